@@ -17,6 +17,7 @@ _MENU = (0.0, 1.0, -1.0, 0.5, 0.1, -0.1, 0.01, -0.01, 1e-3, 1e-5, 3.0, -3.0, 10.
 _CONSTRAINED_MENU = (-12.0, -8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0)
 _RANDOM_TRIES = 60
 _MOST_SEARCHED = 40
+_LONG_VECTOR = 15
 
 Merit = tuple[int, float]
 
@@ -110,6 +111,13 @@ class Starts:
             u = self.centre.copy()
             u[places] = values
             yield u
+        # A long vector of hazards must move as one: no single element makes a clear gain.
+        long_vectors = [block.positions for block in self.problem.coefficients.blocks if block.shape[0] >= _LONG_VECTOR]
+        if long_vectors and (in_one := np.isin(self.constants, np.concatenate(long_vectors, axis=None))).any():
+            for value in (-3.0, 3.0, -6.0, 6.0):
+                u = self.centre.copy()
+                u[places[in_one]] = value
+                yield u
 
     def jittered(self, count: int) -> Iterator[Floats]:
         random = np.random.default_rng(20220158)

@@ -73,6 +73,9 @@ class Expander:
 
     def expand(self, node: Node, **values: float) -> Expr:
         self._expanded.clear()
+        return self._expand_whole(node, values)
+
+    def _expand_whole(self, node: Node, values: Mapping[str, float]) -> Expr:
         with _limits.room_to_recurse():
             try:
                 result = self._expand(node, Scope({name: build.number(value) for name, value in values.items()}))
@@ -83,16 +86,26 @@ class Expander:
 
     def per_category(self, node: Node, count: int, **values: float) -> list[Expr]:
         self._refuse_if_huge(node, count, values)
-        expressions = []
+        expressions, lasting = [], self._definitions_without_k()
+        self._expanded.clear()
         for k in range(1, count + 1):
+            self._expanded = {key: known for key, known in self._expanded.items() if key[0] in lasting}
             try:
-                expressions.append(self.expand(node, K=count, k=k, **values))
+                expressions.append(self._expand_whole(node, {"K": count, "k": k, **values}))
             except ModelError as error:
                 first, _, rest = str(error).partition("\n")
                 if "limit of" in first:
                     raise
                 raise ModelError(f"{first} (for k = {k})\n{rest}", error.line, error.column) from None
         return expressions
+
+    def _definitions_without_k(self) -> set[str]:
+        """The let() names that, given their arguments, are the same in every category. An offset may hold {k}."""
+        varying = {"k", "label", *(name for name, parameter in self.parameters.items() if parameter.offset)}
+        for name, (_, definition) in self.definitions.items():
+            if any(part.kind == "pasted" or varying.intersection(part.words) for part in definition.walk()):
+                varying.add(name)
+        return set(self.definitions) - varying
 
     def constants(self, **values: float) -> numlist.Constant:
         return lambda node: self._known(node, self.expand(node, **values), "a number in a list")

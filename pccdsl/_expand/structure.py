@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import sympy
@@ -39,7 +39,26 @@ def _difference(first: Expr, second: Expr) -> Form:
 
 def sums_to_one(expressions: Sequence[Expr]) -> bool:
     """Whether the sum over k telescopes, so that there is nothing to normalise."""
-    return linear_form(build.add(expressions)) == {sympy.S.One: 1.0}
+    return _is_one(build.add(expressions)) or _is_broken_stick(expressions) or _is_broken_stick(expressions[::-1])
+
+
+def _is_one(expression: Expr) -> bool:
+    return linear_form(expression) == {sympy.S.One: 1.0}
+
+
+def _is_broken_stick(expressions: Sequence[Expr]) -> bool:
+    """Whether each takes a share h of what the earlier ones left, and leaves 1 − h, as in a continuation ratio."""
+
+    def factors(expression: Expr) -> Counter[Expr]:
+        return Counter(factor for factor in (expression.args if expression.is_Mul else [expression]) if factor != 1)
+
+    later = factors(expressions[-1])
+    for own in map(factors, reversed(expressions[:-1])):
+        left = own & later
+        if not _is_one(build.add([build.multiply(list((side - left).elements())) for side in (own, later)])):
+            return False
+        later = left
+    return not later
 
 
 def signs_are_the_same_in_every_row(expressions: Iterable[Expr], varies_by_row: Callable[[Expr], bool]) -> bool:

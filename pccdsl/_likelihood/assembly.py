@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pccdsl._data.table import Floats, Indices
 from pccdsl._likelihood.coefficients import Block
-from pccdsl._likelihood.formula_cells import Cells
+from pccdsl._likelihood.formula_cells import Cells, SomeCells
 from pccdsl._likelihood.formulas import Formula
 from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.shared_sums import SumsAt
 from pccdsl._lower.kernel import slot_pairs
 
 Pair = tuple[int, int]
@@ -52,9 +53,12 @@ class PairIndex:
     def __init__(self, formulas: Sequence[Formula], blocks: Sequence[Block]) -> None:
         self.blocks = blocks
         codes: dict[tuple[Formula, int], tuple[Pair, Indices]] = {}
-        for formula in formulas:
+        shared_terms = [sums.terms for formula in formulas for sums in formula.sums.values()]
+        for formula in dict.fromkeys([*formulas, *shared_terms]):
             parameters, elements = formula.template.parameters, formula.template.elements
             for number, slots in enumerate(slot_pairs(len(parameters))):
+                if any(parameters[slot] in formula.sums for slot in slots):
+                    continue
                 s, t = sorted(slots, key=lambda slot: (not blocks[parameters[slot]].is_constant, parameters[slot]))
                 codes[formula, number] = (
                     (parameters[s], parameters[t]),
@@ -108,8 +112,11 @@ class Curvature:
 class Slopes:
     """Collects the cells' first derivatives for one chunk, as each row's scores or only as their sum."""
 
-    def __init__(self, blocks: Sequence[Block], rows: Rows, by_row: bool) -> None:
-        self.blocks, self.rows = blocks, rows
+    def __init__(
+        self, blocks: Sequence[Block], rows: Rows, by_row: bool, sums: Mapping[int, SumsAt] | None = None
+    ) -> None:
+        self.blocks, self.rows, self.sums = blocks, rows, sums or {}
+        self.by_sum = {parameter: np.zeros((len(own.weights), rows.count)) for parameter, own in self.sums.items()}
         count = blocks[-1].offset + blocks[-1].positions.size if blocks else 0
         self.result = np.zeros((count, rows.count) if by_row else count)
         self.by_equation: dict[int, Floats] = {}
@@ -117,6 +124,9 @@ class Slopes:
     def add(self, cells: Cells, slot: int, values: Floats) -> None:
         template = cells.formula.template
         parameter, elements = template.parameters[slot], template.elements[slot]
+        if parameter in self.sums:
+            cells.scatter(self.by_sum[parameter], elements, values)
+            return
         block = self.blocks[parameter]
         target = self.result[block.offset : block.offset + block.positions.size]
         if not block.is_constant:
@@ -130,6 +140,10 @@ class Slopes:
 
     def finish(self) -> Floats:
         """Coefficients × rows, or the gradient."""
+        for parameter, sums in self.sums.items():
+            by_term = sums.weights.T @ self.by_sum[parameter]
+            for slot, first in enumerate(sums.jets.first):
+                self.add(sums.cells, slot, by_term * first)
         for parameter, slopes in self.by_equation.items():
             block, design = self.blocks[parameter], self.rows.designs[parameter]
             assert design is not None
@@ -139,3 +153,26 @@ class Slopes:
             else:
                 target += (slopes @ design.T).ravel()
         return self.result
+
+
+def curvature_across_sums(
+    blocks: Sequence[Block], cells: Cells, sums: Mapping[int, SumsAt], second: Mapping[Pair, Floats]
+) -> Floats:
+    """Half the Hessian, from the cells' `second` derivatives in pairs of slots of which the first is a shared sum.
+
+    Such a sum depends on most coefficients, so each cell is taken as a row of its own, with a dense gradient.
+    """
+    row, member = cells.rows_and_members()
+    rows = cells.rows.take(row)
+    alone = SomeCells(cells.formula, rows, np.arange(len(row)), member, None)
+    own = {parameter: sums[parameter].take(rows, row) for parameter in cells.formula.sums}
+
+    def half_for(slot: int) -> Floats:
+        left, right = (Slopes(blocks, rows, True, own) for _ in range(2))
+        left.add(alone, slot, np.ones(len(row)))
+        for (s, t), values in second.items():
+            if s == slot:
+                right.add(alone, t, values.ravel())
+        return left.finish() @ right.finish().T
+
+    return np.asarray(sum(map(half_for, sorted({s for s, _ in second}))))

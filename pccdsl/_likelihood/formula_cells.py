@@ -25,7 +25,9 @@ class Cells(ABC):
     def __init__(self, formula: Formula, rows: Rows) -> None:
         self.formula, self.rows = formula, rows
 
-    def jets(self, predictors: Sequence[Floats], order: int, piece: int, in_sum: bool = False) -> kernel.Jets:
+    def jets(
+        self, predictors: Sequence[Floats] | Mapping[int, Floats], order: int, piece: int, in_sum: bool = False
+    ) -> kernel.Jets:
         template, program = self.formula.template, self.formula.program
         arguments = np.empty((program.arguments, *self.shape))
         slots = [
@@ -50,6 +52,12 @@ class Cells(ABC):
 
     def input(self, key: Input) -> Any:
         return self.of_rows(self.rows.inputs[key])
+
+    def rows_and_members(self) -> tuple[Indices, Indices]:
+        """Of each cell, as flat arrays."""
+        rows, members = np.arange(self.rows.count), np.arange(len(self.formula.template.members))
+        row, member = np.broadcast_arrays(self.of_rows(rows), self.of_members(members))
+        return row.ravel(), member.ravel()
 
     @abstractmethod
     def of_rows(self, values: Any) -> Any: ...

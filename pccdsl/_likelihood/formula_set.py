@@ -13,6 +13,7 @@ from pccdsl._likelihood.formula_cells import AllCells, Cells
 from pccdsl._likelihood.formulas import Formula
 from pccdsl._likelihood.logsum import LogSumChunk
 from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.shared_sums import with_sums
 from pccdsl._lower import kernel
 from pccdsl._parallel.lanes import map_in_lanes
 
@@ -26,11 +27,14 @@ class FormulaSet:
     def __init__(self, formulas: Sequence[Formula], coefficients: Coefficients, expected_rows: int) -> None:
         self.formulas, self.coefficients = formulas, coefficients
         self.count = sum(len(formula.template.members) for formula in formulas)
+        shared = {sums for formula in formulas for sums in formula.sums.values()}
+        self.shared_terms = sum(sums.weights.shape[1] for sums in shared)
         self.piece = kernel.piece_size(expected_rows * min(self.count, 4))
         self.index = PairIndex(formulas, coefficients.blocks)
 
     def spans(self, rows: int, cells_per_row: float) -> list[slice]:
         """Runs of rows whose cells and scores fit the processor's cache."""
+        cells_per_row += self.shared_terms
         most = min(
             _CHUNK_CELLS / cells_per_row**0.5,
             2 * _CHUNK_CELLS / cells_per_row,
@@ -52,7 +56,8 @@ class FormulaSet:
         values = np.empty((self.count, rows.count))
 
         def fill(chunk: LogSumChunk) -> None:
-            predictors = chunk.rows.predictors(self.coefficients.blocks, coefficients)
+            own = chunk.rows.predictors(self.coefficients.blocks, coefficients)
+            predictors, _ = with_sums(own, chunk.cells, 0, self.piece)
             for cells in chunk.cells:
                 values[cells.formula.template.members, chunk.span] = cells.jets(predictors, 0, self.piece).value
 

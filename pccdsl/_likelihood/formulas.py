@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from pccdsl._lower.lowering import lower
 from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.program import Program
 from pccdsl._lower.run import run
+from pccdsl._lower.series import take_out_series
 from pccdsl._lower.user_functions import Snapshots, with_snapshots
 
 
@@ -26,6 +27,13 @@ from pccdsl._lower.user_functions import Snapshots, with_snapshots
 class Formula:
     template: Template
     program: Program
+    sums: Mapping[int, SharedSums] = field(default_factory=dict)
+    """For the template's parameters that stand for a series, and so have no coefficients of their own."""
+
+    @property
+    def is_linear(self) -> bool:
+        """In the model's own predictors."""
+        return self.program.is_linear and all(sums.terms.is_linear for sums in self.sums.values())
 
     def __call__(self, arguments: Sequence[Array], dtype: Any) -> tuple[Array, Array]:
         """The mantissa and the log, as JAX arrays."""
@@ -34,8 +42,23 @@ class Formula:
     @property
     def for_jax(self) -> JaxFormula:
         template = self.template
-        slots = list(zip(template.parameters, template.elements.tolist(), strict=True))
+        slots: list[tuple[Any, list[Any]]] = []
+        for parameter, elements in zip(template.parameters, template.elements, strict=True):
+            sums = self.sums.get(parameter)
+            slots.append(
+                (parameter, elements.tolist())
+                if sums is None
+                else ((sums.terms.for_jax, sums.terms.program.is_scaled), sums.weights[elements].tolist())
+            )
         return self, template.members.tolist(), slots, template.constants.tolist(), list(template.inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSums:
+    """Weighted sums of the members of one formula; of their logarithms, if it is scaled. `weights` is sums × terms."""
+
+    terms: Formula
+    weights: Floats
 
 
 def formulas_of(
@@ -47,6 +70,19 @@ def formulas_of(
         [lower(template, scaled) for template in templates], {} if snapshots is None else snapshots
     )
     return [Formula(template, program) for template, program in zip(templates, programs, strict=True)]
+
+
+def formulas_with_shared_sums(expressions: Sequence[Expr], symbols: Symbols, snapshots: Snapshots) -> list[Formula]:
+    """Scaled formulas, from which long sums and products have been taken out."""
+    shortened, extended, found = take_out_series(expressions, symbols)
+    sums = {}
+    for parameter, series in enumerate(found, len(symbols.parameters)):
+        (terms,) = formulas_of(list(series.terms), symbols, series.is_product, snapshots)
+        sums[parameter] = SharedSums(terms, series.weights)
+    return [
+        replace(formula, sums={key: sums[key] for key in formula.template.parameters if key in sums})
+        for formula in formulas_of(shortened, extended, True, snapshots)
+    ]
 
 
 def values_by_row(

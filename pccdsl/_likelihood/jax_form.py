@@ -19,8 +19,11 @@ from pccdsl._lower.numerics.arithmetic import Array, freeze
 
 Inputs = Mapping[Any, Any]
 """An array for each `Input`."""
-JaxFormula = tuple[Any, list[int], list[tuple[int, list[int]]], list[list[float]], list[Any]]
-"""A function, the expressions that it stands for, and its arguments: the parameters' equations, constants, inputs."""
+JaxFormula = tuple[Any, list[int], list[tuple[Any, list[Any]]], list[list[float]], list[Any]]
+"""A function, the expressions that it stands for, and its arguments: the parameters' equations, constants, inputs.
+
+In place of a parameter and its equations may stand a formula of terms, and the weights of each member's sum of them.
+"""
 JaxParameter = tuple[int, int, list[list[tuple[Any, int | None]]]]
 """Its offset, its number of equations, and each regressor's factors.
 
@@ -48,13 +51,29 @@ def predictors(parameters: Sequence[JaxParameter], theta: Array, inputs: Inputs)
     return by_parameter
 
 
+def weighted_sums(weights: Any, terms: Any, xp: Any) -> Any:
+    """A matrix product in which an infinite term does not spoil the sums that leave it out."""
+    huge = float(xp.finfo(terms.dtype).max) ** 0.9
+    sums = weights @ xp.clip(terms, -huge, huge)
+    return xp.where(xp.abs(sums) > huge**0.9, xp.where(sums > 0, xp.inf, -xp.inf), sums)
+
+
 def evaluate(
     formulas: Sequence[JaxFormula], at: Sequence[Array], inputs: Inputs, rows: int, dtype: Any, unused: Any = None
 ) -> tuple[Array, Array]:
     """Mantissas and logs, as expressions × rows. Cells marked `unused` pass on no derivative, whatever they hold."""
+
+    def sums(source: tuple[JaxFormula, bool], weights: list[Any]) -> Array:
+        mantissas, logs = evaluate([source[0]], at, inputs, rows, dtype)
+        terms = logs + jnp.log(mantissas) if source[1] else mantissas
+        return weighted_sums(jnp.asarray(np.array(weights), dtype), terms, jnp)
+
     results, order = [], []
     for function, members, slots, constants, keys in formulas:
-        arguments = [at[parameter][np.array(elements)] for parameter, elements in slots]
+        arguments = [
+            at[source][np.array(entries)] if isinstance(source, int) else sums(source, entries)
+            for source, entries in slots
+        ]
         if unused is not None:
             arguments = [freeze(unused[members], argument) for argument in arguments]
         arguments += [jnp.asarray(np.array(values)[:, None], dtype) for values in constants]

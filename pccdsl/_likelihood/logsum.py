@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pccdsl._data.table import Floats
-from pccdsl._likelihood.assembly import Curvature, PairIndex, Slopes, Totals
+from pccdsl._likelihood.assembly import Curvature, PairIndex, Slopes, Totals, curvature_across_sums
 from pccdsl._likelihood.formula_cells import Cells
 from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.shared_sums import sums_in, with_sums
 from pccdsl._lower.kernel import PIECE_FOR_RESULTS, compile_fully, slot_pairs
 
 _SAFE_EXPONENT = 600
@@ -23,7 +24,7 @@ class LogSum:
 
     def __init__(self, chunk: LogSumChunk, coefficients: Floats, order: int) -> None:
         self.cells, self.rows, self.index = cells, rows, index = chunk.cells, chunk.rows, chunk.index
-        predictors = rows.predictors(index.blocks, coefficients)
+        predictors, self.sums = with_sums(rows.predictors(index.blocks, coefficients), cells, order, chunk.piece)
         is_sum = sum(math.prod(part.shape) for part in cells) > rows.count
         self.jets = [part.jets(predictors, order, chunk.piece, is_sum) for part in cells]
         logs = [
@@ -51,9 +52,12 @@ class LogSum:
             np.multiply(array, part.of_rows(inverse), out=array) for part, array in zip(cells, terms, strict=True)
         ]
 
+    def slopes(self, by_row: bool) -> Slopes:
+        return Slopes(self.index.blocks, self.rows, by_row, self.sums)
+
     def scores(self) -> Floats:
         """Coefficients × rows."""
-        slopes = Slopes(self.index.blocks, self.rows, by_row=True)
+        slopes = self.slopes(by_row=True)
         for number, (cells, jets) in enumerate(zip(self.cells, self.jets, strict=True)):
             for slot, first in enumerate(jets.first):
                 slopes.add(cells, slot, first if self.shares is None else first * self.shares[number])
@@ -61,21 +65,33 @@ class LogSum:
 
     def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
         signed = sign * weights
-        slopes = Slopes(self.index.blocks, self.rows, by_row=False)
+        slopes = self.slopes(by_row=False)
         curvature = Curvature(self.index, self.rows, totals.half_hessian)
         for position, (cells, jets) in enumerate(zip(self.cells, self.jets, strict=True)):
             weight = cells.of_rows(signed) if self.shares is None else cells.of_rows(signed) * self.shares[position]
             weighted = weight * jets.first
-            if self.shares is None:
-                for slot, values in enumerate(weighted):
+            is_shared = [parameter in self.sums for parameter in cells.formula.template.parameters]
+            for slot, values in enumerate(weighted):
+                if self.shares is None or is_shared[slot]:
                     slopes.add(cells, slot, values)
-                if jets.second is None:
-                    continue
+            if self.shares is None and jets.second is None:
+                continue
+            across: dict[tuple[int, int], Floats] = {}
             for number, (s, t) in enumerate(slot_pairs(len(weighted))):
                 values = weight * jets.second[number] if jets.second is not None else weighted[s] * jets.first[t]
                 if s == t:
                     values *= 0.5
-                curvature.add(cells, number, values)
+                if not (is_shared[s] or is_shared[t]):
+                    curvature.add(cells, number, values)
+                elif values.any():
+                    across[(s, t) if is_shared[s] else (t, s)] = values
+            if across:
+                totals.half_hessian += curvature_across_sums(self.index.blocks, cells, self.sums, across)
+        for parameter, sums in self.sums.items():
+            if sums.jets.second is not None:
+                by_term = sums.weights.T @ slopes.by_sum[parameter]
+                for number, (s, t) in enumerate(slot_pairs(len(sums.jets.first))):
+                    curvature.add(sums.cells, number, by_term * sums.jets.second[number] * (0.5 if s == t else 1))
         curvature.finish()
         if self.shares is None:
             totals.gradient += slopes.finish()
@@ -102,7 +118,8 @@ class LogSumChunk:
             # Quadrature asks for values alone so often that a kernel for them repays its compilation.
             return LogSum(replace(self, piece=PIECE_FOR_RESULTS), coefficients, order=0)
         # One kernel serves both cases: a second compilation would cost more than the derivatives do.
-        compile_fully((cells.formula.program for cells in self.cells), self.piece)
+        formulas = [*(cells.formula for cells in self.cells), *(sums.terms for sums in sums_in(self.cells).values())]
+        compile_fully((formula.program for formula in formulas), self.piece)
         return LogSum(self, coefficients, order=2 if with_derivatives else 0)
 
     def with_scores_only(self, coefficients: Floats) -> LogSum:

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._data.table import Floats, Indices
 from pccdsl._expand.categories import Categories
-from pccdsl._likelihood.assembly import Slopes
 from pccdsl._likelihood.formulas import Formula
 from pccdsl._likelihood.jax_form import Inputs, evaluate
-from pccdsl._likelihood.logsum import LogSumChunk
+from pccdsl._likelihood.logsum import LogSum, LogSumChunk
 from pccdsl._likelihood.model import Model
 from pccdsl._likelihood.rows import Rows
 from pccdsl._lower.numerics.arithmetic import Array
@@ -135,7 +134,11 @@ class CategoryProbabilities(Marginal):
                     for parameter, elements, first in zip(
                         template.parameters, template.elements, jets.first, strict=True
                     ):
-                        design, slopes = chunk.rows.designs[parameter], parts * first
+                        slopes = parts * first
+                        if parameter in total.sums:
+                            result[template.members, :-1] += _through_sums(total, parameter, elements, slopes)
+                            continue
+                        design = chunk.rows.designs[parameter]
                         sums = slopes.sum(axis=1, keepdims=True) if design is None else slopes @ design.T
                         result[template.members[:, None], blocks[parameter].positions[elements]] += sums
             return result
@@ -149,7 +152,7 @@ class CategoryProbabilities(Marginal):
 
         def of_chunk(chunk: LogSumChunk) -> Floats:
             total = chunk.with_scores_only(coefficients)
-            values, slopes = np.zeros(chunk.rows.count), Slopes(self.model.coefficients.blocks, chunk.rows, by_row=True)
+            values, slopes = np.zeros(chunk.rows.count), total.slopes(by_row=True)
             for cells, jets in zip(chunk.cells, total.jets, strict=True):
                 shares = np.exp(jets.value - total.values) * np.isin(cells.formula.template.members, members)[:, None]
                 values += shares.sum(axis=0)
@@ -159,6 +162,16 @@ class CategoryProbabilities(Marginal):
 
         both = np.hstack(map_in_lanes(of_chunk, self.model.formula_set(self.formulas, rows.count).whole_chunks(rows)))
         return both[0], both[1:].T
+
+
+def _through_sums(total: LogSum, parameter: int, elements: Indices, slopes: Floats) -> Floats:
+    """Members × coefficients: the gradients of each member's shared sum, added over the rows with these weights."""
+    gradients = []
+    for element, by_row in zip(elements, slopes, strict=True):
+        own = total.slopes(by_row=False)
+        own.by_sum[parameter][element] = by_row
+        gradients.append(own.finish())
+    return np.array(gradients)
 
 
 def normalised(logs: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -77,15 +77,26 @@ class _Shape:
         kind = "add" if expression.is_Add else "mul" if expression.is_Mul else "pow" if expression.is_Pow else None
         return Part(kind or entry_of(expression), tuple([self.visit(operand) for operand in expression.args]))
 
+    @property
+    def key(self) -> Hashable:
+        return tuple(self.parts), tuple(self.parameters), tuple(self.inputs)
+
+
+def shape_of(expression: Expr, symbols: Symbols) -> Hashable:
+    """It is equal for expressions that would fold into one template."""
+    shape = _Shape(symbols)
+    shape.visit(expression)
+    return shape.key
+
 
 def fold(expressions: Sequence[Expr], symbols: Symbols) -> list[Template]:
-    alike: dict[tuple[object, ...], dict[int, _Shape]] = {}
+    alike: dict[Hashable, dict[int, _Shape]] = {}
     with _limits.room_to_recurse():
         for member, expression in enumerate(expressions):
             shape = _Shape(symbols)
             shape.visit(expression)
             shape.positions.clear()
-            alike.setdefault((tuple(shape.parts), tuple(shape.parameters), tuple(shape.inputs)), {})[member] = shape
+            alike.setdefault(shape.key, {})[member] = shape
     return [_template(shapes) for shapes in alike.values()]
 
 

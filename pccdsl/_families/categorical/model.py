@@ -17,7 +17,7 @@ from pccdsl._families.categorical.jax_form import coarsened_logliks
 from pccdsl._families.categorical.likelihood import CoarsenedLikelihood
 from pccdsl._families.categorical.outcomes import Outcomes, outcome_columns, read_outcomes
 from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._likelihood.formulas import Formula
+from pccdsl._likelihood.formulas import Formula, formulas_with_shared_sums
 from pccdsl._likelihood.jax_form import RowLogliks
 from pccdsl._likelihood.model import Export, Model
 from pccdsl._likelihood.outcome import Observed, Outcome
@@ -30,7 +30,7 @@ class CategoricalModel(Model):
 
     @cached_property
     def formulas(self) -> list[Formula]:
-        return self.formulas_of(self.expansion.expressions, scaled=True)
+        return formulas_with_shared_sums(self.expansion.expressions, self.expansion.symbols, self._snapshots)
 
     @cached_property
     def is_normalised(self) -> bool:

@@ -64,7 +64,7 @@ class CategoricalProblem(FormulaProblem):
             self.spec.has("mlogit") or all(expression.is_Symbol for expression in expressions)
         ):
             return False
-        is_log_linear = all(formula.program.is_linear for formula in self.model.formulas) and not self.spec.random
+        is_log_linear = all(formula.is_linear for formula in self.model.formulas) and not self.spec.random
         return not (is_log_linear and (np.count_nonzero(weights, axis=1) <= 1).all())
 
     @property
@@ -118,6 +118,6 @@ class CategoricalProblem(FormulaProblem):
     def batch_derivatives(self, draws: int) -> BatchDerivatives | None:
         count = self.model.expansion.categories.count
         numbers = max(count * self.transform.count**2 * draws, count**2 * self.by_row.rows.count)
-        if self.by_row.rows.inputs or numbers > _MOST_NUMBERS_IN_A_BATCH:
+        if self.by_row.rows.inputs or self.by_row.expressions.shared_terms or numbers > _MOST_NUMBERS_IN_A_BATCH:
             return None
         return partial(batch_derivatives, self.by_row)
