@@ -121,6 +121,14 @@ class Fit:
         return self._fitted.estimates.nobs
 
     @property
+    def sum_of_weights(self) -> float:
+        """As `nobs`, but with importance or sampling weights their sum, which is NaN in a fit saved in format 1."""
+        weight = self._compiled.spec.weight
+        if weight is None or weight.kind not in ("iw", "pw"):
+            return float(self.nobs)
+        return float(self._sample.get("sum_of_weights", math.nan))
+
+    @property
     def rank(self) -> int:
         """The number of free coefficients that the data identify, as `aic` and `bic` count them."""
         return self._fitted.estimates.rank
@@ -558,7 +566,7 @@ class Fit:
     def plot(self, subsets: Any = "probs", **options: Any) -> Any:
         """A Matplotlib figure of `prob`'s table, of a profile, of the effects or smooths, or of a check of the fit.
 
-        A model with s() shows its smooths, unless options are given.
+        The fit's diagnostics are written under it. A model with s() shows its smooths, unless options are given.
         Unless a `response` is named, a mixed probit shows each response against a covariate, which `over` may name.
         cdf() and mass() show the fitted distribution over that of the data, for each level of `over`.
 
@@ -566,6 +574,11 @@ class Fit:
             subsets: As for `prob`; or "profile(WHAT)", "effects", "smooths", "residuals" or "gof".
             options: The keywords of `prob`, `profile`, `residuals` or `gof`.
         """
+        from pccdsl._report.plots import with_diagnostics
+
+        return with_diagnostics(self._figure(subsets, options), self.diagnostics)
+
+    def _figure(self, subsets: Any, options: dict[str, Any]) -> Any:
         from pccdsl._report import effect_plots, fit_plots, plots
 
         data, response = options.get("data"), options.get("response")

@@ -44,6 +44,7 @@ def describe_sample(problem: Problem, is_reweighted: bool) -> dict[str, Any]:
         **_fingerprints(problem),
         "columns": {key.column: fingerprint([inputs[key]]) for key in inputs if key.reading == "value"},
         "is_reweighted": is_reweighted,
+        "sum_of_weights": float(problem.sample.weights.sum()),
         "covariates": covariate_summaries(problem.sample),
     }
 

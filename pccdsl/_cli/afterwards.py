@@ -75,7 +75,15 @@ def prob(
         over=over,
         response=response,
     )
-    deliver(table, json, out, plot, lambda: _plots().probability_plot(table), also_write=[(posted_to, result.save)])
+    deliver(
+        table,
+        json,
+        out,
+        plot,
+        lambda: _plots().probability_plot(table),
+        also_write=[(posted_to, result.save)],
+        diagnostics=result.diagnostics,
+    )
 
 
 @reads_tables
@@ -106,6 +114,7 @@ def nlcom(
         plot,
         lambda: _plots().estimates_plot(table, "estimate"),
         also_write=[(posted_to, result.save)],
+        diagnostics=result.diagnostics,
     )
 
 
@@ -168,13 +177,15 @@ def margins(
     Example: pccdsl margins fit.json --data cemetery_simulated.csv
     """
     check_targets([fit, data], out, plot)
-    table = fit_from(fit, data).margins(variables, at=" ".join(at or ()), expr=expr, level=level, response=response)
+    result = fit_from(fit, data)
+    table = result.margins(variables, at=" ".join(at or ()), expr=expr, level=level, response=response)
     deliver(
         table,
         json,
         out,
         plot,
         lambda: _plots().margins_plot(table),
+        diagnostics=result.diagnostics,
     )
 
 

@@ -71,9 +71,13 @@ def fit_from(path: str, data: str | None = None) -> Fit:
     import pccdsl
 
     fit = pccdsl.load(path, data=None if data is None else table_from(data))
+    warn_unless_converged(fit, path)
+    return fit
+
+
+def warn_unless_converged(fit: Fit, path: str) -> None:
     if not fit.converged:
         caution(f"the fit in {path} did not converge, so do not report these numbers")
-    return fit
 
 
 @contextmanager

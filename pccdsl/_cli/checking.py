@@ -55,14 +55,25 @@ def gof(
     Example: pccdsl gof fit.json --data cemetery_simulated.csv
     """
     check_targets([fit, data], out, plot)
-    result = fit_from(fit, data).gof(seed=seed, reps=reps)
+    fitted = fit_from(fit, data)
+    result = fitted.gof(seed=seed, reps=reps)
 
     def draw() -> object:
         from pccdsl._report.fit_plots import goodness_plot
 
         return goodness_plot(result.table)
 
-    deliver(result.table, json, out, plot, draw, statistic=result.statistic, df=result.df, pvalue=result.pvalue)
+    deliver(
+        result.table,
+        json,
+        out,
+        plot,
+        draw,
+        diagnostics=fitted.diagnostics,
+        statistic=result.statistic,
+        df=result.df,
+        pvalue=result.pvalue,
+    )
 
 
 def compare(

@@ -3,25 +3,103 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
-from pccdsl._cli.arguments import At, Data, FitArgument, Json, Level, Out, Plot, Seed, fit_from, overrides
+from pccdsl._cli.arguments import At, Data, Json, Level, Out, Plot, Seed, overrides, table_from, warn_unless_converged
 from pccdsl._cli.models import NOT_CONVERGED
 from pccdsl._cli.output import check_targets, deliver, files_first
 from pccdsl._cli.reading import reads_tables
 from pccdsl._cli.streams import show
+from pccdsl._errors import ModelError, caution
 
 app = Typer(
-    help=(
-        "A past population's ages and mortality.\n\nExample: pccdsl demography estimate "
-        'loisy_reference.txt "2 8 31.5 40.5 12 2" --method ialk'
-    ),
+    help=("A past population's ages and mortality.\n\nExample: pccdsl demography cemetery graves_simulated.csv"),
     no_args_is_help=True,
     rich_markup_mode=None,
 )
 _AGES = "The classes' lower limits; one more number closes the last."
+
+
+@app.command()
+@reads_tables
+def cemetery(
+    file: Annotated[str, Argument(metavar="FILE", help="The grave list: a row for each person, or a table of counts.")],
+    age: Annotated[str | None, Option(metavar="COLUMN", help="The ages, such as 20-30, >60 or inf_I.")] = None,
+    from_: Annotated[str | None, Option("--from", metavar="COLUMN", help="Or the lower limits,")] = None,
+    to: Annotated[str | None, Option(metavar="COLUMN", help="and the upper limits.")] = None,
+    count: Annotated[str | None, Option(metavar="COLUMN", help="Each row's number of people.")] = None,
+    by: Annotated[str | None, Option(metavar="COLUMN", help="Groups, such as sexes, sites or phases.")] = None,
+    ages: Annotated[
+        str | None, Option(metavar="NUMLIST", help="The lower limits of the table's classes; by default every 5 years.")
+    ] = None,
+    classes: Annotated[str | None, Option(metavar="FILE", help="Further classes: a name and a range each.")] = None,
+    upper: Annotated[
+        str | None, Option(metavar="included|excluded", help="A range's upper year; by default as the ranges suggest.")
+    ] = None,
+    method: Annotated[str, Option(metavar="M", help="smooth, siler, gompertz, makeham, free or spread.")] = "smooth",
+    oldest: Annotated[float | None, Option(metavar="AGE", help="The age at which open ranges end.")] = None,
+    level: Annotated[float, Option(metavar="PERCENT", help="The intervals' level.")] = 95,
+    show_model: Annotated[
+        bool, Option("--show-model", help="Print the method's model text instead; --out then writes its data.")
+    ] = False,
+    json: Json = False,
+    out: Out = None,
+    plot: Plot = None,
+    report: Annotated[Path | None, Option(metavar="FILE", help="Write a self-contained HTML page.")] = None,
+) -> None:
+    """From a grave list to a life table.
+
+    Example: pccdsl demography cemetery graves_simulated.csv --by phase --plot phases.png
+    """
+    check_targets([file, classes], out, plot, report)
+    import pandas as pd
+
+    from pccdsl import demography
+    from pccdsl.demography._cemetery_plan import make_plan
+    from pccdsl.demography._cemetery_report import cemetery_sections
+    from pccdsl.demography._graves import age_columns, read_graves
+
+    rows = table_from(file)
+    if show_model:
+        graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper)
+        plan = make_plan(graves, method, ages, oldest)
+        if not plan.models:
+            raise ModelError("spread fits no model: it divides each range evenly among its years")
+        for message in graves.warnings:
+            caution(message)
+        _show_model(plan.model_text, pd.concat([model.data for model in plan.models.values()]), json, out)
+        return
+    table = demography.cemetery(
+        rows,
+        age=age,
+        from_=from_,
+        to=to,
+        count=count,
+        by=by,
+        ages=ages,
+        classes=classes,
+        upper=upper,
+        method=method,
+        oldest=oldest,
+        level=level,
+        plot=plot,
+        report=report,
+    )
+    deliver(table, json, out, shown=cemetery_sections(table))
+    if not table.attrs["converged"]:
+        raise Exit(NOT_CONVERGED)
+
+
+def _show_model(text: str, data: Any, json: bool, out: Path | None) -> None:
+    from pccdsl._report.files import write_table
+
+    if json:
+        deliver(data, json, out, model=text)
+    else:
+        with files_first((out, lambda path: write_table(path, data))):
+            show(text, end="")
 
 
 @app.command()
@@ -55,7 +133,7 @@ def estimate(
     show_model: Annotated[
         bool, Option("--show-model", help="Print the method's model text instead; --out then writes its data.")
     ] = False,
-    save: Annotated[Path | None, Option(metavar="FIT", help="Save a likelihood method's fit, for lifetable.")] = None,
+    save: Annotated[Path | None, Option(metavar="FIT", help="Save the estimate, for lifetable.")] = None,
     json: Json = False,
     out: Out = None,
     plot: Plot = None,
@@ -67,17 +145,11 @@ def estimate(
     check_targets([reference, site, candidates], out, plot, save)
     from pccdsl import demography
     from pccdsl._data.matrices import read_matrix
-    from pccdsl._report.files import write_table
     from pccdsl.demography._inputs import is_numlist
 
     counts = reference if is_numlist(reference) else read_matrix(reference, "the reference", overrides())
     if show_model:
-        text, data = demography.model(counts, site, method, ages=ages)
-        if json:
-            deliver(data, json, out, model=text)
-        else:
-            with files_first((out, lambda path: write_table(path, data))):
-                show(text, end="")
+        _show_model(*demography.model(counts, site, method, ages=ages), json, out)
         return
     table = demography.estimate(
         counts,
@@ -102,8 +174,9 @@ def estimate(
 @app.command()
 @reads_tables
 def lifetable(
-    fit: FitArgument,
-    ages: Annotated[str, Option(metavar="NUMLIST", help=_AGES)],
+    fit: Annotated[str, Argument(metavar="FIT", help="What fit --save or demography estimate --save wrote.")],
+    ages: Annotated[str | None, Option(metavar="NUMLIST", help=_AGES)] = None,
+    wide: Annotated[bool, Option("--wide", help="A row for each class, as cemetery prints it.")] = False,
     living: Annotated[
         str, Option(metavar="person-years|survivors", help="What the living population is in proportion to.")
     ] = "person-years",
@@ -119,10 +192,13 @@ def lifetable(
     Example: pccdsl demography lifetable fit.json --ages "0(7)70" --plot lifetable.png
     """
     check_targets([fit, data], out, plot)
-    from pccdsl import demography
+    from pccdsl import Fit, demography
+    from pccdsl.demography._saved_shares import fit_or_table
+    from pccdsl.demography._wide import sections
 
-    deliver(
-        demography.lifetable(fit_from(fit, data), ages, living=living, at=" ".join(at or ()), level=level, plot=plot),
-        json,
-        out,
-    )
+    source = fit_or_table(fit, None if data is None else table_from(data))
+    if isinstance(source, Fit):
+        warn_unless_converged(source, fit)
+    setting = " ".join(at or ())
+    table = demography.lifetable(source, ages, living=living, wide=wide, at=setting, level=level, plot=plot)
+    deliver(table, json, out, shown=sections(table, table.attrs["notes"]) if wide else None)

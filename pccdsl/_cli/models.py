@@ -161,7 +161,7 @@ def sensitivity(
         reps,
         seed,
     )
-    deliver(table, json, out, plot, draw, stated_probabilities=spread)
+    deliver(table, json, out, plot, draw, diagnostics=result.diagnostics, stated_probabilities=spread)
     if not result.converged:
         raise Exit(NOT_CONVERGED)
 

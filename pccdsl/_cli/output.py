@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -105,12 +105,14 @@ def deliver(
     also_write: Iterable[Output] = (),
     labels_from: Table | None = None,
     shown: Any = None,
+    diagnostics: Sequence[Any] = (),
     **more: Any,
 ) -> None:
     """Write a table's files, and print it.
 
-    `draw` makes the figure for `plot`, and `also_write` are the command's other files. `labels_from` are the data whose
-    columns the table repeats. `shown` is printed as text in its place. `more` are further tables and values.
+    `draw` makes the figure for `plot`, on which a fit's `diagnostics` are written. `also_write` are the command's other
+    files. `labels_from` are the data whose columns the table repeats. `shown` is printed in its place: another table,
+    or a list of sections. `more` are further tables and values.
     """
     import pandas as pd
 
@@ -119,10 +121,20 @@ def deliver(
 
     outputs = [*also_write, (out, lambda path: files.write_table(path, table, labels_from))]
     if draw is not None:
-        outputs.append((plot, lambda path: files.write_picture(path, draw())))
+
+        def write_plot(path: Path) -> None:
+            from pccdsl._report.plots import with_diagnostics
+
+            files.write_picture(path, with_diagnostics(draw(), diagnostics))
+
+        outputs.append((plot, write_plot))
     with files_first(*outputs) as written:
         if json:
             show(as_json(plain(table) | more), end="")
+            return
+        if isinstance(shown, list):
+            show("\n\n".join(map(text.render, shown)))
+            already_shown(note for section in shown for note in section.notes)
             return
         if out in written and len(table) > _MOST_ROWS_REPEATED:
             show(f"{len(table):,} rows are in {out}")

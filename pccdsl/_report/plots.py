@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from pccdsl._report.text import printable
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#7A4F01")
 Axes = Any
+_MOST_WARNINGS = 4
 
 
 class ShowableFigure(Figure):
@@ -42,6 +44,22 @@ _UPRIGHT: dict[str, Any] = {"rotation": 90, "ha": "center", "va": "bottom", "fon
 def literal(text: object) -> str:
     """A dollar sign would start Matplotlib's mathematics, and a control character would make an SVG file invalid."""
     return printable(str(text)).replace("$", r"\$")
+
+
+def with_warnings(figure: Figure, messages: Sequence[str]) -> Figure:
+    """A picture travels without the printed output, so the start of each warning is written under it."""
+    room = int(15 * figure.get_figwidth())
+    lines = [textwrap.fill(f"Warning: {message}", room, max_lines=2, placeholder=" …") for message in messages]
+    if len(lines) > _MOST_WARNINGS:
+        lines[_MOST_WARNINGS - 1 :] = [f"There are {len(lines) - _MOST_WARNINGS + 1} more warnings."]
+    if lines:
+        text = "\n".join(filter(None, [figure.get_supxlabel(), literal("\n".join(lines))]))
+        figure.supxlabel(text, x=0.01, ha="left", fontsize=8, color="#A33F00")
+    return figure
+
+
+def with_diagnostics(figure: Figure, diagnostics: Iterable[Any]) -> Figure:
+    return with_warnings(figure, [f"{diagnostic.kind}: {diagnostic.message}" for diagnostic in diagnostics])
 
 
 def colours(count: int) -> list[Any]:

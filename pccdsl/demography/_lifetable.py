@@ -1,7 +1,8 @@
-"""The life table of a stationary population, from any fit whose categories are age classes."""
+"""The life table of a stationary population, from any fit or estimate whose categories are age classes."""
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ import pandas as pd
 
 from pccdsl import Fit
 from pccdsl._arguments import numbers_in
-from pccdsl._data.age_classes import age_classes
+from pccdsl._data.age_classes import AgeClasses, age_classes
 from pccdsl._data.table import Floats
-from pccdsl._errors import Doubt, ModelError
+from pccdsl._errors import Doubt, ModelError, caution
 from pccdsl._paths import PathLike
 from pccdsl._report.files import write_picture
 from pccdsl._tables import table_of, with_doubts_said
+from pccdsl.demography._ratios import Ratios, Shares
+from pccdsl.demography._saved_shares import fit_or_table, shares_of
+from pccdsl.demography._wide import Layout, infant_note, wide_table
 
 
 def _ratios(limits: Floats, living: str) -> dict[str, tuple[Floats, Floats]]:
@@ -40,53 +44,94 @@ def _on_the_logit_scale(shares: pd.DataFrame) -> Floats:
         return np.column_stack([1 / (1 + factor / odds), 1 / (1 + 1 / (factor * odds))])
 
 
+def _long(source: Fit | Shares, classes: AgeClasses, living: str, level: float | None, **more: Any) -> pd.DataFrame:
+    ratios = _ratios(classes.limits, living)
+    above, below = (np.vstack(matrices) for matrices in zip(*ratios.values(), strict=True))
+    rows = [(name, label) for name in ratios for label in (["all"] if name == "mean_age" else classes.labels)]
+    results = Ratios(above, below, [" ".join(row) for row in rows]).estimated(source, level, **more)
+    table = pd.DataFrame(rows, columns=["quantity", "label"]).join(results)
+    is_share = ~table.quantity.isin(["life_expectancy", "mean_age"]) & (table.se != 0)
+    table.loc[is_share, ["lb", "ub"]] = _on_the_logit_scale(results[is_share])
+    table["est"] = table.est.round(10)
+    assumptions = (
+        f"The population is taken as stationary, and deaths as falling at mid-class. "
+        f"The living are in proportion to {living}."
+    )
+    return table_of(table.to_dict("list"), [*results.attrs["notes"], assumptions])
+
+
+def _wide(source: Fit | Shares, classes: AgeClasses, people: float, level: float | None, **more: Any) -> pd.DataFrame:
+    limits = classes.limits
+    layout = Layout(limits, (limits[:-1] + limits[1:]) / 2, limits, is_open=bool(classes.notes))
+    table, indices = wide_table(layout, source, people, level, **more)
+    notes = table.attrs["notes"]
+    notes.append("Deaths are taken as falling at mid-class.")
+    if len(indices) and not np.isin([5, 15, 20], limits).all():
+        notes.append("For the indices, a class that straddles 5, 15 or 20 is divided evenly.")
+    if np.isnan(people):
+        notes.append("The number of people is not known, so there is no Dx.")
+    notes += filter(None, [infant_note(indices)])
+    table.attrs["indices"] = {"rows": indices.to_dict("records")}
+    return table
+
+
 def lifetable(
-    fit: Fit,
-    ages: Any,
+    fit: Fit | pd.DataFrame | PathLike,
+    ages: Any = None,
     *,
     living: str = "person-years",
+    wide: bool = False,
     at: Any = None,
     level: float | None = None,
     data: Any = None,
     plot: PathLike | None = None,
 ) -> pd.DataFrame:
-    """Rows of `quantity`, `label`, `est`, `se`, `lb` and `ub`.
+    """A life table, as rows of `quantity`, `label`, `est`, `se`, `lb` and `ub`.
 
-    The quantities are deaths, survivors, death_rate, living and life_expectancy for each class, and mean_age. `ages`
-    are the classes' lower limits; one more closes the last. `living` is "person-years" or "survivors".
+    The quantities are deaths, survivors, death_rate, living and life_expectancy for each class, and mean_age.
+
+    Args:
+        fit: A fit whose categories are age classes, or the result of `estimate`; or a file that holds either.
+        ages: The classes' lower limits; one more closes the last. By default those that `estimate` was given.
+        living: What the living population is in proportion to: "person-years" or "survivors".
+        wide: Whether to give the layout of `cemetery` instead, with a row for each class.
+        at: Values of covariates, as in `Fit.prob`.
+        level: The confidence level in percent.
+        data: The estimation data, for a loaded fit.
+        plot: A file for the figure.
     """
-    if not isinstance(fit, Fit) or living not in ("person-years", "survivors"):
-        raise ModelError("a life table is made from a fit, and living is person-years or survivors")
-    counts = [len(categories) for categories in fit.responses.values() if categories]
-    if len(counts) != 1:
-        raise ModelError("a life table is made from the fit of one outcome, whose categories are the age classes")
+    if isinstance(fit, str | os.PathLike):
+        fit = fit_or_table(fit, data)
+    if not isinstance(fit, Fit | pd.DataFrame) or living not in ("person-years", "survivors"):
+        raise ModelError("a life table is made from a fit or an estimate, and living is person-years or survivors")
+    source: Fit | Shares
+    if isinstance(fit, Fit):
+        counts = [len(categories) for categories in fit.responses.values() if categories]
+        if len(counts) != 1:
+            raise ModelError("a life table is made from the fit of one outcome, whose categories are the age classes")
+        source, known = fit, {"people": fit.sum_of_weights, **fit.attachments.get("demography", {})}
+        doubts = [f"{diagnostic.kind}: {diagnostic.message}" for diagnostic in fit.diagnostics]
+    else:
+        if at or data is not None or not 10 <= (level or 95) < 100:
+            raise ModelError("an estimate has no covariates for at= or rows for data=, and level is a percentage")
+        source, known, doubts = shares_of(fit), fit.attrs, list(fit.attrs.get("warnings", ()))
+        counts = [len(source.values)]
+        for message in doubts:
+            caution(message)
+    if (ages := known.get("ages") if ages is None else ages) is None:
+        raise ModelError("a life table needs the classes' lower limits; give ages= or --ages")
     classes = age_classes(numbers_in(ages, "ages"), counts[0])
-    ratios = _ratios(classes.limits, living)
-    above, below = (np.vstack(matrices) for matrices in zip(*ratios.values(), strict=True))
-    rows = [(name, label) for name in ratios for label in (["all"] if name == "mean_age" else classes.labels)]
-
-    def quantities(shares: Floats) -> Floats:
-        return np.where(below @ shares > 1e-9, above @ shares / (below @ shares), np.nan)
-
-    def jacobian(shares: Floats) -> Floats:
-        slopes = above - quantities(shares)[:, None] * below
-        # What is 1 by definition must have a standard error of exactly 0.
-        return np.asarray(np.where(np.abs(slopes) < 1e-15, 0, slopes) / (below @ shares)[:, None])
-
-    labels = [" ".join(row) for row in rows]
-    results = fit.delta_method(quantities, of="probs", jacobian=jacobian, labels=labels, at=at, level=level, data=data)
-    table = pd.DataFrame(rows, columns=["quantity", "label"]).join(results.drop(columns="label"))
-    is_share = ~table.quantity.isin(["life_expectancy", "mean_age"]) & (table.se != 0)
-    table.loc[is_share, ["lb", "ub"]] = _on_the_logit_scale(results[is_share])
-    table["est"] = table.est.round(10)
-    notes: list[str] = [*map(Doubt, classes.notes), *results.attrs["notes"]]
-    notes.append(
-        f"The population is taken as stationary, and deaths as falling at mid-class. "
-        f"The living are in proportion to {living}."
-    )
-    table = with_doubts_said(table_of(table.to_dict("list"), notes))
+    if wide:
+        table = _wide(source, classes, known.get("people") or np.nan, level, at=at, data=data)
+    else:
+        table = _long(source, classes, living, level, at=at, data=data)
+    table.attrs["notes"][:0] = map(Doubt, classes.notes)
+    if isinstance(source, Shares) and source.covariance is None:
+        table.attrs["notes"].append("This estimate comes without a covariance matrix, so there are no intervals.")
+    table = with_doubts_said(table)
     if plot is not None:
-        from pccdsl.demography._plots import lifetable_plot
+        from pccdsl._report.plots import with_warnings
+        from pccdsl.demography._plots import lifetable_plot, wide_plot
 
-        write_picture(plot, lifetable_plot(table, classes.limits))
+        write_picture(plot, with_warnings((wide_plot if wide else lifetable_plot)(table, classes.limits), doubts))
     return table

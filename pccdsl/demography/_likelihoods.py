@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from pccdsl import Fit, compile
 from pccdsl._data.cells import shortest
+from pccdsl._data.table import Floats
 from pccdsl._errors import muted
 from pccdsl.demography._inputs import Study
 
 LIKELIHOOD_METHODS = ("ialk", "gompertz", "makeham", "siler")
-_ABOUT = {
+ABOUT = {
     "ialk": "A free share for each age class.",
     "gompertz": "Gompertz mortality: the hazard is lambda*rho*exp(rho*x).",
     "makeham": "Gompertz-Makeham mortality: the hazard is lambda0 + lambda*rho*exp(rho*x).",
@@ -26,7 +28,7 @@ def model_text(study: Study, method: str) -> str:
     count, labels = len(study.labels), [label.replace('"', "'") for label in study.labels]
     names = " ".join(f'"{label}"' for label in labels) if all(labels) and len(set(labels)) == count else ""
     lines = [
-        f"// {_ABOUT[method]}",
+        f"// {ABOUT[method]}",
         (
             f"// Its data have one row for each stage: the site's count, and in f1 to "
             f"f{count} the stage's probability in each age class."
@@ -36,7 +38,11 @@ def model_text(study: Study, method: str) -> str:
     ]
     if method == "ialk":
         return "\n".join([*lines, "    params(p 1/{K}:, simplex)", "    expr({p[{k}]})", ""])
-    limits = study.limits(method)
+    return "\n".join([*lines, *hazard_lines(method, study.limits(method)), ""])
+
+
+def hazard_lines(method: str, limits: Floats) -> list[str]:
+    """The params(), let() and expr() of gompertz, makeham or siler, for classes with these lower limits."""
     first, span = shortest(float(limits[0])), float(limits[-1] - limits[0])
     slope = 3 / span
     parameters = [
@@ -50,20 +56,32 @@ def model_text(study: Study, method: str) -> str:
     if method == "siler":
         parameters += [
             f"alpha:, positive init({3 / span:.2g})",
-            f"beta:, positive init({1.5 / (limits[1] - limits[0]):.2g})",
+            f"beta:, positive init({1.5 / max(1, limits[1] - limits[0]):.2g})",
         ]
         hazard.append(f"{{alpha}}/{{beta}}*(1 - exp(-{{beta}}*({{x}} - {first})))")
-    return "\n".join(
-        [
-            *lines,
-            "    params(" + "\n         | ".join(parameters) + ")",
-            f"    let(start(j) = {{pick({{j}}, {' '.join(shortest(float(limit)) for limit in limits)})}}",
-            "      | H(x) = " + "\n             + ".join(hazard),
-            "      | S(j) = {cond({j} == 1, 1, {cond({j} > {K}, 0, exp(-{H({start({j})})}))})})",
-            "    expr({S({k})} - {S({k} + 1)})",
-            "",
-        ]
-    )
+    return survival_lines(parameters, [], "\n             + ".join(hazard), limits)
+
+
+def survival_lines(parameters: list[str], definitions: list[str], cumulative_hazard: str, limits: Floats) -> list[str]:
+    """A class's probability as the fall in survival across it. The cumulative hazard is written in {x}."""
+    every_definition = [
+        f"start(j) = {{pick({{j}}, {as_numlist(limits)})}}",
+        *definitions,
+        f"H(x) = {cumulative_hazard}",
+        "S(j) = {cond({j} == 1, 1, {cond({j} > {K}, 0, exp(-{H({start({j})})}))})}",
+    ]
+    return [
+        "    params(" + "\n         | ".join(parameters) + ")",
+        "    let(" + "\n      | ".join(every_definition) + ")",
+        "    expr({S({k})} - {S({k} + 1)})",
+    ]
+
+
+def as_numlist(values: Floats) -> str:
+    """With long runs of single years written as 20/99."""
+    runs = np.split(values, np.flatnonzero((np.diff(values) != 1) | (values[1:] % 1 != 0)) + 1)
+    texts = [[shortest(float(value)) for value in run] for run in runs]
+    return " ".join(f"{run[0]}/{run[-1]}" if len(run) > 3 else " ".join(run) for run in texts)
 
 
 def model_data(study: Study) -> pd.DataFrame:
@@ -75,3 +93,13 @@ def fit_likelihood(study: Study, method: str) -> Fit:
     """Its diagnostics are left for the caller to put in the field's own words."""
     with muted():
         return compile(model_text(study, method)).fit(model_data(study))
+
+
+def covariance_of_shares(fit: Fit, count: int) -> Floats | None:
+    """From the variances of the sums of two shares. Where one of them has none, there is no matrix."""
+    sums = (np.eye(count)[:, None] + np.eye(count)).reshape(-1, count)
+    with muted():
+        results = fit.delta_method(lambda shares: sums @ shares, of="probs", jacobian=lambda _: sums)
+    variances = results.se.to_numpy().reshape(count, count) ** 2
+    own = np.diag(variances) / 4
+    return (variances - own - own[:, None]) / 2 if np.isfinite(variances).all() else None

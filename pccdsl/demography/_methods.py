@@ -19,8 +19,15 @@ from pccdsl._tables import table_of
 from pccdsl.demography import _classical
 from pccdsl.demography._curves import fit_curves
 from pccdsl.demography._inputs import Study, read_candidates, read_study
-from pccdsl.demography._likelihoods import LIKELIHOOD_METHODS, fit_likelihood, model_data, model_text
+from pccdsl.demography._likelihoods import (
+    LIKELIHOOD_METHODS,
+    covariance_of_shares,
+    fit_likelihood,
+    model_data,
+    model_text,
+)
 from pccdsl.demography._sampler import ISLANDS, Target, sample
+from pccdsl.demography._saved_shares import save_shares
 
 METHODS = ("alk", "ialk", "ibfp", "ls", "gompertz", "makeham", "siler", "bayes", "iterage")
 _FREE_SHARES = ("ialk", "ibfp", "ls")
@@ -49,6 +56,7 @@ class Result:
     expected: Floats | None = None
     draws: Floats | None = None
     fit: Fit | None = None
+    covariance: Floats | None = None
 
 
 def _from_draws(draws: Floats, settings: Settings) -> dict[str, Any]:
@@ -68,6 +76,7 @@ def _bayes(study: Study, settings: Settings) -> Result:
         drawn.shares.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(ISLANDS),
     )
     result = Result(_from_draws(draws, settings) | {"mcse": errors}, expected=drawn.stages, draws=draws)
+    result.covariance = np.cov(draws.T)
     result.notes.append("se is the posterior standard deviation, and mcse the Monte Carlo error of est.")
     if errors.max() > 0.005:
         result.warnings.append(f"the Monte Carlo error is up to {errors.max():.2g}; raise the number of draws")
@@ -87,6 +96,7 @@ def _likelihood(study: Study, method: str, settings: Settings) -> Result:
     with muted():
         table = fit.prob(level=settings.level)
     result = Result({name: table[name].to_numpy() for name in ("est", "se", "lb", "ub")}, fit.rank, fit=fit)
+    result.covariance = covariance_of_shares(fit, len(study.labels))
     result.notes += [
         *table.attrs["notes"],
         "Standard errors take the reference as exact; bayes allows for its sampling error.",
@@ -132,7 +142,7 @@ def _by_method(study: Study, method: str, settings: Settings) -> Result:
         notes += [f"The {len(candidates):,} candidates are Gompertz–Makeham curves with {_classical.GRID}."] * (
             settings.candidates is None
         )
-        return Result(_from_draws(draws, settings), notes=notes)
+        return Result(_from_draws(draws, settings), notes=notes, covariance=np.cov(draws.T))
     if method == "alk":
         by_class = listing((f"{share:.2f}" for share in study.reference.sum(axis=0) / study.reference.sum()), 30)
         return Result(
@@ -249,20 +259,22 @@ def estimate(
         and 200 <= (draws or 200) <= 2_000_000
     ):
         raise ModelError("coeff is above 0, level and quantiles are percentages, and draws are from 200 to 2,000,000")
-    if save is not None and method not in LIKELIHOOD_METHODS:
-        raise ModelError(f"only {listing(LIKELIHOOD_METHODS)} give a fit that can be saved")
+    if save is not None and method == "all":
+        raise ModelError("only the estimate of one method can be saved")
     for name, value, users in (("prior", prior, ("ibfp", "bayes")), ("candidates", candidates, ("bayes", "iterage"))):
         if value is not None and method not in (*users, "all"):
             caution(f"{name} is for {listing(users)}, and has no effect on {method}")
     settings = Settings(
         weights, None if candidates is None else read_candidates(candidates, classes), coeff, seed, draws, levels, level
     )
+    for_lifetable = {"people": float(study.site.sum()), "ages": None if ages is None else numbers_in(ages, "ages")}
     if method == "all":
         table, result = _comparison(study, settings), None
     else:
         result = _checked(study, method, settings)
         table = table_of({"label": study.labels, **result.columns}, result.notes)
-        table.attrs |= {"warnings": result.warnings}
+        covariance = None if result.covariance is None else result.covariance.tolist()
+        table.attrs |= {"warnings": result.warnings, "method": method, "covariance": covariance, **for_lifetable}
         table.attrs |= {
             name: {"rows": table.to_dict("records")} if isinstance(table, pd.DataFrame) else table
             for name, table in result.tables.items()
@@ -270,17 +282,18 @@ def estimate(
     for message in table.attrs["warnings"]:
         caution(message)
     if save is not None and result is not None and result.fit is not None:
-        result.fit.save(save)
+        result.fit.attach("demography", for_lifetable).save(save)
+    elif save is not None:
+        save_shares(save, table)
     if plot is not None:
+        from pccdsl._report.plots import with_warnings
         from pccdsl.demography._plots import bayes_plot, distribution_plot
 
-        is_bayes = result is not None and result.draws is not None
-        write_picture(
-            plot,
-            bayes_plot(study, table, result.draws, weights, settings.candidates)
-            if result and is_bayes
-            else distribution_plot(table),
-        )
+        if result is not None and result.draws is not None:
+            figure = bayes_plot(study, table, result.draws, weights, settings.candidates)
+        else:
+            figure = distribution_plot(table, study.ages)
+        write_picture(plot, with_warnings(figure, table.attrs["warnings"]))
     return table
 
 

@@ -9,23 +9,57 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
+from pccdsl._data.age_classes import AgeClasses
 from pccdsl._data.table import Floats
-from pccdsl._report.plots import COLOURS, Axes, draw_estimates, estimates_plot, literal, panels
+from pccdsl._report.plots import COLOURS, Axes, colours, draw_estimates, estimates_plot, legend, literal, panels
 from pccdsl.demography._classical import default_candidates
 from pccdsl.demography._curves import curve_at, survival_of
 from pccdsl.demography._inputs import Study
+from pccdsl.demography._wide import RADIX
 
 
-def distribution_plot(table: pd.DataFrame) -> Figure:
+def _draw_per_year(axes: Axes, limits: Floats, values: pd.DataFrame, colour: Any, is_alone: bool = True) -> Any:
+    """The columns est, and perhaps lb and ub, are already per year of age, so that a bar's area is its share."""
+    if is_alone:
+        handle = axes.bar(limits[:-1], values.est, np.diff(limits), align="edge", color=colour, alpha=0.75, ec="white")
+    else:
+        handle = axes.stairs(values.est, limits, baseline=None, color=colour, linewidth=1.6)
+    if "lb" in values and is_alone:
+        axes.vlines((limits[:-1] + limits[1:]) / 2, values.lb, values.ub, color="0.15", linewidth=1.1)
+    elif "lb" in values:
+        height = values.ub - values.lb
+        axes.bar(limits[:-1], height, np.diff(limits), values.lb, align="edge", color=colour, alpha=0.13)
+    return handle
+
+
+def _per_year(table: pd.DataFrame, limits: Floats) -> pd.DataFrame:
+    return table[[name for name in ("est", "lb", "ub") if name in table]].div(np.diff(limits), axis=0)
+
+
+def _draw_shares(axes: Axes, table: pd.DataFrame, ages: AgeClasses | None) -> None:
+    if ages is None:
+        draw_estimates(axes, {"": table}, "bars")
+        axes.set(xlabel="age class", ylabel="share of deaths")
+    else:
+        _draw_per_year(axes, ages.limits, _per_year(table, ages.limits), COLOURS[0])
+        axes.set(xlabel="age", ylabel="share of deaths, per year of age")
+
+
+def distribution_plot(table: pd.DataFrame, ages: AgeClasses | None) -> Figure:
     if "est" in table:
-        return estimates_plot(table, "share of deaths", "bars", xlabel="age class")
+        figure, (axes,) = panels()
+        _draw_shares(axes, table, ages)
+        return figure
+    ylabel = "share of deaths" if ages is None else "share of deaths, per year of age"
+    if ages is not None:
+        table = table[["label"]].join(table.drop(columns="label").div(np.diff(ages.limits), axis=0))
     figure = estimates_plot(
-        table.melt("label", var_name="method", value_name="est"), "share of deaths", "line", "method", "age class"
+        table.melt("label", var_name="method", value_name="est"), ylabel, "line", "method", "age class"
     )
     # Least squares can be far outside [0, 1], and would flatten every other line.
     others = table.drop(columns=["label", "ls"], errors="ignore").to_numpy()
     figure.axes[0].set_ylim(
-        max(figure.axes[0].get_ylim()[0], -0.1), min(figure.axes[0].get_ylim()[1], 1.25 * others.max())
+        max(figure.axes[0].get_ylim()[0], -0.2 * others.max()), min(figure.axes[0].get_ylim()[1], 1.25 * others.max())
     )
     return figure
 
@@ -70,8 +104,8 @@ def bayes_plot(study: Study, table: pd.DataFrame, draws: Any, prior: Floats, can
                 grid, ("Density of the class's share", "Posterior distribution function", "The priors"), strict=False
             ):
                 axes.set_title(title)
-    draw_estimates(grid[3 * count], {"": table}, "bars")
-    grid[3 * count].set_ylabel("posterior mean")
+    _draw_shares(grid[3 * count], table, study.ages)
+    grid[3 * count].set(title="Posterior mean", ylabel="share per year" if study.ages else "share")
     if has_curves:
         axes, limits, rows = grid[-1], study.limits("a plot"), table.attrs["curves"]["rows"]
         ages = np.linspace(limits[0], limits[-1], 100)
@@ -94,11 +128,45 @@ def lifetable_plot(table: pd.DataFrame, limits: Floats) -> Figure:
         limits, [*part["survivors"].lb, 0], [*part["survivors"].ub, 0], color=COLOURS[0], alpha=0.2, linewidth=0
     )
     survival.set(title="Survival", xlabel="age", ylabel="share surviving")
-    draw_estimates(rates, {"": part["death_rate"]}, "line")
-    rates.tick_params(axis="x", labelrotation=45)
-    rates.set(title="Death rates", ylabel="share of entrants who die in the class")
-    living, middles = part["living"], (limits[1:] + limits[:-1]) / 2
-    pyramid.barh(middles, living.est, 0.92 * np.diff(limits), color=COLOURS[0], alpha=0.75)
+    _draw_death_rates(rates, limits, part["death_rate"], COLOURS[0])
+    living, middles = _per_year(part["living"], limits), (limits[1:] + limits[:-1]) / 2
+    pyramid.barh(middles, living.est, np.diff(limits), color=COLOURS[0], alpha=0.75, ec="white")
     pyramid.hlines(middles, living.lb, living.ub, color="0.15")
-    pyramid.set(title="The living population", xlabel="share", ylabel="age")
+    pyramid.set(title="The living population", xlabel="share, per year of age", ylabel="age")
+    return figure
+
+
+def _draw_death_rates(axes: Axes, limits: Floats, dying: pd.DataFrame, colour: Any, is_alone: bool = True) -> None:
+    """From the share of entrants who die in each class. In the last all do, which says nothing of a year's risk."""
+    yearly = 1 - (1 - dying[["est", "lb", "ub"]].clip(0, 1)).pow(1 / np.diff(limits), axis=0)
+    yearly[(dying.est > 1 - 1e-6).to_numpy()] = np.nan
+    _draw_per_year(axes, limits, yearly, colour, is_alone)
+    # An interval among the last few survivors may reach 1, and would flatten all else.
+    top = np.fmin(yearly.ub.fillna(yearly.est).max(), 2.5 * yearly.est.max())
+    top = np.nan_to_num(np.fmax(1.05 * top, axes.get_ylim()[1] if axes.get_title() else 0)) or 1
+    axes.set(title="Mortality", xlabel="age", ylabel="risk of death in a year", ylim=(0, top))
+
+
+def wide_plot(table: pd.DataFrame, limits: Floats, by: str | None = None) -> Figure:
+    """Deaths, survival, mortality and life expectancy, with the groups overlaid."""
+    figure, (deaths, survival, mortality, expectancy) = panels(4, columns=2, size=(4.6, 3.2))
+    groups, handles = dict(list(table.groupby("group", sort=False))) if "group" in table else {"": table}, []
+    for part, colour in zip(groups.values(), colours(len(groups)), strict=True):
+        dx, lx, qx, ex = (
+            part[[name, f"{name}_lb", f"{name}_ub"]].set_axis(["est", "lb", "ub"], axis=1)
+            for name in ("dx", "lx", "qx", "ex")
+        )
+        _draw_per_year(deaths, limits, _per_year(dx, limits), colour, len(groups) == 1)
+        _draw_death_rates(mortality, limits, qx / RADIX, colour, len(groups) == 1)
+        for axes, values in ((survival, lx), (expectancy, ex)):
+            (line,) = axes.plot(limits[:-1], values.est, "o-", color=colour, markersize=3)
+            axes.fill_between(limits[:-1], values.lb, values.ub, color=colour, alpha=0.18, linewidth=0)
+        handles.append(line)
+    deaths.set(title="Deaths", ylabel="of 1,000, per year of age")
+    survival.set(title="Survival", ylabel="of 1,000")
+    expectancy.set(title="Life expectancy", ylabel="further years")
+    for axes in figure.axes:
+        axes.set(xlabel="age", ylim=(0, None))
+    if "group" in table:
+        legend(survival, handles, list(groups), by or "")
     return figure

@@ -77,6 +77,8 @@ def test_data_are_safe_under_any_name(run, precious, redirect, source, target):
         "demography estimate r @ --method ialk --save",
         "demography estimate r s --method bayes --candidates @ --out",
         "demography lifetable f --ages 1 --data @ --out",
+        "demography cemetery @ --report",
+        "demography cemetery f --classes @ --out",
     ],
 )
 def test_every_command_guards_its_inputs(run, precious, redirect, command, source):

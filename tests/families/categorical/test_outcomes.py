@@ -63,3 +63,15 @@ def test_any_outcome_cell_gives_categories_or_a_reason(cell):
         assert category_set(cell, category_lookup([1, 2, 3], ["a", "a-b", "b"])) <= {0, 1, 2}
     except ValueError as error:
         assert "categor" in str(error)
+
+
+def test_ranges_that_all_touch_are_probably_limits():
+    def screen(cells, outcome="outcome(y)"):
+        data = {"y": cells, "a": [cell[:2] for cell in cells], "b": [cell[-2:] for cell in cells]}
+        return pccdsl.compile(f"{outcome} categories(20(10)60) mlogit")._compiled.problem(data)
+
+    for outcome in ("outcome(y)", "between(a b)"):
+        with pytest.warns(pccdsl.Caution, match="every range touches the next, as 20-30 and 30-40"):
+            screen(["20-30", "30-40", "40-60", "60"], outcome)
+    for codes in (["20-30", "40-60"], ["20-30", "30-40", "30", "50-60"], ["20-40", "30-50", "50-60"]):
+        screen(codes)

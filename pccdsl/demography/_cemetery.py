@@ -1,0 +1,205 @@
+"""From a grave list to a life table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pccdsl import compile
+from pccdsl._data.files import read_table
+from pccdsl._errors import Doubt, ModelError, caution, muted
+from pccdsl._paths import PathLike, check_outputs, check_target
+from pccdsl._report.files import PICTURE_ENDINGS, write_picture, write_whole
+from pccdsl.demography._cemetery_plan import CURVES, Plan, make_plan
+from pccdsl.demography._graves import Deaths, age_columns, people_text, read_graves
+from pccdsl.demography._range_models import RangeModel, fine_cells, first_age
+from pccdsl.demography._range_tests import equal_mortality, lack_of_fit
+from pccdsl.demography._ratios import Shares
+from pccdsl.demography._wide import Layout, infant_note, wide_table
+
+_ABOUT_METHOD = {
+    "free": "Each class has a free share, fitted to the ranges; deaths fall at mid-class.",
+    "spread": (
+        "Each range is spread evenly over its years, and deaths fall at mid-class. The intervals allow for sampling, "
+        "but not for any error in that."
+    ),
+}
+_compiled = lru_cache(maxsize=8)(compile)
+"""Cemeteries with the same limits have the same model, whose expansion costs as much as its fit."""
+
+
+@dataclass
+class _Group:
+    table: pd.DataFrame
+    indices: pd.DataFrame
+    converged: bool = True
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _spread(deaths: Deaths, plan: Plan, level: float) -> _Group:
+    cells = fine_cells(deaths, plan.classes)
+    overlaps = deaths.overlaps(cells)
+    by_range = overlaps / overlaps.sum(axis=1, keepdims=True)
+    shares = deaths.count @ by_range / deaths.people
+    covariance = (by_range - shares).T * deaths.count @ (by_range - shares) / deaths.people**2
+    middles = (plan.classes[:-1] + plan.classes[1:]) / 2
+    layout = Layout(cells, middles[np.searchsorted(plan.classes, cells[:-1], "right") - 1], plan.classes, plan.is_open)
+    return _Group(*wide_table(layout, Shares(shares, covariance), deaths.people, level, are_counted=True))
+
+
+def _in_the_terms_of_a_table(kind: str, message: str, method: str) -> str:
+    if kind not in ("boundary", "empty_category"):
+        return f"{kind}: {message}"
+    if method == "free":
+        return (
+            "boundary: the estimate is 0 for some classes, which is no evidence that nobody died then, and the "
+            "other intervals take that as given; use wider classes, or smooth"
+        )
+    without_advice = message.partition(". ")[0].rstrip(".")
+    return f"{kind}: {without_advice}; compare --method {'spread' if method == 'smooth' else 'smooth'}"
+
+
+def _fitted(deaths: Deaths, model: RangeModel, plan: Plan, level: float) -> _Group:
+    layout = Layout(model.cells, (model.cells[:-1] + model.cells[1:]) / 2, plan.classes, plan.is_open, model.division)
+    with muted():
+        fit = _compiled(model.text).fit(model.data)
+        table, indices = wide_table(layout, fit, deaths.people, level)
+        # `prob` would also seek a profile interval for each share that is nearly 0, which is slow.
+        shares = fit.delta_method(np.copy, of="probs", jacobian=lambda values: np.eye(len(values))).est.to_numpy()
+    group = _Group(table, indices, fit.converged)
+    if model.division is not None and len(model.division) > len(shares):
+        group.notes.append("Classes that no range tells apart share their deaths evenly, which is an assumption.")
+    group.warnings += [_in_the_terms_of_a_table(each.kind, each.message, plan.method) for each in fit.diagnostics]
+    group.warnings += [note for note in table.attrs["notes"] if isinstance(note, Doubt)]
+    if plan.method in CURVES and np.isfinite(shares).all() and (p := lack_of_fit(deaths, model.cells, shares)) < 0.01:
+        other = "free" if plan.method == "smooth" else "smooth"
+        group.warnings.append(f"{plan.method} does not fit these ages (p = {p:.1g}); compare --method {other}")
+    return group
+
+
+def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan) -> None:
+    """Where the youngest and the oldest ages rest on something other than the list."""
+    if (start := first_age(deaths)) > plan.classes[0] + 5 - 1e-9 or (start and not plan.classes[0]):
+        group.notes.append(f"Nobody is under {start:g}, so ex at younger ages is not that of a whole population.")
+    if note := infant_note(group.indices):
+        group.notes.append(note)
+    last, is_open = deaths.low.max(), np.isinf(deaths.high)
+    if plan.method in CURVES:
+        assumption = f"the curve of mortality goes on as at younger ages, up to {plan.classes[-1]:g}"
+    else:
+        assumption = f"open ranges end at {plan.classes[-1]:g}, which --oldest sets"
+    if is_open.any():
+        open_ended = deaths.count[is_open].sum()
+        message = (
+            f"{people_text(open_ended)} ({open_ended / deaths.people:.0%}) with no upper limit, and nobody known to be "
+            f"older than {last:g}: above that age the table rests on an assumption and not on the data, namely that "
+            f"{assumption}. That enters every ex"
+        )
+        if open_ended > deaths.people / 4:
+            group.warnings.append(message)
+        else:
+            group.notes.append(f"{message}.")
+    elif plan.method in CURVES:
+        group.notes.append(
+            f"No range goes beyond {deaths.high.max():g}, or starts after {last:g}. The oldest ages rest on an "
+            f"assumption and not on the data, namely that {assumption}."
+        )
+
+
+def _joined(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    frames = [pd.DataFrame({**({"group": name} if name else {}), **part}) for name, part in parts.items()]
+    return pd.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
+
+
+def cemetery(
+    data: Any,
+    *,
+    age: str | None = None,
+    from_: str | None = None,
+    to: str | None = None,
+    count: str | None = None,
+    by: str | None = None,
+    ages: Any = None,
+    classes: Any = None,
+    upper: str | None = None,
+    method: str = "smooth",
+    oldest: float | None = None,
+    level: float = 95,
+    plot: PathLike | None = None,
+    report: PathLike | None = None,
+) -> pd.DataFrame:
+    """A life table from a list of graves, each with an age such as "20-30", ">60", "10+/-1" or "inf_I".
+
+    The columns are `x`, `a`, `Dx`, `dx`, `lx`, `qx`, `Lx`, `Tx` and `ex`, the limits `ex_lb`, `ex_ub` and so on, and
+    with `by` first `group`. In `attrs` are the tables `entries`, `indices` and `test`, each as its "rows"; and `notes`,
+    `warnings`, `people`, `without_age`, `converged` and the text of the `model`.
+
+    Args:
+        data: A file or a data frame, with a row for each person or, with `count`, for each range.
+        age: The column of ages; by default "age".
+        from_: In its place, the column of lower limits.
+        to: And that of upper limits, which is empty for an open end.
+        count: A column with each row's number of people, which may be fractional.
+        by: A column of groups. Each gets a table of its own, and together a test of equal mortality.
+        ages: The lower limits of the table's classes, such as "0 1 5(5)60"; by default every five years.
+        classes: Further named classes: a file with a name and a range in each line, or a mapping.
+        upper: Whether a range's upper year is "included" or "excluded"; by default as the ranges suggest.
+        method: "smooth", "siler", "gompertz", "makeham", "free" or "spread".
+        oldest: The age at which open ranges end.
+        level: The confidence level in percent.
+        plot: A file for the figure.
+        report: A file for an HTML page.
+    """
+    if not 10 <= level < 100:
+        raise ModelError("level is a percentage, such as 95")
+    check_outputs([data, classes], [plot, report])
+    if plot is not None:
+        check_target(plot, PICTURE_ENDINGS)
+    rows = read_table(data)
+    graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper)
+    plan = make_plan(graves, method, ages, oldest)
+    about = _ABOUT_METHOD.get(method, f"The method is {method}: a curve of mortality, fitted to the ranges.")
+    notes, warnings, groups = [f"{about} The intervals are at {level:g}%."], list(graves.warnings), {}
+    if (young := sum(deaths.count[deaths.low < plan.classes[0]].sum() for deaths in plan.groups.values())) > 0:
+        notes.append(f"The table is of those who reached {plan.classes[0]:g}; up to {people_text(young)} did not.")
+    for name, deaths in plan.groups.items():
+        deaths_up_to_oldest = replace(deaths, high=np.minimum(deaths.high, plan.classes[-1]))
+        if name in plan.models:
+            group = groups[name] = _fitted(deaths_up_to_oldest, plan.models[name], plan, level)
+        else:
+            group = groups[name] = _spread(deaths_up_to_oldest, plan, level)
+        _add_limits_of_the_data(group, deaths, plan)
+        notes += [f"Group {name}: {note}" if name else note for note in group.notes]
+        warnings += [f"group {name}: {warning}" if name else warning for warning in dict.fromkeys(group.warnings)]
+    test = equal_mortality(plan.groups) if len(plan.groups) > 1 else None
+    table = _joined({name: group.table for name, group in groups.items()})
+    table.attrs = {
+        "method": method,
+        "people": sum(deaths.people for deaths in plan.groups.values()),
+        "without_age": graves.without_age,
+        "entries": {"rows": graves.entries.to_dict("records"), "notes": graves.notes},
+        "indices": {"rows": _joined({name: group.indices for name, group in groups.items()}).to_dict("records")},
+        "test": {"rows": [] if test is None else [test]},
+        "notes": [*graves.notes, *notes],
+        "warnings": warnings,
+        "converged": all(group.converged for group in groups.values()),
+        "model": plan.model_text,
+    }
+    for message in warnings:
+        caution(message)
+    if plot is not None or report is not None:
+        from pccdsl._report.plots import with_warnings
+        from pccdsl.demography._cemetery_report import cemetery_page
+        from pccdsl.demography._plots import wide_plot
+
+        figure = with_warnings(wide_plot(table, plan.classes, by), warnings)
+        if plot is not None:
+            write_picture(plot, figure)
+        if report is not None:
+            write_whole(report, cemetery_page(table, rows.name, figure))
+    return table

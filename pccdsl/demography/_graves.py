@@ -1,0 +1,218 @@
+"""A grave list or a table of counts, read as numbers of people by group and range of age."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._data import cells
+from pccdsl._data.identities import level_codes, levels_of
+from pccdsl._data.table import Floats, Indices, Table
+from pccdsl._errors import DataError, ModelError, listing, recorded
+from pccdsl.demography import _age_entries as entries
+from pccdsl.demography._age_entries import UNKNOWN, AgeRange
+from pccdsl.demography._class_files import read_classes
+
+_COUNT_COLUMN = re.compile(r"dx|n|counts?|freq(uency)?|anzahl|deaths|individuals|people|mni", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?total|sum(me)?|gesamt|all", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Deaths:
+    """`count` people died from the age `low` up to `high`, which may be infinite."""
+
+    low: Floats
+    high: Floats
+    count: Floats
+
+    @property
+    def people(self) -> float:
+        return float(self.count.sum())
+
+    def overlaps(self, limits: Floats) -> Floats:
+        """Ranges × classes, in years."""
+        return np.asarray(np.diff(np.clip(limits, self.low[:, None], self.high[:, None]), axis=1))
+
+
+@dataclass
+class Graves:
+    """Without a column of groups there is one, named "". `entries` says how each distinct entry was read."""
+
+    groups: dict[str, Deaths] = field(default_factory=dict)
+    entries: pd.DataFrame = field(default_factory=pd.DataFrame)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    without_age: float = 0.0
+
+
+def pooled(groups: dict[str, Deaths]) -> Deaths:
+    parts = groups.values()
+    return Deaths(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("low", "high", "count")))
+
+
+def people_text(count: float) -> str:
+    return "1 person" if count == 1 else f"{round(count, 2):,.10g} people"
+
+
+def _texts(table: Table, name: str) -> list[str | None]:
+    column, labels = table.distinct(name), table.labels_of(name)
+    texts = [*(labels.get(text, text) for text in column.texts), None]
+    return [texts[code] for code in column.codes]
+
+
+def _counts(table: Table, name: str | None, graves: Graves) -> Floats:
+    if name is None:
+        if likely := [column for column in table.names if _COUNT_COLUMN.fullmatch(column)]:
+            graves.warnings.append(f"each row counts as one person; if '{likely[0]}' holds counts, give --count")
+        return np.ones(len(table))
+    counts = table.numbers(name)
+    if (bad := (counts < 0) | np.isinf(counts)).any():
+        raise table.refuse(bad, name, f"{counts[bad.argmax()]:g} is not a number of people")
+    if (empty := np.isnan(counts)).any():
+        graves.warnings.append(str(table.refuse(empty, name, "the count is empty, and is taken as 0")))
+    counts = np.nan_to_num(counts)
+    for whole in (1, 100, 1000):
+        if abs(counts.sum() / whole - 1) < 0.002 and (counts % 1).any():
+            graves.warnings.append(
+                f"'{name}' sums to {whole}; if it holds shares and not people, the intervals are wrong"
+            )
+    return counts
+
+
+def _read_entries(
+    table: Table, columns: list[str], codes: Indices, texts: list[str], own: dict[str, AgeRange]
+) -> dict[str, AgeRange]:
+    ranges = {}
+    for code, text in enumerate(texts):
+        if UNKNOWN.fullmatch(text) and entries.key_of(text) not in own:
+            continue
+        try:
+            ranges[text] = entries.read_age(text, own)
+        except ValueError as error:
+            problem = str(error)
+            if cells.looks_like_date(text) or re.fullmatch(r"[345]\d{4}", text):
+                problem = f"is not an age; {cells.DATE_ADVICE}"
+            elif _TOTAL.fullmatch(text):
+                problem = "is not an age; delete the row of totals"
+            where = columns[0] if len(columns) == 1 else columns
+            raise table.refuse(codes == code, where, f"'{text[:60]}' {problem}") from None
+    return ranges
+
+
+def _includes_upper(ranges: dict[str, AgeRange], upper: str | None, graves: Graves) -> bool:
+    included, excluded = entries.votes_on_upper_year(ranges.values())
+    includes = included > excluded if upper is None else upper == "included"
+    example = next((text for text, ages in ranges.items() if ages.in_whole_years), None)
+    if example is not None:
+        reading = f"{'includes' if includes else 'excludes'} its upper year"
+        if upper is None and 2 * min(included, excluded) >= max(included, excluded):
+            graves.warnings.append(
+                f"the ranges do not show clearly how they are meant, so one such as {example} {reading}; "
+                "give --upper included or --upper excluded"
+            )
+        else:
+            source = "as --upper says" if upper else "to judge by how the ranges meet; --upper overrides that"
+            graves.notes.append(f"A range {reading}, {source}.")
+    return includes
+
+
+def _ranges(
+    table: Table, columns: list[str], codes: Indices, texts: list[str], classes: Any, upper: str | None, graves: Graves
+) -> dict[str, AgeRange]:
+    own = {} if classes is None else read_classes(classes, upper == "included")
+    ranges = _read_entries(table, columns, codes, texts, own)
+    adults = [text for text in ranges if entries.is_plain_adult(text) and entries.key_of(text).strip("?() ") not in own]
+    if adults and not any(map(entries.names_an_older_class, ranges)):
+        ranges |= dict.fromkeys(adults, AgeRange(20))
+        graves.warnings.append(
+            f"'{adults[0]}' is read as 20 or older, since the list has no maturus or senilis; "
+            "if it means 20 to 40, define it in --classes"
+        )
+    if "99" in ranges and not any(90 <= ages.low < 99 for ages in ranges.values()):
+        graves.warnings.append("99 is read as an age; if it means that the age is unknown, give --missing 99")
+    if not own and len(ranges) > 1 and all(re.fullmatch(r"\d", text) for text in ranges):
+        graves.warnings.append("all ages are single digits, and are read as years; if they are codes, give --classes")
+    if len(columns) == 2 and (young := [text for text, ages in ranges.items() if 0 < ages.low < 12 and "+" in text]):
+        graves.warnings.append(
+            f"an empty '{columns[1]}' is an open end, as in {young[0]}; for a single year, give it in both columns"
+        )
+    return entries.settled(ranges, _includes_upper(ranges, upper, graves), is_stated=upper is not None)
+
+
+def _group_of_each_row(table: Table, by: str | None) -> tuple[list[str], Indices]:
+    """The names, and each row's position among them or −1."""
+    if by is None:
+        return [""], np.zeros(len(table), np.intp)
+    is_known = np.array([text is not None and not UNKNOWN.fullmatch(text) for text in _texts(table, by)])
+    if not is_known.any():
+        raise DataError(f"{table.name}: the column '{by}' is empty")
+    known, codes = table.where(is_known), np.full(len(table), -1, np.intp)
+    levels = levels_of(known, by)
+    codes[is_known] = level_codes(known, by, levels)
+    return [table.labels_of(by).get(level, level) for level in levels], codes
+
+
+def age_columns(table: Table, age: str | None, from_: str | None, to: str | None) -> list[str]:
+    if from_ is not None and to is not None and age is None:
+        return [from_, to]
+    if from_ is not None or to is not None:
+        raise ModelError("ages are in one column, --age, or in two, --from and --to")
+    if age is None and not table.has("age"):
+        raise DataError(
+            f"{table.name} has no column 'age'; give --age COLUMN, or --from and --to. "
+            f"There are: {listing(table.names)}"
+        )
+    return [age or "age"]
+
+
+def read_graves(
+    table: Table, columns: list[str], count: str | None, by: str | None, classes: Any, upper: str | None
+) -> Graves:
+    """`columns` are the one that holds the ages, or the two that hold their limits."""
+    if upper not in (None, "included", "excluded"):
+        raise ModelError("upper is included or excluded")
+    graves, by_column = Graves(), [_texts(table, name) for name in columns]
+    typed = by_column[0] if len(columns) == 1 else list(map(entries.as_one_entry, *by_column))
+    codes, distinct = pd.factorize(pd.Series(typed, dtype=object))
+    texts, counts = list(distinct), _counts(table, count, graves)
+    ranges = _ranges(table, columns, codes, texts, classes, upper, graves)
+    rows = pd.DataFrame(
+        [(ranges[text].low, ranges[text].high) if text in ranges else (np.nan, np.nan) for text in typed],
+        columns=["low", "high"],
+    ).assign(count=counts, entry=[text or "(empty)" for text in typed])
+    is_aged = rows.low.notna()
+    if not counts[is_aged].any():
+        raise DataError(f"{table.name}: nobody has an age in {listing(columns)}")
+    read = rows.groupby(["low", "high", "entry"], dropna=False, as_index=False)["count"].sum()
+    graves.entries = pd.DataFrame(
+        {
+            "entry": read.entry,
+            "read_as": [str(ranges.get(text, "no age")) for text in read.entry],
+            "from": read.low,
+            "to": read.high,
+            "people": read["count"],
+        }
+    )
+    graves.without_age = float(counts[~is_aged].sum())
+    if graves.without_age:
+        share = graves.without_age / counts.sum()
+        message = f"{people_text(graves.without_age)} ({share:.0%}) without an age: left out"
+        if share > 0.2:
+            graves.warnings.append(f"{message}, which biases the table unless their ages are like the others'")
+        else:
+            graves.notes.append(f"{message}.")
+    with recorded() as doubts:
+        names, rows["group"] = _group_of_each_row(table, by)
+    graves.warnings += doubts
+    if ungrouped := float(counts[is_aged & (rows.group < 0)].sum()):
+        graves.notes.append(f"{people_text(ungrouped)} with an age, but without a known '{by}': left out.")
+    for number, part in rows[is_aged & (rows.group >= 0) & (counts > 0)].groupby("group"):
+        merged = part.groupby(["low", "high"], as_index=False)["count"].sum()
+        graves.groups[names[number]] = Deaths(*(merged[name].to_numpy(float) for name in ("low", "high", "count")))
+    if not graves.groups:
+        raise DataError(f"{table.name}: nobody has both an age and a known '{by}'")
+    return graves

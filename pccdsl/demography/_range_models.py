@@ -1,0 +1,108 @@
+"""The models of a cemetery's deaths, as texts for the compiler."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._data.table import Floats
+from pccdsl.demography._graves import Deaths
+from pccdsl.demography._likelihoods import ABOUT, as_numlist, hazard_lines, survival_lines
+
+_CHILDHOOD_ENDS = 10
+_FIRST_PIECES = (0, 1, 2)
+
+
+@dataclass(frozen=True)
+class RangeModel:
+    """Its categories are the `cells` between these limits, or with `division`, runs of them.
+
+    That is cells × categories: the part of each category that falls in each cell.
+    """
+
+    text: str
+    data: pd.DataFrame
+    cells: Floats
+    division: Floats | None = None
+
+
+def first_age(deaths: Deaths) -> float:
+    """A list without children, such as that of one sex, says nothing of their mortality. Its model starts later."""
+    return float(deaths.low.min()) if deaths.low.min() >= _CHILDHOOD_ENDS else 0.0
+
+
+def among_adults(deaths: Deaths) -> Deaths:
+    """Where nobody is known to be a child, a range such as <60 starts at the youngest age of the others."""
+    is_vague = (deaths.low == 0) & (deaths.high > 20)
+    if is_vague.all() or not _CHILDHOOD_ENDS <= (youngest := deaths.low[~is_vague].min()) < deaths.high.min():
+        return deaths
+    return replace(deaths, low=np.maximum(deaths.low, youngest))
+
+
+def fine_cells(deaths: Deaths, classes: Floats) -> Floats:
+    """Single years, divided further wherever a range or a class of the table ends."""
+    start, oldest = first_age(deaths), classes[-1]
+    limits = np.concatenate([np.arange(np.ceil(start), oldest), deaths.low, deaths.high, classes])
+    return np.unique(np.clip(limits, start, oldest).round(4))
+
+
+def _smooth_lines(cells: Floats) -> list[str]:
+    start, oldest = cells[0], cells[-1]
+    inner = [age for age in (*_FIRST_PIECES, *range(5, int(oldest), 5)) if age > start + (2 if start else 0)]
+    pieces = np.array([start, *inner, oldest] if len(inner) > 2 else np.linspace(start, oldest, 5).round(4))
+    log_hazard, parameters = "{a[{j}]}", [f"a 1/{len(pieces) - 1}:, smooth init(-3.5)"]
+    if start == 0:
+        # Mortality falls so steeply after birth that a penalty strong enough for adults would flatten it.
+        log_hazard += " + {infancy}*ln(({edge({j})} + {edge({j} + 1)})/2)"
+        parameters.append("infancy:")
+    definitions = [
+        f"edge(j) = {{pick({{j}}, {as_numlist(pieces)})}}",
+        f"hazard(j) = exp({log_hazard})",
+        "years(j, x) = max(0, min({x}, {edge({j} + 1)}) - {edge({j})})",
+    ]
+    total = f"{{sum(j, 1, {len(pieces) - 1}, {{years({{j}}, {{x}})}}*{{hazard({{j}})}})}}"
+    return survival_lines(parameters, definitions, total, cells[:-1])
+
+
+def _free_model(deaths: Deaths, classes: Floats, condition: str) -> RangeModel:
+    start = first_age(deaths)
+    cells = np.unique([*classes[classes > start], max(classes[classes <= start], default=start)])
+    # Neighbours that every range covers alike could share their deaths in any way, so they are one category.
+    differs = np.abs(np.diff(deaths.overlaps(cells) / np.diff(cells), axis=1)).max(axis=0, initial=0) > 1e-9
+    limits = cells[np.array([True, *differs, True])]
+    evidence = deaths.overlaps(limits) / np.diff(limits)
+    division = np.diff(np.clip(limits, cells[:-1, None], cells[1:, None]), axis=1) / np.diff(limits)
+    lines = [
+        f"// A free share for each class, with even deaths within it. The classes' limits are {as_numlist(limits)}.",
+        "// Its data have one row for each range: its count, and in f1, f2 and so on how much of each class it covers.",
+        f"pccfit {condition}[iw=count], numcat({len(limits) - 1}) evidence(f)",
+        "    params(p 1/{K}:, simplex)",
+        "    expr({p[{k}]})",
+    ]
+    columns = {f"f{k}": column for k, column in enumerate(evidence.T, 1)}
+    return RangeModel("\n".join([*lines, ""]), pd.DataFrame({"count": deaths.count, **columns}), cells, division)
+
+
+def range_model(deaths: Deaths, method: str, classes: Floats, group: int | None = None) -> RangeModel:
+    """`classes` are the table's limits, the last of which is the oldest age. A `group` is told by its number."""
+    condition = "" if group is None else f"if group == {group} "
+    if method == "free":
+        model = _free_model(deaths, classes, condition)
+    else:
+        cells = fine_cells(deaths, classes)
+        about = ABOUT.get(
+            method, "A hazard that is constant between the edges, and whose logarithm is a smooth of age."
+        )
+        lines = [
+            f"// {about}",
+            "// A category is a year of age, or a part of one, and is named by its start. The last is open.",
+            "// Its data have one row for each range: its first and last category, and its count.",
+            f"pccfit {condition}[iw=count], between(first last) categories({as_numlist(cells[:-1])})",
+            *(_smooth_lines(cells) if method == "smooth" else hazard_lines(method, cells[:-1])),
+        ]
+        last = cells[np.searchsorted(cells, np.minimum(deaths.high, cells[-1])) - 1]
+        data = pd.DataFrame({"first": deaths.low, "last": last, "count": deaths.count})
+        model = RangeModel("\n".join([*lines, ""]), data, cells)
+    return model if group is None else replace(model, data=model.data.assign(group=group))

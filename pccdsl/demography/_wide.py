@@ -1,0 +1,196 @@
+"""The life table as palaeodemographers print it, with a row for each class."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pccdsl import Fit
+from pccdsl._data.table import Floats
+from pccdsl._report.text import Section, one_line
+from pccdsl._tables import table_of
+from pccdsl.demography._ratios import Ratios, Shares
+
+RADIX = 1000
+DECIMALS = {"Dx": 2, "dx": 1, "lx": 1, "qx": 1, "Lx": 1, "Tx": 1, "ex": 2}
+JUVENILITY, P_5_19 = "juvenility index", "P(5-19)"
+UNDER_FIVE = "share under 5"
+LEGEND = (
+    "x is the class and a its width. Dx people died in it. Of 1,000 at the start, dx die in it and lx reach it; of "
+    "1,000 who reach it, qx die in it. Lx years are lived in it, and Tx in it and later. ex is the life expectancy at "
+    "its start. The population is taken as stationary."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Shares are known between the limits in `cells`, where people die at `death_ages` on average.
+
+    The table's `classes` are limits too, each of which is one of the cells' or comes before them all. A
+    `division`, cells × shares, is given where one share is spread over several cells.
+    """
+
+    cells: Floats
+    death_ages: Floats
+    classes: Floats
+    is_open: bool
+    division: Floats | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """In completed years, where the limits are whole."""
+        labels = [
+            f"{low:g} to <{high:g}"
+            if low % 1 or high % 1
+            else f"{low:g}-{high - 1:g}"
+            if high > low + 1
+            else f"{low:g}"
+            for low, high in itertools.pairwise(self.classes)
+        ]
+        return [*labels[:-1], f"{self.classes[-2]:g}+"] if self.is_open else labels
+
+    def between(self, low: float, high: float = np.inf) -> Floats:
+        """How much of each cell lies between these ages."""
+        return np.asarray(np.diff(np.clip(self.cells, low, high)) / np.diff(self.cells))
+
+    def parts(self) -> dict[str, tuple[Floats, Floats, Floats]]:
+        """Each quantity's numerators and denominators, as classes × cells, and the highest that it can be."""
+        starts, widths = self.classes[:-1], np.diff(self.classes)
+        within = np.array([self.between(low, high) for low, high in itertools.pairwise(self.classes)])
+        later = np.array([self.between(low) for low in starts])
+        entrants, years_left = later[[0] * len(starts)], later * (self.death_ages - starts[:, None])
+        ones, most_left = np.ones(len(starts)), self.classes[-1] - starts
+        return {
+            "Dx": (within, np.ones_like(within), ones),
+            "dx": (within, entrants, ones),
+            "lx": (later, entrants, ones),
+            "qx": (within, later, ones),
+            "Lx": (np.minimum(years_left, widths[:, None]), entrants, widths),
+            "Tx": (years_left, entrants, most_left),
+            "ex": (years_left, later, most_left),
+        }
+
+    def indices(self) -> dict[str, tuple[Floats, Floats]]:
+        """As shares. The juvenility index is the odds of its share."""
+        if self.cells[0] > 5 or self.cells[-1] <= 20:
+            return {}
+        children = self.between(5, 15)
+        indices = {JUVENILITY: (children, children + self.between(20)), P_5_19: (self.between(5, 20), self.between(5))}
+        return indices | ({UNDER_FIVE: (self.between(0, 5), self.between(0))} if self.cells[0] == 0 else {})
+
+
+def _wilson(shares: Floats, margins: Floats, sample_sizes: Floats | None, critical: float) -> tuple[Floats, Floats]:
+    """Wilson's interval, for the sample size at which a binomial share has this Wald margin. It stays within [0, 1].
+
+    At a share of 0 or 1 the margin says nothing, and the `sample_sizes` serve if they are known.
+    """
+    with np.errstate(all="ignore"):
+        pull = margins**2 / (shares * (1 - shares))
+        is_extreme = (shares < 1e-12) | (shares > 1 - 1e-12)
+        pull = np.where(is_extreme, np.nan if sample_sizes is None else critical**2 / sample_sizes, pull)
+        half = np.sqrt(pull * shares * (1 - shares) + pull**2 / 4)
+        lower, upper = ((shares + pull / 2 + side * half) / (1 + pull) for side in (-1, 1))
+    return np.clip(lower, 0, shares), np.clip(upper, shares, 1)
+
+
+def _is_constant(above: Floats, below: Floats) -> bool:
+    return len(np.unique((above[below > 0] / below[below > 0]).round(9))) < 2
+
+
+def wide_table(
+    layout: Layout,
+    source: Fit | Shares,
+    people: float,
+    level: float | None,
+    are_counted: bool = False,
+    **of_the_fit: Any,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table, and the indices. Where the shares `are_counted` and not estimated, a share of 0 has an interval."""
+    parts, indices, count = layout.parts(), layout.indices(), len(layout.classes) - 1
+    above, below = (np.vstack([part[side] for part in (*parts.values(), *indices.values())]) for side in (0, 1))
+    if layout.division is not None:
+        above, below = above @ layout.division, below @ layout.division
+    highest = np.concatenate([*(part[2] for part in parts.values()), np.ones(len(indices))])
+    ratios = Ratios(above, below, [*(f"{name} {label}" for name in parts for label in layout.labels), *indices])
+    results = ratios.estimated(source, level, **of_the_fit)
+    shares, margins = np.clip(results.est.to_numpy() / highest, 0, 1), (results.ub - results.est).to_numpy() / highest
+    sizes = people * below @ source.values if are_counted and isinstance(source, Shares) else None
+    limits = _wilson(shares, margins, sizes, float((results.ub - results.est).div(results.se).max()))
+    # Some entries are the same whatever the shares, such as the first lx. No other can be free of error.
+    is_fixed, is_unknown = list(map(_is_constant, above, below)), limits[0] == limits[1]
+    values = highest * np.array([shares, *np.where(is_fixed, shares, np.where(is_unknown, np.nan, limits))])
+    scales = dict.fromkeys(parts, float(RADIX)) | {"Dx": people, "ex": 1.0}
+    columns = {
+        name + ending: (values[side, number * count : (number + 1) * count] * scales[name]).round(9)
+        for side, ending in enumerate(("", "_lb", "_ub"))
+        for number, name in enumerate(parts)
+    }
+    order = [*parts, *(name + ending for name in parts for ending in ("_lb", "_ub"))]
+    table = {"x": layout.labels, "a": np.diff(layout.classes), **{name: columns[name] for name in order}}
+    of_indices = pd.DataFrame(values[:, len(parts) * count :].T, columns=["est", "lb", "ub"])
+    of_indices.insert(0, "index", list(indices))
+    if indices:
+        share = of_indices.iloc[0, 1:].to_numpy(float)
+        of_indices.iloc[0, 1:] = np.divide(share, 1 - share, out=np.full(3, np.nan), where=share < 1)
+    return table_of(table, list(results.attrs["notes"])), of_indices
+
+
+def infant_note(indices: pd.DataFrame) -> str | None:
+    """Before modern medicine, a quarter to a half of all deaths were of children under five."""
+    known = dict(zip(indices["index"], indices.est, strict=True))
+    if UNDER_FIVE not in known:
+        return None
+    under_five = known[UNDER_FIVE]
+    if not (under_five < 0.15 or under_five < known[P_5_19] * (1 - under_five) * 0.75):
+        return None
+    return (
+        f"Infants look under-represented: {under_five:.0%} of the deaths are under 5, where a quarter to a half is "
+        "usual before modern medicine. If so, life expectancy at birth is too high. That from 5 on, and the juvenility "
+        "index and P(5-19), do not depend on them."
+    )
+
+
+def _figure(value: float, decimals: int) -> str:
+    return "." if np.isnan(value) else f"{value:.{decimals}f}"
+
+
+def sections(table: pd.DataFrame, notes: list[str], last: Sequence[Section] = ()) -> list[Section]:
+    """For the terminal and the page: the table with the interval of ex, the other intervals, and the indices.
+
+    After them come the `last` sections, and then the `notes`.
+    """
+    main, intervals = [], []
+    others = ["dx", "lx", "qx"]
+    for name, part in table.groupby("group", sort=False) if "group" in table else [(None, table)]:
+        heading = [] if name is None else [[one_line(f"Group {name}")]]
+        rows = part.to_dict("records")
+        main += heading + [
+            [
+                row["x"],
+                f"{row['a']:g}",
+                *(_figure(row[column], decimals) for column, decimals in DECIMALS.items()),
+                *(_figure(row[column], 2) for column in ("ex_lb", "ex_ub")),
+            ]
+            for row in rows
+        ]
+        intervals += heading + [
+            [row["x"], *(_figure(row[column + end], 1) for column in others for end in ("_lb", "_ub"))] for row in rows
+        ]
+    found = [Section("Life table", ["x", "a", *DECIMALS, "ex_lb", "ex_ub"], main, notes=[LEGEND])]
+    if table.dx_lb.notna().any():
+        header = ["x", *(column + end for column in others for end in ("_lb", "_ub"))]
+        found.append(Section("Further intervals", header, intervals))
+    if indices := table.attrs["indices"]["rows"]:
+        cells = [
+            [one_line(value) if isinstance(value, str) else _figure(value, 4) for value in row.values()]
+            for row in indices
+        ]
+        meaning = "The juvenility index is D(5-14)/D(20+), and P(5-19) is D(5-19)/D(5+)."
+        found.append(Section("Indices", list(indices[0]), cells, len(indices[0]) - 3, [meaning]))
+    found += last
+    return [*found[:-1], replace(found[-1], notes=[*found[-1].notes, *notes])]

@@ -1,0 +1,121 @@
+"""How the ages in a grave list are read."""
+
+import math
+
+import pandas as pd
+import pytest
+from pytest import approx
+from support import quiet
+
+import pccdsl
+from pccdsl import demography
+
+OPEN = math.inf
+
+
+def readings(entries, **options):
+    with quiet():
+        table = demography.cemetery({"age": entries}, method="spread", **options)
+    return {row["entry"]: (row["from"], row["to"]) for row in table.attrs["entries"]["rows"]}
+
+
+@pytest.mark.parametrize(
+    ("entries", "limits"),
+    [
+        ("20-30|20 – 30|20 to 30|20-30 years|ca. 20-30|20-30?|25+/-5|25 ± 5|25+-5|20 bis 30 J.", (20, 30)),
+        ("60+|60-x|60-|>60|> 60|≥60|60 and over|senilis|Sen.|senil|60+ years", (60, OPEN)),
+        ("<60|under 60|x-60", (0, 60)),
+        ("inf_I|Infans I|inf. 1|infans1|INF I", (0, 7)),
+        ("inf II|infans_2", (7, 14)),
+        ("inf|inf I-II|inf I/inf II", (0, 14)),
+        ("juv|Juvenis|iuvenil", (14, 20)),
+        ("adult-matur|ad/mat|adultus - maturus", (20, 60)),
+        ("matur-senil|mat+", (40, OPEN)),
+        ("35|35.5|35 y|35-35", (35, 36)),
+        ("6-18 months|0,5-1,5|0.5-1.5|1 y +/- 6 m|6 m - 1.5 y", (0.5, 1.5)),
+        ("1+/-2", (0, 3)),
+    ],
+)
+def test_spellings(entries, limits):
+    assert readings(entries.split("|"), upper="excluded") == dict.fromkeys(entries.split("|"), limits)
+
+
+@pytest.mark.parametrize(
+    ("entries", "ends"),
+    [
+        ("20-29 30-39 40+", [30, 40, OPEN]),
+        ("20-30 30-40 25-35", [30, 40, 35]),
+        ("21-30 31-40", [31, 41]),
+        ("0-1 1-4 5-9 10-14", [1, 5, 10, 15]),
+        ("20-29 40-49", [30, 50]),
+    ],
+)
+def test_the_upper_year_is_worked_out(entries, ends):
+    found = readings(entries.split())
+    assert [found[entry][1] for entry in entries.split()] == ends
+
+
+def test_the_upper_year_is_stated_or_doubted():
+    assert readings(["20-30", "30-40"], upper="included")["20-30"] == (20, 31)
+    assert readings(["20-29", "30-39"], upper="excluded")["20-29"] == (20, 29)
+    assert readings(["41-50", "51-60", ">60"])[">60"] == (61, OPEN)
+    with pytest.warns(pccdsl.Caution, match="give --upper"):
+        demography.cemetery({"age": ["22-27", "33-38"]}, method="spread")
+
+
+def test_adult_is_narrow_only_beside_the_older_classes():
+    assert readings(["adult", "matur"])["adult"] == (20, 40)
+    with pytest.warns(pccdsl.Caution, match="'adult' is read as 20 or older"):
+        demography.cemetery({"age": ["adult", *["20-30"] * 5]}, method="spread")
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ("30-20", "higher age first"),
+        ("maturrus", "did you mean 'maturus'"),
+        ("infant", "define it in --classes"),
+        ("young adult", "define it in --classes"),
+        ("05-Sep", "into a date"),
+        ("45905", "into a date"),
+        ("999", "over 120"),
+        ("-9", "is not an age"),
+    ],
+)
+def test_an_entry_that_cannot_be_read_names_its_row(tmp_path, entry, message):
+    (tmp_path / "list.csv").write_text(f"grave,age\n1,20-30\n2,{entry}\n3,30-40\n")
+    with pytest.raises(pccdsl.DataError, match=rf"row 2 \(line 3\), column 'age': '{entry}'.*{message}"):
+        demography.cemetery(tmp_path / "list.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "class,from,to\nyoung adult,20,34\nmiddle,35,49\nold,50,\n",
+        "young adult;20-35\nmiddle;35-50\nold;50+\n",
+        "young adult 20 35\nmiddle 35 50\nold 50+\n",
+        "name\trange\nYoung Adult\t20-34\nmiddle\t35-49\nold\t>=50\n",
+        "young adult = 20-35\nmiddle = 35-50\nold = 50+\n",
+    ],
+)
+def test_classes_file(tmp_path, text):
+    (tmp_path / "classes.txt").write_text(text)
+    found = readings(["young adult", "middle", "old", "middle-old"], classes=tmp_path / "classes.txt")
+    assert found == {"young adult": (20, 35), "middle": (35, 50), "middle-old": (35, OPEN), "old": (50, OPEN)}
+
+
+def test_own_classes_come_before_the_usual_ones_and_before_years():
+    classes = {"1": (0, 7), "2": "7-14", "adult": "18-45"}
+    assert readings(["1", "1-2", "adult"], classes=classes) == {"1": (0, 7), "1-2": (0, 14), "adult": (18, 45)}
+    with pytest.raises(pccdsl.DataError, match="the class 'b': '40-30' has its higher age first"):
+        readings(["a"], classes={"a": "20-30", "b": "40-30"})
+
+
+def test_two_columns_and_counts_are_the_list_that_they_count():
+    counts = pd.DataFrame({"lo": [None, 10, 20, 40, None], "hi": [10, 20, 40, None, None], "n": [3, 2, 4, 1, 2]})
+    by_count = demography.cemetery(counts, from_="lo", to="hi", count="n", method="spread")
+    listed = ["0-10"] * 3 + ["10-20"] * 2 + ["20-40"] * 4 + ["40+", "n.d.", None]
+    pd.testing.assert_frame_equal(by_count, demography.cemetery({"age": listed}, method="spread"))
+    assert (by_count.attrs["without_age"], by_count.Dx.sum()) == (2, approx(10))
+    with pytest.warns(pccdsl.Caution, match="if 'n' holds counts"):
+        demography.cemetery(counts.dropna(), from_="lo", to="hi", method="spread")
