@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from loky import get_reusable_executor
 
-from pccdsl import demography
+from pccdsl import Error, demography
 
 YEARS = np.arange(0, 120, 0.01) + 0.005
 HAZARDS = {
@@ -20,7 +20,7 @@ HAZARDS = {
     # Few infants and a peak among young adults, as in many excavated cemeteries. No method here has this form.
     "young adults": 0.008 + 0.035 * np.exp(-(((YEARS - 28) / 9) ** 2)) + 0.002 * np.exp(0.06 * YEARS),
 }
-AGES = (0, 20, 40)
+AGES, CLASSES = (0, 20, 40), "0(5)60"
 
 
 def in_classes(ages, random):
@@ -62,10 +62,15 @@ def one_cemetery(job):
     rows, graves = [], pd.DataFrame({"low": low, "high": np.where(np.isinf(high), np.nan, high)})
     for method in methods:
         started = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            table = demography.cemetery(graves, from_="low", to="high", upper="excluded", ages="0(5)60", method=method)
-        found = table.iloc[[age // 5 for age in AGES]]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                table = demography.cemetery(
+                    graves, from_="low", to="high", upper="excluded", ages=CLASSES, method=method
+                )
+            found = table.iloc[[age // 5 for age in AGES]]
+        except Error as error:
+            print(f"{method} failed on {job[:2]}: {error}")
+            found = pd.DataFrame(np.nan, index=AGES, columns=["ex", "ex_lb", "ex_ub"])
         row = {"mortality": mortality, "ageing": ageing, "people": people, "method": method}
         for age, true, (_, own) in zip(AGES, truth, found.iterrows(), strict=True):
             row |= {f"error e{age}": (own.ex - true) ** 2, f"covers e{age}": 100.0 * (own.ex_lb <= true <= own.ex_ub)}
@@ -85,8 +90,12 @@ if __name__ == "__main__":
     ]
     results = pd.DataFrame(itertools.chain(*get_reusable_executor().map(one_cemetery, jobs, chunksize=5)))
     print("Root mean squared error in years, and the percentage of 95% intervals that cover. A missing one does not.")
-    for keys in (["method", "mortality", "ageing", "people"], ["method", "people"]):
-        means = results.groupby(keys, sort=True).mean(numeric_only=True)
+    for keys in (["method", "mortality", "ageing", "people"], ["ranges hold the age", "method", "people"]):
+        means = (
+            results.assign(**{"ranges hold the age": results.ageing != "guesses"})
+            .groupby(keys, sort=True)
+            .mean(numeric_only=True)
+        )
         errors = [name for name in means if name.startswith("error")]
         means[errors] **= 0.5
         print(means[[*errors, *means.columns.difference(errors)]].round(2).to_string(), end="\n\n")

@@ -90,7 +90,8 @@ def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan) -> None:
         group.notes.append(note)
     last, is_open = deaths.low.max(), np.isinf(deaths.high)
     if plan.method in CURVES:
-        assumption = f"the curve of mortality goes on as at younger ages, up to {plan.classes[-1]:g}"
+        how = "about doubles in ten years" if plan.method == "smooth" and is_open.any() else "follows the same curve"
+        assumption = f"mortality {how}, up to {plan.classes[-1]:g}"
     else:
         assumption = f"open ranges end at {plan.classes[-1]:g}, which --oldest sets"
     if is_open.any():
@@ -104,6 +105,14 @@ def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan) -> None:
             group.warnings.append(message)
         else:
             group.notes.append(f"{message}.")
+        start = deaths.low[is_open].max()
+        across = deaths.count[~is_open & (deaths.low < start) & (deaths.high > start + 1)].sum()
+        if plan.models and start == last and across > max(open_ended / 4, deaths.people / 20):
+            group.warnings.append(
+                f"{people_text(across)} in closed ranges that reach beyond {start:g}, where an open one starts. If the "
+                "open one was kept for those who look oldest, ex is too low, in old age by up to a few years; compare "
+                "--method spread"
+            )
     elif plan.method in CURVES:
         group.notes.append(
             f"No range goes beyond {deaths.high.max():g}, or starts after {last:g}. The oldest ages rest on an "

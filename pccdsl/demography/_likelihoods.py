@@ -59,20 +59,11 @@ def hazard_lines(method: str, limits: Floats) -> list[str]:
             f"beta:, positive init({1.5 / max(1, limits[1] - limits[0]):.2g})",
         ]
         hazard.append(f"{{alpha}}/{{beta}}*(1 - exp(-{{beta}}*({{x}} - {first})))")
-    return survival_lines(parameters, [], "\n             + ".join(hazard), limits)
-
-
-def survival_lines(parameters: list[str], definitions: list[str], cumulative_hazard: str, limits: Floats) -> list[str]:
-    """A class's probability as the fall in survival across it. The cumulative hazard is written in {x}."""
-    every_definition = [
-        f"start(j) = {{pick({{j}}, {as_numlist(limits)})}}",
-        *definitions,
-        f"H(x) = {cumulative_hazard}",
-        "S(j) = {cond({j} == 1, 1, {cond({j} > {K}, 0, exp(-{H({start({j})})}))})}",
-    ]
     return [
         "    params(" + "\n         | ".join(parameters) + ")",
-        "    let(" + "\n      | ".join(every_definition) + ")",
+        f"    let(start(j) = {{pick({{j}}, {as_numlist(limits)})}}",
+        "      | H(x) = " + "\n             + ".join(hazard),
+        "      | S(j) = {cond({j} == 1, 1, {cond({j} > {K}, 0, exp(-{H({start({j})})}))})})",
         "    expr({S({k})} - {S({k} + 1)})",
     ]
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pccdsl._data.table import Floats
 from pccdsl.demography._graves import Deaths
-from pccdsl.demography._likelihoods import ABOUT, as_numlist, hazard_lines, survival_lines
+from pccdsl.demography._likelihoods import ABOUT, as_numlist, hazard_lines
 
 _CHILDHOOD_ENDS = 10
 _FIRST_PIECES = (0, 1, 2)
@@ -48,22 +48,42 @@ def fine_cells(deaths: Deaths, classes: Floats) -> Floats:
     return np.unique(np.clip(limits, start, oldest).round(4))
 
 
-def _smooth_lines(cells: Floats) -> list[str]:
+def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
     start, oldest = cells[0], cells[-1]
     inner = [age for age in (*_FIRST_PIECES, *range(5, int(oldest), 5)) if age > start + (2 if start else 0)]
-    pieces = np.array([start, *inner, oldest] if len(inner) > 2 else np.linspace(start, oldest, 5).round(4))
-    log_hazard, parameters = "{a[{j}]}", [f"a 1/{len(pieces) - 1}:, smooth init(-3.5)"]
+    evenly = np.unique(cells[np.linspace(0, len(cells) - 1, 5).round().astype(int)])
+    pieces = np.array([start, *inner, oldest]) if len(inner) > 2 else evenly
+    known = len(pieces) - 1
+    if np.isinf(deaths.high).any() and (pieces < deaths.low.max()).sum() > 2:
+        known = int((pieces < deaths.low.max()).sum())
+    log_hazard, parameters = "{a[{j}]}", [f"a 1/{known}:, smooth init(-3.5)"]
+    old_age = []
+    if known < len(pieces) - 1:
+        # The data's last slope is too uncertain to be followed for decades, and may even fall. So it counts for a
+        # third, and a doubling in ten years, which is usual in old age, for two thirds.
+        old_age = [
+            f"      | level(j) = {{a[min({{j}}, {known})]}}",
+            f"      | slope(j) = {{level({{j}})}} - {{a[{{cond({{j}} == 1, 2, min({{j}}, {known}) - 1)}}]}}",
+        ]
+        log_hazard = f"{{level({{j}})}} + max(0, {{j}} - {known})*({{slope({{j}})}} + ln(2))/3"
     if start == 0:
         # Mortality falls so steeply after birth that a penalty strong enough for adults would flatten it.
         log_hazard += " + {infancy}*ln(({edge({j})} + {edge({j} + 1)})/2)"
         parameters.append("infancy:")
-    definitions = [
-        f"edge(j) = {{pick({{j}}, {as_numlist(pieces)})}}",
-        f"hazard(j) = exp({log_hazard})",
-        "years(j, x) = max(0, min({x}, {edge({j} + 1)}) - {edge({j})})",
+    over_pieces = f"sum(j, 1, {len(pieces) - 1},"
+    # As a product, a probability keeps its digits where the fall in survival would be rounding error.
+    return [
+        f"    params({' | '.join(parameters)})",
+        f"    let(start(j) = {{pick({{j}}, {as_numlist(cells)})}}",
+        f"      | edge(j) = {{pick({{j}}, {as_numlist(pieces)})}}",
+        *old_age,
+        f"      | hazard(j) = exp({log_hazard})",
+        f"      | piece(x) = {{{over_pieces} {{edge({{j}})}} <= {{x}})}}",
+        "      | years(j, x) = max(0, min({x}, {edge({j} + 1)}) - {edge({j})})",
+        f"      | survival(x) = exp(-{{{over_pieces} {{years({{j}}, {{x}})}}*{{hazard({{j}})}})}})",
+        "      | dying(x, end) = 1 - exp(-({end} - {x})*{hazard({piece({x})})}))",
+        "    expr({survival({start({k})})}*{cond({k} < {K}, {dying({start({k})}, {start({k} + 1)})}, 1)}) exact",
     ]
-    total = f"{{sum(j, 1, {len(pieces) - 1}, {{years({{j}}, {{x}})}}*{{hazard({{j}})}})}}"
-    return survival_lines(parameters, definitions, total, cells[:-1])
 
 
 def _free_model(deaths: Deaths, classes: Floats, condition: str) -> RangeModel:
@@ -100,7 +120,7 @@ def range_model(deaths: Deaths, method: str, classes: Floats, group: int | None 
             "// A category is a year of age, or a part of one, and is named by its start. The last is open.",
             "// Its data have one row for each range: its first and last category, and its count.",
             f"pccfit {condition}[iw=count], between(first last) categories({as_numlist(cells[:-1])})",
-            *(_smooth_lines(cells) if method == "smooth" else hazard_lines(method, cells[:-1])),
+            *(_smooth_lines(deaths, cells) if method == "smooth" else hazard_lines(method, cells[:-1])),
         ]
         last = cells[np.searchsorted(cells, np.minimum(deaths.high, cells[-1])) - 1]
         data = pd.DataFrame({"first": deaths.low, "last": last, "count": deaths.count})

@@ -129,6 +129,12 @@ def test_groups_that_are_unknown_or_too_small_are_reported():
     assert "4 people with an age, but without a known 'sex': left out." in table.attrs["notes"]
 
 
+def test_closed_ranges_beside_an_open_one_are_doubted():
+    data = pd.concat([DECADES, pd.DataFrame({"age": ["50-70"], "n": [10]})])
+    with pytest.warns(pccdsl.Caution, match="10 people in closed ranges that reach beyond 60"):
+        demography.cemetery(data, count="n", method="gompertz")
+
+
 def test_too_few_infants_are_noted():
     def notes(infants):
         counts = {"age": ["0-5", "5-20", "20-60"], "n": [infants, 15, 50]}
