@@ -45,7 +45,12 @@ class Doubt(str):
     """A table's note that is also worth a `Caution`. Other notes only say how the table was computed."""
 
 
+class OfAllRows(str):
+    """A caution that no row, or every row, is of some kind. Unlike others, it may hold in a shard and not in all."""
+
+
 _is_muted = ContextVar("is_muted", default=False)
+_is_held_back = ContextVar("is_held_back", default=False)
 _record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
@@ -61,14 +66,15 @@ def muted() -> Iterator[None]:
 
 
 @contextmanager
-def recorded() -> Iterator[list[str]]:
-    """Gives a list that gathers this thread's cautions. They are still raised."""
+def recorded(held_back: bool = False) -> Iterator[list[str]]:
+    """Gives a list that gathers this thread's cautions. They are still raised, unless they are `held_back`."""
     messages: list[str] = []
-    token = _record.set(messages)
+    token, other_token = _record.set(messages), _is_held_back.set(held_back or _is_held_back.get())
     try:
         yield messages
     finally:
         _record.reset(token)
+        _is_held_back.reset(other_token)
 
 
 @contextmanager
@@ -89,6 +95,8 @@ def caution(message: str) -> None:
         said.add(message)
     if (record := _record.get()) is not None:
         record.append(message)
+    if _is_held_back.get():
+        return
     package = os.path.dirname(__file__)
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -29,6 +29,10 @@ def exists(path: PathLike) -> bool:
         return False
 
 
+def is_folder(data: object) -> bool:
+    return isinstance(data, str | os.PathLike) and exists(data) and str(data) != "" and expanded(data).is_dir()
+
+
 def reason(error: Exception) -> str:
     """The system's own words for a failure, such as "No space left on device"."""
     return getattr(error, "strerror", None) or str(error)

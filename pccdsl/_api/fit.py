@@ -637,7 +637,7 @@ class Fit:
 
     def _table(self, data: Any, purpose: str) -> Table:
         if data is None and self._fitted.estimation_problem() is None:
-            raise DataError(f"a saved fit holds no rows; give {purpose} the data")
+            raise DataError(f"a saved or sharded fit holds no rows; give {purpose} the data")
         return read_table(data) if data is not None else self._fitted.problem(purpose).sample.selection.unsplit
 
 

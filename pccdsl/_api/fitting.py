@@ -15,6 +15,7 @@ from pccdsl._api.bootstrap_jobs import bootstrap_runner
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.fit import Fit
 from pccdsl._api.model_reports import check_reports, run_reports
+from pccdsl._api.shards.sources import is_dask_frame_on_a_cluster, source_of
 from pccdsl._errors import ModelError, caution, recorded
 from pccdsl._estimate.diagnostics import about_rows
 from pccdsl._estimate.driver import maximum_likelihood, rough_maximum
@@ -26,6 +27,7 @@ from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.lanes import single_threaded_blas
 from pccdsl._parallel.progress import Progress, showing_progress
 from pccdsl._parallel.workers import check_executor
+from pccdsl._paths import is_folder
 from pccdsl._results.fitted import Fitted
 from pccdsl._syntax.source import span_of
 from pccdsl._syntax.vce import Vce, read_vce
@@ -49,7 +51,7 @@ def asked_vce(compiled: Compiled, vce: str | None, cluster: str | None) -> Vce:
     return chosen_vce(compiled.spec, asked)
 
 
-def _named(init: Any, names: Sequence[str]) -> Mapping[str, float]:
+def named_start(init: Any, names: Sequence[str]) -> Mapping[str, float]:
     if init is None or isinstance(init, Mapping | pd.Series):
         return {} if init is None else dict(init)
     if np.shape(init) != (len(names),):
@@ -63,7 +65,7 @@ def estimate(
     def watch(value: float) -> None:
         progress.update(f"log-likelihood {value * problem.sample.unit_weight:.3f}")
 
-    given = given_values(problem, _named(init, problem.coefficients.names))
+    given = given_values(problem, named_start(init, problem.coefficients.names))
     with computing(problem):
         problem, findings = maximum_likelihood(problem, compiled.family.parts.strategy(), given, watch)
         return as_fitted(
@@ -92,7 +94,15 @@ def say_doubts(fitted: Fitted) -> None:
         caution(message)
 
 
-def fit_model(compiled: Compiled, data: Any, chosen: Vce, init: Any, progress: bool, executor: Any) -> Fit:
+def fit_model(
+    compiled: Compiled, data: Any, chosen: Vce, init: Any, progress: bool, executor: Any, missing: tuple[str, ...] = ()
+) -> Fit:
+    """`missing` are the user's codes for a missing value in a folder. Any other file has been read with them."""
+    if is_folder(data) or (is_dask_frame_on_a_cluster(data, executor) and chosen.kind != "bootstrap"):
+        from pccdsl._api.shards.fitting import fit_shards
+
+        check_executor(executor, compiled.user_functions)
+        return fit_shards(compiled, source_of(data, executor, missing), chosen, init, progress)
     if chosen.kind == "bootstrap":
         check_executor(executor, compiled.user_functions)
     with showing_progress(progress) as bar:
@@ -111,7 +121,7 @@ def screen(compiled: Compiled, data: Any, init: Any) -> pd.Series:
     problem = compiled.problem(data)
     for diagnostic in about_rows(problem):
         caution(diagnostic.message)
-    given = given_values(problem, _named(init, problem.coefficients.names))
+    given = given_values(problem, named_start(init, problem.coefficients.names))
     with computing(problem):
         loglik = rough_maximum(problem, compiled.family.parts.strategy(), given) * problem.sample.unit_weight
     rank, nobs = problem.transform.size - problem.integrated_dimensions, problem.sample.nobs

@@ -79,12 +79,13 @@ class Model:
         """Maximise the likelihood.
 
         Args:
-            data: A DataFrame, a mapping of arrays, or a file.
+            data: A DataFrame, a mapping of arrays, a file, or a folder of Parquet files, which is read in pieces.
             vce: The kind of standard errors, written as inside vce().
             cluster: The column that names each row's cluster.
             init: Starting values, by the coefficients' names.
             progress: Whether to show a progress bar.
-            executor: Runs a bootstrap's draws: any `concurrent.futures` executor, or a Dask client.
+            executor: Runs a bootstrap's draws: any `concurrent.futures` executor, or a Dask client. With the
+                client, the rows of a Dask DataFrame or of a folder stay on its workers.
         """
         from pccdsl._api.fitting import asked_vce, fit_model
 

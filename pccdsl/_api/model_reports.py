@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pccdsl._api.compiled import Compiled
-from pccdsl._errors import Error, ModelError
+from pccdsl._errors import Error, ModelError, listing
 from pccdsl._estimate.estimates import Estimates
 from pccdsl._likelihood.problem import Problem
 from pccdsl._results.combinations import Combinations, nlcom
@@ -40,6 +40,15 @@ def check_reports(compiled: Compiled, problem: Problem, vce: Vce) -> None:
             return
         if isinstance(request, NlcomRequest):
             Combinations(trial, [node for _, node in request.expressions], request.at)
+
+
+def refuse_reports_that_need_rows(compiled: Compiled, problem: Problem) -> None:
+    """For a fit that will not hold them."""
+    for request in compiled.spec.reports:
+        if isinstance(request, ProbRequest) or _has_probability(compiled, request):
+            columns = dict.fromkeys(key.column for key in problem.model.inputs)
+            if unset := [column for column in columns if column.casefold() not in map(str.casefold, request.at)]:
+                raise request.span.error(f"a sharded fit cannot average over its rows; set {listing(unset)} in at()")
 
 
 def run_reports(compiled: Compiled, fitted: Fitted) -> list[Report]:

@@ -38,11 +38,15 @@ def _fingerprints(problem: Problem) -> dict[str, str]:
     }
 
 
-def describe_sample(problem: Problem, is_reweighted: bool) -> dict[str, Any]:
+def checksums(problem: Problem) -> dict[str, Any]:
     inputs = problem.sample.inputs
+    columns = {key.column: fingerprint([inputs[key]]) for key in inputs if key.reading == "value"}
+    return {**_fingerprints(problem), "columns": columns}
+
+
+def describe_sample(problem: Problem, is_reweighted: bool) -> dict[str, Any]:
     return {
-        **_fingerprints(problem),
-        "columns": {key.column: fingerprint([inputs[key]]) for key in inputs if key.reading == "value"},
+        **checksums(problem),
         "is_reweighted": is_reweighted,
         "sum_of_weights": float(problem.sample.weights.sum()),
         "covariates": covariate_summaries(problem.sample),
@@ -72,7 +76,7 @@ def with_rows(
             problem = compiled.problem(table, [cluster] if cluster else [], fitted.model)
             problem = problem if weights is None else problem.reweighted(*weights)
         found = _fingerprints(problem)
-        # Format 1 has no fingerprint of the groups.
+        # Format 1 and sharded fits have no fingerprint of the groups.
         if any(found[key] != sample.get(key, found[key]) for key in ("fingerprint", "groups")):
             sizes = f"{problem.sample.nobs:,} observations against {fitted.estimates.nobs:,}"
             difference = sizes if problem.sample.nobs != fitted.estimates.nobs else "some values differ"

@@ -19,13 +19,14 @@ from pccdsl._cli.arguments import (
     Seed,
     executor_from,
     model_from,
+    overrides,
     table_from,
 )
 from pccdsl._cli.output import already_shown, check_targets, deliver, files_first
 from pccdsl._cli.reading import reads_tables
 from pccdsl._cli.streams import is_terminal, show
 from pccdsl._errors import Error
-from pccdsl._paths import expanded, reason
+from pccdsl._paths import expanded, is_folder, reason
 from pccdsl._shipping import shipped
 
 NOT_CONVERGED = 3
@@ -93,12 +94,12 @@ def fit(
     out: Out = None,
     plot: Plot = None,
 ) -> None:
-    """Fit a model; print its table, then its reports.
+    """Fit a model; print its table, then its reports. DATA may also be a folder of Parquet files.
 
     Example: pccdsl fit diagnostic.pcc diagnostic.csv --save fit.json
     """
     check_targets([model, data], out, plot, save, report)
-    compiled, table = model_from(model), table_from(data)
+    compiled, table = model_from(model), data if is_folder(data) else table_from(data)
     from dataclasses import replace
 
     from pccdsl._api.fitting import asked_vce, fit_model
@@ -107,9 +108,8 @@ def fit(
 
     chosen = asked_vce(compiled._compiled, vce, cluster)
     with executor_from(jobs, scheduler) as executor:
-        result = fit_model(
-            compiled._compiled, table, chosen if seed is None else replace(chosen, seed=seed), None, True, executor
-        )
+        chosen = chosen if seed is None else replace(chosen, seed=seed)
+        result = fit_model(compiled._compiled, table, chosen, None, True, executor, overrides().missing)
     with files_first(
         (save, result.save),
         (out, lambda path: files.write_table(path, saved.coefficient_table(result._fitted))),

@@ -22,7 +22,7 @@ def binary_table(content: bytes, name: str, missing: tuple[str, ...]) -> Table |
         if re.match(pattern, content):
             try:
                 frame, value_labels, variable_labels = reader(content, name)
-                columns = FrameColumns(_with_typed_digits(frame))
+                columns = FrameColumns(with_typed_digits(frame))
             except Error:
                 raise
             except Exception as error:  # The libraries raise whatever a damaged file happens to cause.
@@ -51,16 +51,20 @@ def _stata(content: bytes, name: str) -> Labelled:
 
 def _parquet(content: bytes, name: str) -> Labelled:
     try:
-        import pyarrow
         import pyarrow.parquet
     except ImportError:
         raise missing_extra(f"Reading {name}", "parquet") from None
+    return frame_of_arrow(pyarrow.parquet.ParquetFile(io.BytesIO(content)).read()), {}, {}
+
+
+def frame_of_arrow(table: Any) -> pd.DataFrame:
+    import pyarrow
+
     # As floats, which a missing value would make them, long identifiers would lose their last digits.
     whole = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
-    table = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read()
     has_gaps = any(column.null_count and column.type in whole for column in table.columns)
     frame = table.to_pandas(types_mapper=whole.get if has_gaps else None)
-    return frame.reset_index(drop=frame.index.names == [None]), {}, {}
+    return frame.reset_index(drop=frame.index.names == [None])
 
 
 def _spss(content: bytes, name: str) -> Labelled:
@@ -82,7 +86,7 @@ _READERS = (
 )
 
 
-def _with_typed_digits(frame: pd.DataFrame) -> pd.DataFrame:
+def with_typed_digits(frame: pd.DataFrame) -> pd.DataFrame:
     """Single precision stores 0.33 as 0.33000001; its shortest decimal form is what was typed."""
     for column in frame.select_dtypes(np.float32):
         distinct, positions = np.unique(frame[column].to_numpy(np.float32, na_value=np.nan), return_inverse=True)

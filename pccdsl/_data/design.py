@@ -6,9 +6,11 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pccdsl import _limits
 from pccdsl._data import cells, varlist
@@ -19,10 +21,14 @@ from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._expand.computed import Computed
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import Parameter
+from pccdsl._syntax.parser import SMOOTH
 from pccdsl._syntax.tree import Node
 
 Values = Mapping[Input, Any]
 CONSTANT = "_cons"
+DesignMatrix = Any
+"""Regressors × rows: an array, or with many indicators SciPy's `csc_array`."""
+_MANY_INDICATORS = 100
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,10 @@ class Regressor:
             "#".join(f"{plain}{column}" if level is None else f"{level}.{column}" for column, level in self.factors)
             or CONSTANT
         )
+
+    @property
+    def is_indicator(self) -> bool:
+        return bool(self.factors) and all(level is not None for _, level in self.factors)
 
 
 @dataclass(frozen=True)
@@ -82,11 +92,13 @@ class Design:
         ]
         return math.prod(parts[1:], start=parts[0]) if parts else 1.0
 
-    def matrix(self, parameter: int, values: Values, rows: int) -> Floats | None:
+    def matrix(self, parameter: int, values: Values, rows: int) -> DesignMatrix | None:
         """Regressors × rows, or None for a parameter that is only a constant."""
         regressors = self.regressors[parameter]
         if regressors == (Regressor(()),):
             return None
+        if self._is_sparse[parameter]:
+            return self._sparse_matrix(regressors, values, rows)
         if len(regressors) * rows > _limits.DESIGN_CELLS:
             raise DataError(
                 f"{rows:,} rows × {len(regressors):,} regressors is over the limit of {_limits.DESIGN_CELLS:,} cells"
@@ -95,6 +107,50 @@ class Design:
         for position, regressor in enumerate(regressors):
             matrix[position] = self.column(regressor, values)
         return matrix
+
+    @cached_property
+    def _is_sparse(self) -> list[bool]:
+        """Only regressors of 0 and 1 stay well conditioned without being whitened, which would fill the matrix."""
+        others = [[regressor for regressor in own if not regressor.is_indicator] for own in self.regressors]
+        return [
+            len(own) - len(rest) >= _MANY_INDICATORS > len(rest) and not any(map(_is_of_a_smooth, rest))
+            for own, rest in zip(self.regressors, others, strict=True)
+        ]
+
+    def _sparse_matrix(self, regressors: Sequence[Regressor], values: Values, rows: int) -> DesignMatrix:
+        from scipy import sparse
+
+        terms: dict[tuple[str, ...], list[int]] = {}
+        entries = []
+        for position, regressor in enumerate(regressors):
+            if regressor.is_indicator:
+                terms.setdefault(tuple(column for column, _ in regressor.factors), []).append(position)
+            else:
+                entries.append(
+                    (np.full(rows, position), np.arange(rows), np.ones(rows) * self.column(regressor, values))
+                )
+        for columns, positions in terms.items():
+            code_of = [{level: code for code, level in enumerate(self.levels[column])} for column in columns]
+            cells_of_term = [
+                [float(codes[str(level)]) for codes, (_, level) in zip(code_of, regressors[place].factors, strict=True)]
+                for place in positions
+            ]
+            of_rows = pd.MultiIndex.from_arrays(
+                [np.broadcast_to(values[Input(name, "level")], rows) for name in columns]
+            )
+            found = pd.MultiIndex.from_arrays(np.transpose(cells_of_term)).get_indexer(of_rows)
+            row = np.flatnonzero(found >= 0)
+            entries.append((np.array(positions)[found[row]], row, np.ones(len(row))))
+        regressor_of, row_of, numbers = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csc_array((numbers, (regressor_of, row_of)), shape=(len(regressors), rows))
+
+
+def _is_of_a_smooth(regressor: Regressor) -> bool:
+    return any(column.startswith(SMOOTH) for column, _ in regressor.factors)
+
+
+def as_array(design: DesignMatrix) -> Floats:
+    return design if isinstance(design, np.ndarray) else np.asarray(design.toarray())
 
 
 def _too_many_coefficients(parameter: Parameter, reason: str) -> ModelError:

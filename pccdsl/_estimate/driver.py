@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pccdsl._data.table import Floats
 from pccdsl._estimate.barrier import within_validity
 from pccdsl._estimate.effect_findings import report_on_effects
@@ -24,6 +26,7 @@ from pccdsl._estimate.strategy import Strategy
 from pccdsl._likelihood.problem import Problem
 
 _MOST_REFINEMENTS = 4
+_UNFELT = 1e-9
 
 
 def maximum_likelihood(
@@ -47,14 +50,16 @@ def rough_maximum(problem: Problem, strategy: Strategy[Any], given: Mapping[int,
     return findings.optimum.point.value if findings.loglik is None else findings.loglik
 
 
-def maximum_near(problem: Problem, strategy: Strategy[Any], coefficients: Floats) -> tuple[Problem, Findings]:
+def maximum_near(
+    problem: Problem, strategy: Strategy[Any], coefficients: Floats, watch: Watcher | None = None
+) -> tuple[Problem, Findings]:
     """The same, by one climb from the user's `coefficients` of a similar fit."""
     problem = problem.with_slopes_centred(coefficients)
     u = problem.restarted(problem.unconstrained(coefficients))
     if not (_is_finite_at(problem, u) and problem.admits(problem.transform.constrain(u))):
         return maximum_likelihood(problem, strategy, {}, None)
     centre = Starts(problem, problem.likelihood, {}).centre
-    return _finished(*strategy.climb(problem, u, centre, None), strategy, None)
+    return _finished(*strategy.climb(problem, u, centre, watch), strategy, watch)
 
 
 def _is_finite_at(problem: Problem, u: Floats) -> bool:
@@ -82,11 +87,25 @@ def _finished(
     if problem.spec.random:
         optimum = off_a_ridge(problem, optimum)
         optimum = _to_zero_gradient(optimum, problem.tolerance)
-    findings = within_validity(problem, optimum, watch)
+    findings = within_validity(problem, _with_its_own_hessian(problem, optimum), watch)
     report_on_effects(problem, findings)
     strategy.add_findings(problem, findings)
     report_on_smooths(problem, findings, has_settled)
     return problem, findings
+
+
+def _with_its_own_hessian(problem: Problem, optimum: Optimum) -> Optimum:
+    """A climb saves the evaluation after its last, tiny step. A weak coefficient's standard error may still feel it."""
+    if (step := optimum.climb.last_step) is None or not optimum.converged or optimum.geometry.flat.size:
+        return optimum
+    to_user = problem.scaling.matrix @ problem.transform.jacobian(optimum.point.u)
+    errors = np.linalg.norm(to_user @ optimum.geometry.regular, axis=1)
+    if not (np.abs(to_user @ step) * errors).max(initial=0) > _UNFELT:
+        return optimum
+    point = optimum.surface.point(optimum.point.u)
+    if point.value == -math.inf or (geometry := examine(optimum.surface, point)).flat.size:
+        return optimum
+    return replace(optimum, climb=replace(optimum.climb, point=point, last_step=None), geometry=geometry)
 
 
 def _to_zero_gradient(optimum: Optimum, tolerance: float) -> Optimum:

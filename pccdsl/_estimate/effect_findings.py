@@ -12,8 +12,6 @@ from pccdsl._estimate.estimates import Findings
 from pccdsl._expand.build import Expr
 from pccdsl._expand.effects import takes_laplace
 from pccdsl._expand.structure import distinct_parts
-from pccdsl._likelihood.effects.laplace import LaplaceLikelihood
-from pccdsl._likelihood.effects.laplace_check import laplace_error
 from pccdsl._likelihood.integrators import Quadrature
 from pccdsl._likelihood.penalty import without_penalty
 from pccdsl._likelihood.problem import Problem
@@ -66,12 +64,12 @@ def _factors(product: Expr) -> list[Expr]:
 
 
 def report_on_effects(problem: Problem, findings: Findings) -> None:
-    if (grouping := problem.integrator.grouping) is None:
+    if not (counts := problem.integrator.group_counts):
         return
     parts = problem.model.effects.parts
-    groups = listing(f"{count:,} groups of {part.grouping}" for part, count in zip(parts, grouping.counts, strict=True))
-    if isinstance(problem.integrator, Quadrature):
-        _report_quadrature(problem, problem.integrator, findings, groups)
+    groups = listing(f"{count:,} groups of {part.grouping}" for part, count in zip(parts, counts, strict=True))
+    if rule := problem.integrator.quadrature:
+        _report_quadrature(problem, rule, findings, groups)
     else:
         _report_laplace(problem, findings, groups)
     _advise_on_boundaries(problem, findings)
@@ -79,7 +77,7 @@ def report_on_effects(problem: Problem, findings: Findings) -> None:
 
 def _report_quadrature(problem: Problem, rule: Quadrature, findings: Findings, groups: str) -> None:
     scaled = problem.transform.constrain(findings.optimum.point.u)
-    error = rule.error(problem.by_row, scaled) * problem.sample.unit_weight
+    error = problem.integrator.error(problem.by_row, scaled) * problem.sample.unit_weight
     if math.isnan(error):
         findings.diagnostics.append(Diagnostic("integration", [], _NOT_VALID))
         return
@@ -95,9 +93,8 @@ def _report_quadrature(problem: Problem, rule: Quadrature, findings: Findings, g
 
 def _report_laplace(problem: Problem, findings: Findings, groups: str) -> None:
     layout, optimum, likelihood = problem.model.effects, findings.optimum, without_penalty(problem.likelihood)
-    assert isinstance(likelihood, LaplaceLikelihood)
     scaled, weight = problem.transform.constrain(optimum.point.u), problem.sample.unit_weight
-    error = laplace_error(likelihood, scaled)
+    error = problem.integrator.laplace_error(likelihood, scaled)
     if math.isnan(error.loglik):
         findings.diagnostics.append(Diagnostic("integration", [], _NOT_VALID))
         return

@@ -152,7 +152,14 @@ def about_other_maxima(gap: float) -> str:
     )
 
 
-def conclude(problem: Problem, findings: Findings, vce: Vce, runner: Runner, check_errors: bool = True) -> Estimates:
+def conclude(
+    problem: Problem,
+    findings: Findings,
+    vce: Vce,
+    runner: Runner,
+    check_errors: bool = True,
+    spread: variance.SpreadOfScores = variance.spread_of_scores,
+) -> Estimates:
     """`runner` computes bootstrap draws. Without `check_errors`, nobody looks for weakly determined coefficients."""
     optimum, sample = findings.optimum, problem.sample
     u, geometry = optimum.point.u, optimum.geometry
@@ -213,7 +220,9 @@ def conclude(problem: Problem, findings: Findings, vce: Vce, runner: Runner, che
     if check_errors and all(doubt.kind in ("collinear", "dropped_rows") for doubt in doubts):
         weak = weak_coefficients(problem, optimum)
         estimates = replace(estimates, diagnostics=(*diagnostics.about_weak(problem, weak), *doubts))
-    estimates = estimates if vce.kind == "oim" else _with_vce(estimates, problem, optimum, to_user, flat, runner)
+    estimates = (
+        estimates if vce.kind == "oim" else _with_vce(estimates, problem, optimum, to_user, flat, runner, spread)
+    )
     if findings.added_spread is None:
         return estimates
     return replace(estimates, factor=variance.joined(estimates.factor, findings.added_spread))
@@ -235,7 +244,13 @@ def _unidentified_dimensions(optimum: Optimum, flat: Floats, status: dict[int, s
 
 
 def _with_vce(
-    estimates: Estimates, problem: Problem, optimum: Optimum, to_user: Floats, flat: Floats, runner: Runner
+    estimates: Estimates,
+    problem: Problem,
+    optimum: Optimum,
+    to_user: Floats,
+    flat: Floats,
+    runner: Runner,
+    spread: variance.SpreadOfScores,
 ) -> Estimates:
     vce = estimates.vce
     warnings: Sequence[str] = ()
@@ -248,7 +263,7 @@ def _with_vce(
                 "may be too small. Profile intervals do not have this fault."
             ]
     else:
-        factor, clusters = variance.from_scores(problem, optimum, vce)
+        factor, clusters = variance.from_scores(problem, optimum, vce, spread)
         factor = to_user @ factor
     if problem.penalty is not None:
         # Scores and draws show how an estimate varies, but not how far the penalty has pulled it.

@@ -33,6 +33,8 @@ class Climb:
     """A step led to where the model is not valid."""
     lost_digits: bool = False
     """Rounding error took over, so `point` is the first at which next to nothing was left to gain."""
+    last_step: Floats | None = None
+    """If `point` was not evaluated, and has the Hessian from before this step."""
 
 
 def curvature_scale(point: Point, size: float) -> Floats:
@@ -149,9 +151,9 @@ def maximise(
             if length < 0.9 * radius and 0 <= gain < enough:
                 return Climb(point, iteration, True, met_saddle, met_wall)
             if step is model.newton and length**2 < 1e-15 * surface.size:
-                # So short a step changes no printed digit of the Hessian, and needs no evaluation.
+                # So short a step hardly changes the Hessian, and needs no evaluation.
                 last = Point(point.u + change, point.value + gain, 0 * point.gradient, point.hessian, point.noise)
-                return Climb(last, iteration, True, met_saddle, met_wall)
+                return Climb(last, iteration, True, met_saddle, met_wall, last_step=change)
             trial = surface.point(point.u + change)
             met_wall = met_wall or trial.value == -math.inf
             rise = trial.value - point.value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,17 +28,27 @@ def chosen_vce(spec: ModelSpec, asked: Vce | None) -> Vce:
 def clusters_of(problem: Problem, column: str) -> Indices:
     """The cluster of each of the problem's draws, numbered from 0."""
     table = problem.sample.selection.table
-    codes = group_codes(table, column).codes
+    codes = clusters_of_units(problem, column)[0]
+    require_clusters(int(codes.max()) + 1, table.name, column)
+    return codes
+
+
+def require_clusters(count: int, data: str, column: str) -> None:
+    if count < 2:
+        raise DataError(f"{data}: clustered standard errors need two or more clusters, and '{column}' has one value")
+
+
+def clusters_of_units(problem: Problem, column: str) -> tuple[Indices, list[str]]:
+    """The same however few they are, and their names."""
+    table = problem.sample.selection.table
+    clusters = group_codes(table, column)
+    codes = clusters.codes
     units, _, rows = problem.sampling_units()
     if len(rows) < len(codes) and problem.units is not None:
         split = codes != codes[rows][np.argsort(units)][problem.units]
         if split.any():
             raise table.refuse(split, column, "a group of random() must lie within one cluster")
-    if codes.max() < 1:
-        raise DataError(
-            f"{table.name}: clustered standard errors need two or more clusters, and '{column}' has one value"
-        )
-    return codes[rows]
+    return codes[rows], clusters.texts
 
 
 def square_root(matrix: Floats) -> Floats:
@@ -59,22 +70,38 @@ def unvarying_directions(model_based: Floats, factor: Floats) -> Floats:
     return np.asarray(model_based @ directions[:, ratios < 1e-5])
 
 
-def from_scores(problem: Problem, optimum: Optimum, vce: Vce) -> tuple[Floats, int | None]:
+SpreadOfScores = Callable[[Problem, Floats, Floats, Vce], tuple[Floats, int]]
+"""From the scaled coefficients and directions in them, as `spread_of_scores`."""
+
+
+def sums_by_cluster(problem: Problem, scaled: Floats, directions: Floats, clusters: Indices) -> Floats:
+    """Of the scores, as directions × clusters."""
+    scores, count = directions.T @ problem.likelihood.scores(scaled), int(clusters.max()) + 1
+    units, weights, _ = problem.sampling_units()
+    weights = weights / problem.sample.unit_weight
+    return np.array([np.bincount(clusters, weights * row[units], count) for row in scores], float).reshape(-1, count)
+
+
+def spread_of_scores(problem: Problem, scaled: Floats, directions: Floats, vce: Vce) -> tuple[Floats, int]:
+    """The sum of the scores' outer products, and the number of observations. With clusters, a factor of that sum."""
+    if vce.cluster is not None:
+        sums = sums_by_cluster(problem, scaled, directions, clusters_of(problem, vce.cluster))
+        # The sums add up to 0, so G clusters vary in G − 1 directions at most. Squaring them would blur that.
+        axes, sizes, _ = np.linalg.svd(sums - sums.mean(axis=1, keepdims=True), full_matrices=False)
+        return np.pad(axes * sizes, ((0, 0), (0, len(sums) - len(sizes)))), sums.shape[1]
+    scores = directions.T @ problem.likelihood.scores(scaled)
+    units, weights, _ = problem.sampling_units()
+    weights, repeats = weights / problem.sample.unit_weight, problem.sample.weight_kind == "fw"
+    middle = (scores * np.bincount(units, weights if repeats or vce.kind == "opg" else weights**2)) @ scores.T
+    return middle, round(weights.sum()) if repeats else len(weights)
+
+
+def from_scores(problem: Problem, optimum: Optimum, vce: Vce, spread: SpreadOfScores) -> tuple[Floats, int | None]:
     """The factor for opg, robust or cluster, and the number of clusters."""
     regular, u, sample = optimum.geometry.regular, optimum.point.u, problem.sample
-    scores = (problem.transform.jacobian(u) @ regular).T @ problem.likelihood.scores(problem.transform.constrain(u))
-    units, weights, _ = problem.sampling_units()
-    weights = weights / sample.unit_weight
+    middle, count = spread(problem, problem.transform.constrain(u), problem.transform.jacobian(u) @ regular, vce)
     if vce.cluster is not None:
-        clusters = clusters_of(problem, vce.cluster)
-        count = int(clusters.max()) + 1
-        sums = np.array([np.bincount(clusters, weights * row[units], count) for row in scores]).reshape(-1, count)
-        # The sums add up to 0, so G clusters vary in G − 1 directions at most. Squaring them would blur that.
-        directions, sizes, _ = np.linalg.svd(sums - sums.mean(axis=1, keepdims=True), full_matrices=False)
-        root = np.pad(directions * sizes, ((0, 0), (0, len(sums) - len(sizes))))
-        return regular @ root * math.sqrt(count / (count - 1)), count
-    repeats = sample.weight_kind == "fw"
-    middle = (scores * np.bincount(units, weights if repeats or vce.kind == "opg" else weights**2)) @ scores.T
+        return regular @ middle * math.sqrt(count / (count - 1)), count
     if vce.kind == "opg":
         if problem.penalty is not None:
             raise ModelError("vce(opg) does not go with a smooth, whose penalty is in no score; use oim or robust")
@@ -82,7 +109,6 @@ def from_scores(problem: Problem, optimum: Optimum, vce: Vce) -> tuple[Floats, i
         if values.min(initial=1) < 1e-9 * sample.unit_weight:
             raise DataError("the scores do not vary in every direction, so vce(opg) does not exist here; use vce(oim)")
         return regular @ vectors / np.sqrt(values), None
-    count = round(weights.sum()) if repeats else len(weights)
     if count < 2:
         raise DataError("robust standard errors need two or more observations")
     return regular @ square_root(middle * count / (count - 1)), None

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pccdsl._data.table import Table
+from pccdsl._data.table import Floats, Table
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import Function
 from pccdsl._likelihood.outcome import Outcome
@@ -62,6 +62,18 @@ class Family(ABC):
 
         The expansion is the `settled` one, or else the one with whatever these data decide.
         """
+
+    def deciding_columns(self, table: Table) -> list[str]:
+        """For sharded data: the columns whose distinct cells decide the expansion, however often each occurs."""
+        return []
+
+    def tallies(self, outcome: Outcome, weights: Floats) -> Floats | float:
+        """For sharded data: the sums over these rows on which the expansion depends."""
+        return 0.0
+
+    def settled_by(self, expansion: Expansion, tallies: Floats | float) -> Expansion:
+        """The expansion that was made for some of the rows, given the `tallies` of all."""
+        return expansion
 
 
 def refuse_loose_covariates(spec: ModelSpec) -> None:

@@ -6,12 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pccdsl._data.table import Table
+from pccdsl._data.design import Design
+from pccdsl._data.table import Floats, Table
+from pccdsl._expand.expansion import Expansion
 from pccdsl._families.family import Family
 from pccdsl._likelihood.model import Model
+from pccdsl._likelihood.outcome import Outcome
 from pccdsl._likelihood.problem import Problem
 from pccdsl._likelihood.sample import (
     Sample,
+    Selection,
     read_covariates,
     read_row_counts,
     read_weights,
@@ -23,24 +27,48 @@ from pccdsl._likelihood.sample import (
 
 def prepare(family: Family, table: Table, also_needed: Iterable[str] = (), settled: Model | None = None) -> Problem:
     """Rows must also have the columns in `also_needed`. A `settled` model keeps what its own data decided."""
-    spec, symbols = family.spec, (settled.expansion if settled else family.expansion()).symbols
+    selection, expansion, outcome = read_outcomes(family, table, also_needed, settled.expansion if settled else None)
+    design, sample = read_sample(family, selection, expansion, settled.design if settled else None)
+    return family.parts.problem.of(settled or family.parts.model(expansion, design), sample, outcome)
+
+
+def complete_rows(family: Family, table: Table, also_needed: Iterable[str], settled: Expansion | None) -> Selection:
+    """Those that have all that the model reads, except perhaps the outcome."""
+    spec, symbols = family.spec, (settled or family.expansion()).symbols
     family.require_outcome(table)
     require_columns(table, spec.grouping_columns)
     selection = select(table, spec, symbols, family.functions, [*also_needed, *spec.grouping_columns])
     if spec.rowcounts:
         selection.drop(read_row_counts(selection.table, spec) == 0, "the row's count is 0")
-    expansion, outcome = family.read_outcome(selection, settled.expansion if settled else None)
-    if spec.rowcounts:
+    return selection
+
+
+def read_outcomes(
+    family: Family, table: Table, also_needed: Iterable[str], settled: Expansion | None
+) -> tuple[Selection, Expansion, Outcome]:
+    selection = complete_rows(family, table, also_needed, settled)
+    expansion, outcome = family.read_outcome(selection, settled)
+    if family.spec.rowcounts:
         # A weight counts whole groups, so each observation needs a row. The integrator merges them again.
-        rows = np.repeat(np.arange(len(selection.table)), read_row_counts(selection.table, spec))
+        rows = np.repeat(np.arange(len(selection.table)), read_row_counts(selection.table, family.spec))
         selection.split(rows, None)
         outcome = outcome.take(rows)
-    table, weights = selection.table, read_weights(selection.table, spec)
-    kind, design = spec.weight.kind if spec.weight else None, settled.design if settled else None
+    return selection, expansion, outcome
+
+
+def weights_of(family: Family, selection: Selection) -> tuple[Floats, str | None]:
+    """With their kind."""
+    weights = read_weights(selection.table, family.spec)
     if selection.frequencies is not None:
-        weights, kind = weights * selection.frequencies, "fw"
+        return weights * selection.frequencies, "fw"
+    return weights, family.spec.weight.kind if family.spec.weight else None
+
+
+def read_sample(
+    family: Family, selection: Selection, expansion: Expansion, settled: Design | None
+) -> tuple[Design, Sample]:
+    table, (weights, kind) = selection.table, weights_of(family, selection)
     frequencies = weights if kind == "fw" else np.ones(len(table))
-    design, inputs = read_covariates(table, expansion.symbols, design, family.functions, frequencies)
-    warn_of_doubtful_inputs(table, inputs, spec)
-    sample = Sample(selection, inputs, weights, kind)
-    return family.parts.problem.of(settled or family.parts.model(expansion, design), sample, outcome)
+    design, inputs = read_covariates(table, expansion.symbols, settled, family.functions, frequencies)
+    warn_of_doubtful_inputs(table, inputs, family.spec)
+    return design, Sample(selection, inputs, weights, kind)

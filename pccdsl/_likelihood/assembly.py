@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pccdsl._data.design import DesignMatrix, as_array
 from pccdsl._data.table import Floats, Indices
 from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.formula_cells import Cells, SomeCells
@@ -106,7 +107,19 @@ class Curvature:
                 self.half_hessian[left, right] += weights @ second.T
                 continue
             for rows, columns, weight in zip(left, right, weights, strict=True):
-                self.half_hessian[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += (first * weight) @ second.T
+                add_products(
+                    self.half_hessian[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], first, weight, second
+                )
+
+
+def add_products(target: Floats, first: DesignMatrix, weights: Floats, second: DesignMatrix) -> None:
+    """Add the weighted sums, over the rows, of the products of two designs' regressors."""
+    products = (first * weights) @ second.T
+    if isinstance(products, np.ndarray):
+        target += products
+    else:
+        entries = products.tocoo()
+        target[entries.row, entries.col] += entries.data
 
 
 class Slopes:
@@ -138,18 +151,37 @@ class Slopes:
         else:
             target += np.bincount(elements, cells.sum_by_member(values), len(target))
 
-    def finish(self) -> Floats:
-        """Coefficients × rows, or the gradient."""
+    def _pass_on_sums(self) -> None:
         for parameter, sums in self.sums.items():
             by_term = sums.weights.T @ self.by_sum[parameter]
             for slot, first in enumerate(sums.jets.first):
                 self.add(sums.cells, slot, by_term * first)
+
+    def as_design(self) -> DesignMatrix:
+        """The rows' scores, in place of `finish`. They are sparse if a design is."""
+        if all(design is None or isinstance(design, np.ndarray) for design in self.rows.designs):
+            return self.finish()
+        from scipy import sparse
+
+        self._pass_on_sums()
+        parts = []
+        for parameter, (block, design) in enumerate(zip(self.blocks, self.rows.designs, strict=True)):
+            if design is None:
+                parts.append(self.result[block.offset : block.offset + block.positions.size])
+            else:
+                slopes = self.by_equation.get(parameter, np.zeros((block.shape[0], self.rows.count)))
+                parts += [design * of_equation for of_equation in slopes]
+        return sparse.vstack(list(map(sparse.csr_array, parts)), format="csr")
+
+    def finish(self) -> Floats:
+        """Coefficients × rows, or the gradient."""
+        self._pass_on_sums()
         for parameter, slopes in self.by_equation.items():
             block, design = self.blocks[parameter], self.rows.designs[parameter]
             assert design is not None
             target = self.result[block.offset : block.offset + block.positions.size]
             if target.ndim == 2:
-                np.multiply(slopes[:, None], design[None], out=target.reshape(*block.shape, -1))
+                np.multiply(slopes[:, None], as_array(design)[None], out=target.reshape(*block.shape, -1))
             else:
                 target += (slopes @ design.T).ravel()
         return self.result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from pccdsl._likelihood.effects import panels
 from pccdsl._likelihood.effects.grouping import Grouping, read_grouping
 from pccdsl._likelihood.effects.integrated import IntegratedLikelihood
 from pccdsl._likelihood.effects.laplace import LaplaceLikelihood
+from pccdsl._likelihood.effects.laplace_check import LaplaceError, laplace_error
 from pccdsl._likelihood.effects.quadrature import GroupedLikelihood
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood
 from pccdsl._likelihood.model import Model
@@ -42,6 +44,25 @@ class Integrator:
     def groups(self) -> Indices | None:
         """Each row's unit: its outermost group, or 0 where the groups are crossed."""
         return None if self.grouping is None else self.grouping.units
+
+    @property
+    def group_counts(self) -> list[int]:
+        """For each part of the effects."""
+        return [] if self.grouping is None else self.grouping.counts
+
+    @property
+    def quadrature(self) -> Quadrature | None:
+        """Its rule, if it has one."""
+        return None
+
+    def error(self, by_row: RowLikelihood, coefficients: Floats) -> float:
+        """Of the log-likelihood, under quadrature."""
+        return 0.0
+
+    def laplace_error(self, likelihood: Likelihood, coefficients: Floats) -> LaplaceError:
+        """For a `likelihood` of its own that is Laplace's approximation."""
+        assert isinstance(likelihood, LaplaceLikelihood)
+        return laplace_error(likelihood, coefficients)
 
     @property
     def is_costly(self) -> bool:
@@ -112,6 +133,10 @@ class Quadrature(OverEffects):
         return kind(by_row, self.grouping, self.weights, self.nodes, self.repeats)
 
     @property
+    def quadrature(self) -> Quadrature:
+        return self
+
+    @property
     def finer(self) -> Quadrature:
         """Against which the error is judged."""
         if self.dimensions == 1:
@@ -134,8 +159,12 @@ class Quadrature(OverEffects):
         return error
 
     def refined(self, by_row: RowLikelihood, coefficients: Floats) -> Quadrature:
-        rule, allowed = self, _NEGLIGIBLE[self.dimensions] * self.weights.sum() ** 0.5
-        while not (rule.is_fixed or rule.by_panels) and rule._may_grow and rule.error(by_row, coefficients) > allowed:
+        return self.grown(lambda rule: rule.error(by_row, coefficients), float(self.weights.sum()))
+
+    def grown(self, error_of: Callable[[Quadrature], float], groups: float) -> Quadrature:
+        """Until its error, in so many groups, is negligible."""
+        rule, allowed = self, _NEGLIGIBLE[self.dimensions] * groups**0.5
+        while not (rule.is_fixed or rule.by_panels) and rule._may_grow and error_of(rule) > allowed:
             rule = rule.finer
         return rule
 

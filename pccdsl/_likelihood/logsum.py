@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pccdsl._data.table import Floats
-from pccdsl._likelihood.assembly import Curvature, PairIndex, Slopes, Totals, curvature_across_sums
+from pccdsl._likelihood.assembly import Curvature, PairIndex, Slopes, Totals, add_products, curvature_across_sums
 from pccdsl._likelihood.formula_cells import Cells
 from pccdsl._likelihood.rows import Rows
 from pccdsl._likelihood.shared_sums import sums_in, with_sums
@@ -57,11 +57,14 @@ class LogSum:
 
     def scores(self) -> Floats:
         """Coefficients × rows."""
+        return self._slopes_by_row().finish()
+
+    def _slopes_by_row(self) -> Slopes:
         slopes = self.slopes(by_row=True)
         for number, (cells, jets) in enumerate(zip(self.cells, self.jets, strict=True)):
             for slot, first in enumerate(jets.first):
                 slopes.add(cells, slot, first if self.shares is None else first * self.shares[number])
-        return slopes.finish()
+        return slopes
 
     def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
         signed = sign * weights
@@ -97,10 +100,14 @@ class LogSum:
             totals.gradient += slopes.finish()
             return
         # The Hessian of a log-sum is the shares' mean of f″/f, less the outer product of the row's score.
-        scores = self.scores()
+        scores = self._slopes_by_row().as_design()
         totals.gradient += scores @ signed
-        scores *= np.sqrt(weights)
-        totals.half_hessian -= (0.5 * sign) * (scores @ scores.T)
+        if isinstance(scores, np.ndarray):
+            # A product with its own transpose costs half.
+            scores *= np.sqrt(weights)
+            totals.half_hessian -= (0.5 * sign) * (scores @ scores.T)
+        else:
+            add_products(totals.half_hessian, scores, -0.5 * signed, scores)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -23,7 +23,7 @@ from pccdsl._likelihood.model import Model
 from pccdsl._likelihood.outcome import Outcome
 from pccdsl._likelihood.penalty import Penalty, first_penalty, with_penalty, without_penalty
 from pccdsl._likelihood.sample import Sample
-from pccdsl._likelihood.scaling import Scaling, scale_designs
+from pccdsl._likelihood.scaling import Form, Scaling, scale_designs
 from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._syntax.model import ModelSpec
 
@@ -70,7 +70,8 @@ class Problem:
     outcomes_are: ClassVar[str] = "outcomes"
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, outcome: Outcome) -> Self:
+    def of(cls, model: Model, sample: Sample, outcome: Outcome, scaling: Scaling | None = None) -> Self:
+        """A given `scaling` is one that was made for other rows."""
         integrator = integrator_for(model, sample)
         inputs, weights, distinct_outcome, distinct = sample.inputs, sample.weights / sample.unit_weight, outcome, None
         # Rows of different groups cannot be merged; the integrator merges those within one.
@@ -81,14 +82,15 @@ class Problem:
             inputs = {key: values[firsts] for key, values in inputs.items()}
             weights, distinct_outcome = np.asarray(np.bincount(distinct, weights), dtype=float), outcome.take(firsts)
         rows, equations = model.rows(inputs, len(weights)), model.expansion.symbols.equations
-        scaling = scale_designs(
-            model.coefficients,
-            rows.designs,
-            lambda: (
-                {equations[symbol]: factor for symbol, factor in form.items()} for form in model.predictor_forms()
-            ),
-        )
-        by_row = model.likelihood(rows, distinct_outcome, weights)
+
+        def forms() -> Iterator[Form]:
+            return ({equations[symbol]: factor for symbol, factor in form.items()} for form in model.predictor_forms())
+
+        if scaling is None:
+            scaling, designs = scale_designs(model.coefficients, rows.designs, forms)
+        else:
+            designs = scaling.applied(rows.designs)
+        by_row = model.likelihood(replace(rows, designs=designs), distinct_outcome, weights)
         penalty, transform = first_penalty(by_row, scaling, model.transform(scaling.omitted))
         transform = with_equalities(transform, model.equalities, scaling.matrix, scaling.omitted)
         scaling = replace(
@@ -287,6 +289,10 @@ class Problem:
     def with_integration_rule(self, u: Floats) -> Self:
         """The problem made ready for many evaluations near u."""
         return self.with_enough_nodes(u)
+
+    def with_random_points(self, scaled: Floats, seed: int) -> Self:
+        """For a family that simulates its rows' probabilities: with points that suit these coefficients."""
+        return self
 
     def with_enough_nodes(self, u: Floats) -> Self:
         """The problem itself, unless its integrator needs another rule at u."""

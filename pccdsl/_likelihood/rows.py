@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from pccdsl._data.design import Design
+from pccdsl._data.design import Design, DesignMatrix
 from pccdsl._data.table import Floats, Indices
 from pccdsl._expand.inputs import Input
 from pccdsl._likelihood.coefficients import Block
@@ -18,7 +18,7 @@ class Rows:
 
     count: int
     inputs: Mapping[Input, Floats]
-    designs: Sequence[Floats | None]
+    designs: Sequence[DesignMatrix | None]
     will_change: bool = False
     """An integrator sets an input in place between evaluations, so nothing may be concluded from its values now."""
 

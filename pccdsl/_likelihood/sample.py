@@ -15,7 +15,7 @@ from pccdsl._data.extended_missing import may_have_extended_missing
 from pccdsl._data.identities import warn_of_doubtful_identities
 from pccdsl._data.missing_codes import warn_of_missing_codes
 from pccdsl._data.table import Flags, Floats, Indices, Table
-from pccdsl._errors import DataError, caution, counted, listing, suggestion
+from pccdsl._errors import DataError, OfAllRows, caution, counted, listing, suggestion
 from pccdsl._expand.computed import expand_calls
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._expand.expander import Expander
@@ -70,7 +70,26 @@ class Selection:
         if not len(self.table):
             reasons = [f"{reason} in {counted(count, 'row')}" for reason, count in self.dropped.items()]
             reasons += [f"the if condition leaves out {counted(self.excluded, 'row')}"] if self.excluded else []
-            raise DataError(f"{self.table.name}: no row is left to fit" + (f": {listing(reasons)}" if reasons else ""))
+            error = NoRowLeft(
+                f"{self.table.name}: no row is left to fit" + (f": {listing(reasons)}" if reasons else "")
+            )
+            error.dropped, error.excluded = self.dropped, self.excluded
+            raise error
+
+
+class NoRowLeft(DataError):
+    """In one shard of the data that is no fault, and its rows must still be accounted for."""
+
+    dropped: dict[str, int]
+    excluded: int
+
+
+@dataclass(frozen=True)
+class Whole:
+    """All the rows, where a sample is only a part of them."""
+
+    nobs: int
+    weight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +100,18 @@ class Sample:
     inputs: Mapping[Input, Floats]
     weights: Floats
     weight_kind: str | None
+    whole: Whole | None = None
 
     @property
     def nobs(self) -> int:
+        if self.whole:
+            return self.whole.nobs
         return round(float(self.weights.sum())) if self.weight_kind == "fw" else len(self.weights)
 
     @cached_property
     def unit_weight(self) -> float:
         """What one observation weighs. The optimiser divides by it, so that its tolerances keep their meaning."""
-        return float(self.weights.sum()) / self.nobs
+        return (self.whole.weight if self.whole else float(self.weights.sum())) / self.nobs
 
     def where(self, keep: Flags) -> Sample:
         inputs = {key: values[keep] for key, values in self.inputs.items()}
@@ -214,7 +236,7 @@ def warn_of_doubtful_inputs(table: Table, inputs: Mapping[Input, Floats], spec: 
             warn_of_doubtful_identities(table, key.column, table.distinct(key.column).texts, like=key.text)
         elif key.reading == "equals":
             hint = suggestion(key.text, table.distinct(key.column).texts[:1000])
-            caution(f"{table.name}: no row has \"{key.text}\" in column '{key.column}'{hint}")
+            caution(OfAllRows(f"{table.name}: no row has \"{key.text}\" in column '{key.column}'{hint}"))
 
 
 def read_weights(table: Table, spec: ModelSpec) -> Floats:

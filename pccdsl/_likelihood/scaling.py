@@ -1,4 +1,4 @@
-"""Centring and whitening of the regressors for the optimiser, with the linear map back to the user's coefficients."""
+"""The linear map between the user's coefficients and those of the centred and whitened regressors."""
 
 from __future__ import annotations
 
@@ -7,15 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.design import Regressor
+from pccdsl._data.design import DesignMatrix
 from pccdsl._data.table import Floats
-from pccdsl._errors import DataError
 from pccdsl._likelihood.coefficients import Block, Coefficients
-from pccdsl._likelihood.smooths import STIFFEST, Smooth, Spline, splines_in
+from pccdsl._likelihood.smooths import Smooth, splines_in
+from pccdsl._likelihood.whitening import DesignMap, scale_indicators, whiten_with_splines
 
 Form = dict[tuple[int, int], float]
-_COLLINEAR = 3e-8
-_PIECE = 16_384
 
 
 @dataclass(frozen=True)
@@ -30,15 +28,22 @@ class Scaling:
     omitted: tuple[int, ...]
     splines: tuple[Smooth, ...] = ()
     """The roughness of each s(), in the scaled coefficients."""
+    maps: tuple[DesignMap | None, ...] = ()
+    """For each parameter, so that other rows can be scaled alike."""
+
+    def applied(self, designs: Sequence[DesignMatrix | None]) -> list[DesignMatrix | None]:
+        return [None if own is None else own.applied(design) for own, design in zip(self.maps, designs, strict=True)]
 
     def scaled(self, coefficients: Floats) -> Floats:
         return np.asarray(np.linalg.solve(self.matrix, coefficients), dtype=float)
 
 
 def scale_designs(
-    coefficients: Coefficients, designs: Sequence[Floats | None], forms: Callable[[], Iterable[Form]]
-) -> Scaling:
-    """Overwrites each design with its scaled form. `forms` gives the combinations in which predictors appear."""
+    coefficients: Coefficients, designs: Sequence[DesignMatrix | None], forms: Callable[[], Iterable[Form]]
+) -> tuple[Scaling, list[DesignMatrix | None]]:
+    """Also the scaled designs; dense ones are overwritten. `forms` gives the combinations that predictors appear in."""
+    scaled = list(designs)
+    maps: list[DesignMap | None] = [None] * len(designs)
     matrix = np.eye(len(coefficients))
     omitted: list[int] = []
     smooths: list[Smooth] = []
@@ -52,12 +57,20 @@ def scale_designs(
         else:
             absorbers = _absorbers(coefficients.blocks, number, list(forms()), len(coefficients))
         splines = splines_in(block, coefficients)
-        means, back, dropped, stiffness = _whiten_with_splines(design[:slopes], absorbers is not None, block, splines)
+        if isinstance(design, np.ndarray):
+            means, back, dropped, stiffness = whiten_with_splines(
+                design[:slopes], absorbers is not None, block, splines
+            )
+            own_map = DesignMap(means, back, dropped, means @ back)
+        else:
+            own_map, stiffness = scale_indicators(design[:slopes], absorbers is not None, block.regressors), []
+            scaled[number] = own_map.applied(design)
+        maps[number] = own_map
         for equation, positions in enumerate(block.positions[:, :slopes]):
-            matrix[np.ix_(positions, positions)] = back
+            matrix[np.ix_(positions, positions)] = own_map.back
             if absorbers is not None:
-                matrix[:, positions] += np.outer(absorbers[equation], means @ back)
-            omitted += positions[dropped].tolist()
+                matrix[:, positions] += np.outer(absorbers[equation], own_map.shifts)
+            omitted += positions[own_map.dropped].tolist()
             smooths += [
                 Smooth(
                     f"{block.parameter.equations[equation]}:{spline.name}",
@@ -68,7 +81,7 @@ def scale_designs(
                 )
                 for spline, own in zip(splines, stiffness, strict=True)
             ]
-    return Scaling(matrix, tuple(omitted), tuple(smooths))
+    return Scaling(matrix, tuple(omitted), tuple(smooths), tuple(maps)), scaled
 
 
 def _absorbers(blocks: Sequence[Block], number: int, forms: Sequence[Form], count: int) -> Floats | None:
@@ -101,95 +114,3 @@ def _absorbers(blocks: Sequence[Block], number: int, forms: Sequence[Form], coun
     for positions, amounts in zip(targets, solution, strict=True):
         absorbers[:, positions] = amounts[:, None]
     return absorbers
-
-
-def _whiten_with_splines(
-    design: Floats, centre: bool, block: Block, splines: Sequence[Spline]
-) -> tuple[Floats, Floats, list[int], list[Floats]]:
-    """As `_whiten`; and for each spline, the stiffness of its scaled columns.
-
-    Those are orthogonal to its straight line and to each other, in the data and in the penalty (Demmler and Reinsch
-    1975). None is ever dropped, since the penalty determines it.
-    """
-    if not splines:
-        return *_whiten(design, centre, block.regressors), []
-    means, back, stiffness = design.mean(axis=1) * centre, np.zeros((len(design),) * 2), []
-    for spline in splines:
-        bent, straight = spline.columns[1:], [spline.columns[0], *spline.level]
-        mixing, line = np.linalg.inv(spline.root_of_penalty), design[straight] - means[straight, None]
-        curves = mixing.T @ (design[bent] - means[bent, None])
-        along = np.linalg.lstsq(line.T, curves.T)[0]
-        curves -= along.T @ line
-        # Where the values are very skewed, the curves' Gram matrix would have lost their detail.
-        _, roots, axes = np.linalg.svd(np.vstack([_factor_by_pieces(curves), np.zeros((len(bent),) * 2)]))
-        sizes, axes = roots[::-1] ** 2 / design.shape[1], axes[::-1].T
-        sizes = np.maximum(sizes, sizes[-1] / STIFFEST) if sizes[-1] > 0 else np.ones(len(sizes))
-        axes = axes * np.where(axes[np.abs(axes).argmax(axis=0), range(len(axes))] < 0, -1, 1) / np.sqrt(sizes)
-        design[bent], back[np.ix_(bent, bent)], back[np.ix_(straight, bent)] = (
-            axes.T @ curves,
-            mixing @ axes,
-            -along @ axes,
-        )
-        stiffness.append(sizes[-1] / sizes)
-    plain = np.setdiff1d(range(len(design)), [column for spline in splines for column in spline.columns[1:]])
-    others = design[plain]
-    _, back[np.ix_(plain, plain)], dropped = _whiten(others, centre, [block.regressors[place] for place in plain])
-    design[plain] = others
-    return means, back, plain[dropped].tolist(), stiffness
-
-
-def _whiten(design: Floats, centre: bool, regressors: Sequence[Regressor]) -> tuple[Floats, Floats, list[int]]:
-    """The means taken off, the map from new slopes to old, and the regressors that add nothing to earlier ones."""
-    count, rows = design.shape
-    with np.errstate(all="ignore"):
-        means = design.mean(axis=1) if centre else np.zeros(count)
-        design -= means[:, None]
-        gram = design @ design.T / rows
-    if not np.isfinite(gram).all():
-        name = regressors[int(np.argmin(np.isfinite(np.diag(gram))))].name
-        raise DataError(f"the values of {name} are too large to compute with; rescale the column")
-    spread = np.sqrt(np.diag(gram))
-    # What is left of a constant column after centring is rounding error.
-    varies = spread > 1e-13 * np.abs(means)
-    spread = np.where(varies, spread, 1.0)
-    factor = _triangular_factor(design, gram, spread) * varies
-    kept: list[int] = []
-    basis = np.zeros((len(factor), 0))
-    for position in range(count):
-        residual = factor[:, position]
-        for _ in range(2):
-            residual = residual - basis @ (basis.T @ residual)
-        size = float(np.linalg.norm(residual))
-        if size > _COLLINEAR:
-            kept.append(position)
-            basis = np.column_stack([basis, residual / size])
-    back = np.eye(count)
-    back[np.ix_(kept, kept)] = np.linalg.inv(np.triu(basis.T @ factor[:, kept])) / spread[kept, None]
-    dropped = sorted(set(range(count)) - set(kept))
-    # Each dropped regressor less its regression on the kept ones, in units of its own size.
-    sizes = np.where(varies, spread, np.where(means == 0, 1.0, np.abs(means)))[dropped]
-    back[np.ix_(kept, dropped)] = -back[np.ix_(kept, kept)] @ (basis.T @ factor[:, dropped])
-    back[dropped, dropped] = 1 / sizes
-    forward = back.T.copy()
-    forward[dropped] = 0
-    for start in range(0, rows, _PIECE):
-        design[:, start : start + _PIECE] = forward @ design[:, start : start + _PIECE]
-    return means, back, dropped
-
-
-def _triangular_factor(design: Floats, gram: Floats, spread: Floats) -> Floats:
-    """R of the standardised design. The Gram matrix gives it at once, but squares the condition number."""
-    try:
-        factor = np.linalg.cholesky(gram / np.outer(spread, spread)).T
-        if np.diag(factor).min(initial=1) > 1e-4:
-            return np.asarray(factor, dtype=float)
-    except np.linalg.LinAlgError:
-        pass
-    return np.asarray(_factor_by_pieces(design) / spread / np.sqrt(design.shape[1]))
-
-
-def _factor_by_pieces(design: Floats) -> Floats:
-    factor = np.zeros((0, len(design)))
-    for start in range(0, design.shape[1], _PIECE):
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, design[:, start : start + _PIECE].T]), mode="r"))
-    return factor

@@ -50,7 +50,7 @@ class Fitted:
         problem = self.estimation_problem()
         if problem is None:
             raise DataError(
-                f"{purpose} needs the estimation data, which a saved fit does not hold; give data= or --data"
+                f"{purpose} needs the estimation data, which a saved or sharded fit does not hold; give data= or --data"
             )
         return problem
 

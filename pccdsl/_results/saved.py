@@ -105,9 +105,7 @@ def to_document(
         },
         "functions": list(user_functions),
         "settled": model.expansion.settled,
-        "levels": model.design.levels,
-        "regressors": [[regressor.factors for regressor in of_parameter] for of_parameter in model.design.regressors],
-        "computed": model.design.computed.knots,
+        **design_entries(model.design),
         "vcov_factor": estimates.factor,
         "flat_directions": estimates.flat,
         "interior": estimates.interior,
@@ -191,6 +189,14 @@ def _numbers(values: Any, rows: int, dimensions: int) -> Floats:
     if array.ndim != dimensions or len(array) != rows or not np.isfinite(array).all():
         raise ValueError("an array has the wrong size, or a gap")
     return array
+
+
+def design_entries(design: Design) -> Document:
+    return {
+        "levels": design.levels,
+        "regressors": [[regressor.factors for regressor in of_parameter] for of_parameter in design.regressors],
+        "computed": design.computed.knots,
+    }
 
 
 def design_from(document: Document, functions: Mapping[str, Function]) -> Design:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pccdsl._data.table import Table
+from pccdsl._data.table import Floats, Table
 from pccdsl._errors import ModelError, caution
 from pccdsl._expand.categories import Categories
 from pccdsl._expand.expansion import Expansion
@@ -24,6 +24,7 @@ from pccdsl._families.categorical.found_categories import categories_in
 from pccdsl._families.categorical.outcomes import Outcomes, outcome_columns, read_outcomes
 from pccdsl._families.categorical.ready import READY_MODELS
 from pccdsl._families.family import Family
+from pccdsl._likelihood.outcome import Outcome
 from pccdsl._syntax.model import ModelSpec
 
 if TYPE_CHECKING:
@@ -120,8 +121,18 @@ class CategoricalFamily(Family):
         weights = read_weights(selection.table, self.spec) * (
             1 if selection.frequencies is None else selection.frequencies
         )
-        totals = outcomes.totals(outcomes.stated, weights)
-        return settled or self._for_base(int(np.argmax(totals >= totals.max() * (1 - 1e-12))) + 1, categories), outcomes
+        return settled or self._for_base(_most_frequent(self.tallies(outcomes, weights)), categories), outcomes
+
+    def deciding_columns(self, table: Table) -> list[str]:
+        return [node.word for node in self.spec.between or (self.spec.outcome,) if node]
+
+    def tallies(self, outcome: Outcome, weights: Floats) -> Floats:
+        assert isinstance(outcome, Outcomes)
+        return outcome.totals(outcome.stated, weights)
+
+    def settled_by(self, expansion: Expansion, tallies: Floats | float) -> Expansion:
+        assert isinstance(expansion, CategoricalExpansion)
+        return self._for_base(_most_frequent(np.asarray(tallies)), expansion.categories)
 
     def _read(self, selection: Selection, categories: Categories) -> Outcomes:
         outcomes = read_outcomes(selection.table, self.spec, categories)
@@ -139,3 +150,8 @@ class CategoricalFamily(Family):
         selection.split(observed.row, observed.frequencies)
         assert isinstance(observed.outcome, Outcomes)
         return observed.outcome
+
+
+def _most_frequent(totals: Floats) -> int:
+    """From 1. Of those that differ only by rounding, the first."""
+    return int(np.argmax(totals >= totals.max() * (1 - 1e-12))) + 1

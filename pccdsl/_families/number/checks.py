@@ -21,7 +21,7 @@ _ROWS_CHECKED = 40
 class NumberStrategy(Strategy[NumberProblem]):
     def add_findings(self, problem: NumberProblem, findings: Findings) -> None:
         u = findings.optimum.point.u
-        findings.notes += _kinds_of_row(problem)
+        findings.notes += [] if problem.sample.whole else _kinds_of_row(problem)
         with np.errstate(all="ignore"):
             scaled = problem.transform.constrain(u)
             chosen = _telling_rows(problem, scaled)

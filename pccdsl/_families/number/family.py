@@ -13,7 +13,7 @@ import numpy as np
 from pccdsl._data.design import read_inputs
 from pccdsl._data.missing_codes import warn_of_missing_codes
 from pccdsl._data.table import Floats, Table
-from pccdsl._errors import DataError, caution, listing
+from pccdsl._errors import DataError, OfAllRows, caution, listing
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import Function
 from pccdsl._families.family import Family
@@ -78,12 +78,12 @@ class NumberFamily(Family):
             is_kept &= ~is_missing
         marks = [values for (option, _), values in limits.items() if option == "censored"]
         if marks and not any((values[is_kept] == 1).any() for values in marks):
-            caution(str(self.spec.places["censored"].error("this marks no row; check how the data are coded")))
+            caution(OfAllRows(self.spec.places["censored"].error("this marks no row; check how the data are coded")))
         elif marks and any((values[is_kept] == 1).all() for values in marks):
             problem = "this marks every row, since any value but 0 counts as true; write a test such as status == 1"
-            caution(str(self.spec.places["censored"].error(problem)))
+            caution(OfAllRows(self.spec.places["censored"].error(problem)))
         observations = observations if is_kept.all() else observations.take(is_kept)
-        if not len(ends := observations.finite_ends):
+        if not len(ends := observations.finite_ends) and settled is None:
             raise DataError(f"{table.name}: no row says anything of the outcome")
         warn_of_missing_codes(table, outcome_nodes(self.spec)[0].word, ends, self.spec.source.original)
         return settled or replace(expansion, typical=_typical(ends)), observations

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pccdsl._data.design import as_array
 from pccdsl._data.table import Floats, Indices
 from pccdsl._expand.structure import degree
 from pccdsl._families.probit.chunk import PIECE
@@ -186,7 +187,7 @@ def _anchors_of(number: int, plain: Transform, likelihood: ProbitLikelihood, sca
     for slot, (parameter, elements) in enumerate(zip(template.parameters, template.elements, strict=True)):
         design = rows.designs[parameter]
         positions = model.coefficients.blocks[parameter].positions[elements[member]]
-        predictors[slot][:, positions] = 1 if design is None else design.T
+        predictors[slot][:, positions] = 1 if design is None else as_array(design).T
     other_arguments = np.array(
         [np.full(rows.count, values[member]) for values in template.constants]
         + [lowest[seen] if key.reading == "response" else rows.inputs[key] for key in template.inputs]

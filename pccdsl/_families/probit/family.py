@@ -68,6 +68,10 @@ class ProbitFamily(Family):
             require_response(table, response)
             table.expect(response_columns(table, response), as_typed=response.stages is not None)
 
+    def deciding_columns(self, table: Table) -> list[str]:
+        ordinal = [response for response in self.expansion().responses if response.stages is not None]
+        return [column for response in ordinal for column in response_columns(table, response)]
+
     def read_outcome(self, selection: Selection, settled: Expansion | None) -> tuple[ProbitExpansion, Responses]:
         """A response without levels() gets the stages that occur."""
         expansion, table = settled or self.expansion(), selection.table
@@ -78,7 +82,7 @@ class ProbitFamily(Family):
             expansion = expand_probit(self.spec, stages, self.functions)
         outcome = read_responses(table, expansion.responses)
         for response, values in zip(expansion.responses, outcome.values, strict=True):
-            if np.isnan(values).all():
+            if np.isnan(values).all() and settled is None:
                 raise DataError(f"{table.name}: '{response.name}' is missing in every row used")
             if response.stages is None:
                 warn_of_missing_codes(table, response.name, values[0], "")

@@ -65,6 +65,12 @@ class ProbitProblem(Problem):
         planned = self.planned(u, Rule(max(2, by_row.blocks_for(1024)))) if by_row.is_simulated else self
         return planned.with_enough_nodes(u)
 
+    def with_random_points(self, scaled: Floats, seed: int) -> ProbitProblem:
+        if not self.by_row.is_simulated:
+            return self
+        rule = Rule(max(2, self.by_row.blocks_for(1024)), seed)
+        return self.integrated(self.integrator, self.by_row.replanned(scaled, rule))
+
     @property
     def work_of_a_step(self) -> float:
         likelihood = self.by_row

@@ -53,7 +53,7 @@ class ProbitStrategy(Strategy[ProbitProblem]):
         return _RoughStrategy()
 
     def add_findings(self, problem: ProbitProblem, findings: Findings) -> None:
-        if problem.by_row.is_simulated:
+        if problem.by_row.is_simulated and not problem.sample.whole:
             report_integration(problem, findings)
         for position in problem.model.df_positions.tolist():
             is_large = problem.user_coefficients(findings.optimum.point.u)[position] > 30

@@ -1,0 +1,208 @@
+"""From a compiled model and sharded data to a Fit: a search on a pilot sample, and then a climb on all the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._api.compiled import Compiled
+from pccdsl._api.fit import Fit
+from pccdsl._api.fitting import as_fitted, computing, named_start, say_doubts
+from pccdsl._api.model_reports import check_reports, refuse_reports_that_need_rows, run_reports
+from pccdsl._api.shards.cautions import of_the_whole
+from pccdsl._api.shards.description import describe_shards
+from pccdsl._api.shards.groups import crossed_groups_error, group_keys, has_repeated_keys, with_whole_groups
+from pccdsl._api.shards.over_shards import OverShards
+from pccdsl._api.shards.recipe import Recipe
+from pccdsl._api.shards.scores import report_on_random_points, spread_over_shards
+from pccdsl._api.shards.shard import Rule, Shard, ask, invalid_rows
+from pccdsl._api.shards.sources import KEY, Source
+from pccdsl._api.shards.survey import Pilot
+from pccdsl._data import varlist
+from pccdsl._data.table import Floats
+from pccdsl._errors import ModelError, counted, muted
+from pccdsl._estimate.diagnostics import interior_point
+from pccdsl._estimate.driver import maximum_likelihood, maximum_near
+from pccdsl._estimate.effect_findings import check_groupings
+from pccdsl._estimate.estimates import Findings, conclude
+from pccdsl._estimate.newton import Watcher
+from pccdsl._estimate.objective import Objective
+from pccdsl._estimate.starts import given_values
+from pccdsl._estimate.strategy import Strategy
+from pccdsl._expand.computed import expand_calls
+from pccdsl._likelihood.problem import Problem
+from pccdsl._likelihood.sample import Selection
+from pccdsl._parallel.pieces import Pieces
+from pccdsl._parallel.progress import showing_progress
+from pccdsl._syntax.effects import RandomPart
+from pccdsl._syntax.parser import SMOOTH
+from pccdsl._syntax.source import Span
+from pccdsl._syntax.vce import Vce
+
+_MOST_PILOTS = 5
+_NO_SMOOTHS = "a smooth cannot be sharded: its weight is chosen from each row's scores"
+_NO_BOOTSTRAP = "a bootstrap cannot be sharded: every draw is a fit of its own. Use robust or clustered errors"
+
+
+def _refuse_knots(call: Span, *_: Any) -> NoReturn:
+    if call.text.startswith(SMOOTH):
+        raise call.error(f"{_NO_SMOOTHS}; use rcs() with listed knots")
+    raise call.error("in sharded data the quantiles for these knots are not known; list the knots")
+
+
+def _refuse_bootstrap(*_: Any) -> NoReturn:
+    raise ModelError(_NO_BOOTSTRAP)
+
+
+def _column_names(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.head(0)
+
+
+def _check_model(recipe: Recipe, pieces: Pieces, vce: Vce) -> None:
+    if vce.kind == "bootstrap":
+        _refuse_bootstrap()
+    parameters = recipe.compiled.family.expansion().symbols.parameters
+    for parameter in parameters:
+        if parameter.smooth:
+            raise parameter.span.error(_NO_SMOOTHS)
+    table = recipe.names.table(next(pieces.map(_column_names)))
+    recipe.compiled.family.require_outcome(table)
+    calls = varlist.calls_in([parameter.varlist for parameter in parameters], table)
+    expand_calls(calls, recipe.compiled.functions, _refuse_knots)
+
+
+@dataclass(frozen=True)
+class _Size:
+    weight: float
+    groups: list[int]
+    is_simulated: bool
+    cautions: list[str]
+
+
+def _size(shard: Shard, problem: Problem, scaled: Floats) -> _Size:
+    is_simulated = problem.with_random_points(scaled, 0) is not problem
+    return _Size(float(problem.likelihood.weights.sum()), problem.integrator.group_counts, is_simulated, shard.cautions)
+
+
+def _inner_groups(shard: Shard, part: RandomPart, rule: Rule) -> pd.DataFrame:
+    keys = shard.answer(lambda _, problem: np.unique(group_keys(part, problem.sample.selection.table)), rule)
+    return pd.DataFrame({KEY: np.zeros(0, np.int64) if keys is None else keys})
+
+
+def _refuse_crossed_groups(over: OverShards, parts: Iterable[RandomPart], outermost: RandomPart) -> None:
+    """Each shard has checked its own rows, but not that none of its inner groups is in another shard too."""
+    for part in parts:
+        if not {node.word for node in outermost.columns} <= {node.word for node in part.columns}:
+            keys = over.shards.derived(partial(_inner_groups, part=part, rule=over.rule))
+            if any(keys.regrouped(KEY).map(has_repeated_keys)):
+                raise crossed_groups_error()
+
+
+class _ClimbOnly(Strategy[Problem]):
+    """A family's own search works on single rows. Its checks are made in the pilot sample."""
+
+    def __init__(self, of_family: Strategy[Any]) -> None:
+        self._of_family = of_family
+
+    def add_findings(self, problem: Problem, findings: Findings) -> None:
+        report_on_random_points(problem, findings)
+        self._of_family.add_findings(problem, findings)
+
+
+def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: Floats) -> tuple[Problem, list[str]]:
+    """The pilot's problem with the likelihood of all the rows; and the cautions about these."""
+    problem, census = pilot.problem, pilot.census
+    recipe = replace(
+        pilot.recipe.settled(problem.model.expansion, problem.model.design, problem.scaling),
+        whole=census.whole,
+        mean_weight=census.weight / census.whole.weight,
+    )
+    shards = pieces.derived(partial(Shard, recipe=recipe, columns=pilot.columns), keep=True)
+    scaled, ratio = problem.scaling.scaled(coefficients), census.rows / len(problem.sample.weights)
+    over = OverShards(shards, problem.integrator, ratio, 0.0, [], ())
+    sizes = list(ask(shards, over.rule, _size, scaled=scaled))
+    over = replace(
+        over,
+        weight=sum(size.weight for size in sizes),
+        counts=np.sum([size.groups for size in sizes], axis=0).tolist(),
+        planned_at=tuple(scaled.tolist()) if any(size.is_simulated for size in sizes) else (),
+    )
+    selection = Selection(problem.sample.selection.table, dict(census.dropped), census.excluded)
+    problem = replace(problem, sample=replace(problem.sample, selection=selection, whole=census.whole))
+    problem = problem.integrated(over, problem.by_row).with_slopes_centred(coefficients).suited_to(coefficients)
+    return problem, of_the_whole(size.cautions for size in sizes)
+
+
+def _maximum(
+    pilot: Pilot, source: Source, outermost: RandomPart | None, init: Any, watch: Watcher
+) -> tuple[Problem, Findings, list[str]]:
+    """Rows at which the pilot's result is not valid join the pilot sample, and the search begins again."""
+    strategy = pilot.recipe.compiled.family.parts.strategy()
+    pieces = pilot.pieces if outermost else source.pieces(pilot.columns)
+    for _ in range(_MOST_PILOTS):
+        given = given_values(pilot.problem, named_start(init, pilot.problem.coefficients.names))
+        with muted():
+            searched, of_pilot = maximum_likelihood(pilot.problem, strategy, given, None)
+        start = searched.user_coefficients(interior_point(of_pilot.optimum))
+        problem, cautions = _over_shards(pilot, pieces, start)
+        over, u = problem.integrator, problem.restarted(problem.unconstrained(start))
+        assert isinstance(over, OverShards)
+        if outermost:
+            _refuse_crossed_groups(over, problem.spec.random, outermost)
+        findings = None
+        if Objective(problem.likelihood, problem.transform).value(u) > -np.inf:
+            problem, findings = maximum_near(problem, _ClimbOnly(strategy), start, watch)
+            u = findings.optimum.point.u
+        scaled = problem.transform.constrain(u)
+        invalid = list(ask(over.shards, over.rule, invalid_rows, scaled=scaled, is_finite=findings is not None))
+        if findings is not None and not invalid:
+            if of_pilot.optimum.other_maxima:
+                findings.warnings.append(
+                    "In the pilot sample the log-likelihood has several local maxima, and only one was followed on "
+                    "all the rows. Try other starting values with init() or from()."
+                )
+            return problem, findings, cautions
+        pilot.problem = pilot.with_rows(invalid)
+    raise ModelError(
+        "no coefficients were found at which the model is valid in every shard. Give init(), or declare the "
+        "parameters' limits, as with ordered or positive"
+    )
+
+
+def fit_shards(compiled: Compiled, source: Source, vce: Vce, init: Any, progress: bool) -> Fit:
+    recipe, pieces = Recipe(compiled, source.names, [vce.cluster] if vce.cluster else []), source.pieces(None)
+    _check_model(recipe, pieces, vce)
+    with showing_progress(progress) as bar:
+        outermost = None
+        if compiled.spec.random:
+            bar.update("bringing each group's rows together")
+            pieces, outermost = with_whole_groups(pieces, compiled.spec.random, source.names)
+        bar.update("finding the levels and a start")
+        pilot = Pilot(recipe, pieces)
+        if (grouping := pilot.problem.integrator.grouping) and grouping.outermost is None:
+            raise crossed_groups_error()
+        check_groupings(pilot.problem, vce)
+        check_reports(compiled, pilot.problem, vce)
+        refuse_reports_that_need_rows(compiled, pilot.problem)
+        unit = pilot.census.whole.weight / pilot.census.whole.nobs
+        with computing(pilot.problem):
+            problem, findings, cautions = _maximum(
+                pilot, source, outermost, init, lambda value: bar.update(f"log-likelihood {value * unit:.3f}")
+            )
+            findings.notes.append(
+                f"Fitted in {counted(len(pieces), 'shard')}. The start and the checks of the model's form are from "
+                f"{counted(len(problem.sample.weights), 'row')} of them."
+            )
+            estimates = conclude(problem, findings, vce, _refuse_bootstrap, spread=spread_over_shards)
+        assert isinstance(problem.integrator, OverShards)
+        sample = describe_shards(problem.integrator.shards, problem.integrator.rule, problem)
+        estimates = replace(estimates, warnings=(*estimates.warnings, *cautions))
+        fitted = replace(as_fitted(compiled, problem, estimates), estimation_problem=lambda: None)
+        reports = run_reports(compiled, fitted)
+    say_doubts(fitted)
+    return Fit(compiled, fitted, reports, sample)

@@ -1,0 +1,59 @@
+"""Bringing the rows of each outermost group into one piece."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._api.shards.sources import KEY, ORIGIN, Names
+from pccdsl._data.table import Indices, Table
+from pccdsl._errors import ModelError
+from pccdsl._likelihood.effects.grouping import read_groups
+from pccdsl._parallel.pieces import Pieces
+from pccdsl._syntax.effects import RandomPart
+
+
+def crossed_groups_error() -> ModelError:
+    return ModelError(
+        "crossed effects tie all the rows together, so they cannot be sharded: one grouping must hold the others. "
+        "Fit the data as one table"
+    )
+
+
+def keys_of(names: Sequence[str]) -> Indices:
+    """The same number for the same name in every process."""
+    return np.asarray(pd.util.hash_array(np.array(names, dtype=object), categorize=False) >> 1, np.int64)
+
+
+def group_keys(part: RandomPart, table: Table) -> Indices:
+    """For each row; −1 where its group is missing."""
+    codes, names = read_groups(part, table)
+    return np.append(keys_of(["\x1f".join(name) for name in names]), -1)[codes]
+
+
+def _group_counts(frame: pd.DataFrame, parts: Sequence[RandomPart], names: Names) -> Indices:
+    return np.array([len(read_groups(part, names.table(frame))[1]) for part in parts])
+
+
+def _with_key(frame: pd.DataFrame, part: RandomPart, names: Names) -> pd.DataFrame:
+    keys = group_keys(part, names.table(frame))
+    # Rows without a group are dropped later, and until then must not crowd one piece.
+    return frame.assign(**{KEY: np.where(keys < 0, frame[ORIGIN], keys)})
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.sort_values(ORIGIN, ignore_index=True)
+
+
+def with_whole_groups(pieces: Pieces, parts: Sequence[RandomPart], names: Names) -> tuple[Pieces, RandomPart]:
+    """Also the part that is taken as the outermost: that with the fewest groups."""
+    counts = sum(pieces.map(partial(_group_counts, parts=parts, names=names))) if len(parts) > 1 else [0]
+    outermost = min(zip(np.ravel(counts), parts, strict=True), key=lambda pair: (pair[0], len(pair[1].columns)))[1]
+    return pieces.derived(partial(_with_key, part=outermost, names=names)).regrouped(KEY).derived(_in_order), outermost
+
+
+def has_repeated_keys(frame: pd.DataFrame) -> bool:
+    return bool(frame[KEY].duplicated().any())

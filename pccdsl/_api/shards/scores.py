@@ -1,0 +1,91 @@
+"""What needs the rows' scores, from their sums in the shards: the sandwich, and the error of random points."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._api.shards.groups import keys_of
+from pccdsl._api.shards.over_shards import OverShards
+from pccdsl._api.shards.shard import Rule, Shard, ask, under
+from pccdsl._api.shards.sources import KEY
+from pccdsl._data.table import Floats
+from pccdsl._estimate import variance
+from pccdsl._estimate.diagnostics import Diagnostic
+from pccdsl._estimate.estimates import Findings
+from pccdsl._likelihood.problem import Problem
+from pccdsl._syntax.vce import Vce
+
+_HARMFUL_SHIFT = 0.3
+"""Of an estimate, in its standard errors."""
+
+
+def _outer_products(_: Shard, problem: Problem, scaled: Floats, directions: Floats, vce: Vce) -> tuple[Floats, int]:
+    return variance.spread_of_scores(problem, scaled, directions, vce)
+
+
+def _sums_by_cluster(shard: Shard, rule: Rule, scaled: Floats, directions: Floats, column: str) -> pd.DataFrame:
+    def sums(_: Shard, problem: Problem) -> tuple[Floats, list[str]]:
+        clusters, names = variance.clusters_of_units(problem, column)
+        return variance.sums_by_cluster(problem, scaled, directions, clusters), names
+
+    values, names = shard.answer(sums, rule) or (directions[:0].T, [])
+    return pd.DataFrame(values.T).rename(columns=str).assign(**{KEY: keys_of(names)})
+
+
+def _triangular_factor(parts: pd.DataFrame) -> tuple[Floats, int]:
+    """Of whole clusters' sums, after a column of ones, which centres the rest of the factor; and their number."""
+    sums = parts.groupby(KEY).sum().to_numpy()
+    return np.asarray(np.linalg.qr(np.column_stack([np.ones(len(sums)), sums]), mode="r")), len(sums)
+
+
+def spread_over_shards(problem: Problem, scaled: Floats, directions: Floats, vce: Vce) -> tuple[Floats, int]:
+    """As `variance.spread_of_scores`. A cluster may lie in several shards, so its sums first meet on one worker."""
+    over, size, count = problem.integrator, directions.shape[1], 0
+    assert isinstance(over, OverShards)
+    if vce.cluster is None:
+        total = np.zeros((size, size))
+        for middle, rows in ask(over.shards, over.rule, _outer_products, scaled=scaled, directions=directions, vce=vce):
+            total, count = total + middle, count + rows
+        return total, count
+    sums = partial(_sums_by_cluster, rule=over.rule, scaled=scaled, directions=directions, column=vce.cluster)
+    factor = np.zeros((size + 1, size + 1))
+    for part, clusters in over.shards.derived(sums).regrouped(KEY).map(_triangular_factor):
+        factor, count = np.asarray(np.linalg.qr(np.vstack([factor, part]), mode="r")), count + clusters
+    variance.require_clusters(count, problem.sample.selection.table.name, vce.cluster)
+    return factor[1:, 1:].T, count
+
+
+def _differences(shard: Shard, problem: Problem, scaled: Floats, moves: Floats, own: Rule) -> Floats:
+    """Between two independent sets of points: the sums of squares in the value, and in each of the `moves`."""
+    first, second = problem.likelihood, under(replace(own, seed=own.seed + 1), problem, shard.stream).likelihood
+    pairs = zip(first.values_and_scores(scaled), second.values_and_scores(scaled), strict=True)
+    values, scores = (one - other for one, other in pairs)
+    return np.asarray(((np.vstack([values, moves @ scores]) * first.weights) ** 2).sum(axis=1))
+
+
+def report_on_random_points(problem: Problem, findings: Findings) -> None:
+    over, u, weight = problem.integrator, findings.optimum.point.u, problem.sample.unit_weight
+    assert isinstance(over, OverShards)
+    if not over.planned_at:
+        return
+    directions = problem.transform.jacobian(u) @ findings.optimum.geometry.regular
+    factor = np.delete(problem.scaling.matrix @ directions, list(findings.status), axis=0)
+    moves = factor / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300) @ directions.T
+    parts = ask(over.shards, over.rule, _differences, scaled=problem.transform.constrain(u), moves=moves, own=over.rule)
+    in_value, *in_moves = np.sqrt(np.sum(list(parts), axis=0) / 2)
+    error, shift = float(in_value * weight), float(max(in_moves, default=0) * math.sqrt(weight))
+    said = (
+        f"the log-likelihood is good to about {max(error, 1e-6):.2g}, "
+        f"and each estimate to {max(shift, 1e-6):.2g} of its standard error or better"
+    )
+    findings.notes.append(f"Integration: {said}.")
+    of_quadrature = findings.integration["loglik_error"] if findings.integration else 0.0
+    findings.integration = {"loglik_error": error + of_quadrature, "largest_shift": shift}
+    if not shift < _HARMFUL_SHIFT:
+        message = f"Integration error is not negligible: {said}. A fit of one table would add points."
+        findings.diagnostics.append(Diagnostic("integration", [], message))
