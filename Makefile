@@ -31,3 +31,5 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/effects_speed.py
+	$(BIN)/python benchmarks/corners.py
+	$(BIN)/python benchmarks/shards.py

@@ -218,8 +218,8 @@ def ordered_on_a_million_rows():
     show(pccdsl=own, coarsened=coarse, JAX=hand, clm=clm)
     agree(own, hand, clm)
     if clm:
-        verdict("clm / first call", clm["first"] / own["first"], 8, True)
-        verdict("clm / second call", clm["first"] / own["again"], 15, True)
+        verdict("clm / first call", clm["first"] / own["first"], 15, True)
+        verdict("clm / second call", clm["first"] / own["again"], 30, True)
     verdict("second call / hand-written JAX", own["again"] / hand["again"], 1.5, False)
     verdict("first call / hand-written JAX", own["first"] / hand["first"], 1.5, False)
     verdict("two to four categories / exactly observed", coarse["again"] / own["again"], 3, False)

@@ -19,7 +19,7 @@ from pccdsl._parallel.workers import run_tasks
 from pccdsl._syntax.vce import Vce
 
 _DRAWS_IN_A_TASK = 100
-_WEIGHTS_IN_A_TASK = 2_000_000
+_NUMBERS_IN_A_TASK = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class _Job:
 def bootstrap_runner(compiled: Compiled, vce: Vce, progress: Progress, executor: Any) -> Runner:
     def runner(problem: Problem, plan: Plan, reps: int) -> Floats:
         # The same tasks wherever they run, so that even the rounding is the same.
-        size = max(1, min(_DRAWS_IN_A_TASK, reps // 8, _WEIGHTS_IN_A_TASK // len(problem.sample.weights)))
+        numbers = max(len(problem.sample.weights), len(problem.coefficients) ** 2)
+        size = max(1, min(_DRAWS_IN_A_TASK, reps // 8, _NUMBERS_IN_A_TASK // numbers))
         tasks = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
         table = problem.sample.selection.unsplit
         work = (

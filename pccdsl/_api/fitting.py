@@ -32,7 +32,8 @@ from pccdsl._results.fitted import Fitted
 from pccdsl._syntax.source import span_of
 from pccdsl._syntax.vce import Vce, read_vce
 
-_LARGE_MATRIX = 1000
+_LARGE_MATRIX = 2500
+"""Coefficients. With fewer, BLAS's threads gain little, and lose a factor of twenty if another job has a core."""
 
 
 def asked_vce(compiled: Compiled, vce: str | None, cluster: str | None) -> Vce:

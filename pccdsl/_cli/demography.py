@@ -66,7 +66,9 @@ def cemetery(
         graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper)
         plan = make_plan(graves, method, ages, oldest)
         if not plan.models:
-            raise ModelError("spread fits no model: it divides each range evenly among its years")
+            raise ModelError(
+                f"spread fits no model{'' if method == 'spread' else ', and there are too few ranges for one'}"
+            )
         for message in graves.warnings:
             caution(message)
         _show_model(plan.model_text, pd.concat([model.data for model in plan.models.values()]), json, out)

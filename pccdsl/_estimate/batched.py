@@ -1,7 +1,7 @@
-"""Plain Newton steps for many reweightings of a small model, all at once.
+"""Plain Newton steps for many reweightings of a fit, side by side.
 
-This is a short cut for the bootstrap: a draw that it does not bring to a clear maximum is left to the general
-search.
+Next to a regular maximum two or three of them are enough. A draw that they do not bring to a clear maximum is left to
+the general search.
 """
 
 from __future__ import annotations
@@ -9,31 +9,51 @@ from __future__ import annotations
 import numpy as np
 
 from pccdsl._data.table import Floats
+from pccdsl._estimate.objective import Objective, Subspace
 from pccdsl._likelihood.problem import Problem
 
 _STEPS = 8
+_LAST_STEP = 1e-4
+"""In units of one observation's standard error. What is left after it is about its square."""
+
+
+def _derivatives(problem: Problem, origin: Floats, basis: Floats, at: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each draw's gradient and Hessian, in the coordinates of the `basis`. NaN marks an invalid point."""
+    transform, together = problem.transform, problem.batch_derivatives(len(weights))
+    if together is not None and not problem.penalty and not transform.constraints:
+        moves = transform.jacobian(origin) @ basis
+        gradients, hessians = together(transform.constrain(origin) + at @ moves.T, weights)
+        return gradients @ moves, moves.T @ hessians @ moves
+    points = [
+        Subspace(Objective(problem.likelihood, transform, own), origin, basis).point(place)
+        for place, own in zip(at, weights, strict=True)
+    ]
+    validity = np.array([1 if point.value > -np.inf else np.nan for point in points])[:, None]
+    return validity * [point.gradient for point in points], np.array([point.hessian for point in points])
 
 
 def refit_together(problem: Problem, origin: Floats, basis: Floats, weights: Floats) -> Floats:
     """Draws × coefficients, NaN for a draw left undone. `basis` whitens the Hessian of one observation at `origin`."""
-    derivatives, transform = problem.batch_derivatives(len(weights)), problem.transform
-    undone = np.full((len(weights), transform.count), np.nan)
-    if derivatives is None or problem.penalty or transform.constraints or not basis.size:
-        return undone
-    moves, totals = transform.jacobian(origin) @ basis, weights.sum(axis=1)
-    coefficients, is_regular = np.tile(transform.constrain(origin), (len(weights), 1)), np.ones(len(weights), bool)
+    transform, likelihood, totals = problem.transform, problem.likelihood, weights.sum(axis=1)
+    results, going = np.full((len(weights), transform.count), np.nan), np.arange(len(weights) if basis.size else 0)
     with np.errstate(all="ignore"):
+        # The first step needs only the fit's own scores.
+        scores = likelihood.scores(transform.constrain(origin)).T @ (transform.jacobian(origin) @ basis)
+        at = (weights - likelihood.weights) @ scores / totals[:, None]
         for _ in range(_STEPS):
-            gradients, hessians = derivatives(coefficients, weights)
-            curvatures = -moves.T @ hessians @ moves / totals[:, None, None]
-            # Near the identity, the curvature is as at the fit: no boundary is near, and the step can be trusted.
-            is_regular &= (
-                np.abs(np.linalg.eigvalsh(np.nan_to_num(curvatures, posinf=0, neginf=0)) - 1.6).max(axis=1) < 1.4
-            )
-            curvatures[~is_regular] = np.eye(moves.shape[1])
-            slopes = np.where(is_regular[:, None], gradients @ moves / totals[:, None], 0)
-            steps = np.linalg.solve(curvatures, slopes[:, :, None])[:, :, 0]
-            coefficients += steps @ moves.T
-            if not np.abs(steps).max() > 1e-7:
+            if not len(going):
                 break
-    return np.where((is_regular & (np.abs(steps).max(axis=1) <= 1e-7))[:, None], coefficients, undone)
+            gradients, hessians = _derivatives(problem, origin, basis, at[going], weights[going])
+            curvatures = np.nan_to_num(-hessians / totals[going, None, None], posinf=0, neginf=0)
+            # Near the identity, the curvature is as at the fit: no boundary is near, and the step can be trusted.
+            is_regular = np.abs(np.linalg.eigvalsh(curvatures) - 1.6).max(axis=1) < 1.4
+            is_regular &= np.isfinite(gradients).all(axis=1)
+            going, slopes = going[is_regular], gradients[is_regular] / totals[going[is_regular], None]
+            steps = np.linalg.solve(curvatures[is_regular], slopes[:, :, None])[:, :, 0]
+            at[going] += steps
+            has_arrived = np.abs(steps).max(axis=1) <= _LAST_STEP
+            for draw in going[has_arrived]:
+                if problem.admits(scaled := transform.constrain(origin + basis @ at[draw])):
+                    results[draw] = scaled
+            going = going[~has_arrived]
+    return results

@@ -165,14 +165,19 @@ class CellsAt(SomeCells):
         return np.asarray(values.sum(keepdims=True))
 
 
-def possible_cells(formulas: Sequence[Formula], rows: Rows, weights: Floats) -> list[Cells]:
-    """The cells whose weight, in a matrix of rows × categories, is above 0."""
+def possible_cells(formulas: Sequence[Formula], rows: Rows, weights: Floats, patterns: Indices) -> list[Cells]:
+    """The cells whose weight is above 0. Each row has one of the patterns, and `weights` is patterns × categories."""
+    if len(weights) > len(patterns):
+        weights, patterns = weights[patterns], np.arange(len(patterns))
     cells: list[Cells] = []
     for formula in formulas:
         of_members = weights[:, formula.template.members]
-        flat = np.flatnonzero(of_members)
-        if len(flat):
-            row, member = np.divmod(flat, of_members.shape[1])
-            logs = np.log(of_members[row, member])
-            cells.append(SomeCells(formula, rows, row, member, logs if logs.any() else None))
+        pattern, member = np.nonzero(of_members)
+        logs, sizes = np.log(of_members[pattern, member]), np.bincount(pattern, minlength=len(weights))
+        in_rows = sizes.take(patterns)
+        if len(row := np.repeat(np.arange(len(patterns)), in_rows)):
+            # A row's cells are a run of its pattern's entries, and both runs end together.
+            entry = (np.cumsum(sizes).take(patterns) - np.cumsum(in_rows)).take(row) + np.arange(len(row))
+            own_logs = logs.take(entry) if logs.any() else logs
+            cells.append(SomeCells(formula, rows, row, member.take(entry), own_logs if own_logs.any() else None))
     return cells

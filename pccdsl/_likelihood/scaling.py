@@ -12,6 +12,7 @@ from pccdsl._data.table import Floats
 from pccdsl._likelihood.coefficients import Block, Coefficients
 from pccdsl._likelihood.smooths import Smooth, splines_in
 from pccdsl._likelihood.whitening import DesignMap, scale_indicators, whiten_with_splines
+from pccdsl._parallel.lanes import single_threaded_blas
 
 Form = dict[tuple[int, int], float]
 
@@ -63,7 +64,8 @@ def scale_designs(
             )
             own_map = DesignMap(means, back, dropped, means @ back)
         else:
-            own_map, stiffness = scale_indicators(design[:slopes], absorbers is not None, block.regressors), []
+            with single_threaded_blas():
+                own_map, stiffness = scale_indicators(design[:slopes], absorbers is not None, block.regressors), []
             scaled[number] = own_map.applied(design)
         maps[number] = own_map
         for equation, positions in enumerate(block.positions[:, :slopes]):

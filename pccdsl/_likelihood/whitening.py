@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from pccdsl._data.table import Floats
 from pccdsl._errors import DataError
 from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.smooths import STIFFEST, Spline
+from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 
 _COLLINEAR = 3e-8
 _LEFT_IN_A_GRAM_MATRIX = 1e-10
@@ -35,8 +36,7 @@ class DesignMap:
         slopes, forward = len(self.means), self.back.T.copy()
         forward[self.dropped] = 0
         if isinstance(design, np.ndarray):
-            for start in range(0, design.shape[1], _PIECE):
-                piece = design[:slopes, start : start + _PIECE]
+            for piece in _pieces(design[:slopes]):
                 piece[:] = forward @ (piece - self.means[:, None])
             return design
         from scipy import sparse
@@ -135,8 +135,15 @@ def _whiten(design: Floats, centre: bool, regressors: Sequence[Regressor]) -> tu
     count, rows = design.shape
     with np.errstate(all="ignore"):
         means = design.mean(axis=1) if centre else np.zeros(count)
-        design -= means[:, None]
-        gram = design @ design.T / rows
+
+        def centred_products(pieces: Iterator[Floats]) -> Floats:
+            products = np.zeros((count, count))
+            for piece in pieces:
+                piece -= means[:, None]
+                products += piece @ piece.T
+            return products
+
+        gram = np.sum(in_lanes(centred_products, _pieces(design)), axis=0) / rows
     if not np.isfinite(gram).all():
         name = regressors[int(np.argmin(np.isfinite(np.diag(gram))))].name
         raise DataError(f"the values of {name} are too large to compute with; rescale the column")
@@ -164,9 +171,13 @@ def _whiten(design: Floats, centre: bool, regressors: Sequence[Regressor]) -> tu
     back[dropped, dropped] = 1 / sizes
     forward = back.T.copy()
     forward[dropped] = 0
-    for start in range(0, rows, _PIECE):
-        design[:, start : start + _PIECE] = forward @ design[:, start : start + _PIECE]
+    map_in_lanes(lambda piece: np.copyto(piece, forward @ piece), _pieces(design))
     return means, back, dropped
+
+
+def _pieces(design: Floats) -> list[Floats]:
+    """Views of runs of rows."""
+    return [design[:, start : start + _PIECE] for start in range(0, design.shape[1], _PIECE)]
 
 
 def _triangular_factor(design: Floats, gram: Floats, spread: Floats) -> Floats:
@@ -182,6 +193,6 @@ def _triangular_factor(design: Floats, gram: Floats, spread: Floats) -> Floats:
 
 def _factor_by_pieces(design: Floats) -> Floats:
     factor = np.zeros((0, len(design)))
-    for start in range(0, design.shape[1], _PIECE):
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, design[:, start : start + _PIECE].T]), mode="r"))
+    for piece in _pieces(design):
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, piece.T]), mode="r"))
     return factor

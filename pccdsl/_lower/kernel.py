@@ -44,7 +44,7 @@ def slot_pairs(slots: int) -> list[tuple[int, int]]:
 
 
 def piece_size(cells: int) -> int:
-    return 256 if cells <= 1024 else 4096
+    return 512 if cells <= 4096 else 4096
 
 
 def evaluate(program: Program, arguments: Floats, order: int, piece: int, in_sum: bool = False) -> Jets:

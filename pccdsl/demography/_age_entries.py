@@ -23,28 +23,35 @@ class AgeRange:
     """From `low` up to, and not including, `high`.
 
     Two things depend on how the rest of the list is written: whether whole years such as 20-29 (`in_whole_years`)
-    include the upper one, and whether >60 (`is_strict`) starts at 60 or, after 51-60, at 61.
+    include the upper one, and whether >60 (`is_strict`) starts at 60 or, after 51-60, at 61. Whole months
+    such as 6-11 include the upper one if another range starts after it.
     """
 
     low: float
     high: float = math.inf
     in_whole_years: bool = False
     is_strict: bool = False
+    in_months: bool = False
+    is_foetal: bool = False
 
     def __str__(self) -> str:
         return f"{self.low:.4g} or older" if math.isinf(self.high) else f"{self.low:.4g} to <{self.high:.4g}"
 
 
+_FOETUS = AgeRange(0, 1 / 12, is_foetal=True)
+_GESTATION = r"[\d\s.,/+±-]+ ?(ssw|sa|lm|gw|(w\w*|m\w*) (gestation\w*|in utero|ga|iu))"
+_WEEKS_OF_GESTATION = (20, 45)
 _WORDS = {
-    r"neonat(e|us|al)?|neo|newborn|perinat(e|al)?": AgeRange(0, 1 / 12),
+    r"f(e|oe|ö|œ)t(us|al)": _FOETUS,
+    r"n[eé]onat(e|us|al)?|neo|newborn|p[eé]rinat(e|al)?": AgeRange(0, 1 / 12),
     r"inf(ans|antil|antilis)? ?(i|1)": AgeRange(0, 7),
     r"inf(ans|antil|antilis)? ?(ii|2)": AgeRange(7, 14),
     r"inf(ans|antil|antilis)?": AgeRange(0, 14),
     r"[ji]uv(en|enis|enil|enile|enilis)?": AgeRange(14, 20),
-    r"ad(ult|ultus|ulta)?": AgeRange(20, 40),
+    r"ad(ult|ulte|ultus|ulta)?": AgeRange(20, 40),
     r"mat(ur|ure|urus|ura)?": AgeRange(40, 60),
     r"sen(il|ile|ilis)?": AgeRange(60),
-    r"(sub|non)[- ]?adult": AgeRange(0, 20),
+    r"(sub|non)[- ]?adult|immature": AgeRange(0, 20),
     r"erw(achsen)?": AgeRange(20),
 }
 _SPELT_OUT = ("infans I", "infans II", "juvenis", "adultus", "maturus", "senilis")
@@ -82,6 +89,22 @@ def _single(number: str, unit: str | None) -> AgeRange:
 
 
 def _in_numbers(text: str) -> AgeRange | None:
+    if re.fullmatch(_GESTATION, text):
+        return _FOETUS
+    text = re.sub(r"^(birth|geburt)\b", "0", re.sub(r"^\+ ?de ", "over ", text))
+    text = re.sub(r"^\[(.*\d) ?- ?(\d+) ?\[", r"\1-<\2", text)
+    text = re.sub(r"^\[|\]|\((?=\d+\))|(?<=\d)\)", "", text)
+    if found := re.fullmatch(rf"{_AMOUNT}{_TO}(?:> ?\d+|\d+ ?\+)", text):
+        return AgeRange(_years(found[1], found[2]))
+    ages = _as_range(text)
+    # Infants of that age are given in months.
+    weeks = re.match(rf"(\d+)(?:{_TO}\d+| ?(?:±|\+ ?/? ?-) ?\d+)? ?w", text)
+    if ages and weeks and _WEEKS_OF_GESTATION[0] <= int(weeks[1]) <= _WEEKS_OF_GESTATION[1]:
+        return _FOETUS
+    return ages
+
+
+def _as_range(text: str) -> AgeRange | None:
     if found := re.fullmatch(_AMOUNT, text):
         return _single(found[1], found[2])
     if found := re.fullmatch(rf"{_AMOUNT} ?\(?(?:±|\+ ?/? ?-) ?{_AMOUNT}\)?", text):
@@ -93,7 +116,8 @@ def _in_numbers(text: str) -> AgeRange | None:
             raise ValueError("has its higher age first")
         if low == high:
             return _single(found[4], found[5])
-        return AgeRange(low, high, not found[3] and _per_year(found[5]) == 1 and low % 1 == high % 1 == 0)
+        in_years = not found[3] and _per_year(found[5]) == 1 and low % 1 == high % 1 == 0
+        return AgeRange(low, high, in_years, in_months=_per_year(found[5]) == 12)
     if found := re.fullmatch(rf"{_AMOUNT} ?(?:\+ ?(?:y\w*|jahre)?|- ?[xω∞+]?|(?:and|or) (?:over|older|more))", text):
         return AgeRange(_years(found[1], found[2]))
     if found := re.fullmatch(rf"(>=|≥|>|over|über|ab) ?{_AMOUNT}", text):
@@ -129,8 +153,11 @@ def read_age(text: str, own: Mapping[str, AgeRange]) -> AgeRange:
     # Codes 1, 2 and 3 may be the user's classes, so 1-2 is tried as those before it is tried as years.
     is_coded = bool(own) and all(part in own for part in re.split(_TO, bare))
     ages = own.get(key) or (_in_words(bare, own) if is_coded else _in_numbers(bare) or _in_words(bare, own))
+    if ages is None and (beside_a_name := re.fullmatch(r"[^\W\d][^(]*\((.*\d.*)\)", bare)):
+        ages = _in_numbers(beside_a_name[1].strip())
     if ages is None:
-        hint = "" if key.startswith("infant") else suggestion(key, [*own, *_SPELT_OUT]).removesuffix("?")
+        is_another_class = re.match(r"infant|fr[üu]e?h|sp[äa]e?t|mittel|early|late|young|middle|old", key)
+        hint = "" if is_another_class else suggestion(key, [*own, *_SPELT_OUT]).removesuffix("?")
         raise ValueError(
             f"is not an age such as 20-30, 60+, 10+/-1 or adultus{hint and f' ({hint[2:]}?)'}; define it in --classes, "
             "or if it means that the age is unknown, list it in --missing"
@@ -140,13 +167,19 @@ def read_age(text: str, own: Mapping[str, AgeRange]) -> AgeRange:
     return ages
 
 
-def is_plain_adult(text: str) -> bool:
-    """In English it is anybody who is grown up. Beside maturus and senilis it is 20 to 40."""
-    return key_of(text).strip("?() ") in ("adult", "ad")
+@dataclass(frozen=True)
+class EnglishWord:
+    """One that is `broad` in English, and has its Latin limits only in a list that also has its `neighbours`."""
+
+    spellings: tuple[str, ...]
+    neighbours: str
+    broad: AgeRange
 
 
-def names_an_older_class(text: str) -> bool:
-    return re.search(r"\b(mat|sen)", key_of(text)) is not None
+ENGLISH_WORDS = (
+    EnglishWord(("adult", "adulte", "ad"), r"\b(mat|sen)", AgeRange(20)),
+    EnglishWord(("juvenile",), r"\binf(?!ant\b)", AgeRange(0, 20)),
+)
 
 
 def votes_on_upper_year(ranges: Iterable[AgeRange]) -> tuple[int, int]:
@@ -172,6 +205,8 @@ def settled(ranges: Mapping[str, AgeRange], includes_upper: bool, is_stated: boo
         touches_next = not is_stated and ages.high in starts and ages.high + 1 not in starts
         if includes_upper and ages.in_whole_years and not touches_next:
             ages = replace(ages, high=ages.high + 1)
+        if ages.in_months and ages.high not in starts and any(abs(ages.high + 1 / 12 - low) < 1e-3 for low in starts):
+            ages = replace(ages, high=min(low for low in starts if low > ages.high))
         if includes_upper and ages.is_strict and ages.low in ends and ages.low not in starts:
             ages = replace(ages, low=ages.low + 1)
         return AgeRange(round(ages.low, 4), round(ages.high, 4))

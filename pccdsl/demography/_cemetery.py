@@ -11,12 +11,12 @@ import pandas as pd
 
 from pccdsl import compile
 from pccdsl._data.files import read_table
-from pccdsl._errors import Doubt, ModelError, caution, muted
+from pccdsl._errors import Doubt, ModelError, caution, listing, muted
 from pccdsl._paths import PathLike, check_outputs, check_target
 from pccdsl._report.files import PICTURE_ENDINGS, write_picture, write_whole
 from pccdsl.demography._cemetery_plan import CURVES, Plan, make_plan
 from pccdsl.demography._graves import Deaths, age_columns, people_text, read_graves
-from pccdsl.demography._range_models import RangeModel, fine_cells, first_age
+from pccdsl.demography._range_models import RangeModel, fine_cells, first_age, spare_limits
 from pccdsl.demography._range_tests import equal_mortality, lack_of_fit
 from pccdsl.demography._ratios import Shares
 from pccdsl.demography._wide import Layout, infant_note, wide_table
@@ -48,6 +48,9 @@ def _spread(deaths: Deaths, plan: Plan, level: float) -> _Group:
     shares = deaths.count @ by_range / deaths.people
     covariance = (by_range - shares).T * deaths.count @ (by_range - shares) / deaths.people**2
     middles = (plan.classes[:-1] + plan.classes[1:]) / 2
+    if plan.method in CURVES:
+        # Beside fitted groups, the last class goes on to an age that no range is spread to.
+        middles[-1] = (plan.classes[-2] + max(deaths.high.max(), plan.classes[-2] + 1)) / 2
     layout = Layout(cells, middles[np.searchsorted(plan.classes, cells[:-1], "right") - 1], plan.classes, plan.is_open)
     return _Group(*wide_table(layout, Shares(shares, covariance), deaths.people, level, are_counted=True))
 
@@ -82,18 +85,19 @@ def _fitted(deaths: Deaths, model: RangeModel, plan: Plan, level: float) -> _Gro
     return group
 
 
-def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan) -> None:
+def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan, name: str) -> None:
     """Where the youngest and the oldest ages rest on something other than the list."""
     if (start := first_age(deaths)) > plan.classes[0] + 5 - 1e-9 or (start and not plan.classes[0]):
         group.notes.append(f"Nobody is under {start:g}, so ex at younger ages is not that of a whole population.")
     if note := infant_note(group.indices):
         group.notes.append(note)
-    last, is_open = deaths.low.max(), np.isinf(deaths.high)
-    if plan.method in CURVES:
-        how = "about doubles in ten years" if plan.method == "smooth" and is_open.any() else "follows the same curve"
+    last, is_open, is_curve = deaths.low.max(), np.isinf(deaths.high), plan.method in CURVES and name in plan.models
+    if is_curve:
+        is_damped = plan.method == "smooth" and is_open.any() and spare_limits(deaths, "smooth") > 0
+        how = "about doubles in ten years" if is_damped else "follows the same curve"
         assumption = f"mortality {how}, up to {plan.classes[-1]:g}"
     else:
-        assumption = f"open ranges end at {plan.classes[-1]:g}, which --oldest sets"
+        assumption = f"open ranges end at {plan.oldest_in(name):g}; --oldest changes it"
     if is_open.any():
         open_ended = deaths.count[is_open].sum()
         message = (
@@ -107,13 +111,13 @@ def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan) -> None:
             group.notes.append(f"{message}.")
         start = deaths.low[is_open].max()
         across = deaths.count[~is_open & (deaths.low < start) & (deaths.high > start + 1)].sum()
-        if plan.models and start == last and across > max(open_ended / 4, deaths.people / 20):
+        if name in plan.models and start == last and across > max(open_ended / 4, deaths.people / 20):
             group.warnings.append(
                 f"{people_text(across)} in closed ranges that reach beyond {start:g}, where an open one starts. If the "
                 "open one was kept for those who look oldest, ex is too low, in old age by up to a few years; compare "
                 "--method spread"
             )
-    elif plan.method in CURVES:
+    elif is_curve:
         group.notes.append(
             f"No range goes beyond {deaths.high.max():g}, or starts after {last:g}. The oldest ages rest on an "
             f"assumption and not on the data, namely that {assumption}."
@@ -172,19 +176,22 @@ def cemetery(
     rows = read_table(data)
     graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper)
     plan = make_plan(graves, method, ages, oldest)
+    method = plan.method
     about = _ABOUT_METHOD.get(method, f"The method is {method}: a curve of mortality, fitted to the ranges.")
     notes, warnings, groups = [f"{about} The intervals are at {level:g}%."], list(graves.warnings), {}
     if (young := sum(deaths.count[deaths.low < plan.classes[0]].sum() for deaths in plan.groups.values())) > 0:
         notes.append(f"The table is of those who reached {plan.classes[0]:g}; up to {people_text(young)} did not.")
     for name, deaths in plan.groups.items():
-        deaths_up_to_oldest = replace(deaths, high=np.minimum(deaths.high, plan.classes[-1]))
+        deaths_up_to_oldest = replace(deaths, high=np.minimum(deaths.high, plan.oldest_in(name)))
         if name in plan.models:
             group = groups[name] = _fitted(deaths_up_to_oldest, plan.models[name], plan, level)
         else:
             group = groups[name] = _spread(deaths_up_to_oldest, plan, level)
-        _add_limits_of_the_data(group, deaths, plan)
-        notes += [f"Group {name}: {note}" if name else note for note in group.notes]
+        _add_limits_of_the_data(group, deaths, plan, name)
         warnings += [f"group {name}: {warning}" if name else warning for warning in dict.fromkeys(group.warnings)]
+    for note in dict.fromkeys(note for group in groups.values() for note in group.notes):
+        names = [name for name, group in groups.items() if note in group.notes]
+        notes.append(note if names == [""] else f"Group{'s' * (len(names) > 1)} {listing(names)}: {note}")
     test = equal_mortality(plan.groups) if len(plan.groups) > 1 else None
     table = _joined({name: group.table for name, group in groups.items()})
     table.attrs = {

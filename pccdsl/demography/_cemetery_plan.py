@@ -12,7 +12,7 @@ from pccdsl._data.table import Floats
 from pccdsl._errors import DataError, ModelError, listing, suggestion
 from pccdsl.demography._age_entries import HIGHEST_AGE
 from pccdsl.demography._graves import Deaths, Graves, people_text, pooled
-from pccdsl.demography._range_models import RangeModel, among_adults, first_age, range_model
+from pccdsl.demography._range_models import RangeModel, among_adults, first_age, range_model, spare_limits
 
 CURVES = ("smooth", "siler", "gompertz", "makeham")
 METHODS = (*CURVES, "free", "spread")
@@ -22,13 +22,22 @@ _OLDEST_ON_A_CURVE, _YEARS_OF_AN_OPEN_RANGE, _LAST_USUAL_CLASS = 100, 10, 90
 
 @dataclass(frozen=True)
 class Plan:
-    """`classes` are limits, the last of which is the oldest age. With spread there are no `models`."""
+    """`classes` are limits, the last of which is the oldest age. A group that is not in `models` is spread."""
 
     method: str
     groups: dict[str, Deaths]
     classes: Floats
     is_open: bool
     models: dict[str, RangeModel]
+
+    def oldest_in(self, group: str) -> float:
+        """A group that is spread beside fitted ones does not share their high oldest age."""
+        deaths, oldest = self.groups[group], float(self.classes[-1])
+        if group in self.models or self.method not in CURVES:
+            return oldest
+        return min(
+            oldest, float(np.where(np.isinf(deaths.high), deaths.low + _YEARS_OF_AN_OPEN_RANGE, deaths.high).max())
+        )
 
     @property
     def model_text(self) -> str:
@@ -89,8 +98,18 @@ def make_plan(graves: Graves, method: str, ages: Any, oldest: float | None) -> P
         own_method = "makeham" if method == "siler" and first_age(deaths) > 0 else method
         if own_method != method:
             graves.notes.append(f"{f'The group {name}' if name else 'The list'} has no children, so siler is makeham.")
+        which, spare = f"the group {name}" if name else "the list", spare_limits(deaths, own_method)
+        if spare < 0:
+            graves.warnings.append(f"{which} has too few different ranges for {own_method}, so they are spread evenly")
+            continue
+        if spare == 0 and own_method == "smooth":
+            graves.notes.append(
+                f"With so few different ranges in {which}, the smooth is a straight line by assumption."
+            )
         models[name] = range_model(deaths, own_method, classes, number if name else None)
         division = models[name].division
         if (len(models[name].cells) - 1 if division is None else division.shape[1]) < 2:
-            raise DataError("the ranges tell no two classes apart, so there is nothing to fit; use --method spread")
+            raise DataError("the table has a single class, so there is nothing to fit; check the ages")
+    if not models and method != "spread":
+        return make_plan(graves, "spread", ages, oldest)
     return Plan(method, groups, classes, is_open, models)

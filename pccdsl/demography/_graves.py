@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ from pccdsl.demography._age_entries import UNKNOWN, AgeRange
 from pccdsl.demography._class_files import read_classes
 
 _COUNT_COLUMN = re.compile(r"dx|n|counts?|freq(uency)?|anzahl|deaths|individuals|people|mni", re.IGNORECASE)
+_MOST_ROWS_OF_A_COUNT_TABLE = 200
 _TOTAL = re.compile(r"(grand )?total|sum(me)?|gesamt|all", re.IGNORECASE)
 
 
@@ -125,12 +127,18 @@ def _ranges(
 ) -> dict[str, AgeRange]:
     own = {} if classes is None else read_classes(classes, upper == "included")
     ranges = _read_entries(table, columns, codes, texts, own)
-    adults = [text for text in ranges if entries.is_plain_adult(text) and entries.key_of(text).strip("?() ") not in own]
-    if adults and not any(map(entries.names_an_older_class, ranges)):
-        ranges |= dict.fromkeys(adults, AgeRange(20))
+    for word in entries.ENGLISH_WORDS:
+        typed = [text for text in ranges if entries.key_of(text).strip("?() ") in set(word.spellings) - own.keys()]
+        if typed and not any(re.search(word.neighbours, entries.key_of(text)) for text in ranges):
+            graves.warnings.append(
+                f"'{typed[0]}' is read as {word.broad}, since the list lacks the Latin classes beside it; "
+                f"if it means {ranges[typed[0]]}, define it in --classes"
+            )
+            ranges |= dict.fromkeys(typed, word.broad)
+    if foetal := [repr(text) for text, ages in ranges.items() if ages.is_foetal]:
         graves.warnings.append(
-            f"'{adults[0]}' is read as 20 or older, since the list has no maturus or senilis; "
-            "if it means 20 to 40, define it in --classes"
+            f"taken as foetuses, and counted among the deaths of the first month: {listing(foetal, 5)}. To leave them "
+            "out, list them in --missing; give an age after birth in months"
         )
     if "99" in ranges and not any(90 <= ages.low < 99 for ages in ranges.values()):
         graves.warnings.append("99 is read as an age; if it means that the age is unknown, give --missing 99")
@@ -154,6 +162,26 @@ def _group_of_each_row(table: Table, by: str | None) -> tuple[list[str], Indices
     levels = levels_of(known, by)
     codes[is_known] = level_codes(known, by, levels)
     return [table.labels_of(by).get(level, level) for level in levels], codes
+
+
+def _doubtful_groups(names: list[str]) -> Iterator[str]:
+    if unsure := [repr(name) for name in names if "?" in name and name.strip("?() ") in names]:
+        yield f"{listing(unsure)}: each is a group of its own, also in the test; recode it, or list it in --missing"
+    if totals := list(filter(_TOTAL.fullmatch, names)):
+        yield f"'{totals[0]}' counts as a group of its own, also in the test; if its rows are totals, delete them"
+
+
+def _subtotals(rows: pd.DataFrame) -> Iterator[str]:
+    """A row with just as many people as the two or more that its range holds."""
+    for _, part in rows[rows["count"] > 0].groupby("group"):
+        if len(part) > _MOST_ROWS_OF_A_COUNT_TABLE:
+            continue
+        low, high, counts = (part[name].to_numpy() for name in ("low", "high", "count"))
+        holds = (low[:, None] <= low) & (high <= high[:, None]) & ~np.eye(len(low), dtype=bool)
+        if (is_sum := (holds.sum(axis=1) > 1) & (counts > 4) & np.isclose(holds @ counts, counts)).any():
+            entry = part.entry.iloc[is_sum.argmax()]
+            yield f"'{entry}' has just as many people as the ranges within it; if it is their total, delete its row"
+            return
 
 
 def age_columns(table: Table, age: str | None, from_: str | None, to: str | None) -> list[str]:
@@ -207,7 +235,7 @@ def read_graves(
             graves.notes.append(f"{message}.")
     with recorded() as doubts:
         names, rows["group"] = _group_of_each_row(table, by)
-    graves.warnings += doubts
+    graves.warnings += [*doubts, *_doubtful_groups(names), *(_subtotals(rows[is_aged]) if count else ())]
     if ungrouped := float(counts[is_aged & (rows.group < 0)].sum()):
         graves.notes.append(f"{people_text(ungrouped)} with an age, but without a known '{by}': left out.")
     for number, part in rows[is_aged & (rows.group >= 0) & (counts > 0)].groupby("group"):

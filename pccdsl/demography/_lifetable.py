@@ -128,6 +128,7 @@ def lifetable(
     table.attrs["notes"][:0] = map(Doubt, classes.notes)
     if isinstance(source, Shares) and source.covariance is None:
         table.attrs["notes"].append("This estimate comes without a covariance matrix, so there are no intervals.")
+    table.attrs["warnings"] = doubts
     table = with_doubts_said(table)
     if plot is not None:
         from pccdsl._report.plots import with_warnings

@@ -48,6 +48,12 @@ def fine_cells(deaths: Deaths, classes: Floats) -> Floats:
     return np.unique(np.clip(limits, start, oldest).round(4))
 
 
+def spare_limits(deaths: Deaths, method: str) -> int:
+    """How many more shares the ranges tell apart than the curve has coefficients that only the data can settle."""
+    shares = int(np.linalg.matrix_rank(deaths.overlaps(np.unique([*deaths.low, *deaths.high.clip(0, 1000)])) > 0)) - 1
+    return shares - {"gompertz": 2, "makeham": 3, "siler": 5, "smooth": 2 + (first_age(deaths) == 0), "free": 1}[method]
+
+
 def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
     start, oldest = cells[0], cells[-1]
     inner = [age for age in (*_FIRST_PIECES, *range(5, int(oldest), 5)) if age > start + (2 if start else 0)]
@@ -66,6 +72,10 @@ def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
             f"      | slope(j) = {{level({{j}})}} - {{a[{{cond({{j}} == 1, 2, min({{j}}, {known}) - 1)}}]}}",
         ]
         log_hazard = f"{{level({{j}})}} + max(0, {{j}} - {known})*({{slope({{j}})}} + ln(2))/3"
+    if spare_limits(deaths, "smooth") <= 0:
+        # Nothing would tell how rough it is.
+        parameters[0], old_age = "level:, init(-3.5) | slope:", []
+        log_hazard = "{level} + {slope}*({j} - 0.5)"
     if start == 0:
         # Mortality falls so steeply after birth that a penalty strong enough for adults would flatten it.
         log_hazard += " + {infancy}*ln(({edge({j})} + {edge({j} + 1)})/2)"

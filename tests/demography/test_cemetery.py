@@ -122,8 +122,8 @@ def test_equal_mortality_keeps_its_level_when_one_group_has_wider_ranges():
 
 
 def test_groups_that_are_unknown_or_too_small_are_reported():
-    data = pd.concat([DECADES.assign(sex="f"), pd.DataFrame({"age": "20-30", "n": [1, 4], "sex": ["f?", "n.d."]})])
-    with pytest.warns(pccdsl.Caution, match=r"too few to fit: 'f\?' \(1 person\)"):
+    data = pd.concat([DECADES.assign(sex="f"), pd.DataFrame({"age": "20-30", "n": [1, 4], "sex": ["m", "n.d."]})])
+    with pytest.warns(pccdsl.Caution, match=r"too few to fit: 'm' \(1 person\)"):
         table = demography.cemetery(data, count="n", by="sex", method="gompertz")
     assert set(table.group) == {"f"}
     assert "4 people with an age, but without a known 'sex': left out." in table.attrs["notes"]
@@ -133,6 +133,18 @@ def test_closed_ranges_beside_an_open_one_are_doubted():
     data = pd.concat([DECADES, pd.DataFrame({"age": ["50-70"], "n": [10]})])
     with pytest.warns(pccdsl.Caution, match="10 people in closed ranges that reach beyond 60"):
         demography.cemetery(data, count="n", method="gompertz")
+
+
+def test_few_ranges_give_a_straight_line_or_are_spread():
+    counts = {
+        "age": ["adultus", "maturus", "senilis", "adultus", "maturus"],
+        "n": [30, 20, 5, 30, 20],
+        "site": [*"aaabb"],
+    }
+    with pytest.warns(pccdsl.Caution, match="the group b has too few different ranges"):
+        three, two = demography.cemetery(counts, count="n", by="site").query("x == '20-24'").itertuples()
+    assert 15 < three.ex_lb < three.ex < three.ex_ub < 25
+    assert two.ex == approx(0.6 * 10 + 0.4 * 30)
 
 
 def test_too_few_infants_are_noted():

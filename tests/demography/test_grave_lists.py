@@ -34,6 +34,10 @@ def readings(entries, **options):
         ("35|35.5|35 y|35-35", (35, 36)),
         ("6-18 months|0,5-1,5|0.5-1.5|1 y +/- 6 m|6 m - 1.5 y", (0.5, 1.5)),
         ("1+/-2", (0, 3)),
+        ("40-60+|40->60|+ de 40 ans", (40, OPEN)),
+        ("[20-30[|[20-30]|adult (20-30)|20-(30)", (20, 30)),
+        ("Fetus|fötal|36-38 SSW|38 SA|32 weeks gestation|38-40 weeks|périnatal", (0, 0.0833)),
+        ("birth-6 months|0-26.09 weeks", (0, 0.5)),
     ],
 )
 def test_spellings(entries, limits):
@@ -46,6 +50,7 @@ def test_spellings(entries, limits):
         ("20-29 30-39 40+", [30, 40, OPEN]),
         ("20-30 30-40 25-35", [30, 40, 35]),
         ("21-30 31-40", [31, 41]),
+        ("0-5m 6-11m 12-23m 2-4 5-9", [0.5, 1, 2, 5, 10]),
         ("0-1 1-4 5-9 10-14", [1, 5, 10, 15]),
         ("20-29 40-49", [30, 50]),
     ],
@@ -63,10 +68,27 @@ def test_the_upper_year_is_stated_or_doubted():
         demography.cemetery({"age": ["22-27", "33-38"]}, method="spread")
 
 
-def test_adult_is_narrow_only_beside_the_older_classes():
-    assert readings(["adult", "matur"])["adult"] == (20, 40)
-    with pytest.warns(pccdsl.Caution, match="'adult' is read as 20 or older"):
-        demography.cemetery({"age": ["adult", *["20-30"] * 5]}, method="spread")
+def test_english_words_are_narrow_only_beside_the_latin_classes():
+    assert (
+        readings(["adult", "matur", "juvenile", "inf II"]).items() >= {"adult": (20, 40), "juvenile": (14, 20)}.items()
+    )
+    assert readings(["adult", "juvenile"]) == {"adult": (20, OPEN), "juvenile": (0, 20)}
+
+
+@pytest.mark.parametrize(
+    ("entry", "group", "message"),
+    [
+        ("adult", "f", "'adult' is read as 20 or older"),
+        ("38-40 weeks", "f", "taken as foetuses"),
+        ("0-20", "f", "'0-20' has just as many people"),
+        ("20-30", "f?", "a group of its own"),
+        ("20-30", "Total", "if its rows are totals"),
+    ],
+)
+def test_doubtful_rows(entry, group, message):
+    data = {"age": ["0-10", "10-20", "20-30", entry], "people": [4, 5, 40, 9], "sex": ["f", "f", "f", group]}
+    with pytest.warns(pccdsl.Caution, match=message):
+        demography.cemetery(data, count="people", by="sex", method="spread")
 
 
 @pytest.mark.parametrize(

@@ -85,12 +85,12 @@ def test_failed_draws_are_counted():
     assert result.bse.iloc[0] < 1
 
 
-@pytest.mark.parametrize("model", ["mlogit", "exact params(p:) expr(binomialp(3, {k} - 1, invlogit({p})))"])
+@pytest.mark.parametrize("model", ["mlogit", "exact params(p:) expr(binomialp(3, {k} - 1, invlogit({p})))", "ologit"])
 def test_draws_refitted_together_are_those_of_the_general_search(model, monkeypatch):
-    from pccdsl._families.categorical import problem
+    from pccdsl._estimate import batched
 
     data = {"y": ["1", "2", "3", "4", "1-2", "2-4"], "n": [40, 52, 45, 26, 19, 32]}
     text = f"pccfit [fw=n], numcat(4) outcome(y) vce(bootstrap, reps(40)) {model}"
     together = fit(text, data)
-    monkeypatch.setattr(problem, "_MOST_NUMBERS_IN_A_BATCH", 0)
+    monkeypatch.setattr(batched, "_STEPS", 0)
     assert together.cov_params().to_numpy() == approx(fit(text, data).cov_params().to_numpy(), rel=1e-6)

@@ -38,8 +38,8 @@ class CoarsenedLikelihood(RowLikelihood):
         cells_per_row = float(np.count_nonzero(outcome.weights, axis=1)[outcome.patterns].mean())
 
         def chunk_of(span: slice) -> LogSumChunk:
-            part, possible = rows.take(span), outcome.weights[outcome.patterns[span]]
-            return expressions.chunk(span, part, possible_cells(expressions.formulas, part, possible))
+            part, patterns = rows.take(span), outcome.patterns[span]
+            return expressions.chunk(span, part, possible_cells(expressions.formulas, part, outcome.weights, patterns))
 
         chunks = map_in_lanes(chunk_of, expressions.spans(rows.count, cells_per_row))
         super().__init__(model, rows, outcome, weights, chunks)

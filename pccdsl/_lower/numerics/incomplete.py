@@ -8,7 +8,9 @@ the log-density is a small difference of huge terms, so it is written as its tan
 from __future__ import annotations
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -93,19 +95,66 @@ def beta_bend(x: Array, rest: Array, step: Array) -> Array:
     return jnp.where(is_close, jnp.log1p(close), distant)
 
 
+def beta_integral(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> Array:
+    """Of the density of logit x below that point, as a multiple of the density there.
+
+    The terms are computed as constants, and then multiplied by their exact change, which is 1 but has derivatives.
+    """
+    a0, b0, x0, rest0, past_mode0 = lax.stop_gradient((a, b, x, rest, past_mode))
+    curvature = jnp.minimum((a0 + b0) * x0 * rest0, a0 * a0)
+    step, weights = rule_from(jnp.maximum(-past_mode0, 0.0), curvature, jnp.ones(x.shape, bool))
+    bend = beta_bend(x0, rest0, step)
+    terms = weights * jnp.exp(-past_mode0[None] * step - (a0 + b0)[None] * bend)
+    moved = jnp.where(x0 < 0.5, x - x0, rest0 - rest)[None]
+    in_x = jnp.expm1(step) / (rest0[None] + x0[None] * jnp.exp(step))
+    change = (a - a0)[None] * (rest0[None] * step - bend) - (b - b0)[None] * (x0[None] * step + bend)
+    return jnp.sum(terms * jnp.exp(change - (a + b)[None] * jnp.log1p(moved * in_x)), axis=0)
+
+
+@jax.jit
+def beta_tails_and_slopes(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, ...]:
+    """The logarithms of the lower and the upper tail, and their derivatives in logit x."""
+    is_lower = jnp.where((a > 1) & (b > 1), past_mode < 0, x * jnp.maximum(b, 1.0) < rest * jnp.maximum(a, 1.0))
+    a, b = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a)
+    x, rest = jnp.where(is_lower, x, rest), jnp.where(is_lower, rest, x)
+    past_mode = jnp.where(is_lower, past_mode, -past_mode)
+    integral, density = beta_integral(a, b, x, rest, past_mode), log_beta_density(a, b, x, rest, past_mode)
+    near = density + jnp.log(integral)
+    far = log_complement(near)
+    near_slope, far_slope = 1 / integral, jnp.exp(density - far)
+    logs = jnp.where(is_lower, near, far), jnp.where(is_lower, far, near)
+    return *logs, jnp.where(is_lower, near_slope, far_slope), -jnp.where(is_lower, far_slope, near_slope)
+
+
+@jax.custom_jvp
+def beta_tails(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, ...]:
+    # Traced once, however often a model calls it, and also while the caller has turned jit off.
+    with jax.disable_jit(False):
+        return tuple(beta_tails_and_slopes(a, b, x, rest, past_mode))
+
+
+@partial(beta_tails.defjvp, symbolic_zeros=True)
+def beta_tails_jvp(at: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
+    """With fixed shapes the derivatives have a closed form, which compiles many times faster."""
+    are_fixed = [isinstance(move, jax.custom_derivatives.SymbolicZero) for move in moves]
+    moves = tuple(jnp.zeros_like(at[0]) if is_fixed else move for is_fixed, move in zip(are_fixed, moves, strict=True))
+    if not all(are_fixed[:2]):
+        with jax.disable_jit(False):
+            values, tangents = jax.jvp(beta_tails_and_slopes, at, moves)
+        return tuple(values), tuple(tangents)
+    (_, _, x, rest, past_mode), values = at, beta_tails(*at)
+    in_logit = moves[2] / x - moves[3] / rest
+    slopes = [*values[2:], *(-slope * (past_mode + slope) for slope in values[2:])]
+    return values, tuple(slope * in_logit for slope in slopes)
+
+
 def log_beta_tails(a: Array, b: Array, x: Array, rest: Array, past_mode: Array = None) -> tuple[Array, Array]:
     """`rest` is 1 − x and `past_mode` is b x − a (1 − x). A caller may know more digits than subtraction would give."""
     a, b, x, rest = jnp.broadcast_arrays(a, b, x, rest)
     valid, at_start, at_end = (a > 0) & (b > 0), x <= 0, rest <= 0
     x, rest = (jnp.where(at_start | at_end, 0.5, share) for share in (x, rest))
-    past_mode = b * x - a * rest if past_mode is None else past_mode
-    is_lower = jnp.where((a > 1) & (b > 1), past_mode < 0, x * jnp.maximum(b, 1.0) < rest * jnp.maximum(a, 1.0))
-    a, b = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a)
-    x, rest = jnp.where(is_lower, x, rest), jnp.where(is_lower, rest, x)
-    past_mode = jnp.where(is_lower, past_mode, -past_mode)
-    curvature = jnp.minimum((a + b) * x * rest, a * a)
-    step, weights = rule_from(jnp.maximum(-past_mode, 0.0), curvature, jnp.ones_like(is_lower))
-    integral = jnp.sum(weights * jnp.exp(-past_mode[None] * step - (a + b)[None] * beta_bend(x, rest, step)), axis=0)
-    near = log_beta_density(a, b, x, rest, past_mode) + jnp.log(integral)
-    lower, upper = both_tails(near, is_lower, at_start, at_end)
+    past_mode = b * x - a * rest if past_mode is None else jnp.broadcast_to(past_mode, x.shape)
+    lower, upper, *_ = beta_tails(a, b, x, rest, past_mode)
+    lower = jnp.where(at_start, -jnp.inf, jnp.where(at_end, 0.0, lower))
+    upper = jnp.where(at_start, 0.0, jnp.where(at_end, -jnp.inf, upper))
     return only_if(valid, lower), only_if(valid, upper)
