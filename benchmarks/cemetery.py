@@ -80,7 +80,7 @@ def one_cemetery(job):
 
 
 if __name__ == "__main__":
-    cemeteries = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    cemeteries = int(sys.argv[1]) if len(sys.argv) > 1 else 20
     methods = sys.argv[2:] or ["smooth", "siler", "makeham", "gompertz", "free", "spread"]
     settings = itertools.product(HAZARDS, AGEING, (75, 400))
     jobs = [

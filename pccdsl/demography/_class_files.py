@@ -48,6 +48,11 @@ def _rows(source: Any) -> Iterator[_Row]:
         yield f"{name}, row {number}", [cells.as_text(cell) for cell in row]
 
 
+def _plainly(text: str | None) -> str | None:
+    """A spreadsheet may write 12 as 1.2E+01."""
+    return cells.shortest(float(text)) if text and re.fullmatch(r"\d\.\d+E[-+]\d+", text, re.IGNORECASE) else text
+
+
 def read_classes(source: Any, includes_upper: bool) -> dict[str, AgeRange]:
     """By `key_of` their names. `includes_upper` holds unless the classes themselves show otherwise."""
     rows = list(_rows(source))
@@ -58,7 +63,8 @@ def read_classes(source: Any, includes_upper: bool) -> dict[str, AgeRange]:
     has_two_limits = any(len(texts) > 2 for _, texts in rows)
     for place, texts in rows:
         name, first, second, *_ = [*texts, None, None]
-        is_limit = first is None or re.fullmatch(_NUMBER, first) is not None
+        first, second = map(_plainly, (first, second))
+        is_limit = first is None or not re.search(r"[-–—+±<>≥≤]|\b(to|bis)\b", first)
         entry = as_one_entry(first, second) if is_limit else first
         if name is None or entry is None or (is_limit and not has_two_limits):
             raise DataError(f"{place}: a class needs a name and then a range, as in 'young,20-35' or 'young,20,35'")

@@ -114,6 +114,7 @@ def test_an_entry_that_cannot_be_read_names_its_row(tmp_path, entry, message):
     "text",
     [
         "class,from,to\nyoung adult,20,34\nmiddle,35,49\nold,50,\n",
+        "young adult,ca. 20,3.5E+01\nmiddle,35,50\nold,50,x\n",
         "young adult;20-35\nmiddle;35-50\nold;50+\n",
         "young adult 20 35\nmiddle 35 50\nold 50+\n",
         "name\trange\nYoung Adult\t20-34\nmiddle\t35-49\nold\t>=50\n",
