@@ -21,6 +21,8 @@ expr({prod(j, 1, {k} - 1, 1 - {h({j})})} * {cond({k} < {K}, {h({k})}, 1)})"""
 LINKS = {
     "invlogit": "pccfit x, numcat(4) outcome(y) odist(invlogit(#))",
     "ibeta": "pccfit x, numcat(4) outcome(y) odist(ibeta(2, 3, invlogit(#)))",
+    "shapes": "numcat(4) outcome(y) params(a: x | b:, positive) let(F(j) = ibeta(exp({a}), {b}, {j}/4)) "
+    "expr({F({k})} - {F({k} - 1)})",
 }
 TMB_TEMPLATE = """#include <TMB.hpp>
 template<class Type> Type objective_function<Type>::operator() () {
@@ -119,9 +121,10 @@ def many_levels():
 
 
 def incomplete_beta():
-    plain, beta = (typical("link", name) for name in LINKS)
-    show(invlogit=plain, ibeta=beta)
+    plain, beta, shapes = (typical("link", name) for name in LINKS)
+    show(invlogit=plain, ibeta=beta, shapes=shapes)
     verdict("first fit, ibeta() / invlogit()", beta["first"] / plain["first"], 3, False)
+    verdict("first fit, ibeta() with both shapes free / invlogit()", shapes["first"] / plain["first"], 3, False)
 
 
 def bootstrap_with_covariates():

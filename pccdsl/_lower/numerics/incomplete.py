@@ -1,7 +1,7 @@
 """Both tails of the gamma and beta distributions as logarithms, differentiable in every argument.
 
 On the log or logit scale each density is log-concave. The tail that points away from the mode is integrated by a
-fixed double-exponential rule (Takahasi and Mori 1974), which JAX differentiates like any other sum. With huge shapes
+fixed double-exponential rule (Takahasi and Mori 1974), which JAX can differentiate in the shapes. With huge shapes
 the log-density is a small difference of huge terms, so it is written as its tangent less what lies below that.
 """
 
@@ -111,41 +111,47 @@ def beta_integral(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -
     return jnp.sum(terms * jnp.exp(change - (a + b)[None] * jnp.log1p(moved * in_x)), axis=0)
 
 
+def is_below_beta_mode(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> Array:
+    return jnp.where((a > 1) & (b > 1), past_mode < 0, x * jnp.maximum(b, 1.0) < rest * jnp.maximum(a, 1.0))
+
+
 @jax.jit
-def beta_tails_and_slopes(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, ...]:
-    """The logarithms of the lower and the upper tail, and their derivatives in logit x."""
-    is_lower = jnp.where((a > 1) & (b > 1), past_mode < 0, x * jnp.maximum(b, 1.0) < rest * jnp.maximum(a, 1.0))
-    a, b = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a)
-    x, rest = jnp.where(is_lower, x, rest), jnp.where(is_lower, rest, x)
-    past_mode = jnp.where(is_lower, past_mode, -past_mode)
-    integral, density = beta_integral(a, b, x, rest, past_mode), log_beta_density(a, b, x, rest, past_mode)
-    near = density + jnp.log(integral)
-    far = log_complement(near)
-    near_slope, far_slope = 1 / integral, jnp.exp(density - far)
-    logs = jnp.where(is_lower, near, far), jnp.where(is_lower, far, near)
-    return *logs, jnp.where(is_lower, near_slope, far_slope), -jnp.where(is_lower, far_slope, near_slope)
+def near_beta_tail_by_rule(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, Array]:
+    is_lower = is_below_beta_mode(a, b, x, rest, past_mode)
+    pairs = ((a, b), (b, a), (x, rest), (rest, x), (past_mode, -past_mode))
+    integral = beta_integral(*(jnp.where(is_lower, own, mirrored) for own, mirrored in pairs))
+    return log_beta_density(a, b, x, rest, past_mode) + jnp.log(integral), jnp.where(is_lower, 1.0, -1.0) / integral
 
 
 @jax.custom_jvp
-def beta_tails(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, ...]:
+def near_beta_tail(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, Array]:
+    """The logarithm of the tail that points away from the mode, and its derivative in logit x."""
     # Traced once, however often a model calls it, and also while the caller has turned jit off.
     with jax.disable_jit(False):
-        return tuple(beta_tails_and_slopes(a, b, x, rest, past_mode))
+        log, slope = near_beta_tail_by_rule(a, b, x, rest, past_mode)
+    return log, slope
 
 
-@partial(beta_tails.defjvp, symbolic_zeros=True)
-def beta_tails_jvp(at: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
-    """With fixed shapes the derivatives have a closed form, which compiles many times faster."""
-    are_fixed = [isinstance(move, jax.custom_derivatives.SymbolicZero) for move in moves]
-    moves = tuple(jnp.zeros_like(at[0]) if is_fixed else move for is_fixed, move in zip(are_fixed, moves, strict=True))
-    if not all(are_fixed[:2]):
-        with jax.disable_jit(False):
-            values, tangents = jax.jvp(beta_tails_and_slopes, at, moves)
-        return tuple(values), tuple(tangents)
-    (_, _, x, rest, past_mode), values = at, beta_tails(*at)
-    in_logit = moves[2] / x - moves[3] / rest
-    slopes = [*values[2:], *(-slope * (past_mode + slope) for slope in values[2:])]
-    return values, tuple(slope * in_logit for slope in slopes)
+@partial(near_beta_tail.defjvp, symbolic_zeros=True)
+def near_beta_tail_jvp(at: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Left to itself, JAX would differentiate the rule backwards, and XLA would take a minute to compile that."""
+    moving = [place for place, move in enumerate(moves) if not isinstance(move, jax.custom_derivatives.SymbolicZero)]
+    _, _, x, rest, past_mode = at
+    if min(moving) > 1:
+        log, slope = near_beta_tail(*at)
+        in_logit = (moves[2] / x if 2 in moving else 0 * x) - (moves[3] / rest if 3 in moving else 0 * x)
+        return (log, slope), (slope * in_logit, -slope * (past_mode + slope) * in_logit)
+
+    def of_moving(*own: Array) -> Array:
+        given = dict(zip(moving, own, strict=True))
+        return near_beta_tail_by_rule(*(given.get(place, value) for place, value in enumerate(at)))
+
+    def along(*steps: Array) -> Array:
+        return jax.jvp(of_moving, [at[place] for place in moving], [jnp.broadcast_to(step, x.shape) for step in steps])
+
+    with jax.disable_jit(False):
+        values, slopes = jax.vmap(along, out_axes=(None, 0))(*jnp.eye(len(moving), dtype=x.dtype))
+    return values, tuple(jnp.sum(own * jnp.stack([moves[place] for place in moving]), axis=0) for own in slopes)
 
 
 def log_beta_tails(a: Array, b: Array, x: Array, rest: Array, past_mode: Array = None) -> tuple[Array, Array]:
@@ -153,8 +159,7 @@ def log_beta_tails(a: Array, b: Array, x: Array, rest: Array, past_mode: Array =
     a, b, x, rest = jnp.broadcast_arrays(a, b, x, rest)
     valid, at_start, at_end = (a > 0) & (b > 0), x <= 0, rest <= 0
     x, rest = (jnp.where(at_start | at_end, 0.5, share) for share in (x, rest))
-    past_mode = b * x - a * rest if past_mode is None else jnp.broadcast_to(past_mode, x.shape)
-    lower, upper, *_ = beta_tails(a, b, x, rest, past_mode)
-    lower = jnp.where(at_start, -jnp.inf, jnp.where(at_end, 0.0, lower))
-    upper = jnp.where(at_start, 0.0, jnp.where(at_end, -jnp.inf, upper))
+    past_mode = b * x - a * rest if past_mode is None else past_mode
+    at = a, b, x, rest, jnp.broadcast_to(past_mode, x.shape)
+    lower, upper = both_tails(near_beta_tail(*at)[0], is_below_beta_mode(*at), at_start, at_end)
     return only_if(valid, lower), only_if(valid, upper)
