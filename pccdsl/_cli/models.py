@@ -99,6 +99,8 @@ def fit(
     Example: pccdsl fit diagnostic.pcc diagnostic.csv --save fit.json
     """
     check_targets([model, data], out, plot, save, report)
+    if is_folder(data) and (plot or report):
+        raise Error("--plot and --report need the rows in one table; for a folder, use --save, and then prob --at")
     compiled, table = model_from(model), data if is_folder(data) else table_from(data)
     from dataclasses import replace
 

@@ -20,6 +20,7 @@ from pccdsl._data.quick_text import quick_table
 from pccdsl._data.spreadsheets import spreadsheet_grid
 from pccdsl._data.table import IN_MEMORY, Table
 from pccdsl._errors import DataError
+from pccdsl._paths import is_folder
 
 _NO_OVERRIDES = Overrides()
 
@@ -44,6 +45,8 @@ def read_file(path: str | os.PathLike[str], overrides: Overrides, headed: bool) 
     With `headed`, the file is known to be a table under a row of names.
     """
     name = "standard input" if str(path) == "-" else os.fspath(path)
+    if is_folder(path):
+        raise DataError(f"{name}: the file cannot be read, as it is a folder; only fit takes a folder of Parquet files")
     content = uncompressed(read_bytes(os.fspath(path)), name)
     if overrides.decimal not in (None, ".", ","):
         raise DataError("the decimal mark is . or ,")

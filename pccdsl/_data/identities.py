@@ -114,7 +114,8 @@ def group_codes(table: Table, name: str) -> Distinct:
     return column
 
 
-def _folded(text: str) -> str | float:
+def folded(text: str) -> str | float:
+    """It is the same for the spellings of one identity."""
     number = cells.as_number(text.replace(",", "."))
     return text.casefold().strip("\"'") if number is None or abs(number) >= 2**53 else number
 
@@ -130,9 +131,9 @@ def warn_of_doubtful_identities(table: Table, name: str, texts: Sequence[str], l
         return
     alike = defaultdict(list)
     for text in texts:
-        alike[_folded(text)].append(text)
+        alike[folded(text)].append(text)
     twins = [
-        spellings for key, spellings in alike.items() if len(spellings) > 1 and (like is None or key == _folded(like))
+        spellings for key, spellings in alike.items() if len(spellings) > 1 and (like is None or key == folded(like))
     ]
     # Where 1.10 stands beside 1.1, they are numbered like the sections of a book.
     if twins and not any(re.search(r"\d[.,]10$", text) for spellings in twins for text in spellings):

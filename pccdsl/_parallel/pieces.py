@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import pickle
+import shutil
 import sys
 import tempfile
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -37,6 +39,14 @@ class Pieces(ABC):
         """Of data frames: the same rows, with all that are equal in this column of whole numbers in one piece."""
 
 
+class _Folder:
+    """A temporary one, which lasts as long as anything refers to it."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="pccdsl-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
 class LocalPieces(Pieces):
     """Each is made anew whenever it is needed, apart from as many as fit into a fixed amount of memory."""
 
@@ -63,18 +73,18 @@ class LocalPieces(Pieces):
 
     def regrouped(self, key: str) -> Pieces:
         """By way of temporary files, which go with the result."""
-        folder, parts = tempfile.TemporaryDirectory(prefix="pccdsl-"), [0] * len(self)
+        folder, parts = _Folder(), [0] * len(self)
         try:
             for frame in self.map(lambda frame: frame):
                 for number, part in frame.groupby(frame[key].to_numpy() % len(self)):
-                    with open(Path(folder.name) / str(number), "ab") as file:
+                    with open(folder.path / str(number), "ab") as file:
                         pickle.dump(part, file)
                     parts[number] += 1
         except OSError as error:
-            raise Error(f"the rows cannot be sorted into groups in {folder.name} ({error}); set TMPDIR") from None
+            raise Error(f"the rows cannot be sorted into groups in {folder.path} ({error}); set TMPDIR") from None
 
         def load(number: int) -> pd.DataFrame:
-            with open(Path(folder.name) / str(number), "rb") as file:
+            with open(folder.path / str(number), "rb") as file:
                 return joined([pickle.load(file) for _ in range(parts[number])])
 
         return LocalPieces([partial(load, number) for number, count in enumerate(parts) if count])
@@ -123,6 +133,14 @@ def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     whole = pd.concat(frames, ignore_index=True)
     for name in whole.columns[[not isinstance(dtype, pd.CategoricalDtype) for dtype in whole.dtypes]]:
         if all(isinstance(frame[name].dtype, pd.CategoricalDtype) for frame in frames):
-            categories = dict.fromkeys(value for frame in frames for value in frame[name].cat.categories)
-            whole[name] = pd.Categorical(whole[name], list(categories))
+            whole[name] = whole[name].astype(_common_type([frame[name].dtype for frame in frames]))
     return whole
+
+
+def _common_type(types: Sequence[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """In the order of the fullest, if the others agree with it. Otherwise no order is known, and they are sorted."""
+    fullest = max(types, key=lambda own: len(own.categories))
+    places = [fullest.categories.get_indexer(own.categories) for own in types]
+    if all((own >= 0).all() and (own[1:] > own[:-1]).all() for own in places):
+        return pd.CategoricalDtype(fullest.categories, all(own.ordered for own in types))
+    return pd.CategoricalDtype(pd.Categorical([value for own in types for value in own.categories]).categories)

@@ -99,6 +99,30 @@ def test_a_saved_sharded_fit_knows_its_rows(run, tmp_path):
     assert bins["count"].sum() == len(data)
 
 
+def test_files_that_were_written_differently(tmp_path):
+    data = people().dropna().assign(dose=lambda own: (own.w % 3 + 1) / 10, batch=lambda own: own.index // 450 + 1)
+    data["grade"] = pd.Categorical.from_codes(data.y.astype(int) - 1, ["none", "mild", "bad", "worst"], ordered=True)
+    first, second = (data[data.batch == batch].drop(columns="batch") for batch in (1, 2))
+    first = first.astype({"dose": "float32", "g": "category", "town": str})
+    first["grade"] = first.grade.cat.remove_unused_categories()
+    for name, part in {"batch=01": first, "batch=02": second}.items():
+        (tmp_path / name).mkdir()
+        part.to_parquet(tmp_path / name / "rows.parquet")
+    for name in ("README.txt", "_SUCCESS"):
+        (tmp_path / name).write_text("Simulated.")
+    text = 'pccfit i.dose g batch if batch != "03" | town > 1, outcome(grade) ologit vce(cluster town)'
+    with quiet():
+        assert_same_fit(fit(text, tmp_path), fit(text, data))
+
+
+@pytest.mark.parametrize("text", [ORDERED % "i.name", ORDERED % "" + "vce(cluster name)"])
+def test_spellings_that_lie_in_different_shards(tmp_path, text):
+    data = people().assign(name=lambda own: np.where(own.index < 300, "T", "t") + own.town.astype(str))
+    with pytest.warns(pccdsl.Caution) as caught:
+        fit(text, as_folder(data, tmp_path))
+    assert sum("differ only in" in str(warning.message) for warning in caught) == 1
+
+
 def test_a_fault_is_named_by_its_file_and_row(tmp_path):
     data = people()
     data.loc[310, "w"] = -1

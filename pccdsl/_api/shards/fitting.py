@@ -24,8 +24,9 @@ from pccdsl._api.shards.shard import Rule, Shard, ask, invalid_rows
 from pccdsl._api.shards.sources import KEY, Source
 from pccdsl._api.shards.survey import Pilot
 from pccdsl._data import varlist
+from pccdsl._data.identities import levels_of
 from pccdsl._data.table import Floats
-from pccdsl._errors import ModelError, counted, muted
+from pccdsl._errors import ModelError, counted, muted, recorded
 from pccdsl._estimate.diagnostics import interior_point
 from pccdsl._estimate.driver import maximum_likelihood, maximum_near
 from pccdsl._estimate.effect_findings import check_groupings
@@ -135,7 +136,11 @@ def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: Floats) -> tuple[Pr
     selection = Selection(problem.sample.selection.table, dict(census.dropped), census.excluded)
     problem = replace(problem, sample=replace(problem.sample, selection=selection, whole=census.whole))
     problem = problem.integrated(over, problem.by_row).with_slopes_centred(coefficients).suited_to(coefficients)
-    return problem, of_the_whole(size.cautions for size in sizes)
+    # The pilot sample has every level, so it also shows the spellings that no one shard has together.
+    with recorded(held_back=True) as of_levels:
+        for column in problem.model.design.levels:
+            levels_of(selection.table, column)
+    return problem, of_the_whole((size.cautions for size in sizes), of_levels)
 
 
 def _maximum(

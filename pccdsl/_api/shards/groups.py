@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pccdsl._api.shards.sources import KEY, ORIGIN, Names
+from pccdsl._data.identities import folded
 from pccdsl._data.table import Indices, Table
 from pccdsl._errors import ModelError
 from pccdsl._likelihood.effects.grouping import read_groups
@@ -28,9 +29,11 @@ def keys_of(names: Sequence[str]) -> Indices:
     return np.asarray(pd.util.hash_array(np.array(names, dtype=object), categorize=False) >> 1, np.int64)
 
 
-def group_keys(part: RandomPart, table: Table) -> Indices:
+def group_keys(part: RandomPart, table: Table, join_spellings: bool = False) -> Indices:
     """For each row; −1 where its group is missing."""
     codes, names = read_groups(part, table)
+    if join_spellings:
+        names = [tuple(str(folded(cell)) for cell in name) for name in names]
     return np.append(keys_of(["\x1f".join(name) for name in names]), -1)[codes]
 
 
@@ -39,7 +42,8 @@ def _group_counts(frame: pd.DataFrame, parts: Sequence[RandomPart], names: Names
 
 
 def _with_key(frame: pd.DataFrame, part: RandomPart, names: Names) -> pd.DataFrame:
-    keys = group_keys(part, names.table(frame))
+    # Groups such as 041 and 41 stay apart, but they must meet in one shard to be warned of.
+    keys = group_keys(part, names.table(frame), join_spellings=True)
     # Rows without a group are dropped later, and until then must not crowd one piece.
     return frame.assign(**{KEY: np.where(keys < 0, frame[ORIGIN], keys)})
 

@@ -13,13 +13,16 @@ from pccdsl._api.shards.groups import keys_of
 from pccdsl._api.shards.over_shards import OverShards
 from pccdsl._api.shards.shard import Rule, Shard, ask, under
 from pccdsl._api.shards.sources import KEY
+from pccdsl._data.identities import folded
 from pccdsl._data.table import Floats
+from pccdsl._errors import caution
 from pccdsl._estimate import variance
 from pccdsl._estimate.diagnostics import Diagnostic
 from pccdsl._estimate.estimates import Findings
 from pccdsl._likelihood.problem import Problem
 from pccdsl._syntax.vce import Vce
 
+_SPELLING = "spelling"
 _HARMFUL_SHIFT = 0.3
 """Of an estimate, in its standard errors."""
 
@@ -34,13 +37,18 @@ def _sums_by_cluster(shard: Shard, rule: Rule, scaled: Floats, directions: Float
         return variance.sums_by_cluster(problem, scaled, directions, clusters), names
 
     values, names = shard.answer(sums, rule) or (directions[:0].T, [])
-    return pd.DataFrame(values.T).rename(columns=str).assign(**{KEY: keys_of(names)})
+    keys = {KEY: keys_of([str(folded(name)) for name in names]), _SPELLING: keys_of(names)}
+    return pd.DataFrame(values.T).rename(columns=str).assign(**keys)
 
 
-def _triangular_factor(parts: pd.DataFrame) -> tuple[Floats, int]:
-    """Of whole clusters' sums, after a column of ones, which centres the rest of the factor; and their number."""
-    sums = parts.groupby(KEY).sum().to_numpy()
-    return np.asarray(np.linalg.qr(np.column_stack([np.ones(len(sums)), sums]), mode="r")), len(sums)
+def _triangular_factor(parts: pd.DataFrame) -> tuple[Floats, int, bool]:
+    """Of whole clusters' sums, after a column of ones, which centres the rest of the factor.
+
+    Also their number, and whether two of them differ only in spelling.
+    """
+    sums = parts.groupby([KEY, _SPELLING]).sum().to_numpy()
+    factor = np.asarray(np.linalg.qr(np.column_stack([np.ones(len(sums)), sums]), mode="r"))
+    return factor, len(sums), parts[KEY].nunique() < len(sums)
 
 
 def spread_over_shards(problem: Problem, scaled: Floats, directions: Floats, vce: Vce) -> tuple[Floats, int]:
@@ -53,10 +61,15 @@ def spread_over_shards(problem: Problem, scaled: Floats, directions: Floats, vce
             total, count = total + middle, count + rows
         return total, count
     sums = partial(_sums_by_cluster, rule=over.rule, scaled=scaled, directions=directions, column=vce.cluster)
-    factor = np.zeros((size + 1, size + 1))
-    for part, clusters in over.shards.derived(sums).regrouped(KEY).map(_triangular_factor):
+    factor, name, has_twins = np.zeros((size + 1, size + 1)), problem.sample.selection.table.name, False
+    for part, clusters, twins in over.shards.derived(sums).regrouped(KEY).map(_triangular_factor):
         factor, count = np.asarray(np.linalg.qr(np.vstack([factor, part]), mode="r")), count + clusters
-    variance.require_clusters(count, problem.sample.selection.table.name, vce.cluster)
+        has_twins |= twins
+    variance.require_clusters(count, name, vce.cluster)
+    if has_twins:
+        caution(
+            f"{name}: in '{vce.cluster}', some clusters differ only in how they are written, and count as different"
+        )
     return factor[1:, 1:].T, count
 
 

@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.binary_files import frame_of_arrow, with_typed_digits
 from pccdsl._data.columns import FrameColumns
+from pccdsl._data.parquet_folder import RowGroups, parts_of_folder
 from pccdsl._data.table import IN_MEMORY, Indices, Table
-from pccdsl._errors import DataError, Error, missing_extra
 from pccdsl._parallel.pieces import DaskPieces, LocalPieces, Pieces
-from pccdsl._paths import expanded, is_folder
+from pccdsl._paths import is_folder
 
 ORIGIN, KEY = "_pccdsl_origin", "_pccdsl_key"
 """Added columns: a row's file or partition and its number there, in one integer; and a hash of its group."""
 _BITS_FOR_THE_ROW = 40
-_ROWS_IN_A_PIECE = 500_000
 
 
 class WatchedColumns(FrameColumns):
@@ -90,55 +88,16 @@ def _numbered(frame: pd.DataFrame, file: int, first_row: int = 0) -> pd.DataFram
     return frame.reset_index(drop=True).assign(**{ORIGIN: origins})
 
 
-@dataclass(frozen=True)
-class _RowGroups:
-    """Some consecutive ones of a Parquet file."""
-
-    fragment: Any
-    schema: Any
-    file: int
-    first_row: int
-
-    def read(self, columns: list[Any] | None) -> pd.DataFrame:
-        try:
-            table = self.fragment.to_table(schema=self.schema, columns=columns)
-        except (OSError, ValueError, NotImplementedError) as error:
-            raise _unreadable(self.fragment.path, error) from None
-        return _numbered(with_typed_digits(frame_of_arrow(table)), self.file, self.first_row)
-
-
-def _unreadable(name: str, error: Exception) -> Error:
-    return DataError(f"{name}: this cannot be read as Parquet ({error})")
+def _read(part: RowGroups, columns: list[Any] | None) -> pd.DataFrame:
+    return _numbered(part.read(columns), part.file, part.first_row)
 
 
 def _parquet_folder(name: str, client: Any, missing: tuple[str, ...]) -> Source:
-    try:
-        import pyarrow
-        import pyarrow.dataset
-    except ImportError:
-        raise missing_extra(f"Reading the folder {name}", "parquet") from None
-    folder, parts = os.path.abspath(expanded(name)), []
-    try:
-        dataset = pyarrow.dataset.dataset(folder, format="parquet", partitioning="hive")
-        fragments = list(dataset.get_fragments())
-        schemas = [dataset.schema, *(fragment.physical_schema for fragment in fragments)]
-        schema = pyarrow.unify_schemas(schemas, promote_options="permissive")
-    except (OSError, ValueError, TypeError, NotImplementedError) as error:
-        raise DataError(f"{name}: a folder must hold only Parquet files, with like columns ({error})") from None
-    for file, fragment in enumerate(fragments):
-        starts = np.cumsum([0, *(group.num_rows for group in fragment.row_groups)])[:-1]
-        for piece in np.unique(starts // _ROWS_IN_A_PIECE):
-            groups = np.flatnonzero(starts // _ROWS_IN_A_PIECE == piece).tolist()
-            parts.append(_RowGroups(fragment.subset(row_group_ids=groups), schema, file, int(starts[groups[0]])))
-    if not parts:
-        raise DataError(f"the folder {name} holds no Parquet file with rows")
+    files, parts = parts_of_folder(name)
 
     def pieces(columns: list[Any] | None) -> Pieces:
-        # An index that pandas stored may have another name in the file.
-        columns = columns if set(columns or ()) <= set(schema.names) else None
         if client is None:
-            return LocalPieces([partial(part.read, columns) for part in parts])
-        return DaskPieces(client, client.map(partial(_RowGroups.read, columns=columns), parts, pure=False))
+            return LocalPieces([partial(_read, part, columns) for part in parts])
+        return DaskPieces(client, client.map(partial(_read, columns=columns), parts, pure=False))
 
-    files = [os.path.join(name, os.path.relpath(fragment.path, folder)) for fragment in fragments]
     return Source(Names(name, files, missing), pieces)

@@ -20,7 +20,7 @@ from pccdsl._api.shards.recipe import Recipe
 from pccdsl._api.shards.sources import KEY, ORIGIN
 from pccdsl._data import varlist
 from pccdsl._data.table import Floats, Indices, Table
-from pccdsl._errors import muted
+from pccdsl._errors import DataError, listing, muted
 from pccdsl._expand.expansion import Expansion
 from pccdsl._families.preparation import complete_rows, read_outcomes, read_sample, weights_of
 from pccdsl._likelihood.problem import Problem
@@ -134,8 +134,14 @@ class Pilot:
         quota = max(_FEWEST_FROM_A_PIECE, PILOT_ROWS // len(pieces))
         self.frame = joined(list(pieces.map(partial(_sample_of, recipe=recipe, quota=quota))))
         family = recipe.compiled.family
-        with muted():
-            selection, expansion, _ = read_outcomes(family, recipe.names.table(self.frame), recipe.also_needed, None)
+        try:
+            with muted():
+                selection, expansion, _ = read_outcomes(
+                    family, recipe.names.table(self.frame), recipe.also_needed, None
+                )
+        except NoRowLeft as empty:
+            reasons = listing([*empty.dropped, *["the if condition leaves rows out"] * bool(empty.excluded)])
+            raise DataError(f"{recipe.names.whole}: no row is left to fit: {reasons}") from None
         factors = {name: set(selection.table.distinct(name).texts) for name in _factors(expansion, selection.table)}
         witnesses: list[pd.DataFrame] = []
         for census, rows in pieces.map(partial(_census_of, recipe=recipe.settled(expansion), factors=factors)):
