@@ -20,7 +20,7 @@ from pccdsl._likelihood.constraints import inside
 from pccdsl._likelihood.problem import Problem
 from pccdsl._likelihood.smooths import Rotated
 from pccdsl._lower.run import Array
-from pccdsl._lower.xla import double_precision_on_cpu
+from pccdsl._lower.xla import compile_whole, double_precision_on_cpu
 
 _LOG_DENSITIES: dict[str, Callable[..., Array]] = {
     "normal": stats.norm.logpdf,
@@ -93,6 +93,7 @@ def run_nuts(
     problem: Problem, estimates: Estimates, seed: int, draws: int, warmup: int, chains: int, acceptance: float
 ) -> Chains:
     from numpyro.infer import MCMC, NUTS
+    from numpyro.infer.util import ParamInfo
 
     transform = problem.model.transform(problem.scaling.omitted, one_to_one=True)
     if rotations := [each for each in problem.transform.constraints if isinstance(each, Rotated)]:
@@ -106,6 +107,7 @@ def run_nuts(
     rows, weights = problem.with_integration_rule(problem.unconstrained(estimates.interior)).jax_form()
     (log_prior, words), matrix = _priors(problem, estimates), problem.scaling.matrix
 
+    @jax.jit
     def potential(u: Array) -> Array:
         scaled = transform.constrain(u, jnp)
         theta = matrix @ scaled
@@ -113,9 +115,8 @@ def run_nuts(
 
     centre = inside(transform, problem.scaling.scaled(estimates.interior))
     starts = centre + 0.3 * np.random.default_rng(seed).normal(size=(chains, len(centre)))
-    with double_precision_on_cpu():
-        is_valid = np.isfinite(np.asarray(jax.jit(jax.vmap(potential))(starts)))
-        starts = np.where(is_valid[:, None], starts, centre)
+
+    def draws_from(first: Any) -> tuple[Array, Array]:
         kernel = NUTS(potential_fn=potential, dense_mass=len(centre) <= 60, target_accept_prob=acceptance)
         # Side by side, the chains are compiled once.
         sampler = MCMC(
@@ -126,7 +127,13 @@ def run_nuts(
             chain_method="vectorized",
             progress_bar=False,
         )
-        sampler.run(jax.random.PRNGKey(seed), init_params=jnp.asarray(starts if chains > 1 else starts[0]))
-        unconstrained: Any = np.asarray(sampler.get_samples(group_by_chain=True))
-        diverging = np.asarray(sampler.get_extra_fields(group_by_chain=True)["diverging"])
+        sampler.run(jax.random.PRNGKey(seed), init_params=first)
+        return sampler.get_samples(group_by_chain=True), sampler.get_extra_fields(group_by_chain=True)["diverging"]
+
+    with double_precision_on_cpu():
+        evaluated = compile_whole(jax.vmap(jax.value_and_grad(potential)), starts)
+        starts = np.where(np.isfinite(np.asarray(evaluated(starts)[0]))[:, None], starts, centre)
+        first = ParamInfo(*(part if chains > 1 else part[0] for part in (starts, *evaluated(starts))))
+        # Left to itself, NumPyro would compile each operation of its first step separately.
+        unconstrained, diverging = map(np.asarray, compile_whole(draws_from, first)(first))
     return Chains(np.apply_along_axis(transform.constrain, 2, unconstrained) @ matrix.T, diverging, words)

@@ -57,6 +57,20 @@ def double_precision_on_cpu() -> Iterator[None]:
         yield
 
 
+def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        # XLA's options are not a stable interface, and a version that lacks one refuses it.
+        return lowered.compile()
+
+
+def compile_whole(function: Callable[..., Any], example: Any) -> Any:
+    """For a function of all the rows at once, which XLA may therefore spread over threads."""
+    options = {name: value for name, value in _OPTIONS.items() if name != "xla_disable_hlo_passes"}
+    return _compiled(jax.jit(function).lower(example), options)
+
+
 def compile_for(function: Callable[..., Any], shape: Any, key: str | None) -> Callable[..., Any]:
     """`key` identifies the function for the cache on disk; None keeps it out."""
     device = _device()
@@ -64,11 +78,7 @@ def compile_for(function: Callable[..., Any], shape: Any, key: str | None) -> Ca
     def make() -> Any:
         with jax.default_device(device):
             lowered = jax.jit(function).lower(shape)
-        try:
-            return lowered.compile(_OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            # XLA's options are not a stable interface, and a version that lacks one refuses it.
-            return lowered.compile()
+        return _compiled(lowered, _OPTIONS)
 
     def load(content: bytes) -> Any:
         code, arguments_tree, results_tree = pickle.loads(content)
