@@ -11,6 +11,9 @@ TEXT_BYTES = 1_000_000
 NESTING = 200
 CATEGORIES = 5_000
 EXPANSION_NODES = 10_000_000
+RESPONSES = 200
+RESPONSES_IN_PAIRS = 60
+"""Unless they are independent given the factors, a row's Hessian has an entry for each two pairs of responses."""
 NUMLIST_LENGTH = 20_000
 COEFFICIENTS = 6_000
 DESIGN_CELLS = 200_000_000

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl import compile
+from pccdsl import _limits, compile
 from pccdsl._arguments import in_model_text
 from pccdsl._data.files import read_table
 from pccdsl._data.table import Table
@@ -200,10 +200,12 @@ def _compare_structures(
         best, rank = bic, rank + 1
     if is_open and count <= _MOST_TRAITS_FOR_FULL:
         tried("full")
-    if tails != "normal":
+    may_have_tails = tails is not None or count <= _limits.RESPONSES_IN_PAIRS
+    if tails != "normal" and may_have_tails:
         tried(str(min(rows, key=lambda row: row["bic"])["structure"]), "t")
     notes = ["The structure with the lowest BIC is chosen."]
     notes += [f"corr(full) is not tried for more than {_MOST_TRAITS_FOR_FULL} traits; ask for it with --corr full."] * (
         is_open and count > _MOST_TRAITS_FOR_FULL
     )
+    notes += [f"tails(t) is not tried for more than {_limits.RESPONSES_IN_PAIRS} traits."] * (not may_have_tails)
     return table_of(pd.DataFrame(rows).to_dict("list"), notes)

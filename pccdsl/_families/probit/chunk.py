@@ -69,17 +69,17 @@ class Rectangles:
                     self.limits.append(_Limits(SomeCells(formula, self.rows, row, member, None), place))
 
     def table(self, coefficients: Floats) -> tuple[Floats, Floats, list[kernel.Jets]]:
-        """Each row's table of arguments (see `places_of`), what its densities' scales add, and the formulas' jets."""
+        """As `ends`, with each row's whole table of arguments (see `places_of`)."""
+        model, (ends, scales, jets) = self.model, self.ends(coefficients)
+        pairs = model.correlations.pairs(coefficients[model.correlation_positions])
+        shared = np.concatenate([pairs, coefficients[model.df_positions], [0]])
+        return np.hstack([ends, np.broadcast_to(shared, (len(ends), len(shared)))]), scales, jets
+
+    def ends(self, coefficients: Floats) -> tuple[Floats, Floats, list[kernel.Jets]]:
+        """Each row's low and then high limits, what its densities' scales add, and the formulas' jets."""
         model, count = self.model, self.count
         predictors = self.rows.predictors(model.coefficients.blocks, coefficients)
-        shared = np.concatenate(
-            [
-                np.repeat([-OPEN_END, OPEN_END], count),
-                model.correlations.pairs(coefficients[model.correlation_positions]),
-                coefficients[model.df_positions],
-            ]
-        )
-        table = np.tile(np.concatenate([shared, [0]]), (self.rows.count, 1))
+        table = np.tile(np.repeat([-OPEN_END, OPEN_END], count), (self.rows.count, 1))
         scales = np.zeros(self.rows.count)
         jets = [limit.cells.jets(predictors, 2, PIECE) for limit in self.limits]
         for limit, limit_jets in zip(self.limits, jets, strict=True):
@@ -129,7 +129,36 @@ class ProbitChunk:
         return [piece for jobs in self.plan for piece in pieces_of(jobs, self.rectangles.count, rule, order)]
 
 
-class ProbitTerms:
+class LimitTerms:
+    """The chain rule through the limits, whichever way the rows are integrated. `slopes` begins with theirs."""
+
+    model: ProbitModel
+    rectangles: Rectangles
+    jets: list[kernel.Jets]
+    slopes: Floats
+
+    def _slopes_in(self, limit: _Limits) -> Floats:
+        rows = limit.cells.row
+        return np.ones(len(rows)) if limit.column is None else np.asarray(self.slopes[rows, limit.column])
+
+    def _scores_through_limits(self) -> Floats:
+        collected = Slopes(self.model.coefficients.blocks, self.rectangles.rows, by_row=True)
+        for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
+            for slot, values in enumerate(self._slopes_in(limit) * jets.first):
+                collected.add(limit.cells, slot, values)
+        return collected.finish()
+
+    def _add_curvature_of_limits(self, half_hessian: Floats, weights: Floats) -> None:
+        curvature = Curvature(self.model.index, self.rectangles.rows, half_hessian)
+        for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
+            if jets.second is not None:
+                outer = self._slopes_in(limit) * weights[limit.cells.row]
+                for number, (s, t) in enumerate(kernel.slot_pairs(len(jets.first))):
+                    curvature.add(limit.cells, number, outer * jets.second[number] * (0.5 if s == t else 1))
+        curvature.finish()
+
+
+class ProbitTerms(LimitTerms):
     """`slopes` is each row's gradient in its own table of limits and correlations."""
 
     def __init__(self, chunk: ProbitChunk, coefficients: Floats, with_derivatives: bool) -> None:
@@ -149,10 +178,9 @@ class ProbitTerms:
     def _integrate(self, piece: Piece, rule: Rule, order: int) -> list[Floats]:
         return integrate(piece, self.table, self.rectangles.keys, rule, order)
 
-    @property
-    def pair_slopes(self) -> Floats:
-        """Rows × pairs of responses."""
-        return self._shared_slopes[:, : len(self.model.correlations.first)]
+    def pair_slopes(self, weights: Floats) -> Floats:
+        """The weighted derivative in each pair's correlation."""
+        return weights @ self._shared_slopes[:, : len(self.model.correlations.first)]
 
     @property
     def _shared_slopes(self) -> Floats:
@@ -166,17 +194,8 @@ class ProbitTerms:
         jacobian = block_diag(of_pairs, np.eye(len(model.df_positions)))
         return np.append(model.correlation_positions, model.df_positions), jacobian
 
-    def _slopes_in(self, limit: _Limits) -> Floats:
-        rows = limit.cells.row
-        return np.ones(len(rows)) if limit.column is None else np.asarray(self.slopes[rows, limit.column])
-
     def scores(self) -> Floats:
-        model, (positions, of_shared) = self.model, self._jacobian_of_shared()
-        collected = Slopes(model.coefficients.blocks, self.rectangles.rows, by_row=True)
-        for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
-            for slot, values in enumerate(self._slopes_in(limit) * jets.first):
-                collected.add(limit.cells, slot, values)
-        scores = collected.finish()
+        scores, (positions, of_shared) = self._scores_through_limits(), self._jacobian_of_shared()
         scores[positions] += of_shared.T @ self._shared_slopes.T
         return scores
 
@@ -187,7 +206,7 @@ class ProbitTerms:
         by_limit, between_pairs = self._second_derivatives_in_table(weights)
         of_limits, limits = self._jacobian_of_limits(), 2 * self.rectangles.count
         bending = np.pad(
-            self.model.correlations.curvature(weights @ self.pair_slopes), (0, len(self.model.df_positions))
+            self.model.correlations.curvature(self.pair_slopes(weights)), (0, len(self.model.df_positions))
         )
         half[np.ix_(positions, positions)] += 0.5 * (of_pairs.T @ between_pairs[:-1, :-1] @ of_pairs + bending)
         through = by_limit[:, :, :limits] @ of_limits.transpose(1, 0, 2)
@@ -195,15 +214,6 @@ class ProbitTerms:
             involved = np.flatnonzero(chain.any(axis=0))
             half[involved] += 0.5 * chain[:, involved].T @ through[:, column]
             half[np.ix_(involved, positions)] += chain[:, involved].T @ by_limit[:, column, limits:-1] @ of_pairs
-
-    def _add_curvature_of_limits(self, half_hessian: Floats, weights: Floats) -> None:
-        curvature = Curvature(self.model.index, self.rectangles.rows, half_hessian)
-        for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
-            if jets.second is not None:
-                outer = self._slopes_in(limit) * weights[limit.cells.row]
-                for number, (s, t) in enumerate(kernel.slot_pairs(len(jets.first))):
-                    curvature.add(limit.cells, number, outer * jets.second[number] * (0.5 if s == t else 1))
-        curvature.finish()
 
     def _jacobian_of_limits(self) -> Floats:
         """Limits × rows × coefficients."""

@@ -6,13 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from pccdsl import _limits
 from pccdsl._data.table import Flags, Floats
 from pccdsl._families.probit.chunk import Rectangles
+from pccdsl._families.probit.factor_chunk import FactorChunk
 from pccdsl._families.probit.integrals import in_pieces, places_of, sweep_of
 from pccdsl._families.probit.likelihood import ProbitLikelihood
 from pccdsl._families.probit.model import ProbitModel
 from pccdsl._families.probit.plan import Jobs
-from pccdsl._families.probit.points import Points, Rule, points_for
+from pccdsl._families.probit.points import BLOCK, Points, Rule, points_for
 from pccdsl._likelihood.rows import Rows
 
 _CANDIDATES = 256
@@ -41,6 +43,10 @@ def noise_given(
         return noise.T
     rectangles, matrix = Rectangles(model, rows, observed), model.correlation_matrix(coefficients)
     with np.errstate(all="ignore"):
+        if len(observed) > _limits.RESPONSES_IN_PAIRS:
+            rule = Rule(_CANDIDATES // BLOCK, seed=int(random.integers(2**31)), blur=0)
+            chunk = FactorChunk.planned(slice(0, rows.count), rectangles, coefficients, rule, rule)
+            return chunk.at(coefficients, with_derivatives=False).drawn(random).T
         table, scales, _ = rectangles.table(coefficients)
         for jobs in rectangles.plan(coefficients, Rule(neglect=0, blur=0)):
             _draw_observed(noise, s, table, jobs, random)
@@ -57,8 +63,13 @@ def drawn_scales(df: float, count: int, random: np.random.Generator) -> Floats:
 def expected_noise(likelihood: ProbitLikelihood, coefficients: Floats) -> Floats:
     """Responses × rows: the mean of the standardised latent values, given each row."""
     parts = []
-    # A stage that is taken by itself would get its own mean, and not that given the others.
-    for chunk in likelihood.replanned(coefficients, replace(likelihood.rule, neglect=0)).chunks:
+    if not likelihood.is_over_factors:
+        # A stage that is taken by itself would get its own mean, and not that given the others.
+        likelihood = likelihood.replanned(coefficients, replace(likelihood.rule, neglect=0))
+    for chunk in likelihood.chunks:
+        if isinstance(chunk, FactorChunk):
+            parts.append(chunk.at(coefficients, with_derivatives=False).means())
+            continue
         rectangles = chunk.rectangles
         table = rectangles.table(coefficients)[0]
         noise = np.where(rectangles.observed, table[:, : rectangles.count], np.nan)

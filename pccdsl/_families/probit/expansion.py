@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pccdsl import _limits
 from pccdsl._errors import suggestion
 from pccdsl._expand import build, numlist
 from pccdsl._expand.build import Expr, number
@@ -23,7 +24,6 @@ from pccdsl._syntax.source import Span
 Stages = tuple[tuple[float | str, ...], ...]
 """Each stage's codes, lowest stage first. They are words where the data are an ordered Categorical."""
 
-MOST_RESPONSES = 60
 DF = "df"
 _FEWEST_DF, _MOST_DF = 1.0, 200.0
 """Below the first a response has no mean, and beyond the second no sample tells t from normal."""
@@ -145,13 +145,20 @@ def check_probit(spec: ModelSpec) -> None:
             "tails(t) does not go with random(): each row's integral is planned around its own residuals, which an "
             "effect would move; give the groups a factor in the means"
         )
+    has_pairs = spec.corr is not None and spec.corr.kind not in ("none", "factor")
+    is_independent_given_factors = not (has_pairs or spec.tails == "t" or spec.random)
     seen = set()
     for name in (name for block in spec.responses for name in block.names):
         if name.word in seen:
             raise name.span.error(f"the response '{name.word}' is listed twice")
         seen.add(name.word)
-        if len(seen) > MOST_RESPONSES:
-            raise name.span.error(f"the model is over the limit of {MOST_RESPONSES} responses")
+        if len(seen) > _limits.RESPONSES:
+            raise name.span.error(f"the model is over the limit of {_limits.RESPONSES} responses")
+        if len(seen) > _limits.RESPONSES_IN_PAIRS and not is_independent_given_factors:
+            raise name.span.error(
+                f"the model is over the limit of {_limits.RESPONSES_IN_PAIRS} responses; up to {_limits.RESPONSES} go "
+                f"with corr(factor(r)) or corr(none), without tails(t) or random()"
+            )
 
 
 def expand_probit(

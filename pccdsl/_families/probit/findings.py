@@ -33,7 +33,8 @@ def report_integration(problem: ProbitProblem, findings: Findings) -> None:
     of_quadrature = findings.integration["loglik_error"] if findings.integration else 0.0
     findings.integration = {"points": points, "loglik_error": in_loglik + of_quadrature, "largest_shift": error.shift}
     if optimum.converged and not (error.shift < 3 * TOLERATED_SHIFT and error.change < 3 * TOLERATED_CHANGE):
-        message = f"Integration error is not negligible: {said}. Use fewer responses, or corr(factor(r))."
+        remedy = "fewer factors" if likelihood.is_over_factors else "fewer responses, or corr(factor(r))"
+        message = f"Integration error is not negligible: {said}. Use {remedy}."
         findings.diagnostics.append(Diagnostic("integration", [], message))
 
 

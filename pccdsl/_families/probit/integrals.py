@@ -17,7 +17,7 @@ from pccdsl._families.probit.tails import ScalePlan, Scales
 from pccdsl._parallel.lanes import keep_freed_memory
 
 _POINTS_IN_A_PIECE = 8192
-_TANGENTS_IN_A_PIECE = 60_000
+_TANGENTS_IN_A_PIECE = 150_000
 
 
 def places_of(jobs: Jobs, count: int) -> Indices:

@@ -69,7 +69,7 @@ def integration_error(
         judged = errors > 1e-5 * np.abs(problem.user_coefficients(u))
         judged &= ~depends_on_flat_direction(gradients, geometry.regular, geometry.flat)
         shift = float(np.max(shifts[judged] / errors[judged], initial=0))
-        is_at_risk = with_change and other.by_row.is_blurred
+        is_at_risk = with_change and (other.by_row.is_blurred or problem.by_row.is_over_factors)
         change = _change_in_errors(problem, second, u, geometry, factor[judged]) if is_at_risk else 0.0
     error = float(np.linalg.norm(values * first.weights))
     return IntegrationError(error / math.sqrt(2), shift * math.sqrt(problem.sample.unit_weight / 2), change)
@@ -78,7 +78,9 @@ def integration_error(
 def _change_in_errors(
     problem: ProbitProblem, second: Likelihood, u: Floats, geometry: Geometry, factor: Floats
 ) -> float:
-    """Next to a singular matrix, second derivatives need far more points than first ones."""
+    """Next to a singular matrix, second derivatives need far more points than first ones. Over factors, they are a
+    difference of two larger terms.
+    """
     hessian = Objective(second, problem.transform).point(u).hessian
     information = -geometry.regular.T @ hessian @ geometry.regular
     unit = factor / np.linalg.norm(factor, axis=1, keepdims=True)

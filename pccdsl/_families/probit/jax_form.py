@@ -11,7 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._expand.inputs import Input
-from pccdsl._families.probit.rectangle import log_density_and_rectangle, log_student_density_and_rectangle
+from pccdsl._families.probit.factor_jax import OverFactors, logs_over_factors
+from pccdsl._families.probit.rectangle import (
+    log_densities_and_pairs,
+    log_density_and_rectangle,
+    log_student_density_and_rectangle,
+)
 from pccdsl._likelihood.jax_form import Inputs, JaxFormula, evaluate
 from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.numerics.bivariate import OPEN_END
@@ -44,7 +49,7 @@ def probit_logliks(
     responses: Sequence[JaxResponse],
     correlation: JaxCorrelation,
     observed: Any,
-    integrals: Sequence[Integrals],
+    integrals: Sequence[Integrals] | OverFactors,
     at: Sequence[Array],
     inputs: Inputs,
     dtype: Any,
@@ -55,12 +60,16 @@ def probit_logliks(
     # The correlation is the last parameter, and has no variables.
     values = at[-1][:, 0] if positions else jnp.zeros(0, dtype)
     matrix = jnp.append(values, jnp.zeros(1, dtype))[np.array(places)]
+    if isinstance(integrals, OverFactors):
+        return total + logs_over_factors(integrals, matrix, low[:, :-2], high[:, :-2])
     matrix = jnp.pad(matrix @ matrix.T if is_factor else matrix, (0, 2))
     for batch in integrals:
         one = partial(log_integral, matrix, None if df is None else at[df][0, 0], batch.make_points)
         tilt, points = jnp.asarray(batch.tilt, dtype), jnp.asarray(batch.points, dtype)
         arguments = low[batch.rows], high[batch.rows], batch.continuous, batch.ordinal, tilt, points
-        if batch.make_points is None:
+        if df is None and batch.ordinal.shape[1] == 2:
+            logs = log_densities_and_pairs(*jax.vmap(partial(arguments_of, matrix))(*arguments[:4]))
+        elif batch.make_points is None:
             logs = jax.vmap(one)(*arguments)
         else:
             logs = jax.lax.map(lambda row, one=one: one(*row), arguments, batch_size=_ROWS_AT_ONCE)
@@ -91,6 +100,15 @@ def standardised_limits(
     return scales, jnp.stack([*lows, -open_end, 0 * open_end], 1), jnp.stack([*highs, open_end, 0 * open_end], 1)
 
 
+def arguments_of(
+    matrix: Array, low: Array, high: Array, continuous: Array, ordinal: Array
+) -> tuple[Array, Array, Array, Array]:
+    """One integral's measurements, its stages' limits, and the correlations among them all."""
+    both = jnp.concatenate([continuous, ordinal])
+    first, second = np.triu_indices(len(both), 1)
+    return low[continuous], low[ordinal], high[ordinal], matrix[both[first], both[second]]
+
+
 def log_integral(
     matrix: Array,
     df: Array | None,
@@ -106,10 +124,8 @@ def log_integral(
         # The least probable stage first, as in a plan.
         ordinal = ordinal[jnp.argsort(jax.lax.stop_gradient(log_normal_interval(low[ordinal], high[ordinal])))]
         points = make_points(points)
-    both, edge = jnp.concatenate([continuous, ordinal]), np.finfo(low.dtype).eps
-    first, second = np.triu_indices(len(both), 1)
-    pairs, points = matrix[both[first], both[second]], jnp.clip(points, edge, 1 - edge)
-    arguments = low[continuous], low[ordinal], high[ordinal], pairs, tilt, points
+    edge = np.finfo(low.dtype).eps
+    arguments = *arguments_of(matrix, low, high, continuous, ordinal), tilt, jnp.clip(points, edge, 1 - edge)
     if df is None:
         return log_density_and_rectangle(*arguments)
     return log_student_density_and_rectangle(*arguments, df, jnp.sum(continuous != NO_VALUE).astype(low.dtype))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pccdsl import _limits
 from pccdsl._data.cells import shortest
 from pccdsl._data.table import Flags, Floats, Indices, Table
 from pccdsl._expand import structure
@@ -16,11 +17,13 @@ from pccdsl._expand.build import Expr
 from pccdsl._families.probit.chunk import PIECE, Rectangles
 from pccdsl._families.probit.correlation import Correlations, PositiveDefinite
 from pccdsl._families.probit.expansion import DF, ProbitExpansion, Response
+from pccdsl._families.probit.factor_jax import OverFactors
 from pccdsl._families.probit.jax_form import Integrals, JaxCorrelation, JaxResponse, probit_logliks
 from pccdsl._families.probit.likelihood import ProbitLikelihood
 from pccdsl._families.probit.outcomes import Responses, read_responses
-from pccdsl._families.probit.points import Rule, points_for
+from pccdsl._families.probit.points import Rule, lattice_shifts, points_for
 from pccdsl._likelihood.assembly import PairIndex
+from pccdsl._likelihood.checksums import row_keys
 from pccdsl._likelihood.constraints import Transform, declared_transform
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formula_cells import AllCells
@@ -114,6 +117,12 @@ class ProbitModel(Model):
     def correlation_matrix(self, coefficients: Floats) -> Floats:
         return self.correlations.matrix(coefficients[self.correlation_positions])
 
+    def loadings(self, coefficients: Floats) -> Floats:
+        """Responses × factors; no factors for another structure."""
+        if not self.correlations.rank:
+            return np.zeros((len(self.is_ordinal), 0))
+        return self.correlations.loadings(coefficients[self.correlation_positions])
+
     @cached_property
     def index(self) -> PairIndex:
         return PairIndex(
@@ -145,6 +154,24 @@ class ProbitModel(Model):
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
         """Nothing is neglected, since the caller may go anywhere. The order and the tilt are the likelihood's."""
         assert isinstance(likelihood, ProbitLikelihood)
+        integrals: list[Integrals] | OverFactors
+        if self._factors_for_jax:
+            seen = ~np.isnan(likelihood.responses[:, 0].T)
+            keys = row_keys(likelihood.responses.reshape(-1, len(seen)))
+            shifts = lattice_shifts(keys, self.correlations.rank, likelihood.rule.seed)
+            integrals = OverFactors(seen & self.is_ordinal, seen & ~self.is_ordinal, shifts)
+        else:
+            integrals = self._integrals_for_jax(likelihood)
+        return partial(
+            probit_logliks, self._responses_for_jax, self._correlation_for_jax, likelihood.responses, integrals
+        )
+
+    @property
+    def _factors_for_jax(self) -> int:
+        """How many it integrates over. A caller may go near a Heywood case, so none while the stages can serve."""
+        return self.correlations.rank * (len(self.is_ordinal) > _limits.RESPONSES_IN_PAIRS)
+
+    def _integrals_for_jax(self, likelihood: ProbitLikelihood) -> list[Integrals]:
         rule = replace(likelihood.rule, blocks=_BLOCKS_IN_JAX, neglect=0)
         rectangles, integrals = Rectangles(self, likelihood.rows, likelihood.responses), []
         for jobs in rectangles.plan(likelihood.planned_at, rule):
@@ -158,9 +185,7 @@ class ProbitModel(Model):
                 else np.pad(points, ((0, 0), (0, 1), (0, 0)), constant_values=0.5)
             )
             integrals.append(Integrals(jobs.rows, jobs.continuous, jobs.ordinal, jobs.tilt, points))
-        return partial(
-            probit_logliks, self._responses_for_jax, self._correlation_for_jax, likelihood.responses, integrals
-        )
+        return integrals
 
     @property
     def _responses_for_jax(self) -> list[JaxResponse]:
@@ -194,6 +219,7 @@ class ProbitModel(Model):
             "RESPONSES": readings,
             "CORRELATED": self.expansion.together,
             "CORRELATION": self._correlation_for_jax,
+            "FACTORS_TO_INTEGRATE": self._factors_for_jax,
             "FORMULAS": self._responses_for_jax,
         }
         return Export(Path(__file__).with_name("standalone.py"), constants)

@@ -100,6 +100,11 @@ def make_plan(
     return jobs
 
 
+def variance_to_lend(own: Floats, blur: float) -> Floats:
+    """Nothing to a response that has enough of its own, and `blur` to one that has none."""
+    return np.asarray(blur * np.maximum(1 - own / DETERMINED, 0) ** 2)
+
+
 def _log_outside(low: Floats, high: Floats, df: Any) -> Floats:
     if np.isinf(df).all():
         return np.asarray(np.logaddexp(log_ndtr(low), log_ndtr(-high)))
@@ -162,7 +167,7 @@ def _in_order(chosen: Indices, ends: Floats, covariance: Floats, blur: float) ->
         spread = np.sqrt(np.maximum(covariance.diagonal(axis1=1, axis2=2), 1e-12))
         log, mean, cut_variance = interval_moments((low - shifts) / spread, (high - shifts) / spread)
         order[:, step] = best = np.where(left, np.nan_to_num(log), np.inf).argmin(axis=1)
-        lent[:, step] = blur * np.maximum(1 - spread[job, best] ** 2 / DETERMINED, 0) ** 2
+        lent[:, step] = variance_to_lend(spread[job, best] ** 2, blur)
         covariance[job, best, best] = variance = spread[job, best] ** 2 + lent[:, step]
         factor[:, :, step] = column = covariance[job, best] / np.sqrt(variance)[:, None]
         expected[:, step], variances[:, step], left[job, best] = mean[job, best], cut_variance[job, best], False

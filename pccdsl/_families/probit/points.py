@@ -7,8 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from pccdsl._data.table import Floats
+from pccdsl._families.probit.lattice import korobov_lattice, widening
 from pccdsl._normal import log_normal_mass
 
 BLOCK = 64
@@ -58,6 +60,13 @@ def _sobol(size: int, seed: int, count: int) -> NDArray[np.uint64]:
     return np.asarray(np.round(points.T * 2**_BITS).astype(np.uint64))
 
 
+def _shifts(keys: NDArray[np.uint64], dimensions: int, seed: int) -> NDArray[np.uint64]:
+    """Dimensions × rows of whole numbers that are as good as random, with _BITS bits."""
+    odd = np.arange(1, 2 * dimensions, 2, dtype=np.uint64)
+    mixed = (np.uint64(0x9E3779B97F4A7C15) * odd)[:, None] * (keys + np.uint64(seed))
+    return np.asarray(((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(64 - _BITS))
+
+
 def points_for(keys: NDArray[np.uint64], dimensions: int, rule: Rule) -> Points:
     """One dimension is exact. Two are one integral, for the tanh-sinh rule. More take a scrambled Sobol sequence."""
     count = rule.points_in(dimensions)
@@ -69,12 +78,30 @@ def points_for(keys: NDArray[np.uint64], dimensions: int, rule: Rule) -> Points:
         u, rest = (1 / (1 + np.exp(sign * np.pi * np.sinh(t))) for sign in (-1, 1))
         return Points(u[None, None], rest[None, None], np.log(step * np.pi * np.cosh(t) * u * rest))
     # Each row has its own digital shift, so that the rows' errors cancel in the sum.
-    mixed = (np.uint64(0x9E3779B97F4A7C15) * np.arange(1, 2 * dimensions - 2, 2, dtype=np.uint64))[:, None] * (
-        keys + np.uint64(rule.seed)
-    )
-    shifts = ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(64 - _BITS)
+    shifts = _shifts(keys, dimensions - 1, rule.seed)
     u = ((_sobol(dimensions - 1, rule.seed, count)[:, None] ^ shifts[:, :, None]) + 0.5) / 2**_BITS
     return Points(u, 1 - u, np.full(count, -np.log(count)))
+
+
+_lattice = lru_cache(maxsize=64)(korobov_lattice)
+
+
+def lattice_shifts(keys: NDArray[np.uint64], dimensions: int, seed: int) -> Floats:
+    """Rows × dimensions, uniform between 0 and 1."""
+    return np.asarray((_shifts(keys, dimensions, seed).T + 0.5) / 2**_BITS)
+
+
+def normal_nodes(keys: NDArray[np.uint64], dimensions: int, rule: Rule) -> tuple[Floats, Floats]:
+    """A rule for the standard normal distribution: rows × dimensions × nodes, and log-weights as rows × nodes.
+
+    Each row shifts the lattice in its own way, so that the rows' errors cancel in the sum.
+    """
+    if not dimensions:
+        return np.zeros((len(keys), 0, 1)), np.zeros((len(keys), 1))
+    shifts = lattice_shifts(keys, dimensions, rule.seed)[:, :, None]
+    width, quantiles = widening(dimensions, rule.points), ndtri((_lattice(dimensions, rule.points) + shifts) % 1)
+    logs = 0.5 * (1 - width**2) * (quantiles**2).sum(axis=1)
+    return width * quantiles, logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
 
 def in_panels(points: Points, low: Floats, high: Floats, cuts: Floats) -> Points:

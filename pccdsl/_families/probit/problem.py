@@ -73,11 +73,7 @@ class ProbitProblem(Problem):
 
     @property
     def work_of_a_step(self) -> float:
-        likelihood = self.by_row
-        points = sum(
-            jobs.ordinal.size * jobs.ordinal.shape[1] * likelihood.rule.points_in(jobs.dimensions)
-            for jobs in likelihood.jobs
-        )
+        points = self.by_row.work_of_integration
         return super().work_of_a_step * len(self.outcome.values) + 100 * points * self.evaluations
 
     def suited_to(self, coefficients: Floats) -> ProbitProblem:

@@ -7,12 +7,14 @@ tilt. Both are smooth in the limits and the correlations, so the derivatives of 
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pccdsl._families.probit.plackett import log_rectangles
 from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.numerics.bivariate import OPEN_END, log_rectangle
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI, log_normal_interval, scaled_normal
@@ -61,6 +63,15 @@ def log_density_and_rectangle(z: Array, low: Array, high: Array, pairs: Array, t
     if len(low) > 2:
         return log_density + log_by_separation((low - mean)[:, None], (high - mean)[:, None], covariance, tilt, points)
     return log_density + log_small_rectangle(low - mean, high - mean, covariance)
+
+
+def log_densities_and_pairs(z: Array, low: Array, high: Array, pairs: Array) -> Array:
+    """The same for many rows that have two ordinal responses. Each argument has a row for each."""
+    mean, covariance, distance, log_determinant = jax.vmap(partial(given_measurements, stages=2))(z, pairs)
+    spread = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
+    (a, c), (b, d) = (((end - mean) / spread).T for end in (low, high))
+    r = covariance[:, 0, 1] / (spread[:, 0] * spread[:, 1])
+    return log_rectangles(a, b, c, d, r) - 0.5 * (distance + log_determinant)
 
 
 def log_student_density_and_rectangle(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._data.category_sets import category_set
+from pccdsl._families.probit.factor_jax import OverFactors
 from pccdsl._families.probit.jax_form import NO_STAGE, NO_VALUE, Integrals, probit_logliks
 from pccdsl._families.probit.sides import combine_sides
 from pccdsl._likelihood.jax_form import RowLogliks
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     FORMULAS: Any = ...
     CORRELATION: Any = ...
     CORRELATED: Any = ...
+    FACTORS_TO_INTEGRATE: Any = ...
 
 POINTS = 2048
 
@@ -67,6 +69,11 @@ def integrals_over(together: Any, observed: Any) -> Integrals:
 
 def jax_form_on(data: Any, rows: int) -> RowLogliks:
     observed = np.array([read_response(data, response) for response in RESPONSES])
+    if FACTORS_TO_INTEGRATE:
+        seen, is_ordinal = ~np.isnan(observed[:, 0].T), np.array([bool(response["stages"]) for response in RESPONSES])
+        shifts = np.random.default_rng(0).uniform(size=(rows, FACTORS_TO_INTEGRATE))
+        over_factors = OverFactors(seen & is_ordinal, seen & ~is_ordinal, shifts)
+        return partial(probit_logliks, FORMULAS, CORRELATION, observed, over_factors)
     alone = [[number] for number in range(len(RESPONSES)) if number not in CORRELATED]
     integrals = [integrals_over(together, observed) for together in [CORRELATED, *alone] if together]
     return partial(probit_logliks, FORMULAS, CORRELATION, observed, integrals)

@@ -116,7 +116,7 @@ def _residual_correlations(problem: ProbitProblem, scaled: Floats) -> Floats:
     parts, count = [], len(problem.outcome.values)
     with np.errstate(all="ignore"):
         for chunk in problem.by_row.chunks:
-            table = chunk.rectangles.table(scaled)[0]
+            table = chunk.rectangles.ends(scaled)[0]
             low, high = table[:, :count], table[:, count : 2 * count]
             parts.append(
                 np.nan_to_num(

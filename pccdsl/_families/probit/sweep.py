@@ -24,7 +24,7 @@ _UNDERFLOW = -30.0
 _STEEP = 1.5
 
 
-def _draw(a: Floats, b: Floats, u: Floats | None, rest: Floats | None) -> tuple[Floats, Floats]:
+def cut_normal(a: Floats, b: Floats, u: Floats | None, rest: Floats | None) -> tuple[Floats, Floats]:
     """ln(Φ(b) − Φ(a)) and the quantile u of the cut distribution, in the nearer tail. `rest` is 1 − u."""
     side = np.where(a + b > 0, -1.0, 1.0)
     low, high = np.minimum(a * side, b * side), np.maximum(a * side, b * side)
@@ -75,7 +75,7 @@ class Sweep:
             self.beta[j] = (arguments[:, cut + j, None] * self.s - shift) * self.inverse[j]
             at = (points.u[j - known], points.rest[j - known]) if j < size - 1 else (None, None)
 
-            self.logs[j], y = _draw(self.alpha[j] - self.tilt[j], self.beta[j] - self.tilt[j], *at)
+            self.logs[j], y = cut_normal(self.alpha[j] - self.tilt[j], self.beta[j] - self.tilt[j], *at)
             self.y[j] = y + self.tilt[j]
         weights = (self.logs - self.tilt * (self.y - 0.5 * self.tilt)).sum(axis=0) + points.log_weights
         weights += scales.log_weight[0] if scales else 0
@@ -115,7 +115,7 @@ class Sweep:
         y = self.y[:, jobs, point]
         if self.size > self.known:
             u = random.uniform(1e-12, 1, len(jobs))
-            y[-1] = _draw(self.alpha[-1, jobs, point], self.beta[-1, jobs, point], u, 1 - u)[1]
+            y[-1] = cut_normal(self.alpha[-1, jobs, point], self.beta[-1, jobs, point], u, 1 - u)[1]
         s = np.broadcast_to(self.s, self.shares.shape)[jobs, point]
         return np.asarray(np.einsum("jrs,sj->jr", self.factor, y / s)), s
 
@@ -136,11 +136,11 @@ class Sweep:
                 self.y_a[j], self.by_alpha[j] = 1, self.by_y[j] - self.alpha[j]
             else:
                 a, b, y = (0.5 * (end[j] - self.tilt[j]) ** 2 for end in (self.alpha, self.beta, self.y))
-                self.at_a[j], self.at_b[j] = (_exp(-end - LOG_ROOT_TWO_PI - self.logs[j]) for end in (a, b))
+                self.at_a[j], self.at_b[j] = (exp_or_zero(-end - LOG_ROOT_TWO_PI - self.logs[j]) for end in (a, b))
                 if j < size - 1:
                     self.y_a[j], self.y_b[j] = (
-                        self.points.rest[j - known] * _exp(y - a),
-                        self.points.u[j - known] * _exp(y - b),
+                        self.points.rest[j - known] * exp_or_zero(y - a),
+                        self.points.u[j - known] * exp_or_zero(y - b),
                     )
                 self.by_alpha[j], self.by_beta[j] = (
                     self.by_y[j] * self.y_a[j] - self.at_a[j],
@@ -203,37 +203,49 @@ class Sweep:
         )
         d_y, d_weight = np.zeros((jobs, size, count, points)), np.zeros((jobs, count, points))
         bilinear, total = np.zeros_like(d_factor), np.zeros((jobs, count, count))
+        # The tangents of α and β are both `moved`, plus a few `directions` that each has in its own amounts. So only
+        # one array of arguments × points is made in a step, and the rest are thin products.
+        of_alpha, of_beta = self._own_amounts()
+        directions, steps = np.zeros((jobs, size, of_alpha.shape[2], count)), np.arange(size)
+        directions[:, :, 0] = d_factor[:, steps, :, steps].transpose(1, 0, 2)
+        directions[:, steps, 1, place[steps]] = directions[:, steps[known:], 2, place[size : 2 * size - known]] = 1
+        directions[:, :, 3:, place[-1]] = 1
+
+        def own(in_alpha: Floats, in_beta: Floats) -> Floats:
+            return np.asarray(of_alpha * in_alpha[:, :, None] + of_beta * in_beta[:, :, None])
+
+        aa, ab, bb = (second.transpose(1, 0, 2) * self.shares[:, None] for second in self._second_derivatives())
+        y, y_a, y_b, at_a, at_b = (
+            each.transpose(1, 0, 2) for each in (self.y, self.y_a, self.y_b, self.at_a, self.at_b)
+        )
+        tilt = self.tilt.transpose(1, 0, 2)
+        weight_a, weight_b = -at_a - tilt * y_a, at_b - tilt * y_b
+        weight_a[:, :known] = -y[:, :known]
+        pulls = self.by_shift.transpose(1, 0, 2) * self.shares[:, None]
+        against, of_y = np.concatenate([own(aa + ab, ab + bb), pulls[:, :, None]], axis=2), own(y_a, y_b)
+        of_moved = np.stack([aa + 2 * ab + bb, weight_a + weight_b, y_a + y_b], axis=2)
+        projected, scaled = np.zeros((jobs, size, count, against.shape[2])), -self.inverse.transpose(1, 0, 2)
         for j, width in enumerate(reach):
-            scale, earlier, d_row = self.inverse[j, :, :, None], d_y[:, :j, :width], d_factor[:, j, :width]
-            moved = (self.factor[:, j, None, :j] @ earlier.reshape(jobs, j, width * points)).reshape(
-                jobs, width, points
-            )
-            moved += d_row[:, :, :j] @ self.y[:j].transpose(1, 0, 2)
-            moved *= -scale
-            d_alpha, d_beta = (
-                moved - (d_row[:, :, j, None] * scale) * limit[j, :, None] for limit in (self.alpha, self.beta)
-            )
-            for tangents, argument in [(d_alpha, j), *[(d_beta, size - known + j)] * (j >= known)]:
-                tangents[:, place[argument]] += scale[:, 0] * self.s
-                if self.scales:
-                    tangents[:, place[-1]] += scale[:, 0] * self.scales.s[1] * self.arguments[:, argument, None]
-
-            def mix(of_alpha: Floats, of_beta: Floats, tangents: tuple[Floats, Floats] = (d_alpha, d_beta)) -> Floats:
-                return np.asarray(of_alpha[:, None] * tangents[0] + of_beta[:, None] * tangents[1])
-
-            aa, ab, bb = (second * self.shares for second in self._second_derivatives(j))
-            total[:, :width, :width] += d_alpha @ mix(aa, 2 * ab).mT + d_beta @ (bb[:, None] * d_beta).mT
-            later = self.by_y[j] + self.tilt[j]
-            d_weight[:, :width] += mix(self.by_alpha[j] - later * self.y_a[j], self.by_beta[j] - later * self.y_b[j])
-            bilinear[:, j, :width, :j] = (earlier @ (self.shares * self.by_shift[j])[:, None, :, None])[..., 0].mT
-            direct = (
-                d_alpha @ (self.shares * self.by_alpha[j])[:, :, None]
-                + d_beta @ (self.shares * self.by_beta[j])[:, :, None]
-            )
-            bilinear[:, j, :width, j] = (
-                0.5 * (j < known) * d_row[:, :, j] * self.inverse[j] - direct[..., 0]
-            ) * self.inverse[j]
-            d_y[:, j, :width] = mix(self.y_a[j], self.y_b[j])
+            moved = (d_factor[:, j, :width, :j] * scaled[:, j, None]) @ y[:, :j]
+            if j:
+                earlier = d_y[:, :j, : reach[j - 1]].reshape(jobs, j, -1)
+                row = self.factor[:, j, None, :j] * scaled[:, j, None]
+                moved[:, : reach[j - 1]] += (row @ earlier).reshape(jobs, -1, points)
+            projected[:, j, :width] = moved @ against[:, j].mT
+            total[:, :width, :width] += (moved * of_moved[:, j, 0, None]) @ moved.mT
+            d_weight[:, :width] += moved * of_moved[:, j, 1, None]
+            if j < size - 1:
+                moved *= of_moved[:, j, 2, None]
+                np.add(moved, directions[:, j, :, :width].mT @ of_y[:, j], out=d_y[:, j, :width])
+                bilinear[:, j + 1 :, :width, j] = pulls[:, j + 1 :] @ d_y[:, j, :width].mT
+        stacked = directions.reshape(jobs, -1, count).mT
+        among = own(aa, ab) @ of_alpha.mT + own(ab, bb) @ of_beta.mT
+        total += stacked @ (2 * projected[..., :-1].mT + among @ directions).reshape(jobs, -1, count)
+        d_weight += stacked @ own(weight_a, weight_b).reshape(jobs, -1, points)
+        in_own = own(self.by_alpha.transpose(1, 0, 2), self.by_beta.transpose(1, 0, 2)) @ self.shares[:, None, :, None]
+        diagonal = projected[..., -1] + scaled * (in_own.mT @ directions)[:, :, 0]
+        diagonal[:, :known] += 0.5 * scaled[:, :known] ** 2 * directions[:, :known, 0]
+        bilinear[:, steps, :, steps] = diagonal.transpose(1, 0, 2)
         # L is not linear in the correlations: LL′ is, so ⟨∂f/∂L, d²L⟩ = −2 tr(dL′ (∂f/∂R) dL).
         bilinear -= (self.by_matrix @ d_factor.reshape(jobs, size, -1)).reshape(d_factor.shape)
         if self.scales:
@@ -241,24 +253,34 @@ class Sweep:
             total[:, place[-1], place[: 2 * size - known]] += 2 * self._in_limits(self.scales.s[1])
             total[:, place[-1], place[-1]] += self._through_scales(2)
         d_weight -= d_weight @ self.shares[:, :, None]
-        left, right = (array.transpose(0, 2, 1, 3).reshape(jobs, count, -1) for array in (d_factor, bilinear))
-        total += 2 * left @ right.mT + d_weight @ (d_weight * self.shares[:, None]).mT
+        d_weight *= np.sqrt(self.shares[:, None])
+        line, column = np.tril_indices(size)
+        left, right = (array[:, line, :, column].transpose(1, 2, 0) for array in (d_factor, bilinear))
+        total += 2 * (left @ right.mT) + d_weight @ d_weight.mT
         return np.asarray((total + total.mT)[:, place][:, :, place] / 2)
 
-    def _second_derivatives(self, j: int) -> tuple[Floats, Floats, Floats]:
-        """Of φ + (∂f/∂y) y, in α and β."""
-        if j < self.known:
-            return -np.ones_like(self.shares), np.zeros_like(self.shares), np.zeros_like(self.shares)
-        a, b, y = (end[j] - self.tilt[j] for end in (self.alpha, self.beta, self.y))
-        at_a, at_b, y_a, y_b, by_y = (array[j] for array in (self.at_a, self.at_b, self.y_a, self.y_b, self.by_y))
-        return (
-            at_a * (a - at_a) + by_y * y_a * (y * y_a - a),
-            at_a * at_b + by_y * y * y_a * y_b,
-            by_y * y_b * (y * y_b - b) - at_b * (b + at_b),
-        )
+    def _own_amounts(self) -> tuple[Floats, Floats]:
+        """Jobs × steps × directions × points: the derivatives of α and of β in L_jj, low_j, high_j and any ν."""
+        size, known, inverse = self.size, self.known, self.inverse.transpose(1, 0, 2)
+        of_alpha, of_beta = np.zeros((2, len(inverse), size, 3 + bool(self.scales), self.y.shape[2]))
+        of_alpha[:, :, 0], of_beta[:, :, 0] = (-inverse * end.transpose(1, 0, 2) for end in (self.alpha, self.beta))
+        of_alpha[:, :, 1] = of_beta[:, :, 2] = inverse * self.s[:, None]
+        if self.scales:
+            in_df = inverse * self.scales.s[1][:, None]
+            of_alpha[:, :, 3] = in_df * self.arguments[:, :size, None]
+            of_beta[:, known:, 3] = in_df[:, known:] * self.arguments[:, size : 2 * size - known, None]
+        return of_alpha, of_beta
+
+    def _second_derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """Of each step's φ + (∂f/∂y) y, in α and β."""
+        a, b, y = (end - self.tilt for end in (self.alpha, self.beta, self.y))
+        at_a, at_b, y_a, y_b, by_y = self.at_a, self.at_b, self.y_a, self.y_b, self.by_y
+        aa = at_a * (a - at_a) + by_y * y_a * (y * y_a - a)
+        aa[: self.known] = -1
+        return aa, at_a * at_b + by_y * y * y_a * y_b, by_y * y_b * (y * y_b - b) - at_b * (b + at_b)
 
 
-def _exp(x: Floats) -> Floats:
+def exp_or_zero(x: Floats) -> Floats:
     """With 0 for what is negligible: numbers near underflow are slow to compute with."""
     return np.asarray(np.exp(np.maximum(x, -200)) * (x > -200))
 

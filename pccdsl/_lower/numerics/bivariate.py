@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,9 +53,12 @@ def log_finite_rectangle(a: Array, b: Array, c: Array, d: Array, r: Array) -> Ar
 
 @log_finite_rectangle.defjvp
 def log_finite_rectangle_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return with_rectangle_slopes(log_finite_rectangle(*primals), primals, tangents)
+
+
+def with_rectangle_slopes(value: Array, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The derivatives have closed forms: slices along the edges, and for r the densities at the corners."""
     a, b, c, d, r = primals
-    value = log_finite_rectangle(*primals)
     edges = log_slice(jnp.stack([a, b, c, d]), jnp.stack([c, c, a, a]), jnp.stack([d, d, b, b]), r[None])
     x, y = jnp.stack([a, a, b, b]), jnp.stack([c, d, c, d])
     variance = ((1 - r) * (1 + r))[None]
@@ -63,14 +68,16 @@ def log_finite_rectangle_jvp(primals: tuple[Array, ...], tangents: tuple[Array, 
     return value, sum(slope * tangent for slope, tangent in zip(slopes, tangents, strict=True))
 
 
-def log_rectangle(a: Array, b: Array, c: Array, d: Array, r: Array) -> Array:
+def log_rectangle(
+    a: Array, b: Array, c: Array, d: Array, r: Array, of_finite: Callable[..., Array] = log_finite_rectangle
+) -> Array:
     """ln P(a < X < b, c < Y < d) for standard normal X and Y with correlation r."""
     *ends, r = jnp.broadcast_arrays(a, b, c, d, r)
     a, b, c, d = (jnp.where(jnp.abs(end) > OPEN_END, jnp.sign(end) * OPEN_END, end) for end in ends)
     empty = (a >= b) | (c >= d)
     most = 1 - np.finfo(r.dtype).eps
     inside = jnp.where(jnp.abs(r) > most, jnp.sign(r) * most, r)
-    value = log_finite_rectangle(*(freeze(empty, argument) for argument in (a, b, c, d, inside)))
+    value = of_finite(*(freeze(empty, argument) for argument in (a, b, c, d, inside)))
     return only_if(jnp.abs(r) <= 1, jnp.where(empty, -jnp.inf, value))
 
 
