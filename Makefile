@@ -17,10 +17,10 @@ demo: $(VENV)/installed
 	$(BIN)/pccdsl fit examples/diagnostic.pcc examples/diagnostic.csv
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -rfEs
 
 test-all: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -rfEs --slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from pccdsl import _shipping
 from pccdsl._errors import Caution, DataError, Error, ModelError
 
 if TYPE_CHECKING:
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from pccdsl._api.model import Model, compile, load
     from pccdsl._api.reading import read
     from pccdsl._results.pooling import pool
+
+    __version__: str
 
 __all__ = [
     "Caution",
@@ -48,6 +51,8 @@ def __getattr__(name: str) -> Any:
         return getattr(importlib.import_module(f"pccdsl.{_HOMES[name]}"), name)
     if name in ("age", "demography"):
         return importlib.import_module(f"pccdsl.{name}")
+    if name == "__version__":
+        return _shipping.version()
     raise AttributeError(f"module 'pccdsl' has no attribute '{name}'")
 
 

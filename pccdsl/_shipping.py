@@ -8,3 +8,9 @@ def shipped(folder: str) -> Path:
     package = Path(__file__).parent
     inside = package / "_shipped" / folder
     return inside if inside.is_dir() else package.parent / folder
+
+
+def version() -> str:
+    from importlib import metadata
+
+    return metadata.version("pccdsl")

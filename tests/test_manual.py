@@ -68,6 +68,16 @@ def test_example_scripts(script, shown, capsys):
     assert shown in capsys.readouterr().out
 
 
+def test_the_models_beside_r_calls_have_r_s_log_likelihoods():
+    models = re.findall(r"^\| `\w+\(.*~.*\)` \| `(.*)` \|$", PAGES["from-r.md"].replace("\\|", "|"), re.MULTILINE)
+    in_r = [-370.272771, -1039.4527, -2825.89378, -769.669583, -776.602757, -1118.75351, -868.548356, -366.460213]
+    assert [fit(model, EXAMPLES / "gallery_simulated.csv").llf for model in models] == pytest.approx(in_r, abs=1e-4)
+
+
+def test_the_citation_has_the_package_s_version():
+    assert f"\nversion: {pccdsl.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
 def test_the_manual_lists_exactly_the_functions():
     listed = PAGES["language.md"].partition("Functions have")[2].partition("\n\n")[0]
     assert set(re.findall(r"`(\w+)[^`]*`", listed)) == set(filter(str.isidentifier, FUNCTIONS))

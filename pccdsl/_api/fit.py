@@ -70,6 +70,10 @@ class Fit:
         doubts = "".join(f", {diagnostic.kind}" for diagnostic in self.diagnostics)
         return f"<pccdsl.Fit: {self.nobs:,} observations, log-likelihood {self.llf:.5f}{doubts}>"
 
+    def _repr_html_(self) -> str:
+        """For a notebook: the table, under its diagnostics."""
+        return self.summary()._repr_html_()
+
     def __reduce__(self) -> tuple[Any, ...]:
         problem = self._fitted.estimation_problem()
         table = None if problem is None else problem.sample.selection.unsplit

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from pccdsl import _limits
 from pccdsl._api.compiled import Compiled
 from pccdsl._data.encoding import decode, read_bytes
-from pccdsl._errors import DataError, ModelError, caution
+from pccdsl._errors import DataError, ModelError, caution, recorded
 from pccdsl._expand.expander import Expander
+from pccdsl._expand.printing import latex_text
 from pccdsl._expand.symbols import Symbols
 from pccdsl._report.listing import as_latex_block
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from pccdsl._api.fit import Fit
 
 Functions = Mapping[str, Callable[..., Any]]
+_MOST_FORMULAS_IN_A_NOTEBOOK = 40
 
 
 class Model:
@@ -34,6 +36,15 @@ class Model:
 
     def __repr__(self) -> str:
         return f"pccdsl.compile({self.text!r})"
+
+    def _repr_latex_(self) -> str | None:
+        """For a notebook. A model too long to be read as mathematics shows as its text."""
+        with recorded(held_back=True) as left_to_the_data:
+            expansion = self._compiled.expansion_for(None)
+        if len(expansion.formulas) > _MOST_FORMULAS_IN_A_NOTEBOOK:
+            return None
+        notes = [rf"$$\text{{{latex_text(note)}}}$$" for note in (expansion.meaning, *left_to_the_data)]
+        return "\n".join([f"$${as_latex_block(expansion)}$$", *notes])
 
     @property
     def text(self) -> str:

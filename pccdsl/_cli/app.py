@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from pccdsl import _cache
+from pccdsl import _cache, _shipping
 from pccdsl._cli import afterwards, age, checking, demography, models, simulation
+from pccdsl._cli.streams import show
 
 # Plain help: Rich's would take longer to import than everything else that --help needs.
 app = typer.Typer(
@@ -18,9 +19,18 @@ app = typer.Typer(
 )
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        show(f"pccdsl {_shipping.version()}")
+        raise typer.Exit
+
+
 @app.callback()
 def before_any_command(
     no_cache: Annotated[bool, typer.Option("--no-cache", help="Keep no compiled code on disk.")] = False,
+    _: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True)
+    ] = False,
 ) -> None:
     if no_cache:
         _cache.turn_off()

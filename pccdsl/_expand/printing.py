@@ -32,9 +32,15 @@ def latex_text(text: str) -> str:
     return "".join(_LATEX_ESCAPES.get(character, character) for character in text)
 
 
+def _is_zero(term: Expr) -> bool:
+    """Such as 0*beta, which an expansion keeps so that its categories have one shape. 0*ln(x) may have no value."""
+    is_plain = term.is_Mul and all(factor.is_Symbol for factor in term.args[1:])
+    return bool(is_plain and term.args[0].is_Number and float(term.args[0]) == 0)
+
+
 def signed_terms(total: Expr) -> list[tuple[str, Expr]]:
     terms = []
-    for term in total.args:
+    for term in [term for term in total.args if not _is_zero(term)] or [sympy.S.Zero]:
         lead = term.args[0] if term.is_Mul else term
         negative = lead.is_Number and float(lead) < 0
         terms.append(("-", build.negate(term)) if negative else ("+", term))
@@ -42,7 +48,7 @@ def signed_terms(total: Expr) -> list[tuple[str, Expr]]:
 
 
 def fraction_of(product: Expr) -> tuple[str, list[Expr], list[Expr]]:
-    factors = list(product.args) if product.is_Mul else [product]
+    factors = [sympy.S.Zero] if _is_zero(product) else list(product.args) if product.is_Mul else [product]
     sign = "-" if factors[0].is_Number and float(factors[0]) < 0 else ""
     factors[0] = -factors[0] if sign else factors[0]
     below = [factor.base for factor in factors if factor.is_Pow and factor.exp == -1]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 from collections.abc import Sequence
 from functools import cache
-from importlib import metadata
 from typing import Any
 
 import jinja2
@@ -16,6 +15,7 @@ from pccdsl._report.files import picture_bytes
 from pccdsl._report.mathml import as_mathml
 from pccdsl._report.summary import Summary
 from pccdsl._report.text import printable
+from pccdsl._shipping import version
 
 _MOST_FORMULAS = 40
 
@@ -61,5 +61,5 @@ def page(
         meaning=meaning,
         formulas=[(name, Markup(as_mathml(expression))) for name, expression in shown],
         pictures=[(caption, base64.b64encode(picture_bytes(figure, "png")).decode()) for caption, figure in pictures],
-        version=metadata.version("pccdsl"),
+        version=version(),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, cast
@@ -168,9 +169,18 @@ def curves_plot(table: pd.DataFrame, over: str, ylabel: str) -> Figure:
     return figure
 
 
+def _up_to(labels: pd.Series) -> list[str]:
+    """The first is one category, and each later one a run from there, such as "0-6 to 7-13"."""
+    first = labels.iloc[0]
+    start = re.compile(rf"^{re.escape(first)}( to |-)")
+    return [f"up to {start.sub('', label)}" if label == first or start.match(label) else label for label in labels]
+
+
 def probability_plot(table: pd.DataFrame) -> Figure:
     """The table of `prob`, whose `attrs` say what it holds."""
     over, kind = table.attrs.get("over"), table.attrs.get("kind", "probability")
+    if kind == "cumulative probability":
+        table = table.assign(label=_up_to(table["label"]))
     if isinstance(over, list):
         settings = [", ".join(map(_value_name, values)) for values in table[over].itertuples(index=False)]
         over = ", ".join(over)

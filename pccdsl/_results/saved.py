@@ -24,6 +24,7 @@ from pccdsl._expand.computed import expand_calls
 from pccdsl._expand.functions import Function
 from pccdsl._results.fitted import Fitted, Quantity, two_sided_p
 from pccdsl._results.hypotheses import first_equation_test
+from pccdsl._shipping import version
 from pccdsl._syntax.source import span_of
 from pccdsl._syntax.vce import Vce
 from pccdsl._tables import table_of
@@ -81,6 +82,7 @@ def to_document(
     rows = coefficient_table(fitted).to_dict("records")
     document = {
         "format": FORMAT,
+        "version": version(),
         "model": model.expansion.spec.source.original,
         "nobs": estimates.nobs,
         "loglik": estimates.loglik,

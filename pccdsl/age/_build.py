@@ -6,7 +6,6 @@ import datetime
 import os
 import re
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from pccdsl._errors import DataError, ModelError, caution, counted, muted
 from pccdsl._parallel.progress import Progress, showing_progress
 from pccdsl._paths import PathLike, check_outputs
 from pccdsl._report.files import write_picture
+from pccdsl._shipping import version
 from pccdsl.age._calibration import INTERVALS, USUAL_SURPRISE, Estimates, calibrated
 from pccdsl.age._cases import Cases
 from pccdsl.age._doubts import Explanation, explanations
@@ -106,7 +106,7 @@ def build(
     fit = Validation(
         Path(table.name).name,
         datetime.date.today().isoformat(),
-        metadata.version("pccdsl"),
+        version(),
         folds,
         estimates.calibration,
         list(_rates(by_interval, reference.ages[0])),

@@ -10,7 +10,6 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from pccdsl._errors import listing
 from pccdsl._report.files import picture_bytes
 from pccdsl._report.page import from_template
+from pccdsl._shipping import version
 from pccdsl.age._assessment import Finding, Method
 from pccdsl.age._case_plots import report_plot
 from pccdsl.age._cases import Cases
@@ -90,7 +90,7 @@ def _basis(method: Method, unit: str) -> list[tuple[str, str]]:
             f"{', with heavy tails' * (reference.df < np.inf)}. Fingerprint {digest[:12]}.{of_build}",
         ),
         ("Method", f"The distribution of age before the traits is {prior}. {interval} {allowance}"),
-        ("Software", f"pccdsl {metadata.version('pccdsl')}"),
+        ("Software", f"pccdsl {version()}"),
         *doubts,
     ]
 

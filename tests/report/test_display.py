@@ -1,0 +1,39 @@
+"""How a model and a fit show: in a notebook, in a listing and in a plot."""
+
+import json
+
+import pandas as pd
+from support import doubtful_fit, fit
+
+import pccdsl
+
+COUNTS = {"y": [1, 2, 3], "n": [5, 7, 9]}
+
+
+def test_the_version_is_printed_and_saved(run):
+    assert run("--version").stdout == f"pccdsl {pccdsl.__version__}\n"
+    pd.DataFrame(COUNTS).to_csv("counts.csv", index=False)
+    saved = json.loads(run("fit", "pccfit [fw=n], outcome(y) mlogit", "counts.csv", "--json").stdout)
+    assert saved["version"] == pccdsl.__version__
+
+
+def test_in_a_notebook():
+    shown = pccdsl.compile("numcat(2) params(beta:) expr(exp({beta}*{k}))")._repr_latex_()
+    assert r"\exp\left(2 \cdot \beta\right)" in shown
+    assert "the data decide the categories" in pccdsl.compile("outcome(y) mlogit")._repr_latex_()
+    page = doubtful_fit("pccfit [fw=n], numcat(4) outcome(y) mlogit", COUNTS)._repr_html_()
+    assert "<strong>boundary</strong>" in page and "Log-likelihood" in page
+
+
+def test_terms_that_are_0_are_left_out_unless_they_may_have_no_value(run):
+    printed = run("compile", "numcat(2) params(a: | b:) expr(exp({a} + ({k} - 1)*{b} + ({k} - 1)*ln(x)))").stdout
+    assert "exp(a + 0*ln(x))" in printed and "exp(a + b + ln(x))" in printed
+
+
+def test_cumulative_labels():
+    result = fit('pccfit [fw=n], labels("0-6" "7-13" "14+") outcome(y) mlogit', COUNTS)
+    ticks = result.plot("cprobs").axes[0].get_xticklabels()
+    assert [label.get_text() for label in ticks] == [
+        "up to 0-6",
+        "up to 7-13",
+    ]
