@@ -27,7 +27,7 @@ def test_against_statsmodels():
     assert not isinstance(model._compiled.problem(data).by_row.rows.designs[0], np.ndarray)
     columns = np.column_stack([data.x, np.eye(LEVELS)[data.site][:, 1:], np.ones(len(data))])
     peer, own = (
-        sm.GLM(data.n, columns, sm.families.Poisson()).fit(tol=1e-13, cov_type="HC0"),
+        sm.GLM(data.n, columns, sm.families.Poisson()).fit(tol=1e-9, cov_type="HC0"),
         model.fit(data, vce="robust"),
     )
     assert list(own.params) == approx(list(peer.params), rel=1e-7, abs=1e-8)

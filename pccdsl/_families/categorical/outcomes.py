@@ -76,7 +76,8 @@ def read_outcomes(table: Table, spec: ModelSpec, categories: Categories) -> Outc
             _from_cells(table, columns[0], categories) if spec.outcome else _from_ends(table, columns, categories)
         )
         _check_size(table, len(sets), count)
-        _warn_of_touching_ranges(table, columns, sets, categories)
+        if spec.outcome:
+            _warn_of_touching_ranges(table, columns[0], sets, categories)
         weights = np.zeros((len(sets), count))
         for pattern, possible in enumerate(sets):
             weights[pattern, possible] = 1 / len(possible)
@@ -106,7 +107,7 @@ def read_outcomes(table: Table, spec: ModelSpec, categories: Categories) -> Outc
     return Outcomes(np.where(missing, -1, np.arange(len(table))), weights, _normalised(stated))
 
 
-def _warn_of_touching_ranges(table: Table, names: list[str], sets: list[list[int]], categories: Categories) -> None:
+def _warn_of_touching_ranges(table: Table, name: str, sets: list[list[int]], categories: Categories) -> None:
     """20-30 and 30-40 are probably limits. As codes they are two categories each, and share one."""
     runs = sorted({(own[0], own[-1]) for own in sets if len(own) == own[-1] - own[0] + 1 > 1})
     if len(runs) < 2 or len(runs) < len({tuple(own) for own in sets if len(own) > 1}):
@@ -120,7 +121,7 @@ def _warn_of_touching_ranges(table: Table, names: list[str], sets: list[list[int
     one, other = (next(run for run in runs if run[side] == shared) for side in (1, 0))
     shown = ["-".join(categories.names[end] for end in run) for run in (one, other)]
     caution(
-        f"{table.name}: in {listing(repr(name) for name in names)} every range touches the next, as {shown[0]} and "
+        f"{table.name}: in '{name}' every range touches the next, as {shown[0]} and "
         f"{shown[1]} do. Each is read as all the categories from its first to its last, so both include "
         f"{categories.names[shared]}. If these are limits, such as ages, name each class by its start alone, "
         "or use pccdsl demography cemetery"

@@ -66,12 +66,8 @@ def test_any_outcome_cell_gives_categories_or_a_reason(cell):
 
 
 def test_ranges_that_all_touch_are_probably_limits():
-    def screen(cells, outcome="outcome(y)"):
-        data = {"y": cells, "a": [cell[:2] for cell in cells], "b": [cell[-2:] for cell in cells]}
-        return pccdsl.compile(f"{outcome} categories(20(10)60) mlogit")._compiled.problem(data)
-
-    for outcome in ("outcome(y)", "between(a b)"):
-        with pytest.warns(pccdsl.Caution, match="every range touches the next, as 20-30 and 30-40"):
-            screen(["20-30", "30-40", "40-60", "60"], outcome)
+    model = pccdsl.compile("outcome(y) categories(20(10)60) mlogit")
+    with pytest.warns(pccdsl.Caution, match="every range touches the next, as 20-30 and 30-40"):
+        model._compiled.problem({"y": ["20-30", "30-40", "40-60", "60"]})
     for codes in (["20-30", "40-60"], ["20-30", "30-40", "30", "50-60"], ["20-40", "30-50", "50-60"]):
-        screen(codes)
+        model._compiled.problem({"y": codes})
