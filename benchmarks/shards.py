@@ -13,6 +13,7 @@ import numpy as np
 from timing import in_fresh_process, ordered_data, report_case, timed
 
 MODEL = "pccfit x1-x10 i.site, outcome(y) ologit"
+MOST_MILLIONS_IN_A_TABLE = 10
 
 
 def fitted(folder, how):
@@ -50,12 +51,13 @@ def main(sizes):
                 sites = np.random.default_rng(number).integers(0, 4 + (number == 0), len(data))
                 data.assign(site=sites, x1=data.x1 + number / 100).to_parquet(Path(folder) / f"{number:03}.parquet")
             written, runs = millions, {}
-            for how in ("one table", "workers", "folder"):
+            for how in ["one table"] * (millions <= MOST_MILLIONS_IN_A_TABLE) + ["workers", "folder"]:
                 run = runs[how] = in_fresh_process(__file__, folder, how)
-                gap = np.abs(np.subtract(run["table"], runs["one table"]["table"])).max()
+                first = next(iter(runs))
+                gap = np.abs(np.subtract(run["table"], runs[first]["table"])).max()
                 print(
                     f"{millions} million rows, {how}: {run['seconds']:.1f} s, this process's peak "
-                    f"{run['peak_mb']:.0f} MB, estimates and standard errors within {gap:.0e}",
+                    f"{run['peak_mb']:.0f} MB, estimates and standard errors within {gap:.0e} of '{first}'",
                     flush=True,
                 )
             print("  bytes to and from each shard, step by step:", runs["workers"]["traffic"])

@@ -87,6 +87,13 @@ class Starts:
         places = np.searchsorted(self.problem.transform.free, self.constants)
         if not len(places):
             return
+        # A long vector of hazards must move as one: no single element makes a clear gain.
+        long_vectors = [block.positions for block in self.problem.coefficients.blocks if block.shape[0] >= _LONG_VECTOR]
+        if long_vectors and (in_one := np.isin(self.constants, np.concatenate(long_vectors, axis=None))).any():
+            for value in (-3.0, 3.0, -6.0, 6.0):
+                u = self.centre.copy()
+                u[places[in_one]] = value
+                yield u
         rising, by_vector = even_thresholds(len(places)), np.zeros(len(places))
         for block in self.problem.coefficients.blocks:
             in_block = np.isin(self.constants, block.positions)
@@ -111,13 +118,6 @@ class Starts:
             u = self.centre.copy()
             u[places] = values
             yield u
-        # A long vector of hazards must move as one: no single element makes a clear gain.
-        long_vectors = [block.positions for block in self.problem.coefficients.blocks if block.shape[0] >= _LONG_VECTOR]
-        if long_vectors and (in_one := np.isin(self.constants, np.concatenate(long_vectors, axis=None))).any():
-            for value in (-3.0, 3.0, -6.0, 6.0):
-                u = self.centre.copy()
-                u[places[in_one]] = value
-                yield u
 
     def jittered(self, count: int) -> Iterator[Floats]:
         random = np.random.default_rng(20220158)
