@@ -294,6 +294,10 @@ class Problem:
         """For a family that simulates its rows' probabilities: with points that suit these coefficients."""
         return self
 
+    def independent_errors(self, by_unit: Floats) -> Floats:
+        """From errors of random points, as quantities × units, to weighted ones whose squares may be added."""
+        return by_unit * self.likelihood.weights
+
     def with_enough_nodes(self, u: Floats) -> Self:
         """The problem itself, unless its integrator needs another rule at u."""
         integrator = self.integrator.refined(self.by_row, self.transform.constrain(u))

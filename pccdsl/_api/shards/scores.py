@@ -78,7 +78,7 @@ def _differences(shard: Shard, problem: Problem, scaled: Floats, moves: Floats, 
     first, second = problem.likelihood, under(replace(own, seed=own.seed + 1), problem, shard.stream).likelihood
     pairs = zip(first.values_and_scores(scaled), second.values_and_scores(scaled), strict=True)
     values, scores = (one - other for one, other in pairs)
-    return np.asarray(((np.vstack([values, moves @ scores]) * first.weights) ** 2).sum(axis=1))
+    return np.asarray((problem.independent_errors(np.vstack([values, moves @ scores])) ** 2).sum(axis=1))
 
 
 def report_on_random_points(problem: Problem, findings: Findings) -> None:

@@ -63,7 +63,7 @@ def integration_error(
         jacobian = problem.transform.jacobian(u)
         gradients = problem.scaling.matrix @ jacobian
         factor = gradients @ geometry.regular
-        shifts = np.linalg.norm(factor @ (jacobian @ geometry.regular).T @ (scores * first.weights), axis=1)
+        shifts = np.linalg.norm(factor @ (jacobian @ geometry.regular).T @ problem.independent_errors(scores), axis=1)
         errors = np.linalg.norm(factor, axis=1)
         # A coefficient at a limit has no standard error to compare with.
         judged = errors > 1e-5 * np.abs(problem.user_coefficients(u))
@@ -71,7 +71,7 @@ def integration_error(
         shift = float(np.max(shifts[judged] / errors[judged], initial=0))
         is_at_risk = with_change and (other.by_row.is_blurred or problem.by_row.is_over_factors)
         change = _change_in_errors(problem, second, u, geometry, factor[judged]) if is_at_risk else 0.0
-    error = float(np.linalg.norm(values * first.weights))
+    error = float(np.linalg.norm(problem.independent_errors(values[None])))
     return IntegrationError(error / math.sqrt(2), shift * math.sqrt(problem.sample.unit_weight / 2), change)
 
 

@@ -16,6 +16,7 @@ from pccdsl._families.probit.model import ProbitModel
 from pccdsl._families.probit.outcomes import Responses
 from pccdsl._families.probit.points import Rule
 from pccdsl._likelihood import invalid
+from pccdsl._likelihood.checksums import row_keys
 from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.problem import Problem
 
@@ -70,6 +71,14 @@ class ProbitProblem(Problem):
             return self
         rule = Rule(max(2, self.by_row.blocks_for(1024)), seed)
         return self.integrated(self.integrator, self.by_row.replanned(scaled, rule))
+
+    def independent_errors(self, by_unit: Floats) -> Floats:
+        """Rows with the same responses have the same points, whatever their covariates, and so err alike."""
+        errors = super().independent_errors(by_unit)
+        if self.integrator.groups is not None:
+            return errors
+        pattern = np.unique(row_keys(self.by_row.outcome.columns()), return_inverse=True)[1]
+        return np.array([np.bincount(pattern, own) for own in errors], float)
 
     @property
     def work_of_a_step(self) -> float:
