@@ -107,8 +107,9 @@ def beta_integral(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -
     terms = weights * jnp.exp(-past_mode0[None] * step - (a0 + b0)[None] * bend)
     moved = jnp.where(x0 < 0.5, x - x0, rest0 - rest)[None]
     in_x = jnp.expm1(step) / (rest0[None] + x0[None] * jnp.exp(step))
-    change = (a - a0)[None] * (rest0[None] * step - bend) - (b - b0)[None] * (x0[None] * step + bend)
-    return jnp.sum(terms * jnp.exp(change - (a + b)[None] * jnp.log1p(moved * in_x)), axis=0)
+    further_bend = jnp.log1p(moved * in_x) - moved * step
+    change = (past_mode - past_mode0)[None] * step + ((a - a0) + (b - b0))[None] * bend + (a + b)[None] * further_bend
+    return jnp.sum(terms * jnp.exp(-change), axis=0)
 
 
 def is_below_beta_mode(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> Array:
