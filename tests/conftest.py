@@ -36,6 +36,25 @@ SLOW = (
     "test_pooled_intervals_cover_where_naive_draws_do_not",
     "test_hazard_models_recover_their_own_parameters[siler]",
     "cdf-quadrature]",
+    "test_examples_run[age.md]",
+    "test_calibration_mends_a_model_that_is_too_sure",
+    "test_sampler_matches_a_dirichlet_posterior",
+    "test_densities_tails_quantiles_and_means[ibeta",
+    "test_value_and_derivatives[binormal3]",
+    "test_cache_is_private_and_harmless_when_damaged",
+    "test_ranges_of_a_continuous_outcome",
+    "test_a_closure_goes_to_other_processes",
+    "test_margins_of_stages_and_of_a_mean",
+    "test_results_repeat_whatever_the_order_of_the_rows",
+    "test_search_does_not_climb_integration_error[cells0]",
+    "test_the_highest_maximum_is_found_in_any_unit[0.001]",
+    "test_the_sandwich_is_the_one_built_by_hand[pw-probit-quadrature]",
+    "test_profile_of_a_dispersion_of_zero[a:]",
+    "test_workers_end_with_their_parent[SIGKILL]",
+    "test_other_limits[beta-binomial]",
+    "test_value_and_derivatives[nbinomial3]",
+    "test_examples_run[embedding.md]",
+    "test_intervals_cover_at_their_nominal_rate[equal-95]",
     "mass-quadrature]",
     "test_a_fit_to_simulated_outcomes_recovers_the_coefficients[probit-quadrature]",
     "test_the_jax_form_and_the_exported_module[0-probit-quadrature]",
@@ -93,7 +112,7 @@ SLOW = (
     "test_maubuisson_ialk_is_on_the_boundary",
     "test_the_gradient_is_that_of_jax_s_own_differentiation[nested, in two channels]",
 )
-"""Parts of the names of long tests whose code quicker ones also reach. They run only with --slow."""
+"""Parts of the names of long tests. They run only with --slow, as in make test-all."""
 
 
 def pytest_addoption(parser):
