@@ -22,8 +22,7 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -rfEs
 
-test-all: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -rfEs --slow
+test-all: test
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -41,6 +40,7 @@ docs: $(VENV)/installed-dev
 	@echo "The manual is in build/site/index.html"
 
 bench: $(VENV)/installed-dev
+	$(BIN)/python benchmarks/small_models.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/effects_speed.py
 	$(BIN)/python benchmarks/corners.py

@@ -18,6 +18,8 @@ from timing import in_fresh_process, ordered_data, report_case, timed, verdict
 
 CONTINUATION = """outcome(y) params(a 1/{K-1}: | b: x, nocons) let(h(j) = invlogit({a[{j}]} + {b}))
 expr({prod(j, 1, {k} - 1, 1 - {h({j})})} * {cond({k} < {K}, {h({k})}, 1)})"""
+LONG_SUM = """params(c:, positive | r:, positive | a:, positive init(.01) | b:, positive init(.03))
+let(H(t) = {a}*(exp({b}*{t}) - 1)/{b}) loglik(ln({sum(j, 1, N, exp(-{c}*x*{j}/N + {r}*{H(x*{j}/N)}))}))"""
 LINKS = {
     "invlogit": "pccfit x, numcat(4) outcome(y) odist(invlogit(#))",
     "ibeta": "pccfit x, numcat(4) outcome(y) odist(ibeta(2, 3, invlogit(#)))",
@@ -87,6 +89,17 @@ def resampled():
     report_case(first=first, draws=draws)
 
 
+def long_sum(terms):
+    """The likelihood has no maximum in three rows, so the time is that of compiling and of a search in vain."""
+    import pccdsl
+    import pccdsl._api.fitting
+
+    with warnings.catch_warnings(action="ignore"):
+        text = LONG_SUM.replace("N", terms)
+        first, again = (timed(lambda: pccdsl.compile(text).fit({"x": [10, 20, 30]}))[0] for _ in range(2))
+    report_case(first=first, again=again)
+
+
 def typical(*arguments):
     """The middle one of three runs."""
     return sorted((in_fresh_process(__file__, *arguments) for _ in range(3)), key=lambda run: run["first"])[1]
@@ -133,11 +146,20 @@ def bootstrap_with_covariates():
     verdict(f"1,000 draws ({draws:.2f} s) / first fit ({first:.2f} s)", draws / first, 6, False)
 
 
-COMPARISONS = [against_tmb, continuation_ratio, many_levels, incomplete_beta, bootstrap_with_covariates]
+def like_terms():
+    few, many = typical("long_sum", 40), typical("long_sum", 400)
+    show(forty=few, four_hundred=many)
+    verdict("40 terms under ln(), seconds", few["first"], 15, False)
+    verdict("40 terms under ln(), GB", few["peak_mb"] / 1024, 1, False)
+    compiling = [run["first"] - run["again"] for run in (few, many)]
+    verdict("first fit less the second, 400 terms / 40", compiling[1] / compiling[0], 1.5, False)
+
+
+COMPARISONS = [against_tmb, continuation_ratio, many_levels, incomplete_beta, bootstrap_with_covariates, like_terms]
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--case"]:
-        {each.__name__: each for each in (continuation, factor, link, resampled)}[sys.argv[2]](*sys.argv[3:])
+        {each.__name__: each for each in (continuation, factor, link, resampled, long_sum)}[sys.argv[2]](*sys.argv[3:])
     else:
         for comparison in COMPARISONS:
             if comparison.__name__ in sys.argv or len(sys.argv) == 1:

@@ -1,9 +1,10 @@
-"""Compiled code on disk, for the command line. Whatever goes wrong here costs only the time to compile again."""
+"""The cache of compiled code on disk. Whatever goes wrong here costs only the time to compile again."""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
+import itertools
 import os
 import platform
 import sys
@@ -14,26 +15,37 @@ from pathlib import Path
 from typing import TypeVar
 
 Thing = TypeVar("Thing")
-_MOST_FILES = 400
+_VARIABLE = "PCCDSL_CACHE"
+_MOST_BYTES = 200_000_000
+"""A kernel takes some tens of kilobytes, so this holds the kernels of a thousand models or more."""
+_WRITES_BETWEEN_PRUNING = 200
+"""Listing a full folder takes about as long as compiling a small kernel, so it is not done at every write."""
 _PROCESSOR_FIELDS = ("model", "flags", "Features", "CPU part", "isa")
-_folders: list[Path] = []
+_writes = itertools.count()
+
+
+def _folder() -> Path | None:
+    """Return the folder that PCCDSL_CACHE names, or else the user's cache folder, or None if the cache is off."""
+    setting = os.environ.get(_VARIABLE)
+    if not setting:
+        import platformdirs
+
+        setting = platformdirs.user_cache_dir("pccdsl", appauthor=False)
+    return None if setting.lower() in ("off", "0", "no") else Path(os.path.expanduser(setting))
 
 
 @contextlib.contextmanager
-def using_disk() -> Iterator[None]:
-    """PCCDSL_CACHE names another folder, or is "off"."""
-    import platformdirs
-
-    setting = os.environ.get("PCCDSL_CACHE") or platformdirs.user_cache_dir("pccdsl", appauthor=False)
-    _folders[:] = [] if setting.lower() in ("off", "0", "no") else [Path(os.path.expanduser(setting))]
+def turned_off() -> Iterator[None]:
+    """Keep the cache off for this process, and for the worker processes that it starts meanwhile."""
+    before = os.environ.get(_VARIABLE)
+    os.environ[_VARIABLE] = "off"
     try:
         yield
     finally:
-        turn_off()
-
-
-def turn_off() -> None:
-    _folders.clear()
+        if before is None:
+            del os.environ[_VARIABLE]
+        else:
+            os.environ[_VARIABLE] = before
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -42,7 +54,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def _processor() -> list[str]:
-    """Its model and instruction sets. A name does not tell them: containers on different processors may share one."""
+    """Describe its model and instruction sets. Containers on different processors may share a host name."""
     import numpy as np
 
     description = [platform.machine(), repr(np.show_config(mode="dicts").get("SIMD Extensions"))]
@@ -53,43 +65,66 @@ def _processor() -> list[str]:
 
 
 @cache
-def _circumstances() -> str:
-    """Machine code suits one processor, and a home folder may be shared by several."""
-    sources = sorted((Path(__file__).parent / "_lower").rglob("*.py"))
-    return repr(
-        (
-            platform.node(),
-            _processor(),
-            sys.version,
-            os.environ.get("XLA_FLAGS"),
-            [path.read_bytes() for path in sources],
-        )
-    )
+def _circumstances() -> bytes:
+    """Digest all that compiled code depends on beside its key: the processor, Python, and the package's source."""
+    digest = hashlib.sha256(repr((platform.node(), _processor(), sys.version, os.environ.get("XLA_FLAGS"))).encode())
+    for folder, subfolders, names in os.walk(Path(__file__).parent):
+        subfolders.sort()
+        for name in sorted(names):
+            if name.endswith(".py"):
+                digest.update(Path(folder, name).read_bytes())
+    return digest.digest()
 
 
 def remembered(
     key: str, make: Callable[[], Thing], dump: Callable[[Thing], bytes], load: Callable[[bytes], Thing]
 ) -> Thing:
-    if not _folders:
-        return make()
-    folder = _folders[0]
-    path = folder / f"{hashlib.sha256((_circumstances() + key).encode()).hexdigest()}.compiled"
-    with contextlib.suppress(Exception), path.open("rb") as file:
-        checksum, content = file.read(32), file.read()
-        if (
-            _is_private(folder.stat())
-            and _is_private(os.fstat(file.fileno()))
-            and hashlib.sha256(path.name.encode() + content).digest() == checksum
-        ):
-            return load(content)
-    thing, draft = make(), folder / f"{uuid.uuid4().hex}.compiled"
+    """Load the thing that is stored under `key`. If there is none, or it is damaged, make it and store it."""
+    path = None
     with contextlib.suppress(Exception):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if _is_private(folder.stat()):
-            content = dump(thing)
-            draft.touch(mode=0o600)
-            draft.write_bytes(hashlib.sha256(path.name.encode() + content).digest() + content)
-            draft.replace(path)
-            for old in sorted(folder.glob("?" * 32 + "*.compiled"), key=os.path.getmtime)[:-_MOST_FILES]:
-                old.unlink()
+        if (folder := _folder()) is not None:
+            path = folder / f"{hashlib.sha256(_circumstances() + key.encode()).hexdigest()}.compiled"
+            if (content := _read(path)) is not None:
+                return load(content)
+    thing = make()
+    if path is not None:
+        with contextlib.suppress(Exception):
+            _write(path, lambda: dump(thing))
     return thing
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    """It covers the name too, so that an entry that was copied over another is not used."""
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    with path.open("rb") as file:
+        if not (_is_private(path.parent.stat()) and _is_private(os.fstat(file.fileno()))):
+            return None
+        checksum, content = file.read(32), file.read()
+    return content if checksum == _checksum(path, content) else None
+
+
+def _write(path: Path, dump: Callable[[], bytes]) -> None:
+    """Write under another name and then rename, so that no other process can read half an entry."""
+    folder = path.parent
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not _is_private(folder.stat()):
+        return
+    content, draft = dump(), folder / f"{uuid.uuid4().hex}.compiled"
+    draft.touch(mode=0o600)
+    draft.write_bytes(_checksum(path, content) + content)
+    draft.replace(path)
+    if next(_writes) % _WRITES_BETWEEN_PRUNING == 0:
+        _prune(folder)
+
+
+def _prune(folder: Path) -> None:
+    """Delete the oldest entries beyond the cache's size. Any other file in the folder is left alone."""
+    entries = [(path.stat(), path) for path in folder.glob("[0-9a-f]" * 32 + "*.compiled")]
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > _MOST_BYTES:
+            path.unlink()

@@ -11,6 +11,10 @@ TEXT_BYTES = 1_000_000
 NESTING = 200
 CATEGORIES = 5_000
 EXPANSION_NODES = 10_000_000
+PROGRAM_SIZE = 30_000
+"""Of a formula with its derivatives, in simple operations. XLA's time and memory grow as the square of this, and at
+the limit they are about a minute and 4 GB.
+"""
 RESPONSES = 200
 RESPONSES_IN_PAIRS = 60
 """Unless they are independent given the factors, a row's Hessian has an entry for each two pairs of responses."""

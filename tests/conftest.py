@@ -1,7 +1,8 @@
 import os
+import shutil
 import subprocess
 import sys
-from pathlib import Path
+import tempfile
 
 import jax
 import pandas as pd
@@ -14,23 +15,24 @@ from pccdsl._lower import xla
 # Much of the suite's time would go to compiling JAX forms that run only once. The kernels are optimised as for users,
 # and so is all in other processes: XLA reads its flags once, at the first computation.
 if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    has_older_generator = jax.__version_info__ < (0, 11)
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
+        " --xla_cpu_use_fusion_emitters=false" if has_older_generator else ""
+    )
     jax.jit(lambda x: x + 1)(1)
     del os.environ["XLA_FLAGS"]
-    xla._OPTIONS["xla_backend_optimization_level"] = 3
-
-LONG_TESTS = Path(__file__).with_name("long_tests.txt").read_text(encoding="utf-8").splitlines()[1:]
+    xla._OPTIMISED["xla_backend_optimization_level"] = 3
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the long tests")
     parser.addoption("--update-manual", action="store_true", help="put real outputs and pictures into the manual")
 
 
-def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if any(part in item.name for part in LONG_TESTS) and not config.getoption("--slow"):
-            item.add_marker(pytest.mark.skip(reason="a long test; make test-all runs it"))
+def pytest_configure(config):
+    """A run starts with an empty cache, which its workers and their subprocesses inherit and share."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["PCCDSL_CACHE"] = tempfile.mkdtemp(prefix="pccdsl-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture(scope="session")
@@ -41,11 +43,6 @@ def diagnostic_fit():
 @pytest.fixture(scope="session")
 def wine():
     return pd.read_csv(shared_file("data/wine.csv"))
-
-
-@pytest.fixture(autouse=True)
-def private_cache(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("PCCDSL_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ concurrency:
   cancel-in-progress: true
 
 jobs:
-  newest:
+  checks:
     name: Lint, manual and tests
     runs-on: ubuntu-latest
     timeout-minutes: 30
@@ -23,6 +23,17 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/run
+
+  newest:
+    name: Tests on the newest Python and packages
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.x"
+      - run: .ci/newest
 
   lowest:
     name: Tests on the lowest supported versions

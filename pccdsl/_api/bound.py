@@ -46,6 +46,7 @@ class Bound:
         for diagnostic in about_rows(problem):
             caution(diagnostic.message)
         self.names = list(problem.coefficients.names)
+        problem.jax_form()  # One that is too large is refused here, before the search for starting values.
         u = strategy.starting_point(problem, given_values(problem, {}))
         self.start, problem = problem.user_coefficients(u), problem.with_integration_rule(u)
         self._rows, self._weights = problem.jax_form()

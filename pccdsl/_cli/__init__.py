@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 import warnings
 
-from pccdsl._cache import using_disk
 from pccdsl._cli.output import flush_cautions, hold_caution
 from pccdsl._cli.signals import Terminated, signals_as_exceptions
 from pccdsl._cli.streams import choose_encodings, say, show
@@ -18,7 +17,7 @@ def main() -> None:
 
     choose_encodings()
     # The filters belong to the whole process. The program may set them here, once; the library never does.
-    with warnings.catch_warnings(), using_disk():
+    with warnings.catch_warnings():
         warnings.simplefilter("always", Caution)
         warnings.filterwarnings("ignore", module="openpyxl")  # Its remarks are about a workbook's styles.
         warnings.filterwarnings("ignore", "Glyph")  # Matplotlib has one for each letter that its font lacks.

@@ -27,13 +27,14 @@ def _show_version(is_asked: bool) -> None:
 
 @app.callback()
 def before_any_command(
+    context: typer.Context,
     no_cache: Annotated[bool, typer.Option("--no-cache", help="Keep no compiled code on disk.")] = False,
     _: Annotated[
         bool, typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
     if no_cache:
-        _cache.turn_off()
+        context.with_resource(_cache.turned_off())
 
 
 app.command("compile")(models.compile_model)

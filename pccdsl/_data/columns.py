@@ -90,7 +90,8 @@ class Columns(ABC):
         if not self.is_numeric(position):
             return None
         series = self.stored(position)
-        return np.asarray(series.to_numpy() if series.dtype == float else series.to_numpy(float, na_value=np.nan))
+        is_plain = isinstance(series.dtype, np.dtype)
+        return np.asarray(series.values if is_plain else series.to_numpy(float, na_value=np.nan), float)
 
     def expect(self, positions: Iterable[int], as_typed: bool) -> None:  # noqa: B027
         """A hint that these will be asked for, so that they can be fetched together."""
@@ -111,9 +112,19 @@ class FrameColumns(Columns):
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__(list(frame.columns), frame.index)
         self._frame = frame
+        self._views: dict[int, pd.Series] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_views": {}}
+
+    def _column(self, position: int) -> pd.Series:
+        """A fit asks for each column a dozen times, and pandas takes longer to find one than to read a short one."""
+        if position not in self._views:
+            self._views[position] = self._frame.iloc[:, position]
+        return self._views[position]
 
     def stored(self, position: int) -> pd.Series:
-        column = self._frame.iloc[:, position]
+        column = self._column(position)
         arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
         if arrow_type is None or not hasattr(arrow_type, "ordered"):
             return column
@@ -121,7 +132,7 @@ class FrameColumns(Columns):
         return categorical if arrow_type.ordered else categorical.astype(object)
 
     def is_numeric(self, position: int) -> bool:
-        return bool(self._frame.iloc[:, position].dtype.kind in "iufb")
+        return bool(self._column(position).dtype.kind in "iufb")
 
     def first_cells(self, rows: int) -> Iterable[Any]:
         return list(self._frame.head(rows).to_numpy().ravel())

@@ -25,8 +25,8 @@ def warn_of_missing_codes(table: Table, name: str, values: Floats, model_text: s
             continue
         distinct = np.unique(values[~np.isnan(values)])
         ends = [value for value in (*distinct[:3], *distinct[-3:]) if _USUAL_CODE.fullmatch(f"{value:.10g}")]
-        others = np.setdiff1d(distinct, ends)
-        if np.isin(values, others).sum() < _FEWEST_OTHERS:
+        others = distinct[(distinct[:, None] != ends).all(axis=1)]
+        if len(others) < _FEWEST_OTHERS and np.isin(values, others).sum() < _FEWEST_OTHERS:
             continue
         if code == -1 and (others[0] < 2 or len(others) < 3):
             continue  # As in the codes -1, 0 and 1.

@@ -60,6 +60,8 @@ def climb(
     """The family's own, after secant steps on Laplace's approximation wherever those save work."""
     integrator, steps = problem.integrator, 0
     may_approach = problem.spec.iterate and not problem.model.effects.is_named_in_a_formula
+    # The few nodes of a normal posterior give an exact Hessian for less than Laplace's approximation gives a gradient.
+    may_approach = may_approach and not (integrator.quadrature and integrator.quadrature.is_normal)
     if may_approach and isinstance(integrator, OverEffects if from_afar else Laplace):
         u, steps = _approach(problem, integrator, u, watch)
         problem = problem.with_enough_nodes(u)

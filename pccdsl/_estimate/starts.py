@@ -17,6 +17,9 @@ _MENU = (0.0, 1.0, -1.0, 0.5, 0.1, -0.1, 0.01, -0.01, 1e-3, 1e-5, 3.0, -3.0, 10.
 _CONSTRAINED_MENU = (-12.0, -8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0)
 _RANDOM_TRIES = 60
 _MOST_SEARCHED = 40
+_ROUNDS = 3
+_BELOW_A_NORMAL_FIT = 2.5
+"""The mean log-likelihood of a normal distribution lies 1.42 below −ln sd. This allows about 1 more."""
 _LONG_VECTOR = 15
 
 Merit = tuple[int, float]
@@ -153,22 +156,25 @@ class Starts:
         menus = dict.fromkeys(np.searchsorted(transform.free, self.constants).tolist(), (*sizes, *logs, 1 / sizes[0]))
         menus |= dict.fromkeys(range(len(transform.free), transform.size), tuple(logs))
         start = self._with_given(self.centre)
-        return self._coordinate_search(self._merit(start), start, menus)
+        # The last size is the outcome's spread. A start will do that fits about as well as a normal distribution.
+        return self._coordinate_search(self._merit(start), start, menus, -logs[-2] - _BELOW_A_NORMAL_FIT)
 
     def _coordinate_search(
-        self, merit: Merit, u: Floats, menus: Mapping[int, Sequence[float]] | None = None
+        self, merit: Merit, u: Floats, menus: Mapping[int, Sequence[float]] | None = None, enough: float = math.inf
     ) -> tuple[Merit, Floats]:
-        """`menus` has the values to try for each coordinate."""
+        """`menus` has the values to try for each coordinate. A mean log-likelihood of `enough` ends the search."""
         free = len(self.problem.transform.free)
         menus = menus or {position: _MENU if position < free else _CONSTRAINED_MENU for position in range(len(u))}
-        for _ in range(3):
-            before = merit
-            for position, menu in list(menus.items())[:_MOST_SEARCHED]:
-                for value in menu:
-                    trial = self._with_given(np.where(np.arange(len(u)) == position, value, u))
-                    # Only a clear gain counts: a slight one would trade a neutral start for an extreme one.
-                    if (trial_merit := self._merit(trial)) > (merit[0], merit[1] + 0.5 if merit[0] == 0 else math.inf):
-                        merit, u = trial_merit, trial
-            if merit == before:
+        searched, last_gain = list(menus.items())[:_MOST_SEARCHED], -1
+        for turn, (position, menu) in enumerate(searched * _ROUNDS):
+            # Once the others have had their turn without a gain, a coordinate would only try the same points again.
+            if turn >= max(len(searched), last_gain + len(searched)):
                 break
+            for value in menu:
+                if merit >= (0, enough):
+                    return merit, u
+                trial = self._with_given(np.where(np.arange(len(u)) == position, value, u))
+                # Only a clear gain counts: a slight one would trade a neutral start for an extreme one.
+                if (trial_merit := self._merit(trial)) > (merit[0], merit[1] + 0.5 if merit[0] == 0 else math.inf):
+                    merit, u, last_gain = trial_merit, trial, turn
         return merit, u

@@ -27,6 +27,8 @@ Numbers = Callable[[Node], list[float]]
 Extra = Callable[[Node, Any], Expr]
 """Given the node, and a way to read its numlist; or for a "statistic", its expanded arguments."""
 _MOST_NODES_OF_A_CONSTANT = 100_000
+_MANY_TERMS = 50
+"""A shorter sum is expanded without a look ahead at its size."""
 _MISPLACED = {
     "text": 'a text can only be compared with a column, as in site == "north"',
     "missing": "a missing value can only be tested for, as in missing(x) or x < .",
@@ -390,7 +392,15 @@ class Expander:
                 self._grow(node, size * (stop - start))
                 return combine([middle])
             self._size -= size
-        return combine([term_at(value)[0] for value in range(start, stop + 1)])
+        terms: dict[int, Expr] = {}
+        if stop - start > _MANY_TERMS:
+            # Three of the terms show whether all of them will be too large, before the work is done.
+            sampled = {value: term_at(value) for value in (start, (start + stop) // 2, stop)}
+            projected = sorted(size for _, size in sampled.values())[1] * (stop - start - 2)
+            self._grow(node, projected)
+            self._size -= projected
+            terms = {value: term for value, (term, _) in sampled.items()}
+        return combine([terms[value] if value in terms else term_at(value)[0] for value in range(start, stop + 1)])
 
     def _argument(self, node: Node, scope: Scope) -> Argument:
         expression, size = self._sized(node, scope)

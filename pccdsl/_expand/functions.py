@@ -29,6 +29,7 @@ class Function:
     discrete   arguments that may not hold a parameter
     decides    the value jumps, so the last bit of each argument matters; of cond(), that of the first
     probability  the last argument is one, and the JAX forms take p and 1 − p ("values") or their "logs" in its place
+    is_integral  its JAX form integrates numerically, and so costs many times as much as a closed form
     """
 
     name: str
@@ -47,6 +48,7 @@ class Function:
     variadic: bool = False
     has_pole: bool = False
     takes_infinity: bool = False
+    is_integral: bool = False
     user_callable: Callable[..., Any] | None = None
 
     @cached_property
@@ -191,19 +193,27 @@ _TABLE = (
         short=_NORMAL_DEFAULTS,
         latex=_applied(r"\ln\phi"),
     ),
-    F("binormal", "h k r", exact.binormal, log="log_binormal", latex=_applied(r"\Phi_2"), takes_infinity=True),
+    F(
+        "binormal",
+        "h k r",
+        exact.binormal,
+        log="log_binormal",
+        latex=_applied(r"\Phi_2"),
+        takes_infinity=True,
+        is_integral=True,
+    ),
     _distribution("logistic", "m s x", exact.logistic, short=_LOGISTIC_DEFAULTS),
     _distribution("cauchy", "a b x", exact.cauchy),
     _distribution("exponential", "b x", lambda b, x: exact.weibull(1, b, 0, x)),
     _distribution("weibull", "a b g x", exact.weibull, short=_WEIBULL_DEFAULTS),
-    _distribution("gammap", "a x", exact.gammap),
-    _distribution("ibeta", "a b x", exact.ibeta, probability="values"),
-    _distribution("chi2", "df x", lambda df, x: exact.gammap(df / 2, x / 2)),
-    _distribution("t", "df x", exact.t),
+    _distribution("gammap", "a x", exact.gammap, is_integral=True),
+    _distribution("ibeta", "a b x", exact.ibeta, probability="values", is_integral=True),
+    _distribution("chi2", "df x", lambda df, x: exact.gammap(df / 2, x / 2), is_integral=True),
+    _distribution("t", "df x", exact.t, is_integral=True),
     F("poissonp", "m k", exact.poissonp, log="log_poissonp", discrete=("k",)),
-    _distribution("poisson", "m k", exact.poisson, discrete=("k",)),
+    _distribution("poisson", "m k", exact.poisson, discrete=("k",), is_integral=True),
     F("binomialp", "n k p", exact.binomialp, log="log_binomialp", discrete=("n", "k"), **_TAKES_LOGS),
-    _distribution("binomial", "n k p", exact.binomial, discrete=("n", "k"), probability="values"),
+    _distribution("binomial", "n k p", exact.binomial, discrete=("n", "k"), probability="values", is_integral=True),
     F("nbinomialp", "n k p", exact.nbinomialp, log="log_nbinomialp", discrete=("k",), **_TAKES_LOGS),
     _operator("==", "equal", operator.eq, "="),
     _operator("!=", "unequal", operator.ne, r"\neq"),
@@ -220,14 +230,16 @@ _ADDED = (
     _upper_tail("weibulltail", "weibull", "a b g x", exact.weibulltail, short=_WEIBULL_DEFAULTS),
     _density("exponentialden", "b x", lambda b, x: exact.weibullden(1, b, 0, x)),
     _density("gammaden", "a b g x", exact.gammaden),
-    _upper_tail("gammaptail", "gammap", "a x", exact.gammaptail),
+    _upper_tail("gammaptail", "gammap", "a x", exact.gammaptail, is_integral=True),
     _density("betaden", "a b x", exact.betaden, probability="values"),
     _density("tden", "df x", exact.tden),
-    _upper_tail("ttail", "t", "df x", lambda df, x: exact.t(df, -x)),
+    _upper_tail("ttail", "t", "df x", lambda df, x: exact.t(df, -x), is_integral=True),
     _density("logisticden", "m s x", exact.logisticden, short=_LOGISTIC_DEFAULTS),
-    _distribution("poissontail", "m k", exact.poissontail, discrete=("k",)),
-    _distribution("binomialtail", "n k p", exact.binomialtail, discrete=("n", "k"), probability="values"),
-    _distribution("nbinomial", "n k p", exact.nbinomial, discrete=("k",), probability="values"),
+    _distribution("poissontail", "m k", exact.poissontail, discrete=("k",), is_integral=True),
+    _distribution(
+        "binomialtail", "n k p", exact.binomialtail, discrete=("n", "k"), probability="values", is_integral=True
+    ),
+    _distribution("nbinomial", "n k p", exact.nbinomial, discrete=("k",), probability="values", is_integral=True),
     F("lnbeta", "a b", exact.lnbeta, "lnbeta", latex=_applied(r"\ln\mathrm{B}"), has_pole=True),
 )
 REPLACEABLE = frozenset({"mi", *(function.name for function in _ADDED)})

@@ -89,6 +89,9 @@ class Curvature:
         """`values` must be halved for a slot paired with itself."""
         pair, entries = self.index.entries[cells.formula, number]
         left, right = self.index.positions[pair]
+        if self.rows.designs[pair[1]] is None and len(left) == 1:
+            self.half_hessian[left[0, 0], right[0, 0]] += values.sum()
+            return
         if self.rows.designs[pair[1]] is None:
             self.half_hessian[left[:, 0], right[:, 0]] += np.bincount(entries, cells.sum_by_member(values), len(left))
             return
@@ -148,6 +151,8 @@ class Slopes:
             cells.scatter(self.by_equation[parameter], elements, values)
         elif target.ndim == 2:
             cells.scatter(target, elements, values)
+        elif len(target) == 1:
+            target += values.sum()
         else:
             target += np.bincount(elements, cells.sum_by_member(values), len(target))
 

@@ -35,7 +35,7 @@ class Block:
         """Equations × regressors."""
         return self.offset + np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
 
-    @property
+    @cached_property
     def is_constant(self) -> bool:
         return self.regressors == (Regressor(()),)
 

@@ -89,7 +89,20 @@ class RowLikelihood:
         return (self.rows, None) if merged is None else (self.rows.take(merged[0]), merged[1])
 
     def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
-        weights = self.weights if weights is None else weights
+        return self._totals(coefficients, derivatives, self.weights if weights is None else weights, {})
+
+    def totals_and_scores(self, coefficients: Floats, weights: Floats) -> tuple[Totals, Floats]:
+        """Compute both in one pass over the rows."""
+        scores = {1.0: np.empty((len(coefficients), self.rows.count))}
+        if not self.normalisers:
+            return self._totals(coefficients, True, weights, scores), scores[1.0]
+        settings, setting = self.settings
+        scores[-1.0] = np.empty((len(coefficients), settings.count))
+        totals = self._totals(coefficients, True, weights, scores)
+        return totals, scores[1.0] - (scores[-1.0] if setting is None else scores[-1.0][:, setting])
+
+    def _totals(self, coefficients: Floats, derivatives: bool, weights: Floats, scores: dict[float, Floats]) -> Totals:
+        """`scores` may have an array to fill for the chunks, under the sign 1, and for the normalisers, under −1."""
         jobs = [(chunk, weights, 1.0) for chunk in self.chunks]
         if self.normalisers:
             setting = self.settings[1]
@@ -106,6 +119,8 @@ class RowLikelihood:
                 totals.magnitude += float(chunk_weights @ np.abs(terms.values))
                 if derivatives and np.isfinite(totals.value):
                     terms.add_derivatives(totals, chunk_weights, sign)
+                if scores:
+                    scores[sign][:, chunk.span] = terms.scores()
             return totals
 
         return reduce(Totals.add, in_lanes(work, jobs))

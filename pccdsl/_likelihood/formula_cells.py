@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,29 +27,23 @@ class Cells(ABC):
         self.formula, self.rows = formula, rows
 
     def jets(
-        self, predictors: Sequence[Floats] | Mapping[int, Floats], order: int, piece: int, in_sum: bool = False
+        self, predictors: Sequence[Floats] | Mapping[int, Floats], order: int, workload: int = 0, in_sum: bool = False
     ) -> kernel.Jets:
         template, program = self.formula.template, self.formula.program
         arguments = np.empty((program.arguments, *self.shape))
-        slots = [
-            (predictors[parameter], elements)
-            for parameter, elements in zip(template.parameters, template.elements, strict=True)
-        ]
-        sources = [
-            self.of_members(table[elements]) if table.ndim == 1 else self.gather(table, elements)
-            for table, elements in slots
-        ]
-        sources += [self.of_members(constants) for constants in template.constants]
-        sources += [self.input(key) for key in template.inputs]
-        for position, source in enumerate(sources):
-            arguments[position] = source
-        jets = kernel.evaluate(
-            program, arguments.reshape(program.arguments, int(np.prod(self.shape))), order, piece, in_sum
-        )
-        first = jets.first.reshape(len(jets.first), *self.shape)
-        return kernel.Jets(
-            jets.value.reshape(self.shape), first, None if jets.second is None else jets.second.reshape(-1, *self.shape)
-        )
+        for slot, (parameter, elements) in enumerate(zip(template.parameters, template.elements, strict=True)):
+            table = predictors[parameter]
+            arguments[slot] = self.of_members(table[elements]) if table.ndim == 1 else self.gather(table, elements)
+        for place, constants in enumerate(template.constants, program.slots):
+            arguments[place] = self.of_members(constants)
+        for place, key in enumerate(template.inputs, program.arguments - len(template.inputs)):
+            arguments[place] = self.input(key)
+        cells = math.prod(self.shape)
+        jets = kernel.evaluate(program, arguments.reshape(program.arguments, cells), order, workload, in_sum)
+        if len(self.shape) == 1:
+            return jets
+        second = None if jets.second is None else jets.second.reshape(-1, *self.shape)
+        return kernel.Jets(jets.value.reshape(self.shape), jets.first.reshape(len(jets.first), *self.shape), second)
 
     def input(self, key: Input) -> Any:
         return self.of_rows(self.rows.inputs[key])

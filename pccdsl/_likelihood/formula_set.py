@@ -14,7 +14,6 @@ from pccdsl._likelihood.formulas import Formula
 from pccdsl._likelihood.logsum import LogSumChunk
 from pccdsl._likelihood.rows import Rows
 from pccdsl._likelihood.shared_sums import with_sums
-from pccdsl._lower import kernel
 from pccdsl._parallel.lanes import map_in_lanes
 
 _CHUNK_CELLS = 32_768
@@ -22,14 +21,14 @@ _CHUNK_SCORES = 1_000_000
 
 
 class FormulaSet:
-    """`count` expressions, such as the categories' probabilities. `piece` is the size of the kernels' input."""
+    """`count` expressions, such as the categories' probabilities. `workload` is as the kernels take it."""
 
     def __init__(self, formulas: Sequence[Formula], coefficients: Coefficients, expected_rows: int) -> None:
         self.formulas, self.coefficients = formulas, coefficients
         self.count = sum(len(formula.template.members) for formula in formulas)
         shared = {sums for formula in formulas for sums in formula.sums.values()}
         self.shared_terms = sum(sums.weights.shape[1] for sums in shared)
-        self.piece = kernel.piece_size(expected_rows * min(self.count, 4))
+        self.workload = max(1, expected_rows * min(self.count, 4))
         self.index = PairIndex(formulas, coefficients.blocks)
 
     def spans(self, rows: int, cells_per_row: float) -> list[slice]:
@@ -44,7 +43,7 @@ class FormulaSet:
         return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
 
     def chunk(self, span: slice, rows: Rows, cells: Sequence[Cells]) -> LogSumChunk:
-        return LogSumChunk(span, rows, cells, self.index, self.piece)
+        return LogSumChunk(span, rows, cells, self.index, self.workload)
 
     def whole_chunks(self, rows: Rows) -> list[LogSumChunk]:
         """With every expression in every row."""
@@ -57,9 +56,9 @@ class FormulaSet:
 
         def fill(chunk: LogSumChunk) -> None:
             own = chunk.rows.predictors(self.coefficients.blocks, coefficients)
-            predictors, _ = with_sums(own, chunk.cells, 0, self.piece)
+            predictors, _ = with_sums(own, chunk.cells, 0, self.workload)
             for cells in chunk.cells:
-                values[cells.formula.template.members, chunk.span] = cells.jets(predictors, 0, self.piece).value
+                values[cells.formula.template.members, chunk.span] = cells.jets(predictors, 0, self.workload).value
 
         map_in_lanes(fill, self.whole_chunks(rows))
         return values

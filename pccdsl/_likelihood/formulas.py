@@ -97,7 +97,7 @@ def values_by_row(
                 yield member, columns[0]  # A bare column is not worth a compilation.
             else:
                 arguments = np.array([*(np.full(rows, constant) for constant in constants), *columns]).reshape(-1, rows)
-                yield member, kernel.evaluate(formula.program, arguments, 0, kernel.piece_size(rows)).value
+                yield member, kernel.evaluate(formula.program, arguments, 0).value
 
 
 def values_and_gradients(
@@ -113,7 +113,7 @@ def values_and_gradients(
         ]
         columns = [np.repeat(inputs[key], len(template.members)) for key in template.inputs]
         arguments = np.array([*slots, *template.constants, *columns]).reshape(-1, len(template.members))
-        jets = kernel.evaluate(formula.program, arguments, 1, kernel.piece_size(1))
+        jets = kernel.evaluate(formula.program, arguments, 1)
         values[template.members] = jets.value
         for parameter, elements, first in zip(template.parameters, template.elements, jets.first, strict=True):
             gradients[template.members, offsets[parameter] + elements] = first

@@ -17,13 +17,16 @@ from pccdsl._likelihood.effects.grouping import Grouping, read_grouping
 from pccdsl._likelihood.effects.integrated import IntegratedLikelihood
 from pccdsl._likelihood.effects.laplace import LaplaceLikelihood
 from pccdsl._likelihood.effects.laplace_check import LaplaceError, laplace_error
-from pccdsl._likelihood.effects.quadrature import GroupedLikelihood
+from pccdsl._likelihood.effects.quadrature import GroupedLikelihood, NormalLikelihood
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood
 from pccdsl._likelihood.model import Model
+from pccdsl._likelihood.outcome import Outcome
 from pccdsl._likelihood.sample import Sample
 
 _NODES = {1: (15, 31, 63, 127), 2: (7, 11, 17, 25, 37), 3: (5, 7, 10, 15)}
 """By the number of effects, the nodes in each dimension that are tried in turn."""
+_EXACT_IF_NORMAL = 3
+"""Nodes. Where the effects' posterior is normal, the Hessian needs its moments up to the fourth, and no others."""
 _NODES_FOR_A_POSTERIOR = {1: 41, 2: 15, 3: 9}
 _NEGLIGIBLE = {1: 1e-6, 2: 1e-5, 3: 1e-4}
 """An error of the log-likelihood, for each root of the number of groups."""
@@ -122,6 +125,8 @@ class Quadrature(OverEffects):
     is_fixed: bool = False
     """The user has chosen the number of nodes."""
     by_panels: bool = False
+    is_normal: bool = False
+    """The effects' posterior is known to be normal, and so the rule is exact."""
     _errors: list[tuple[RowLikelihood, Floats, float]] = field(default_factory=list, init=False)
     """The last that was found, with the rows and coefficients. It costs several values of the likelihood."""
 
@@ -129,7 +134,7 @@ class Quadrature(OverEffects):
         return panels.USUAL_NODES if self.by_panels else int(self.nodes**self.dimensions)
 
     def likelihood(self, by_row: RowLikelihood) -> GroupedLikelihood:
-        kind = panels.PanelLikelihood if self.by_panels else GroupedLikelihood
+        kind = panels.PanelLikelihood if self.by_panels else NormalLikelihood if self.is_normal else GroupedLikelihood
         return kind(by_row, self.grouping, self.weights, self.nodes, self.repeats)
 
     @property
@@ -138,7 +143,9 @@ class Quadrature(OverEffects):
 
     @property
     def finer(self) -> Quadrature:
-        """Against which the error is judged."""
+        """Against which the error is judged. It takes nothing for granted about the posterior."""
+        if self.is_normal:
+            return replace(self, nodes=_NODES[self.dimensions][0], is_normal=False)
         if self.dimensions == 1:
             return (
                 replace(self, nodes=2 * self.nodes + 1) if self.nodes < _NODES[1][-1] else replace(self, by_panels=True)
@@ -183,7 +190,7 @@ class Quadrature(OverEffects):
         return (rule if rule.fits_in_memory else self).refined(by_row, coefficients).likelihood(by_row)
 
 
-def integrator_for(model: Model, sample: Sample) -> Integrator:
+def integrator_for(model: Model, sample: Sample, outcome: Outcome) -> Integrator:
     if not (parts := model.effects.parts):
         return Integrator()
     table, weights = sample.selection.table, sample.weights / sample.unit_weight
@@ -198,7 +205,10 @@ def integrator_for(model: Model, sample: Sample) -> Integrator:
     if (uneven := weights != by_unit[grouping.units]).any():
         problem = f"with random(), a weight counts whole groups, so it must be the same in all rows of one{instead}"
         raise table.refuse(uneven, [node.word for node in parts[grouping.outermost or 0].columns], problem)
-    return over_effects(model, grouping, by_unit)
+    integrator = over_effects(model, grouping, by_unit)
+    if isinstance(integrator, Quadrature) and not integrator.is_fixed and model.is_normal_in_effects(outcome):
+        return replace(integrator, nodes=_EXACT_IF_NORMAL, is_normal=True)
+    return integrator
 
 
 def over_effects(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,20 +14,20 @@ from pccdsl._likelihood.assembly import Curvature, PairIndex, Slopes, Totals, ad
 from pccdsl._likelihood.formula_cells import Cells
 from pccdsl._likelihood.rows import Rows
 from pccdsl._likelihood.shared_sums import sums_in, with_sums
-from pccdsl._lower.kernel import PIECE_FOR_RESULTS, compile_fully, slot_pairs
+from pccdsl._lower.kernel import compile_fully, slot_pairs
+from pccdsl._lower.program import Program
 
 _SAFE_EXPONENT = 600
-_MANY_ROWS = 20_000
 
 
 class LogSum:
     """The sum at one value of the coefficients. `shares` are each cell's part of its row's sum."""
 
-    def __init__(self, chunk: LogSumChunk, coefficients: Floats, order: int) -> None:
+    def __init__(self, chunk: LogSumChunk, coefficients: Floats, order: int, workload: int) -> None:
         self.cells, self.rows, self.index = cells, rows, index = chunk.cells, chunk.rows, chunk.index
-        predictors, self.sums = with_sums(rows.predictors(index.blocks, coefficients), cells, order, chunk.piece)
+        predictors, self.sums = with_sums(rows.predictors(index.blocks, coefficients), cells, order, workload)
         is_sum = sum(math.prod(part.shape) for part in cells) > rows.count
-        self.jets = [part.jets(predictors, order, chunk.piece, is_sum) for part in cells]
+        self.jets = [part.jets(predictors, order, workload, is_sum) for part in cells]
         logs = [
             jets.value if part.log_weights is None else jets.value + part.log_weights
             for part, jets in zip(cells, self.jets, strict=True)
@@ -118,17 +119,20 @@ class LogSumChunk:
     rows: Rows
     cells: Sequence[Cells]
     index: PairIndex
-    piece: int
+    workload: int
+
+    @cached_property
+    def _programs(self) -> list[Program]:
+        formulas = [*(cells.formula for cells in self.cells), *(sums.terms for sums in sums_in(self.cells).values())]
+        return [formula.program for formula in formulas]
 
     def at(self, coefficients: Floats, with_derivatives: bool = True) -> LogSum:
-        if self.rows.will_change and self.rows.count > _MANY_ROWS and not with_derivatives:
-            # Quadrature asks for values alone so often that a kernel for them repays its compilation.
-            return LogSum(replace(self, piece=PIECE_FOR_RESULTS), coefficients, order=0)
-        # One kernel serves both cases: a second compilation would cost more than the derivatives do.
-        formulas = [*(cells.formula for cells in self.cells), *(sums.terms for sums in sums_in(self.cells).values())]
-        compile_fully((formula.program for formula in formulas), self.piece)
-        return LogSum(self, coefficients, order=2 if with_derivatives else 0)
+        # One kernel serves both cases, since a second compilation would cost more than the derivatives do.
+        compile_fully(self._programs, self.workload)
+        # But quadrature asks for so many values alone that a kernel for them may repay its compilation.
+        workload = 0 if self.rows.will_change and not with_derivatives else self.workload
+        return LogSum(self, coefficients, 2 if with_derivatives else 0, workload)
 
     def with_scores_only(self, coefficients: Floats) -> LogSum:
         """For results. Their formulas may not be those of the fit, and second derivatives are slow to compile."""
-        return LogSum(self, coefficients, order=1)
+        return LogSum(self, coefficients, 1, self.workload)

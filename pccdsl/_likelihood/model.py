@@ -113,6 +113,10 @@ class Model(ABC):
     def equalities(self) -> list[Equality]:
         return read_equalities(self.expansion.spec.constraints, self.coefficients)
 
+    def is_normal_in_effects(self, outcome: Outcome) -> bool:
+        """Whether these rows' log-likelihoods are known to be quadratic in the effects, as in a linear mixed model."""
+        return False
+
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         """The linear combinations through which alone predictors enter. They show which covariates can be centred."""
         return ()

@@ -72,7 +72,7 @@ class Problem:
     @classmethod
     def of(cls, model: Model, sample: Sample, outcome: Outcome, scaling: Scaling | None = None) -> Self:
         """A given `scaling` is one that was made for other rows."""
-        integrator = integrator_for(model, sample)
+        integrator = integrator_for(model, sample, outcome)
         inputs, weights, distinct_outcome, distinct = sample.inputs, sample.weights / sample.unit_weight, outcome, None
         # Rows of different groups cannot be merged; the integrator merges those within one.
         if integrator.groups is None and (

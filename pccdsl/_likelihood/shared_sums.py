@@ -34,12 +34,12 @@ def sums_in(cells: Sequence[Cells]) -> dict[int, SharedSums]:
 
 
 def with_sums(
-    predictors: Sequence[Floats], cells: Sequence[Cells], order: int, piece: int
+    predictors: Sequence[Floats], cells: Sequence[Cells], order: int, workload: int
 ) -> tuple[dict[int, Floats], dict[int, SumsAt]]:
     """The predictors by parameter, now with the sums that these cells need, as sums × rows; and their derivatives."""
     extended, found = dict(enumerate(predictors)), {}
     for parameter, sums in sums_in(cells).items():
         terms = AllCells(sums.terms, cells[0].rows)
-        found[parameter] = SumsAt(sums.weights, terms, terms.jets(predictors, order, piece))
+        found[parameter] = SumsAt(sums.weights, terms, terms.jets(predictors, order, workload))
         extended[parameter] = weighted_sums(sums.weights, found[parameter].jets.value, np)
     return extended, found

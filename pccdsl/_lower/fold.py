@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Part(NamedTuple):
 
     `kind` is "add", "mul", "pow", a Function, or a leaf: "slot" (a linear predictor), "constant" (a number that
     differs between members), "input" (read from the row) or "literal". A leaf's `detail` is its number or value.
+    `like_terms` adds the leaf "table", whose `detail` is nested tuples with a number for each term.
     """
 
     kind: Any
@@ -40,6 +42,19 @@ class Template:
     constants: NDArray[np.float64]
     """Constants × members."""
     inputs: tuple[Input, ...]
+    finite_inputs: tuple[bool, ...]
+    """For each input, whether it is known to be finite. A column need not be, as when it holds an open end."""
+
+    @cached_property
+    def _content(self) -> Hashable:
+        return self.parts, len(self.parameters), self.constants.shape, self.constants.tobytes(), self.finite_inputs
+
+    def __eq__(self, other: object) -> bool:
+        """Two are equal if they are lowered to one program, whichever parameters and columns fill it."""
+        return isinstance(other, Template) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
 
 
 @dataclass
@@ -103,8 +118,11 @@ def fold(expressions: Sequence[Expr], symbols: Symbols) -> list[Template]:
 def _template(shapes: dict[int, _Shape]) -> Template:
     first = next(iter(shapes.values()))
     constants = np.array([shape.constants for shape in shapes.values()], dtype=float).T
-    varying = [row for row, values in enumerate(constants) if len(np.unique(values)) > 1]
+    is_same = (constants == constants[:, :1]).all(axis=1) | np.isnan(constants).all(axis=1)
+    varying = np.flatnonzero(~is_same).tolist()
     numbering = {row: number for number, row in enumerate(varying)}
+
+    slopes = {effect.slope.word for part in first.symbols.random for effect in part.effects if effect.slope}
 
     def settled(part: Part) -> Part:
         if part.kind != "constant":
@@ -120,4 +138,5 @@ def _template(shapes: dict[int, _Shape]) -> Template:
         elements=np.array([shape.elements for shape in shapes.values()], dtype=np.intp).T,
         constants=constants[varying],
         inputs=tuple(first.inputs),
+        finite_inputs=tuple(key.reading != "value" or key.column in slopes for key in first.inputs),
     )

@@ -2,6 +2,10 @@
 
 A kernel knows nothing of rows, categories or coefficients. It takes arguments × cells and gives outputs × cells in
 pieces of one fixed size, so one compilation serves every data set, and every model with the same template.
+
+A caller that will come back again and again, as a fit does, states its `workload`: the number of cells in one pass
+over its data. That alone decides whether XLA optimises the kernel. So the same request gives the same bits, whatever
+is in the cache.
 """
 
 from __future__ import annotations
@@ -10,7 +14,7 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -18,16 +22,28 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from pccdsl import _limits
+from pccdsl._errors import ModelError
 from pccdsl._lower.program import Program
 from pccdsl._lower.run import Array, run
 from pccdsl._lower.xla import compile_for
 
 Floats = NDArray[np.float64]
-PIECE_FOR_RESULTS = 2048
-"""No Hessian is taken at this size. So its kernels have only the derivatives asked for, which pays over many cells."""
 
-_compiling = threading.Lock()
-_fully_compiled: set[tuple[Program, int]] = set()
+_WORTH_OPTIMISING = 16_000
+"""Cells in a pass. Optimising a kernel costs what it saves on about 800,000 cells, and a fit makes some 50 passes."""
+_WORTH_A_KERNEL = 512
+"""With fewer cells, a result uses the fit's kernel and discards the derivatives, rather than compile another."""
+_OPTIMISED_PIECE = 4096
+"""Cells. The arrays of a piece then stay in the processor's cache, and the cost of a call is spread thinly."""
+_UNOPTIMISED_PIECES = (512, 256, 128)
+"""By the order of derivatives. Computing so many cells takes a few times as long as the call itself."""
+_WIDTH_OF_A_WHOLE_PIECE = 8
+"""A wider program has fewer cells in a piece, so that a long sum takes bounded memory and wastes little on padding."""
+_GROWTH_BY_ORDER = (1, 3, 10)
+"""How many times as much code as for the value alone, roughly."""
+
+_compiling = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -39,113 +55,138 @@ class Jets:
     second: Floats | None
 
 
+@cache
 def slot_pairs(slots: int) -> list[tuple[int, int]]:
+    """List the pairs of slots in the order of `Jets.second`."""
     return [(s, t) for s in range(slots) for t in range(s, slots)]
 
 
-def piece_size(cells: int) -> int:
-    return 512 if cells <= 4096 else 4096
-
-
-def evaluate(program: Program, arguments: Floats, order: int, piece: int, in_sum: bool = False) -> Jets:
-    """Derivatives up to at least `order`. A scaled program gives ln f: −∞ for 0, NaN for a negative value.
+def evaluate(program: Program, arguments: Floats, order: int, workload: int = 0, in_sum: bool = False) -> Jets:
+    """Compute derivatives up to at least `order`. A scaled program gives ln f: −∞ for 0, NaN for a negative value.
 
     With `in_sum`, `second` is f″/f, which a term of a sum needs, and not (ln f)″. Working one out from the other
     would lose every digit where f is a difference that is about to vanish.
     """
-    cells = arguments.shape[1]
-    pieces = []
+    cells, slots = arguments.shape[1], program.slots
+    kernels = _kernels_for(program, workload or cells)
+    may_discard = workload > 0 or cells * program.width < _WORTH_A_KERNEL
+    compiled, piece = kernels.of_order(2 if may_discard and kernels.has_all_derivatives else order)
+    pending = []
     with jax.enable_x64(True):
-        with _compiling:
-            compiled = _compiled(program, _order_to_compile(program, order, piece), piece)
         for start in range(0, cells, piece):
-            part = arguments[:, start : start + piece]
-            given = np.empty((len(part) + 1, piece))
-            given[:-1, : part.shape[1]], given[:-1, part.shape[1] :], given[-1] = part, part[:, :1], in_sum
-            pieces.append(compiled(given))
-    pieces = [np.asarray(outputs)[: None if order else 1] for outputs in pieces]
-    outputs = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
-    outputs, slots = outputs[:, :cells], program.slots
+            part, given = arguments[:, start : start + piece], np.empty((len(arguments) + 1, piece))
+            given[:-1, : part.shape[1]] = part
+            given[:-1, part.shape[1] :] = part[:, :1]  # The last piece is filled up with copies of a cell.
+            given[-1] = in_sum
+            pending.append(compiled(given))
+    pieces = [np.asarray(outputs)[: None if order else 1] for outputs in pending]
+    outputs = (pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1))[:, :cells]
     return Jets(outputs[0], outputs[1 : 1 + slots], outputs[1 + slots :] if len(outputs) > 1 + slots else None)
 
 
-def compile_fully(programs: Iterable[Program], piece: int) -> None:
-    """With all derivatives. XLA can work on one kernel while Python traces the next."""
+def compile_fully(programs: Iterable[Program], workload: int) -> None:
+    """Compile these programs with all their derivatives. XLA can work on one while Python traces the next."""
+    wanted = dict.fromkeys(_kernels_for(program, workload) for program in programs)
+    new = [kernels for kernels in wanted if not kernels.has_all_derivatives]
+    # A user's own function is not promised to be safe in two threads at once.
+    if len(new) > 1 and not any(kernels.program.calls_the_user for kernels in new):
+        with _compiling, ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda kernels: kernels.compile(kernels.highest_order), new))
+    for kernels in new:
+        kernels.of_order(2)
 
-    def compile_one(program: Program) -> None:
+
+class _Kernels:
+    """The kernels of one program, by the order of their derivatives. Each is compiled when it is first needed."""
+
+    def __init__(self, program: Program, optimised: bool) -> None:
+        self.program, self.optimised = program, optimised
+        self.highest_order = 0 if not program.slots else 1 if program.is_linear else 2
+        self._by_order: dict[int, tuple[Callable[[Floats], Any], int]] = {}
+
+    @property
+    def has_all_derivatives(self) -> bool:
+        return self.highest_order in self._by_order
+
+    def of_order(self, order: int) -> tuple[Callable[[Floats], Any], int]:
+        """Return the compiled function, and the number of cells that it takes."""
+        order = min(order, self.highest_order)
+        if order not in self._by_order:
+            with _compiling:
+                self.compile(order)
+        return self._by_order[order]
+
+    def compile(self, order: int) -> None:
+        if order in self._by_order:
+            return
+        program = self.program
+        if program.size > (most := _limits.PROGRAM_SIZE // _GROWTH_BY_ORDER[order]):
+            raise ModelError(
+                f"a formula of this model is too large to compile: its size is {program.size:,}, and the limit is "
+                f"{most:,}. The terms of a sum or a product count only once if they differ in nothing but numbers, "
+                "columns and parameters, so write them all in one form. Many parameters also count less as the "
+                "coefficients of one list of covariates in params()."
+            )
+        piece = _OPTIMISED_PIECE if self.optimised else _UNOPTIMISED_PIECES[order]
+        piece = max(1, min(piece, piece * _WIDTH_OF_A_WHOLE_PIECE // program.width))
+
+        def outputs(arguments: Array) -> Array:
+            # Without nested jit, tracing takes a fraction of the time. A user's loops have been traced before.
+            with jax.disable_jit():
+                return _jets(program, list(arguments), order)
+
+        shape = jax.ShapeDtypeStruct((program.arguments + 1, piece), np.float64)
+        key = None if program.calls_the_user else repr((program, order))
         with jax.enable_x64(True):
-            _compiled(program, _order_to_compile(program, 2, piece), piece)
-
-    with _compiling:
-        new = [program for program in dict.fromkeys(programs) if (program, piece) not in _fully_compiled]
-        # A user's own function is not promised to be safe in two threads at once.
-        if len(new) > 1 and not any(map(_calls_the_user, new)):
-            with ThreadPoolExecutor(2) as pool:
-                list(pool.map(compile_one, new))
-        else:
-            list(map(compile_one, new))
+            self._by_order[order] = compile_for(outputs, shape, key=key, optimised=self.optimised), piece
 
 
-def _calls_the_user(program: Program) -> bool:
-    return any(step.operation == "user" for step in program.steps)
+_kernels = lru_cache(maxsize=512)(_Kernels)
 
 
-def _order_to_compile(program: Program, order: int, piece: int) -> int:
-    """Computing derivatives that nobody asked for is cheaper than a second compilation, if that one exists."""
-    highest = 0 if not program.slots else 1 if program.is_linear else 2
-    if order >= highest:
-        _fully_compiled.add((program, piece))
-    return highest if (program, piece) in _fully_compiled else min(order, highest)
+def _kernels_for(program: Program, cells: int) -> _Kernels:
+    return _kernels(program, cells * program.width >= _WORTH_OPTIMISING)
 
 
-@lru_cache(maxsize=512)
-def _compiled(program: Program, order: int, piece: int) -> Callable[[Floats], Any]:
-    def outputs(arguments: Array) -> Array:
-        # Without nested jit, tracing takes a fraction of the time.
-        with jax.disable_jit():
-            return jnp.stack(_jets(program, list(arguments), piece, order))
+def _jets(program: Program, arguments: list[Array], order: int) -> Array:
+    """Trace outputs × cells: the value, the gradient by reverse mode, and the Hessian by forward over reverse mode.
 
-    key = None if _calls_the_user(program) else repr((program, order, piece))
-    return compile_for(outputs, jax.ShapeDtypeStruct((program.arguments + 1, piece), np.float64), key)
-
-
-def _jets(program: Program, arguments: list[Array], piece: int, order: int) -> list[Array]:
+    A scaled program is f = m exp(l). What is differentiated is m/m₀ + l, with m₀ the mantissa held constant. That has
+    the gradient of ln f, and its Hessian m″/m + l″ lacks only products of first derivatives, which are added last.
+    """
     slots, others, in_sum = arguments[: program.slots], arguments[program.slots : -1], arguments[-1] > 0
-    has_both_parts = program.is_scaled and program.steps[program.mantissa].operation != "literal"
 
     def parts(*at: Array) -> list[Array]:
-        return [jnp.broadcast_to(part, (piece,)) for part in run(program, [*at, *others], np.float64)]
+        return [jnp.broadcast_to(part, in_sum.shape) for part in run(program, [*at, *others], np.float64)]
 
-    def gradient(*at: Array) -> tuple[Array, Any]:
-        """For a scaled program, the gradient of m/m₀ + l. Its derivative is m″/m + l″."""
+    def gradient(*at: Array) -> tuple[Array, Array, Array]:
         (mantissa, log), pull_back = jax.vjp(parts, *at)
         one = jnp.ones_like(log)
-        of_log = pull_back([0 * one, one]) if has_both_parts and order > 1 else None
-        return pull_back([1 / jax.lax.stop_gradient(mantissa) if program.is_scaled else one, one]), (
-            mantissa,
-            log,
-            of_log,
-        )
+        return mantissa, log, pull_back([1 / jax.lax.stop_gradient(mantissa) if program.is_scaled else one, one])
 
-    first, second = (), []
+    def along(*steps: Array) -> Any:
+        return jax.jvp(gradient, slots, list(steps))
+
     if order == 0:
         mantissa, log = parts(*slots)
-    elif order == 1:
-        first, (mantissa, log, _) = gradient(*slots)
+        return (log + jnp.log(mantissa) if program.is_scaled else mantissa)[None]
+    if order == 1:
+        mantissa, log, first = gradient(*slots)
+        derivatives = [jnp.stack(first)]
     else:
-        first, push_forward, (mantissa, log, of_log) = jax.linearize(gradient, *slots, has_aux=True)
-        rows = jax.vmap(push_forward)(
-            *(jnp.broadcast_to(row[:, None], (len(slots), piece)) for row in np.eye(len(slots)))
-        )
-        for s, t in slot_pairs(len(slots)):
-            cross: Array = 0.0
-            if has_both_parts:
-                mantissa_s, mantissa_t = first[s] - of_log[s], first[t] - of_log[t]
-                cross = jnp.where(in_sum, mantissa_s * of_log[t] + of_log[s] * first[t], -mantissa_s * mantissa_t)
+        axes = [jnp.broadcast_to(axis[:, None], (len(slots), len(in_sum))) for axis in np.eye(len(slots))]
+        (mantissa, log, first), (_, of_log, rows) = jax.vmap(along, out_axes=(None, 0))(*axes)
+        derivatives = [first := jnp.stack(first)]
+        for s, row in enumerate(rows):
+            own, later, second = slice(s, s + 1), slice(s, None), row[s:]
+            if program.is_scaled and program.steps[program.mantissa].operation != "literal":
+                of_mantissa = first[own] - of_log[own]
+                of_f = of_mantissa * of_log[later] + of_log[own] * first[later]
+                second += jnp.where(in_sum[None], of_f, of_mantissa * (of_log[later] - first[later]))
             elif program.is_scaled:
-                cross = jnp.where(in_sum, first[s] * first[t], 0.0)
-            second.append(rows[s][t] + cross)
+                second += jnp.where(in_sum[None], first[own] * first[later], 0.0)
+            derivatives.append(second)
     if not program.is_scaled:
-        return [mantissa, *first, *second]
-    value = log + jnp.log(mantissa)
-    return [value, *(jnp.where(value == -jnp.inf, 0.0, derivative) for derivative in (*first, *second))]
+        return jnp.concatenate([mantissa[None], *derivatives])
+    value = (log + jnp.log(mantissa))[None]
+    return jnp.concatenate([value, *(jnp.where(value == -jnp.inf, 0.0, block) for block in derivatives)])

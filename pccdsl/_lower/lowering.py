@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,17 @@ import numpy as np
 from pccdsl import _limits
 from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._lower.fold import Template
+from pccdsl._lower.like_terms import PRODUCT, REDUCTIONS, SUM, vectorise
 from pccdsl._lower.program import Program, Recorder
 from pccdsl._lower.rewrite import rewrite
 from pccdsl._lower.rewrite.near_one import is_modest_power
 
 _MOST_PLAIN_FACTORS = 4
+_NUMBERS = ("literal", "table")
+_WIDTH_OF_AN_INTEGRAL = 16
+"""Its rule has some 150 nodes, but the rest of a program is computed only once for them all."""
+_SIZE_OF_A_DISTRIBUTION, _SIZE_OF_AN_INTEGRAL = 10, 40
+"""In simple operations, by the time that they take to compile."""
 
 
 class Scaled(NamedTuple):
@@ -34,47 +40,85 @@ class Scaled(NamedTuple):
 Term = tuple[int, Scaled]
 
 
+@lru_cache(maxsize=256)
 def lower(template: Template, scaled: bool) -> Program:
-    template, root = rewrite(template)
-    record = Recorder()
-    lowering = _Lowering(template, record, lambda step: step)
+    """A `scaled` program gives a mantissa and a logarithm, and any other the plain value."""
+    template, root = rewrite(vectorise(template))
+    record, traits = Recorder(), _traits(template)
+    lowering = _Lowering(template, record, lambda step: step, traits)
     with _limits.room_to_recurse():
         result = lowering.scaled(root) if scaled else Scaled(lowering.value(root), None)
+    mantissa, log = (
+        step if record.steps[step].operation == "literal" else lowering.with_axes(step, "without_axes_of_terms")
+        for step in lowering.filled(result)
+    )
     arguments = len(template.parameters) + len(template.constants) + len(template.inputs)
-    return record.program(len(template.parameters), arguments, *lowering.filled(result), scaled)
+    return record.program(len(template.parameters), arguments, mantissa, log, scaled, _width(template))
 
 
-def _traits(template: Template) -> tuple[list[bool], list[bool]]:
-    """For each part, whether it depends on a parameter, and whether the data can make it infinite."""
+def _width(template: Template) -> int:
+    """Find the most terms that any part is computed for, times the work of a function that integrates numerically."""
+    shapes: list[dict[int, int]] = []
+    width = 1
+    for kind, operands, detail in template.parts:
+        shape = dict(enumerate(np.shape(detail))) if kind == "table" else {}
+        for axis, length in (entry for operand in operands for entry in shapes[operand].items()):
+            shape[axis] = max(length, shape.get(axis, 1))
+        is_integral = isinstance(kind, Function) and kind.is_integral
+        width = max(width, math.prod(shape.values()) * (_WIDTH_OF_AN_INTEGRAL if is_integral else 1))
+        if kind in REDUCTIONS:
+            del shape[max(shapes[operands[0]])]
+        shapes.append(shape)
+    return width
+
+
+class _Traits(NamedTuple):
+    varies: list[bool]
+    """For each part, whether it depends on a parameter."""
+    may_be_infinite: list[bool]
+    """For each part, whether the data can make it infinite."""
+    axes: int
+    """How many axes of terms the template has."""
+
+
+def _traits(template: Template) -> _Traits:
     varies: list[bool] = []
     may_be_infinite: list[bool] = []
     reaches_pole: list[bool] = []
+    holds_input: list[bool] = []
     for kind, operands, detail in template.parts:
-        values = template.constants[detail] if kind == "constant" else [detail] if kind == "literal" else [1.0]
+        values = template.constants[detail] if kind == "constant" else np.ravel(detail) if kind in _NUMBERS else ()
         has_pole = kind == "pow" or (isinstance(kind, Function) and kind.has_pole)
         varies.append(kind == "slot" or any(varies[operand] for operand in operands))
-        reaches_pole.append(not np.all(values) or any(reaches_pole[operand] for operand in operands))
-        inherited = any(may_be_infinite[operand] for operand in operands)
+        holds_input.append(kind == "input" or any(holds_input[operand] for operand in operands))
+        reaches_pole.append(0 in values or any(reaches_pole[operand] for operand in operands))
+        # Sums and products of finite inputs are finite, but a function of them can overflow.
+        is_finite = kind in ("add", "mul") or (kind == "input" and template.finite_inputs[detail])
         may_be_infinite.append(
-            kind == "input" or inherited or bool(np.isinf(values).any()) or (has_pole and reaches_pole[-1])
+            (holds_input[-1] and not is_finite)
+            or any(may_be_infinite[operand] for operand in operands)
+            or any(map(math.isinf, values))
+            or (has_pole and reaches_pole[-1])
         )
-    return varies, may_be_infinite
+    axes = max((np.ndim(part.detail) for part in template.parts if part.kind == "table"), default=0)
+    return _Traits(varies, may_be_infinite, axes)
 
 
 class _Lowering:
     """Lowers the parts within one branch of cond(). `shield` freezes a slot on the rows that take another branch."""
 
-    def __init__(
-        self,
-        template: Template,
-        record: Recorder,
-        shield: Callable[[int], int],
-        traits: tuple[list[bool], list[bool]] | None = None,
-    ) -> None:
+    def __init__(self, template: Template, record: Recorder, shield: Callable[[int], int], traits: _Traits) -> None:
         self.template, self.parts, self.record, self.shield = template, template.parts, record, shield
-        self.varies, self.may_be_infinite = traits or _traits(template)
+        self.traits, self.varies, self.may_be_infinite = traits, traits.varies, traits.may_be_infinite
         self._values: dict[int, int] = {}
         self._scaled: dict[int, Scaled] = {}
+
+    def with_axes(self, step: int, operation: str) -> int:
+        """Add the axes of terms, or take them away, if the template has any."""
+        return self.record(operation, step, detail=self.traits.axes) if self.traits.axes else step
+
+    def _argument(self, number: int) -> int:
+        return self.with_axes(self.record("argument", detail=number), "with_axes_of_terms")
 
     def filled(self, number: Scaled) -> tuple[int, int]:
         mantissa = self.record.literal(1) if number.mantissa is None else number.mantissa
@@ -108,6 +152,8 @@ class _Lowering:
 
     def _call(self, function: Function, operation: str, operands: Sequence[int]) -> int:
         steps = [self.value(operand) for operand in operands]
+        if function.log is not None:
+            self.record.sizes[operation] = _SIZE_OF_AN_INTEGRAL if function.is_integral else _SIZE_OF_A_DISTRIBUTION
         if function.takes_infinity:
             return self.record(operation, *steps)
         return self._guarded(operation, operands, steps, (function.name, function) if operation == "user" else None)
@@ -118,10 +164,12 @@ class _Lowering:
         match kind:
             case "literal":
                 return self.record.literal(detail)
+            case "table":
+                return self.record("table_of_terms", self._argument(0), detail=detail)
             case "slot":
-                return self.shield(self.record("argument", detail=detail))
+                return self.shield(self._argument(detail))
             case "constant" | "input":
-                return self.record("argument", detail=detail + slots + (constants if kind == "input" else 0))
+                return self._argument(detail + slots + (constants if kind == "input" else 0))
             case "add":
                 signed = self._signed_parts(position, 1)
                 if (
@@ -178,7 +226,7 @@ class _Lowering:
             def shield(slot: int) -> int:
                 return self.record("freeze", self.record(test, condition), self.shield(slot))
 
-            return _Lowering(self.template, self.record, shield, (self.varies, self.may_be_infinite))
+            return _Lowering(self.template, self.record, shield, self.traits)
 
         return condition, branch("is_false"), branch("is_true")
 
@@ -193,6 +241,8 @@ class _Lowering:
         if kind in ("near_one", "near_zero"):
             steps = [step for operand in operands for step in self.filled(self.scaled(operand))]
             return Scaled(*self.record.pair(kind, *steps))
+        if kind in (SUM, PRODUCT):
+            return self._scaled_terms(position)
         if kind is FUNCTIONS["exp"]:
             return Scaled(None, self.value(operands[0]))
         if kind is FUNCTIONS["expm1"]:
@@ -209,6 +259,20 @@ class _Lowering:
         if isinstance(kind, Function) and kind.log is not None:
             return Scaled(None, self._call(kind, kind.log, operands))
         return Scaled(self.value(position), None)
+
+    def _scaled_terms(self, position: int) -> Scaled:
+        """Lower a sum or a product of like terms."""
+        kind, (table, term), _ = self.parts[position]
+        numbers, number = self.value(table), self.scaled(term)
+        if kind is PRODUCT:
+            mantissa, log = self._normalised(number)
+            return Scaled(
+                None if mantissa is None else self.record("product_of_terms", numbers, mantissa),
+                None if log is None else self.record("sum_of_terms", numbers, log),
+            )
+        if number.log is None:
+            return Scaled(self.value(position), None)
+        return Scaled(*self.record.pair("scaled_sum_of_terms", numbers, *self.filled(number)))
 
     # Products and powers
 
@@ -267,6 +331,8 @@ class _Lowering:
     def _plain_power(self, operands: Sequence[int], base: int) -> int:
         if self._is_small_whole(operands[1]):
             return self._guarded("whole_power", operands[:1], [base], self._literal(operands[1]))
+        if self._literal(operands[1]) == 0.5:
+            return self._guarded("square_root", operands[:1], [base])
         return self._guarded("power", operands, [base, self.value(operands[1])])
 
     def _scaled_power(self, position: int) -> Scaled:

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
+
+_SIZE_OF_A_SLOT = 6
+"""Each has a row of the Hessian to be put together."""
+_LINEAR_IN_TERMS = ("with_axes_of_terms", "without_axes_of_terms", "stack_of_terms", "sum_of_terms")
 
 
 class Step(NamedTuple):
@@ -30,13 +35,30 @@ class Program:
     is_scaled: bool
     is_linear: bool
     """Whether the log (or the plain value) is linear in the slots, so that no second derivative is needed."""
+    width: int
+    """About how many numbers it works on at once for each cell: the terms of its sums, and the nodes of its rules."""
+    size: int
+    """About how many simple operations must be compiled for its value."""
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """A program is looked up at every evaluation, and hashing all its steps each time would show."""
+        return hash(self.steps)
+
+    @property
+    def calls_the_user(self) -> bool:
+        return any(step.operation == "user" for step in self.steps)
 
 
 class Recorder:
-    """Collects steps, each distinct one once."""
+    """Collects steps, each distinct one once. `sizes` has those operations that are more than a simple one."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
+        self.sizes: dict[str, int] = {}
         self._positions: dict[Step, int] = {}
 
     def __call__(self, operation: str, *operands: int, detail: Any = None) -> int:
@@ -53,7 +75,7 @@ class Recorder:
         both = self(operation, *operands)
         return self("item", both, detail=0), self("item", both, detail=1)
 
-    def program(self, slots: int, arguments: int, mantissa: int, log: int, is_scaled: bool) -> Program:
+    def program(self, slots: int, arguments: int, mantissa: int, log: int, is_scaled: bool, width: int) -> Program:
         needed = {mantissa, log}
         for position in range(len(self.steps) - 1, -1, -1):
             if position in needed:
@@ -65,7 +87,8 @@ class Recorder:
         )
         degrees = _degrees(steps, slots)
         is_linear = degrees[moved[log]] <= 1 and degrees[moved[mantissa]] <= (0 if is_scaled else 1)
-        return Program(steps, slots, arguments, moved[mantissa], moved[log], is_scaled, is_linear)
+        size = sum(self.sizes.get(step.operation, 1) for step in steps) + _SIZE_OF_A_SLOT * slots
+        return Program(steps, slots, arguments, moved[mantissa], moved[log], is_scaled, is_linear, width, size)
 
 
 def _degrees(steps: tuple[Step, ...], slots: int) -> list[int]:
@@ -75,10 +98,12 @@ def _degrees(steps: tuple[Step, ...], slots: int) -> list[int]:
         of = [degrees[operand] for operand in step.operands]
         if step.operation == "argument":
             degree = int(step.detail < slots)
-        elif step.operation in ("add", "subtract"):
+        elif step.operation in ("add", "subtract", *_LINEAR_IN_TERMS):
             degree = max(of)
         elif step.operation == "multiply" or (step.operation == "divide" and not of[1]):
             degree = min(2, sum(of))
+        elif step.operation == "table_of_terms":
+            degree = 0
         elif step.operation in ("freeze", "choose"):
             degree = max(of[1:])
         else:

@@ -1,10 +1,10 @@
-"""Compiling ahead of time, with the XLA options that suit small element-wise kernels."""
+"""Compiling JAX functions ahead of time for the CPU, with as much optimisation as their use warrants."""
 
 from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -17,14 +17,18 @@ from jax.experimental import serialize_executable
 from pccdsl._cache import remembered
 from pccdsl._errors import Error
 
-# Each is passed with one compilation, so the caller's own JAX code is not affected. Together they cut compile time
-# to about a third. A piece is too small to be worth splitting over threads; whole chunks are spread instead.
-_OPTIONS: dict[str, Any] = {
+# Options are passed with one compilation, so the caller's own JAX code is not affected.
+_OPTIMISED: dict[str, Any] = {
+    # The older code generator, where XLA still has it, takes a third of the time.
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+_UNOPTIMISED = _OPTIMISED | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+"""This compiles in a quarter of the time, and the code runs a half to a quarter as fast."""
+_IN_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""A kernel's piece is too small to be worth splitting over threads. Whole chunks of rows are spread instead."""
+_refused_options: set[str] = set()
 
 
 @cache
@@ -50,6 +54,21 @@ def _device() -> Any:
         return jax.local_devices()[0]
 
 
+@cache
+def _device_for_kernels() -> Any:
+    """Return a CPU device that computes in the calling thread.
+
+    JAX's own hands each call over to another thread, which costs more than a small kernel does.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False)
+        return client.local_devices()[0]
+    except (ImportError, TypeError):  # This is no stable part of JAX's interface.
+        return _device()
+
+
 @contextmanager
 def double_precision_on_cpu() -> Iterator[None]:
     """For JAX code that is not compiled by `compile_for`. Both settings hold for this thread alone."""
@@ -57,28 +76,38 @@ def double_precision_on_cpu() -> Iterator[None]:
         yield
 
 
-def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:
-        # XLA's options are not a stable interface, and a version that lacks one refuses it.
-        return lowered.compile()
+def _compiled(lowered: Any, options: Mapping[str, Any]) -> Any:
+    """Compile with those of the options that this version of XLA has. Its error names one that it lacks."""
+    while True:
+        tried = {name: value for name, value in options.items() if name not in _refused_options}
+        try:
+            return lowered.compile(tried)
+        except jax.errors.JaxRuntimeError as error:
+            if not tried:
+                raise
+            named = [name for name in tried if name in str(error)]
+            _refused_options.update(named)
+            if not named:
+                options = {}
 
 
 def compile_whole(function: Callable[..., Any], example: Any) -> Any:
     """For a function of all the rows at once, which XLA may therefore spread over threads."""
-    options = {name: value for name, value in _OPTIONS.items() if name != "xla_disable_hlo_passes"}
-    return _compiled(jax.jit(function).lower(example), options)
+    return _compiled(jax.jit(function).lower(example), _OPTIMISED)
 
 
-def compile_for(function: Callable[..., Any], shape: Any, key: str | None) -> Callable[..., Any]:
-    """`key` identifies the function for the cache on disk; None keeps it out."""
-    device = _device()
+def compile_for(function: Callable[..., Any], *shapes: Any, key: str | None, optimised: bool) -> Callable[..., Any]:
+    """Compile a function of arguments with these `shapes`, or load it from the cache on disk.
+
+    `key` must tell it from every other function that the package compiles. None keeps it out of the cache.
+    """
+    _refuse_after_fork()
+    device = _device_for_kernels()
 
     def make() -> Any:
         with jax.default_device(device):
-            lowered = jax.jit(function).lower(shape)
-        return _compiled(lowered, _OPTIONS)
+            lowered = jax.jit(function).lower(*shapes)
+        return _compiled(lowered, _IN_ONE_THREAD | (_OPTIMISED if optimised else _UNOPTIMISED))
 
     def load(content: bytes) -> Any:
         code, arguments_tree, results_tree = pickle.loads(content)
@@ -87,17 +116,17 @@ def compile_for(function: Callable[..., Any], shape: Any, key: str | None) -> Ca
             code, arguments_tree, results_tree, backend=device.client, execution_devices=[device]
         )
         # Code that loads may still fail to run. A failure here means only that it is compiled again.
-        jax.block_until_ready(loaded(np.ones(shape.shape, shape.dtype)))
+        jax.block_until_ready(loaded(*jax.tree.map(lambda shape: np.ones(shape.shape, shape.dtype), shapes)))
         return loaded
 
     if key is None:
         compiled = make()
     else:
-        key = f"{key} {jax.__version__} {jaxlib.version.__version__} {device.platform}"
+        key = repr((key, shapes, optimised, jax.__version__, jaxlib.version.__version__, device.platform))
         compiled = remembered(key, make, lambda made: pickle.dumps(serialize_executable.serialize(made)), load)
 
-    def run(arguments: Any) -> Any:
+    def run(*arguments: Any) -> Any:
         _refuse_after_fork()
-        return compiled(arguments)
+        return compiled(*arguments)
 
     return run

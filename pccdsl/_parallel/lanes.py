@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +23,8 @@ _thread = threading.local()
 
 
 @cache
-def _blas() -> Any:
+def _blas(has_scipy: bool) -> Any:
+    """Find the BLAS libraries that are loaded. SciPy brings one of its own, and is imported only where needed."""
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
@@ -38,7 +40,7 @@ def keep_freed_memory() -> None:
 def single_threaded_blas() -> Iterator[None]:
     """The products here are too small for BLAS's own threads, which would spin and take the cores from the lanes."""
     with _lock:
-        _limiters.append(None if _limiters else _blas().limit(limits=1))
+        _limiters.append(None if _limiters else _blas("scipy.linalg" in sys.modules).limit(limits=1))
     try:
         yield
     finally:
@@ -54,15 +56,16 @@ def _mark_as_lane() -> None:
 def in_lanes(work: Callable[[Iterator[Item]], Result], items: Sequence[Item]) -> list[Result]:
     """`work` on consecutive runs of the items. Floating-point warnings are off: callers look for NaN themselves."""
     keep_freed_memory()
+    # Within a lane the cores are already taken.
+    if len(items) < 3 or hasattr(_thread, "is_a_lane"):
+        with np.errstate(all="ignore"):
+            return [work(iter(items))]
     stop = threading.Event()
 
     def quietly(run: Sequence[Item]) -> Result:
         with np.errstate(all="ignore"):
             return work(item for item in run if not stop.is_set())
 
-    # Within a lane the cores are already taken.
-    if len(items) < 3 or hasattr(_thread, "is_a_lane"):
-        return [quietly(items)]
     size = -(-len(items) // _LANES)
     runs = [items[start : start + size] for start in range(0, len(items), size)]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy
 from matplotlib.figure import Figure
-from scipy import special
 
 from pccdsl._report.plots import COLOURS, label_ticks, legend, literal, panels
 
@@ -19,14 +19,16 @@ def quantile_plot(residuals: pd.DataFrame) -> Figure:
         ordered = np.sort(column.dropna().to_numpy())
         count = len(ordered)
         # At even steps on the normal scale, so that every point in the tails is among them.
-        evenly = special.ndtr(np.linspace(-6, 6, _MOST_POINTS)) * count
+        evenly = scipy.special.ndtr(np.linspace(-6, 6, _MOST_POINTS)) * count
         rank = (
             np.unique(np.clip(np.ceil(evenly), 1, count)).astype(int)
             if count > _MOST_POINTS
             else np.arange(1, count + 1)
         )
-        normal = special.ndtri((rank - 0.375) / (count + 0.25))
-        low, high = (special.ndtri(special.betaincinv(rank, count + 1 - rank, level)) for level in (0.025, 0.975))
+        normal = scipy.special.ndtri((rank - 0.375) / (count + 0.25))
+        low, high = (
+            scipy.special.ndtri(scipy.special.betaincinv(rank, count + 1 - rank, level)) for level in (0.025, 0.975)
+        )
         axes.fill_between(normal, low, high, color="0.88", linewidth=0)
         axes.plot(normal, normal, color="0.4", linewidth=1)
         axes.plot(normal, ordered[rank - 1], ".", color=COLOURS[0], markersize=4)

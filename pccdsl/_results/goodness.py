@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from pccdsl._data.table import Floats
 from pccdsl._errors import Doubt, ModelError
@@ -154,7 +154,7 @@ def _observed_and_expected(fitted: Fitted, people: _People, random: np.random.Ge
     weights = predictive.is_observed(people.outcome) * people.weights / repeats
     for classes, own, weight in zip(predictive.classes(rows, people.outcome), scores, weights, strict=True):
         cuts = classes.cuts(coefficients)
-        drawn = (special.ndtr(own)[:, None] > cuts).sum(axis=1) * (weight > 0)
+        drawn = (scipy.special.ndtr(own)[:, None] > cuts).sum(axis=1) * (weight > 0)
         observed = np.bincount(drawn, weight, len(classes.labels)).round(8)
         expected = weight @ np.diff(cuts, prepend=0, append=1)
         tables.append(

@@ -68,7 +68,7 @@ def map_of(node: Node, fitted: Fitted) -> Map:
 
     def apply(values: Floats) -> tuple[Floats, Floats]:
         arguments = np.repeat(values[None], formula.program.arguments, axis=0)
-        jets = kernel.evaluate(formula.program, arguments, 1, kernel.piece_size(len(values)))
+        jets = kernel.evaluate(formula.program, arguments, 1)
         return jets.value, jets.first[0] if len(jets.first) else np.zeros(len(values))
 
     return apply

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pccdsl._data.table import Floats, Indices
 from pccdsl._likelihood.outcome import Outcome
@@ -55,7 +55,7 @@ class Cells:
 
     @cached_property
     def _cuts_as_scores(self) -> list[Floats]:
-        return [special.ndtri(np.clip(each.cuts(self.coefficients), 0, 1)) for each in self.classes]
+        return [scipy.special.ndtri(np.clip(each.cuts(self.coefficients), 0, 1)) for each in self.classes]
 
     def expected(self, coefficients: Floats) -> Floats:
         shares = (np.diff(each.cuts(coefficients), prepend=0, append=1) for each in self.classes)

@@ -14,7 +14,6 @@ from pccdsl._likelihood.assembly import Slopes
 from pccdsl._likelihood.formula_cells import AllCells
 from pccdsl._likelihood.formulas import formulas_of
 from pccdsl._likelihood.rows import Rows
-from pccdsl._lower import kernel
 from pccdsl._results.estimability import at_alternatives, judge, missing_error_notes, takes_boundary_as_known
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.new_rows import new_rows
@@ -43,7 +42,7 @@ class RowExpression(Expressions):
         ]
         by_term = np.array([np.broadcast_to(value, rows.count) for value, _ in terms]).reshape(-1, rows.count)
         cells, slopes = AllCells(self._formula, rows), Slopes(blocks, rows, by_row=True)
-        jets = cells.jets([*rows.predictors(blocks, coefficients), by_term], 1, kernel.piece_size(rows.count))
+        jets = cells.jets([*rows.predictors(blocks, coefficients), by_term], 1)
         gradients = np.zeros((rows.count, len(coefficients)))
         with np.errstate(all="ignore"):
             for slot, (parameter, first) in enumerate(zip(template.parameters, jets.first, strict=True)):

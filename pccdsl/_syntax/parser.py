@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Collection
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Literal
 
 import lark
@@ -59,11 +59,17 @@ def _parser() -> lark.Lark:
     return remembered(grammar + lark.__version__, make, dump, lambda content: lark.Lark.load(io.BytesIO(content)))
 
 
+@lru_cache(maxsize=256)
+def _tree(text: str, start: Start) -> lark.ParseTree:
+    """Models that are tried one after another have most of their options in common."""
+    return _parser().parse(text, start=start)
+
+
 def parse(span: Span, start: Start, not_functions: Collection[str] = ()) -> Node:
     """In a varlist, a name directly before a bracket is a function, unless it is among `not_functions`."""
     text = _with_calls_masked(span.text, not_functions) if start == "varlist" else span.text
     try:
-        tree = _parser().parse(text, start=start)
+        tree = _tree(text, start)
     except lark.UnexpectedInput as failure:
         raise _explained(failure, span, start) from None
     nodes: dict[int, Node] = {}

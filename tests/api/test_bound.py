@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from pytest import approx
 from support import ordinal_data
 
@@ -25,3 +26,10 @@ def test_constraints_map_both_ways():
             np.linalg.slogdet(np.delete(jax.jit(jax.jacfwd(like.constrain))(u), [2, 8], axis=0))[1]
         )
     assert like.loglik(like.start).dtype == jnp.float32
+
+
+def test_too_many_crossed_levels_are_refused_before_any_search(monkeypatch):
+    monkeypatch.setattr("pccdsl._estimate.strategy.Strategy.starting_point", None)
+    row = np.arange(40_000)
+    with pytest.raises(pccdsl.ModelError, match="20,000 effects of one grouping by 1,999 of the others"):
+        pccdsl.compile("outcome(y) logit random(u: g | v: h)").bind({"y": row % 2, "g": row // 2, "h": row % 1999})

@@ -71,7 +71,7 @@ def test_kernels_ignore_the_default_device():
     program = """import jax, numpy as np
 from pccdsl._lower.xla import compile_for, double_precision_on_cpu
 jax.config.update("jax_default_device", jax.devices()[2])
-kernel = compile_for(lambda x: x + 1, jax.ShapeDtypeStruct((2,), np.float32), None)
+kernel = compile_for(lambda x: x + 1, jax.ShapeDtypeStruct((2,), np.float32), key=None, optimised=False)
 print(kernel(np.ones(2, np.float32)).device.id, jax.numpy.ones(2).device.id)
 with double_precision_on_cpu():
     print(jax.numpy.ones(2).device.id)"""
@@ -86,6 +86,5 @@ def test_code_for_another_processor_is_not_used(monkeypatch, tmp_path):
 
     monkeypatch.setenv("PCCDSL_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(_cache, "_circumstances", _cache._circumstances.__wrapped__)
-    with _cache.using_disk():
-        assert [cached_under(each) for each in ("AVX512", "AVX2", "AVX512")] == ["AVX512", "AVX2", "AVX512"]
+    assert [cached_under(each) for each in ("AVX512", "AVX2", "AVX512")] == ["AVX512", "AVX2", "AVX512"]
     assert len(list((tmp_path / "cache").iterdir())) == 2

@@ -7,6 +7,7 @@ from support import quiet
 
 import pccdsl
 from pccdsl._arguments import numbers_in
+from pccdsl._expand.expander import Expander
 
 
 def value(expression, extra=""):
@@ -98,6 +99,14 @@ def test_doubling_definitions_are_refused_not_expanded():
     doublings = " | ".join(f"a{n + 1} = sin({{a{n}}}) + cos({{a{n}}})" for n in range(60))
     with pytest.raises(pccdsl.ModelError, match="limit of 10,000,000"):
         pccdsl.compile(f"numcat(2) let(a0 = x | {doublings}) expr({{a60}})")
+
+
+def test_a_sum_of_long_sums_is_refused_after_a_few_of_its_terms(monkeypatch):
+    sizes, grow = [], Expander._grow
+    monkeypatch.setattr(Expander, "_grow", lambda self, *arguments: sizes.append(1) or grow(self, *arguments))
+    with pytest.raises(pccdsl.ModelError, match="limit of 10,000,000"):
+        pccdsl.compile("params(a:) loglik({a}*{sum(i, 1, 4000, {sum(j, 1, 4000, {i}*{j}*x)})})")
+    assert len(sizes) < 200_000
 
 
 def test_nesting_just_within_the_limit():

@@ -1,8 +1,10 @@
 """Every function of the language against SciPy, in its JAX form, its logarithm, and its form for constants."""
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
+from support import precise_derivatives
 
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.functions import FUNCTIONS
@@ -158,8 +160,6 @@ def test_value_and_derivatives(name, reference, arguments):
 
 
 def precise(function, *arguments):
-    import mpmath
-
     with mpmath.workdps(50):
         return np.array(
             [float(mpmath.log(function(mpmath, *map(mpmath.mpf, row)))) for row in np.broadcast(*arguments)]
@@ -204,3 +204,22 @@ TAILS = [
 def test_logarithm_in_the_far_tails(text, reference, arguments):
     found, _ = jets(text, arguments, scaled=True)
     np.testing.assert_allclose(found.value, precise(reference, *arguments), rtol=1e-10, atol=1e-10)
+
+
+def test_the_derivatives_of_lngamma_have_all_their_digits():
+    x = np.array([-7.3, -0.5, 1e-6, 0.2, 1, 9.99, 35, 1e7])
+    found, _ = jets("lngamma({})", [x], [0])
+    np.testing.assert_allclose(found.second[0], [float(mpmath.psi(1, each)) for each in x], rtol=1e-13)
+
+
+@pytest.mark.parametrize("text", ["gammap({}, {})", "1 - gammap({}, {})"])
+def test_the_derivatives_of_the_gamma_tails_have_their_digits(text):
+    def log_tail(a, x):
+        return mpmath.log(mpmath.gammainc(a, *((x,) if text.startswith("1") else (0, x)), regularized=True))
+
+    shapes, values = np.array([0.05, 0.7, 3.2, 40.5, 3.2]), np.array([0.3, 0.01, 3.1, 25, 70])
+    found, order = jets(text, [shapes, values], [0, 1], scaled=True)
+    for cell, at in enumerate(zip(shapes, values, strict=True)):
+        _, gradient, hessian = precise_derivatives(log_tail, at)
+        np.testing.assert_allclose(found.first[:, cell], gradient[order], rtol=1e-9)
+        np.testing.assert_allclose(found.second[:, cell], hessian[np.ix_(order, order)][np.triu_indices(2)], rtol=1e-8)

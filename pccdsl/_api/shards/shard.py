@@ -44,7 +44,8 @@ def under(rule: Rule, problem: Problem, stream: int = 0) -> Problem:
     """Different values of `stream` give independent points."""
     quadrature = problem.integrator.quadrature
     if quadrature and (quadrature.nodes, quadrature.by_panels) != (rule.nodes, rule.by_panels):
-        problem = problem.integrated(replace(quadrature, nodes=rule.nodes, by_panels=rule.by_panels), problem.by_row)
+        asked = replace(quadrature, nodes=rule.nodes, by_panels=rule.by_panels, is_normal=False)
+        problem = problem.integrated(asked, problem.by_row)
     return problem.with_random_points(np.array(rule.planned_at), 2 * stream + rule.seed) if rule.planned_at else problem
 
 

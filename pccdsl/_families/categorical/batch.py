@@ -22,7 +22,7 @@ def batch_derivatives(likelihood: CoarsenedLikelihood, coefficients: Floats, wei
     logs, slopes, bends = np.empty((count, draws)), np.zeros((count, size, draws)), np.zeros((count, size, size, draws))
     for formula in expressions.formulas:
         template = formula.template
-        jets = AllCells(formula, Rows(draws, {}, ())).jets(predictors, 2, expressions.piece, in_sum=True)
+        jets = AllCells(formula, Rows(draws, {}, ())).jets(predictors, 2, expressions.workload, in_sum=True)
         places = [
             blocks[parameter].positions[elements, 0]
             for parameter, elements in zip(template.parameters, template.elements, strict=True)

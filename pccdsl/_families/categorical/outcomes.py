@@ -75,7 +75,6 @@ def read_outcomes(table: Table, spec: ModelSpec, categories: Categories) -> Outc
         patterns, sets = (
             _from_cells(table, columns[0], categories) if spec.outcome else _from_ends(table, columns, categories)
         )
-        _check_size(table, len(sets), count)
         if spec.outcome:
             _warn_of_touching_ranges(table, columns[0], sets, categories)
         weights = np.zeros((len(sets), count))
@@ -185,6 +184,7 @@ def _from_cells(table: Table, name: str, categories: Categories) -> tuple[Indice
         column = distinct_cells(
             table.series(name), lambda cell: "?" if str(cell).strip() == "?" else table.text_of(cell)
         )
+    _check_size(table, len(column.texts), categories.count)
     as_labels, as_codes = category_lookup((), categories.labels), category_lookup(categories.codes, None)
 
     def read(texts: Sequence[str]) -> list[list[int] | str]:
@@ -270,4 +270,5 @@ def _from_ends(table: Table, names: Sequence[str], categories: Categories) -> tu
     if (first > last).any():
         raise table.refuse(first > last, names, "the first possible category comes after the last")
     distinct, patterns = np.unique(first * categories.count + last, return_inverse=True)
+    _check_size(table, len(distinct), categories.count)
     return patterns, [list(range(code // categories.count, code % categories.count + 1)) for code in distinct]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from pccdsl._data.export import frame_of
 from pccdsl._data.table import Flags, Floats, Indices, Table
@@ -61,7 +61,7 @@ class CategoricalPredictive(Predictive):
         place, order = random.uniform(size=rows.count), np.arange(shares.shape[1]) - drawn[:, None]
         below = (shares * (order < 0)).sum(axis=1) + place * shares[every, drawn]
         above = (shares * (order > 0)).sum(axis=1) + (1 - place) * shares[every, drawn]
-        scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+        scores = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
         return np.where(np.isnan(given[:, -1]), np.nan, scores)[None]
 
     def outcome_to_condition_on(self, table: Table) -> Outcomes:

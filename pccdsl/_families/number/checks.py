@@ -11,11 +11,14 @@ from pccdsl._estimate.estimates import Findings
 from pccdsl._estimate.strategy import Strategy
 from pccdsl._families.number.continuous import ContinuousDistribution
 from pccdsl._families.number.counts import CountDistribution
+from pccdsl._families.number.known_forms import is_a_distribution
 from pccdsl._families.number.outcomes import Observations
 from pccdsl._families.number.problem import NumberProblem
 from pccdsl._families.number.survey import Survey
 
 _ROWS_CHECKED = 40
+_CHEAP_TO_EVALUATE = 500
+"""Rows. Evaluating so many costs less than picking out a few."""
 
 
 class NumberStrategy(Strategy[NumberProblem]):
@@ -28,9 +31,13 @@ class NumberStrategy(Strategy[NumberProblem]):
                 "not allow for groups that the truncation has hidden altogether."
             )
         with np.errstate(all="ignore"):
+            _refuse_rows_on_a_knife_edge(problem, u)
+            # A doubtful fit may have left the range in which the formula can be computed, so it is always surveyed.
+            is_regular = findings.optimum.converged and not findings.optimum.geometry.flat.size
+            if is_regular and is_a_distribution(problem.model.expansion):
+                return
             scaled = problem.transform.constrain(u)
             chosen = _telling_rows(problem, scaled)
-            _refuse_rows_on_a_knife_edge(problem, chosen, u)
             distribution = problem.model.distribution(problem.by_row.rows.take(chosen), scaled)
             if isinstance(distribution, CountDistribution):
                 _check_total(problem, chosen, distribution, findings)
@@ -75,14 +82,19 @@ def _place(problem: NumberProblem, distinct_row: int) -> str:
     return f" ({problem.sample.selection.table.place(row)})" if problem.sample.inputs else ""
 
 
-def _refuse_rows_on_a_knife_edge(problem: NumberProblem, chosen: Indices, u: Floats) -> None:
+def _refuse_rows_on_a_knife_edge(problem: NumberProblem, u: Floats) -> None:
     """A time of 0 has a finite Weibull density only where the shape is exactly 1, and a search may start there."""
-    few, step = problem.by_row.subset(chosen), 1e-9 * np.random.default_rng(0).normal(size=len(u))
-    assert isinstance(few.outcome, Observations)
-    nearby = [few.values(problem.transform.constrain(u + side * step)) for side in (1, -1)]
-    values = few.outcome.lower[few.outcome.is_exact & ~np.isfinite(nearby).any(axis=0)]
-    if len(values):
-        raise problem.outside_the_support(problem.outcome.is_exact & np.isin(problem.outcome.lower, values))
+    rows = problem.by_row
+    if rows.rows.count > _CHEAP_TO_EVALUATE:
+        rows = rows.subset(_telling_rows(problem, problem.transform.constrain(u)))
+    assert isinstance(rows.outcome, Observations)
+    step, is_on_an_edge = 1e-9 * np.random.default_rng(0).normal(size=len(u)), rows.outcome.is_exact
+    for side in (1, -1):
+        is_on_an_edge = is_on_an_edge & ~np.isfinite(rows.values(problem.transform.constrain(u + side * step)))
+        if not is_on_an_edge.any():
+            return
+    values = rows.outcome.lower[is_on_an_edge]
+    raise problem.outside_the_support(problem.outcome.is_exact & np.isin(problem.outcome.lower, values))
 
 
 def _report_flaw(findings: Findings, message: str) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pccdsl._data.table import Flags, Floats, Indices
 from pccdsl._expand.inputs import OUTCOME
@@ -19,7 +19,6 @@ from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.formula_cells import CellsAt
 from pccdsl._likelihood.formulas import Formula
 from pccdsl._likelihood.rows import Rows
-from pccdsl._lower.kernel import PIECE_FOR_RESULTS
 
 _DISTANCES_TRIED = [
     sign * 2.0 ** (power * direction) for power in range(60) for direction in (1, -1) for sign in (1, -1)
@@ -50,7 +49,7 @@ class ContinuousDistribution(Distribution):
     def as_written(self, row: Indices, y: Floats) -> Floats:
         """The log-odds, and NaN where F is not between 0 and 1, or falls."""
         cells = CellsAt(self.formula, self.rows, row, {OUTCOME: y})
-        return cells.jets(self.predictors, 0, PIECE_FOR_RESULTS).value if len(row) else np.zeros(0)
+        return cells.jets(self.predictors, 0).value if len(row) else np.zeros(0)
 
     @cached_property
     def _anchors(self) -> tuple[Floats, Floats]:
@@ -85,8 +84,8 @@ class ContinuousDistribution(Distribution):
         slopes = Slopes(self.blocks, self.rows, by_row=True)
         if inside.any():
             cells = CellsAt(self.formula, self.rows, row[inside], {OUTCOME: y[inside]})
-            jets = cells.jets(self.predictors, 1, PIECE_FOR_RESULTS)
-            factors = weights[inside] * special.expit(jets.value) * special.expit(-jets.value)
+            jets = cells.jets(self.predictors, 1)
+            factors = weights[inside] * scipy.special.expit(jets.value) * scipy.special.expit(-jets.value)
             for slot, first in enumerate(jets.first):
                 slopes.add(cells, slot, np.where(np.abs(factors) > 1e-300, factors * first, 0))
         return slopes.finish().T
@@ -96,12 +95,11 @@ class ContinuousDistribution(Distribution):
 
     def densities(self, y: Floats) -> Floats:
         cells = CellsAt(self.density, self.rows, self.all_rows, {OUTCOME: y})
-        logs = cells.jets(self.predictors, 0, PIECE_FOR_RESULTS).value
+        logs = cells.jets(self.predictors, 0).value
         return np.where(np.isfinite(self.log_odds(self.all_rows, y)), np.exp(logs), 0)
 
-    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats) -> Floats:
-        is_cheap = max(len(unit), self.rows.count) <= PIECE_FOR_RESULTS
-        return solve_rising(log_odds, unit, targets, self._anchors[0][unit], self.spread, is_cheap)
+    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
+        return solve_rising(log_odds, unit, targets, self._anchors[0][unit], self.spread, tolerance)
 
     def means(self, lower: Floats, upper: Floats) -> Floats:
         return self._integrated(lower, upper)[0]

@@ -62,7 +62,7 @@ class CountDistribution(Distribution):
     def densities(self, y: Floats) -> Floats:
         return np.full(len(y), np.nan)
 
-    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats) -> Floats:
+    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
         below, above = np.full(len(unit), self.lowest - 1), np.full(len(unit), np.inf)
         while len(open_ := np.flatnonzero((above - below > 1) & (below < HIGHEST_COUNT))):
             low, high = below[open_], above[open_]

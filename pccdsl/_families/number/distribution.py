@@ -11,12 +11,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pccdsl._data.table import Flags, Floats, Indices
 
 LogOdds = Callable[[Indices, Floats], Floats]
 """From rows or units, and a value y for each, to the log-odds of Y ≤ y."""
+EXACTLY = 1e-14
+"""As a tolerance for log-odds, this leaves only rounding error."""
 
 
 class Distribution(ABC):
@@ -41,7 +43,7 @@ class Distribution(ABC):
         """The slope of F at one y for each row; NaN where F moves in steps."""
 
     @abstractmethod
-    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats) -> Floats:
+    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
         """The lowest y at which a mixture of these rows reaches each target. Row `unit` is one of that unit's."""
 
     @abstractmethod
@@ -71,14 +73,16 @@ class Mixture:
         each = self.distribution.log_odds(row, np.tile(y, components)).reshape(components, -1)
         shares = self.shares[:, unit]
         each = np.where(shares > 0, each, 0.0)
-        below, above = (special.logsumexp(special.log_expit(sign * each), axis=0, b=shares) for sign in (1, -1))
+        below, above = (
+            scipy.special.logsumexp(scipy.special.log_expit(sign * each), axis=0, b=shares) for sign in (1, -1)
+        )
         return np.asarray(below - above)
 
-    def quantiles(self, unit: Indices, targets: Floats) -> Floats:
-        """At these log-odds."""
+    def quantiles(self, unit: Indices, targets: Floats, tolerance: float = EXACTLY) -> Floats:
+        """Find the values of y whose log-odds are within `tolerance` of these."""
         values, is_asked = np.full(len(unit), np.nan), self.is_valid[unit] & ~np.isnan(targets)
         if is_asked.any():
-            values[is_asked] = self.distribution.solve(self.log_odds, unit[is_asked], targets[is_asked])
+            values[is_asked] = self.distribution.solve(self.log_odds, unit[is_asked], targets[is_asked], tolerance)
         return values
 
     def quantiles_between(self, lower: Floats, upper: Floats, levels: Floats | float) -> Floats:
@@ -103,14 +107,17 @@ class Mixture:
 
 def log_between(low: Floats, high: Floats) -> Floats:
     """ln (F(b) − F(a)) = ln F(b) (1 − F(a)) (1 − odds(a)/odds(b)), from the log-odds at both."""
-    logs = special.log_expit(high) + special.log_expit(-low) + np.log(-np.expm1(low - high))
+    logs = scipy.special.log_expit(high) + scipy.special.log_expit(-low) + np.log(-np.expm1(low - high))
     return np.where(low >= high, -np.inf, logs)
 
 
 def part_way(low: Floats, high: Floats, levels: Floats | float) -> Floats:
     """The log-odds of (1 − level) F(a) + level F(b)."""
     below, above = (
-        np.logaddexp(np.log1p(-levels) + special.log_expit(sign * low), np.log(levels) + special.log_expit(sign * high))
+        np.logaddexp(
+            np.log1p(-levels) + scipy.special.log_expit(sign * low),
+            np.log(levels) + scipy.special.log_expit(sign * high),
+        )
         for sign in (1, -1)
     )
     return np.asarray(below - above)

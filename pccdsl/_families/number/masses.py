@@ -16,7 +16,6 @@ from pccdsl._likelihood.formula_cells import CellsAt
 from pccdsl._likelihood.formula_set import FormulaSet
 from pccdsl._likelihood.logsum import LogSum
 from pccdsl._likelihood.rows import Rows
-from pccdsl._lower.kernel import PIECE_FOR_RESULTS
 
 _CELLS_OF_A_LONG_RUN = 500
 
@@ -30,7 +29,7 @@ class Masses:
 
     def logs(self, row: Indices, counts: Floats) -> Floats:
         cells = CellsAt(self.expressions.formulas[0], self.rows, row, {OUTCOME: counts})
-        return cells.jets(self.predictors, 0, PIECE_FOR_RESULTS).value
+        return cells.jets(self.predictors, 0).value
 
     def summation(self, row: Indices, first: Floats, last: Floats, expected: Floats | None = None) -> Summation:
         return Summation(lambda owner, counts: self.logs(row[owner], counts), first, last, expected)

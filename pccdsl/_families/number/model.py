@@ -20,6 +20,7 @@ from pccdsl._families.number.densities import ContinuousChunk, derived_expressio
 from pccdsl._families.number.distribution import Distribution
 from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes
 from pccdsl._families.number.jax_form import continuous_logliks, count_logliks
+from pccdsl._families.number.known_forms import is_normal_in_effects
 from pccdsl._families.number.masses import CountChunk, Masses, cells_per_row
 from pccdsl._families.number.outcomes import Observations, read_observations
 from pccdsl._likelihood.engine import Chunk, RowLikelihood
@@ -102,6 +103,10 @@ class ContinuousModel(NumberModel):
     @cached_property
     def _log_odds(self) -> Formula:
         return self.formulas_of([self._derived[1]], scaled=False)[0]
+
+    def is_normal_in_effects(self, outcome: Outcome) -> bool:
+        assert isinstance(outcome, Observations)
+        return bool(outcome.is_exact.all() and not outcome.is_truncated.any()) and is_normal_in_effects(self.expansion)
 
     def chunks(self, rows: Rows, seen: Observations, expressions: FormulaSet) -> list[ContinuousChunk]:
         def chunk_of(span: slice) -> ContinuousChunk:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from pccdsl._data.table import Flags, Floats, Indices, Table
 from pccdsl._errors import ModelError, caution, counted
@@ -152,7 +152,9 @@ class NumberPredictive(Predictive):
             )
             log_odds = within_window(part_way(low, high, levels[unit]), *ends(every, seen.floor, seen.ceiling))
             return np.where(
-                is_possible, -np.sign(log_odds) * special.ndtri_exp(special.log_expit(-np.abs(log_odds))), np.nan
+                is_possible,
+                -np.sign(log_odds) * scipy.special.ndtri_exp(scipy.special.log_expit(-np.abs(log_odds))),
+                np.nan,
             )
 
         return statistics.of_each_row(self.model, rows, coefficients, scores)[None]
@@ -189,7 +191,7 @@ class NumberPredictive(Predictive):
             low = mixture.log_odds(every, seen.floor[unit] - mixture.distribution.step)[:, None]
             high = mixture.log_odds(every, seen.ceiling[unit])[:, None]
             at_edges = mixture.log_odds(np.repeat(every, edges.shape[1]), edges[unit].ravel()).reshape(len(unit), -1)
-            return np.asarray(special.expit(within_window(np.clip(at_edges, low, high), low, high)))
+            return np.asarray(scipy.special.expit(within_window(np.clip(at_edges, low, high), low, high)))
 
         return statistics.of_each_row(self.model, rows, coefficients, within, effects)
 

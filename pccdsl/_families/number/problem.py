@@ -10,8 +10,8 @@ import numpy as np
 from pccdsl._data.table import Flags, Floats
 from pccdsl._errors import Error
 from pccdsl._expand.build import Expr
-from pccdsl._families.number.concavity import is_location_and_scale
 from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes
+from pccdsl._families.number.known_forms import is_location_and_scale
 from pccdsl._families.number.model import NumberModel
 from pccdsl._families.number.outcomes import Observations, describe
 from pccdsl._likelihood import invalid

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pccdsl._data.table import Floats, Indices
 from pccdsl._families.number.distribution import Distribution, Mixture, log_between
@@ -59,15 +59,15 @@ def mean_with_gradient(mixture: Mixture) -> Floats:
 
 def cdf_with_gradient(mixture: Mixture, y: Floats) -> Floats:
     gradients = mixture.distribution.cdf_gradients(np.tile(y, len(mixture.shares)))
-    return np.column_stack([special.expit(mixture.log_odds(np.arange(len(y)), y)), mixture.average(gradients)])
+    return np.column_stack([scipy.special.expit(mixture.log_odds(np.arange(len(y)), y)), mixture.average(gradients)])
 
 
 def quantile_with_gradient(mixture: Mixture, levels: Floats) -> Floats:
     """F(quantile) stays at its level, so the quantile moves by −dF/f."""
-    quantiles = mixture.quantiles(np.arange(len(levels)), special.logit(levels))
+    quantiles = mixture.quantiles(np.arange(len(levels)), scipy.special.logit(levels))
     distribution, at = mixture.distribution, np.tile(quantiles, len(mixture.shares))
     slopes, densities = mixture.average(distribution.cdf_gradients(at)), mixture.average(distribution.densities(at))
-    is_on_a_jump = np.abs(mixture.log_odds(np.arange(len(levels)), quantiles) - special.logit(levels)) > 1e-6
+    is_on_a_jump = np.abs(mixture.log_odds(np.arange(len(levels)), quantiles) - scipy.special.logit(levels)) > 1e-6
     return np.column_stack([quantiles, np.where(is_on_a_jump[:, None], np.nan, -slopes / densities[:, None])])
 
 
@@ -81,6 +81,6 @@ def mean_and_median(mixture: Mixture, lower: Floats, upper: Floats) -> Floats:
         # The quantile is of a mixture that is then cut to these ends, which would count them a second time.
         is_possible = (mixture.shares > 0) & ((logs > -np.inf) | is_exact)
         before = np.where(is_possible, np.log(mixture.shares) - np.where(is_exact, 0, logs), -np.inf)
-        mixture = Mixture(distribution, special.softmax(before, axis=0))
+        mixture = Mixture(distribution, scipy.special.softmax(before, axis=0))
     means = np.where(is_exact, lower, np.where(mixture.is_valid, means, np.nan))
     return np.column_stack([means, mixture.quantiles_between(lower, upper, 0.5)])

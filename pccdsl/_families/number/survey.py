@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pccdsl._data.table import Floats
 from pccdsl._families.number.continuous import ContinuousDistribution
@@ -14,6 +13,13 @@ from pccdsl._families.number.distribution import Mixture
 _LEVELS = np.linspace(-13, 13, 27)
 """As log-odds. About 2 in a million lie beyond each end."""
 _SMALLEST_JUMP = 1e-6
+_NEAR_A_LEVEL = 1e-6
+"""In log-odds. Any jump that is worth reporting is larger, so a level that falls within one is still placed on it."""
+
+
+def _probability(log_odds: Floats) -> Floats:
+    """This is SciPy's `expit`, which would take longer to import than a small fit takes."""
+    return np.asarray(1 / (1 + np.exp(-log_odds)))
 
 
 class Flaw(NamedTuple):
@@ -28,7 +34,7 @@ class Survey:
     def __init__(self, fitted: ContinuousDistribution, values: Floats) -> None:
         self.fitted, count = fitted, fitted.rows.count
         row, levels = np.repeat(np.arange(count), len(_LEVELS)), np.tile(_LEVELS, count)
-        self.quantiles = Mixture(fitted, np.ones((1, count))).quantiles(row, levels).reshape(count, -1)
+        self.quantiles = Mixture(fitted, np.ones((1, count))).quantiles(row, levels, _NEAR_A_LEVEL).reshape(count, -1)
         values = np.append(values, fitted.typical)
         of_data = np.append(np.quantile(values, np.linspace(0, 1, 50)), np.linspace(values.min(), values.max(), 100))
         grid = np.sort(np.hstack([self.quantiles, np.tile(of_data, (count, 1))]), axis=1)
@@ -39,7 +45,7 @@ class Survey:
         self.jumps = np.where((narrow > _SMALLEST_JUMP) & (wide < 1.05 * narrow), narrow, 0)
 
     def _cdf(self, y: Floats) -> Floats:
-        return np.asarray(special.expit(self.fitted.log_odds(self.row, y.ravel())).reshape(y.shape))
+        return _probability(self.fitted.log_odds(self.row, y.ravel())).reshape(y.shape)
 
     def _as_written(self, y: Floats) -> Floats:
         return self.fitted.as_written(self.row, y.ravel()).reshape(y.shape)
@@ -66,4 +72,4 @@ class Survey:
         """The largest among the rows."""
         row = np.flatnonzero((self.quantiles == side * np.inf).any(axis=1))
         log_odds = self.fitted.log_odds(row, np.full(len(row), side * 1e20 * self.fitted.spread))
-        return float(special.expit(-side * log_odds).max(initial=0))
+        return float(_probability(-side * log_odds).max(initial=0))

@@ -17,7 +17,6 @@ import numpy as np
 from pccdsl._data.design import as_array
 from pccdsl._data.table import Floats, Indices
 from pccdsl._expand.structure import degree
-from pccdsl._families.probit.chunk import PIECE
 from pccdsl._families.probit.likelihood import ProbitLikelihood
 from pccdsl._families.probit.model import ProbitModel
 from pccdsl._likelihood.constraints import Transform
@@ -43,7 +42,7 @@ class Anchors:
     """The unconstrained numbers that the limits stand in for."""
 
     def jets(self, scaled: Floats) -> kernel.Jets:
-        return kernel.evaluate(self.program, np.vstack([self.predictors @ scaled, self.other_arguments]), 2, PIECE)
+        return kernel.evaluate(self.program, np.vstack([self.predictors @ scaled, self.other_arguments]), 2)
 
     def gradients(self, jets: kernel.Jets) -> Floats:
         return np.asarray(np.einsum("sa,sac->ac", jets.first, self.predictors))

@@ -26,8 +26,6 @@ from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 if TYPE_CHECKING:
     from pccdsl._families.probit.model import ProbitModel
 
-PIECE = 1024
-
 
 @dataclass(frozen=True)
 class _Limits:
@@ -81,7 +79,7 @@ class Rectangles:
         predictors = self.rows.predictors(model.coefficients.blocks, coefficients)
         table = np.tile(np.repeat([-OPEN_END, OPEN_END], count), (self.rows.count, 1))
         scales = np.zeros(self.rows.count)
-        jets = [limit.cells.jets(predictors, 2, PIECE) for limit in self.limits]
+        jets = [limit.cells.jets(predictors, 2) for limit in self.limits]
         for limit, limit_jets in zip(self.limits, jets, strict=True):
             if limit.column is None:
                 scales[limit.cells.row] += limit_jets.value - LOG_ROOT_TWO_PI

@@ -14,10 +14,12 @@ import numpy as np
 from pccdsl._data.table import Floats, Indices
 from pccdsl._errors import ModelError
 from pccdsl._families.probit.expansion import Correlation
-from pccdsl._lower.xla import double_precision_on_cpu
+from pccdsl._lower.xla import compile_for
 
 Array = Any
 LEAST_EIGENVALUE = 1e-6
+_FEW_CORRELATIONS = 30
+"""Up to so many, the map's derivatives take a negligible part of a fit even without XLA's optimisation."""
 
 
 def _spread(values: Array, places: Indices, xp: Any) -> Array:
@@ -198,8 +200,10 @@ class PositiveDefinite:
         return jnp.linalg.slogdet(jax.jacfwd(lambda at: self.constrain(at, jnp))(u))[1]
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        with double_precision_on_cpu():
-            jacobian, curvature = _differentiated(self.structure, self.one_to_one)(self._pattern, u, gradient)
+        arguments = self._pattern, u, gradient
+        shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arguments)
+        with jax.enable_x64(True):
+            jacobian, curvature = _differentiated(self.structure, self.one_to_one, shapes)(*arguments)
         return np.asarray(jacobian), np.asarray(curvature)
 
 
@@ -236,11 +240,12 @@ def _constrain(structure: Correlation, one_to_one: bool, pattern: tuple[Array, .
 
 
 @lru_cache(maxsize=16)
-def _differentiated(structure: Correlation, one_to_one: bool) -> Callable[..., Any]:
+def _differentiated(structure: Correlation, one_to_one: bool, shapes: tuple[Any, ...]) -> Callable[..., Any]:
     def both(pattern: tuple[Array, ...], u: Array, gradient: Array) -> tuple[Array, Array]:
         def coefficients(at: Array) -> Array:
             return _constrain(structure, one_to_one, pattern, at, jnp)
 
         return jax.jacfwd(coefficients)(u), jax.hessian(lambda at: gradient @ coefficients(at))(u)
 
-    return jax.jit(both)
+    key = repr(("correlations of responses", structure, one_to_one))
+    return compile_for(both, *shapes, key=key, optimised=len(structure.entries) > _FEW_CORRELATIONS)

@@ -14,7 +14,7 @@ from pccdsl._data.cells import shortest
 from pccdsl._data.table import Flags, Floats, Indices, Table
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
-from pccdsl._families.probit.chunk import PIECE, Rectangles
+from pccdsl._families.probit.chunk import Rectangles
 from pccdsl._families.probit.correlation import Correlations, PositiveDefinite
 from pccdsl._families.probit.expansion import DF, ProbitExpansion, Response
 from pccdsl._families.probit.factor_jax import OverFactors
@@ -100,7 +100,7 @@ class ProbitModel(Model):
         predictors = rows.predictors(self.coefficients.blocks, coefficients)
         values = np.array(
             [
-                [AllCells(formula, rows).jets(predictors, 0, PIECE).value[0] for formula in pair]
+                [AllCells(formula, rows).jets(predictors, 0).value[0] for formula in pair]
                 for pair in self.moment_formulas
             ]
         )

@@ -7,6 +7,7 @@ Values of the effects are arrays of nodes × groups × effects.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -22,11 +23,25 @@ The spread is the symmetric root of the covariance that the curvature implies.
 """
 
 
+@cache
 def hermite_rule(count: int, dimensions: int) -> tuple[Array, Array]:
     """Nodes × dimensions, and the logs of the weights with which a sum approximates ∫ f(z) dz / √(2π)^dimensions."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     grid = np.indices([count] * dimensions).reshape(dimensions, -1).T
     return nodes[grid], (np.log(weights / weights.sum()) + nodes**2 / 2)[grid].sum(axis=1)
+
+
+@cache
+def difference_stencil(size: int) -> tuple[Array, Array]:
+    """Return the points for central differences, and the matrix from second differences to the flattened Hessian.
+
+    The points are 0, then each axis and each sum of two axes, and then the negatives of those.
+    """
+    axes, (row, column) = np.eye(size), np.triu_indices(size, 1)
+    directions = np.vstack([axes, axes[row] + axes[column]])
+    # The second difference along a direction d is d′ H d, which is linear in H.
+    products = (directions[:, :, None] * directions[:, None, :]).reshape(len(directions), -1)
+    return np.vstack([0 * axes[:1], directions, -directions]), np.linalg.pinv(products).T
 
 
 def start_of_search(groups: int, dimensions: int, dtype: Any, xp: Any) -> ModeSearch:
@@ -41,16 +56,13 @@ def around(centre: Array, spread: Array, points: Array) -> Array:
 def toward_mode(log_joint: Callable[[Array], Array], search: ModeSearch, xp: Any) -> ModeSearch:
     """One Newton step by differences, or half of the last step if that went downhill."""
     mode, step, spread, best = search
-    size, (row, column) = mode.shape[1], np.triu_indices(mode.shape[1], 1)
+    size = mode.shape[1]
     # Differences over a hundredth of the spread would be lost to rounding in single precision.
     width, axes = 0.01 if mode.dtype == np.float64 else 0.2, np.eye(size)
-    directions = np.vstack([axes, axes[row] + axes[column]])
-    stencil = xp.asarray(width * np.vstack([0 * axes[:1], directions, -directions]), mode.dtype)
-    values = log_joint(around(mode + step, spread, stencil))
-    here, above, below = values[0], values[1 : 1 + len(directions)].T, values[1 + len(directions) :].T
-    # The bend along a direction d is d′ H d, which is linear in H.
-    products = (directions[:, :, None] * directions[:, None, :]).reshape(len(directions), -1)
-    bends = (2 * here[:, None] - above - below) / width**2 @ xp.asarray(np.linalg.pinv(products).T, mode.dtype)
+    points, to_hessian = difference_stencil(size)
+    values = log_joint(around(mode + step, spread, xp.asarray(width * points, mode.dtype)))
+    here, above, below = values[0], values[1 : 1 + len(to_hessian)].T, values[1 + len(to_hessian) :].T
+    bends = (2 * here[:, None] - above - below) / width**2 @ xp.asarray(to_hessian, mode.dtype)
     is_better, inverse = here >= best - 1e-9, xp.linalg.inv(spread)
     # Beyond the steepest bend, as at a wild trial of the coefficients, the spread could not be inverted again.
     steepest = float(np.finfo(mode.dtype).eps) ** -1.5

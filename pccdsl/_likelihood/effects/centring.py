@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,19 +69,21 @@ class Centring:
         straight, crossed = (mixing[one][:, a] * mixing[other][:, b] for a, b in ((one, other), (other, one)))
         return np.asarray(straight + crossed * (one != other))
 
+    @cached_property
+    def _forward(self) -> Floats:
+        return self._on_covariances(self.mixing)
+
     def mixed(self, values: Floats, backward: bool = False) -> Floats:
         """From the centred effects' sds and correlations to the user's."""
         (one, other), size = self.pairs, len(self.mixing)
-        mixing = np.asarray(np.linalg.inv(self.mixing), float) if backward else self.mixing
-        covariances = self._on_covariances(mixing) @ self._covariances(values)
+        linear = self._on_covariances(np.asarray(np.linalg.inv(self.mixing), float)) if backward else self._forward
+        covariances = linear @ self._covariances(values)
         sds = np.sqrt(covariances[:size])
         return np.append(sds, (covariances / (sds[one] * sds[other]))[size:])
 
     def derivatives(self, values: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         """Of `mixed`, as a constraint gives them. Both sides are products, and the map between is linear."""
-        from scipy.linalg import solve_triangular
-
-        size, linear = len(self.mixing), self._on_covariances(self.mixing)
+        size, linear = len(self.mixing), self._forward
         one, other, own = (np.eye(len(values))[index] for index in (*self.pairs, slice(None)))
         own = own * (np.arange(len(values)) >= size)
 
@@ -92,7 +95,7 @@ class Centring:
         (first, second), (user_first, user_second) = of_covariances(values), of_covariances(self.mixed(values))
         if not user_first.diagonal().all():
             return np.nan * first, np.nan * first
-        inverse = solve_triangular(user_first, np.eye(len(values)), lower=True, check_finite=False)
+        inverse = np.linalg.inv(user_first.T).T  # With the triangle above the diagonal, nothing is pivoted.
         jacobian, pulls = inverse @ linear @ first, gradient @ inverse
         of_the_user_s = jacobian.T @ np.tensordot(pulls, user_second, 1) @ jacobian
         return jacobian, np.tensordot(pulls @ linear, second, 1) - of_the_user_s

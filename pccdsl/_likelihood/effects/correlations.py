@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._data.table import Floats, Indices
-from pccdsl._lower.xla import double_precision_on_cpu
+from pccdsl._lower.xla import compile_for
 
 Array = Any
 
@@ -46,8 +47,8 @@ class CorrelationMatrix:
         return xp.sum(powers * (math.log(4) - xp.logaddexp(0, u) - xp.logaddexp(0, -u)) - math.log(2))
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        with double_precision_on_cpu():
-            jacobian, curvature = _differentiated(u, gradient)
+        with jax.enable_x64(True):
+            jacobian, curvature = _differentiated(self.size)(u, gradient)
         return np.asarray(jacobian), np.asarray(curvature)
 
 
@@ -67,7 +68,11 @@ def _correlations(u: Array, xp: Any) -> Array:
     return xp.stack(correlations)
 
 
-@jax.jit
-def _differentiated(u: Array, gradient: Array) -> tuple[Array, Array]:
-    correlations = partial(_correlations, xp=jnp)
-    return jax.jacfwd(correlations)(u), jax.hessian(lambda at: gradient @ correlations(at))(u)
+@cache
+def _differentiated(size: int) -> Callable[..., Any]:
+    def both(u: Array, gradient: Array) -> tuple[Array, Array]:
+        correlations = partial(_correlations, xp=jnp)
+        return jax.jacfwd(correlations)(u), jax.hessian(lambda at: gradient @ correlations(at))(u)
+
+    vector = jax.ShapeDtypeStruct((size,), np.float64)
+    return compile_for(both, vector, vector, key="correlations of effects", optimised=False)

@@ -6,7 +6,7 @@ from copy import copy
 from typing import Self
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pccdsl._data.table import Floats
 from pccdsl._likelihood.assembly import Totals
@@ -38,7 +38,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
         self.of_distinct = grouping.take(self.distinct)
         self.pattern, units = Pattern(self.of_distinct, self.layout.spans), self.of_distinct.units
         self.search = ModeSearch(ChannelLikelihood(by_row, self.distinct, self.repeats), self.pattern, units)
-        self._membership = sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
+        self._membership = scipy.sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
         self._sides: tuple[int, ...] = (1, -1)
         self._last_point: tuple[Floats, LaplacePoint | None] | None = None
         self._last_hessian: tuple[Floats, Floats, Floats, Floats] | None = None

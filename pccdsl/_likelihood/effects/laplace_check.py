@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pccdsl._data.table import Floats
 from pccdsl._likelihood.effects.adaptive_rule import around, hermite_rule, toward_mode
@@ -72,7 +72,7 @@ def _of_part(likelihood: LaplaceLikelihood, point: LaplacePoint, part: int) -> l
             search = toward_mode(log_joint, search, np)
         mode, _, spread, at_the_mode = search
         effects, log_weights = _sample(mode, spread)
-        return float(weights @ (special.logsumexp(log_joint(effects) + log_weights, axis=0) - at_the_mode))
+        return float(weights @ (scipy.special.logsumexp(log_joint(effects) + log_weights, axis=0) - at_the_mode))
 
     return [error(np.exp(side * _STRETCH)) for side in (-1, 1)]
 

@@ -11,8 +11,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from pccdsl import _limits
 from pccdsl._data.table import Floats, Indices
@@ -36,8 +35,8 @@ class _Entries:
     def summed(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.slots.ravel(), values.ravel(), len(self.rows)), float)
 
-    def matrix(self, values: Floats) -> sparse.csr_array:
-        return sparse.csr_array((values, self.columns, self.starts), self.shape)
+    def matrix(self, values: Floats) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((values, self.columns, self.starts), self.shape)
 
 
 class Pattern:
@@ -89,7 +88,10 @@ def _islands(grouping: Grouping) -> list[Indices]:
     starts = np.cumsum([0, *grouping.counts])
     ends = np.concatenate([codes + start for codes, start in zip(grouping.codes, starts, strict=False)])
     edges = np.ones(len(ends), bool), (np.tile(grouping.codes[0], len(grouping.codes)), ends)
-    return np.split(connected_components(sparse.coo_array(edges, (starts[-1],) * 2), directed=False)[1], starts[1:-1])
+    return np.split(
+        scipy.sparse.csgraph.connected_components(scipy.sparse.coo_array(edges, (starts[-1],) * 2), directed=False)[1],
+        starts[1:-1],
+    )
 
 
 class Precision:
@@ -126,14 +128,14 @@ class Precision:
         for column, leaning in zip(main.T, self._matrices, strict=True):
             rest -= column @ leaning
         for (_, block), factor in zip(self.pattern.blocks, self._factors, strict=True):
-            rest[block] = linalg.cho_solve((factor.T, False), rest[block], check_finite=False)
+            rest[block] = scipy.linalg.cho_solve((factor.T, False), rest[block], check_finite=False)
         return self._given_the_rest(np.einsum("gij,gj->gi", self._inverses, main), rest)
 
     def draw(self, random: np.random.Generator) -> Floats:
         """From the normal distribution with this precision."""
         main, rest = random.normal(size=self.pattern.shape), random.normal(size=self.pattern.size - self.pattern.split)
         for (_, block), factor in zip(self.pattern.blocks, self._factors, strict=True):
-            rest[block] = linalg.solve_triangular(factor.T, rest[block], check_finite=False)
+            rest[block] = scipy.linalg.solve_triangular(factor.T, rest[block], check_finite=False)
         return self._given_the_rest(np.linalg.solve(self._roots.swapaxes(1, 2), main[:, :, None])[:, :, 0], rest)
 
     def _given_the_rest(self, main: Floats, rest: Floats) -> Floats:
@@ -144,7 +146,9 @@ class Precision:
         pattern, links, own = self.pattern, self.pattern.links, self.pattern.among_the_rest
         between, among = np.zeros_like(self._leaning), np.zeros(len(own.rows))
         for (groups, rest), factor in zip(pattern.blocks, self._factors, strict=True):
-            inverse = np.ascontiguousarray(linalg.cho_solve((factor.T, False), np.eye(len(factor)), check_finite=False))
+            inverse = np.ascontiguousarray(
+                scipy.linalg.cho_solve((factor.T, False), np.eye(len(factor)), check_finite=False)
+            )
             span = slice(own.starts[rest.start], own.starts[rest.stop])
             among[span] = inverse[own.rows[span] - rest.start, own.columns[span] - rest.start]
             for start in range(groups.start, groups.stop, step := max(1, _DENSE_NUMBERS // max(len(factor), 1))):

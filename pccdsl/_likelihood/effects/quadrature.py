@@ -11,12 +11,21 @@ import numpy as np
 
 from pccdsl._data.table import Floats, Indices
 from pccdsl._likelihood.assembly import Totals
-from pccdsl._likelihood.effects.adaptive_rule import around, hermite_rule, start_of_search, toward_mode
+from pccdsl._likelihood.effects.adaptive_rule import (
+    around,
+    difference_stencil,
+    hermite_rule,
+    start_of_search,
+    toward_mode,
+)
 from pccdsl._likelihood.effects.averaging import DiscreteEffects
 from pccdsl._likelihood.effects.copies import ROWS_AT_ONCE, Copies
 from pccdsl._likelihood.effects.grouping import Grouping, counted_by
 from pccdsl._likelihood.effects.integrated import GroupEffects, IntegratedLikelihood
 from pccdsl._likelihood.engine import RowLikelihood
+
+_MOST_CANCELLATION = 100
+"""How many times its own size the terms of a closed form may be. The search allows a value that much rounding error."""
 
 
 class GroupedLikelihood(IntegratedLikelihood):
@@ -108,8 +117,9 @@ class GroupedLikelihood(IntegratedLikelihood):
                 means = np.zeros((len(coefficients), len(values)))
                 for of_batch, likelihood in self._weighted_batches(effects, shares):
                     by_row = (of_batch * weights)[:, self._groups] * self.repeats
-                    totals.add(likelihood.totals(coefficients, True, by_row.ravel()))
-                    scores = self._by_group(likelihood.scores(coefficients))
+                    given_the_effects, scores = likelihood.totals_and_scores(coefficients, by_row.ravel())
+                    totals.add(given_the_effects)
+                    scores = self._by_group(scores)
                     means += (scores * of_batch).sum(axis=1)
                     scores = (scores * np.sqrt(of_batch * weights)).reshape(len(scores), -1)
                     totals.half_hessian += 0.5 * (scores @ scores.T)
@@ -131,3 +141,27 @@ class GroupedLikelihood(IntegratedLikelihood):
         chosen = (random.uniform(size=shares.shape[1]) > shares.cumsum(axis=0)).sum(axis=0)
         drawn = effects[np.minimum(chosen, len(effects) - 1), np.arange(shares.shape[1])]
         return [np.where(np.isnan(shares[0])[:, None], np.nan, drawn)]
+
+
+class NormalLikelihood(GroupedLikelihood):
+    """For rows whose log-likelihoods are quadratic in the effects, as in a linear mixed model.
+
+    One set of differences then gives each group's posterior, which is normal, and its likelihood in closed form.
+    """
+
+    def _posterior(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        groups, size = len(self.weights), len(self.layout)
+        (stencil, to_hessian), (points, log_weights) = difference_stencil(size), hermite_rule(self.nodes, size)
+        with self._lock, np.errstate(all="ignore"):
+            # Differences of a quadratic are exact over any width, and a wide one loses the fewest digits.
+            logs = self.log_joint(coefficients, np.repeat(stencil[:, None], groups, axis=1))
+            here, (above, below) = logs[0], logs[1:].reshape(2, -1, groups)
+            precisions = ((2 * here - above - below).T @ to_hessian).reshape(groups, size, size)
+            sizes, vectors = np.linalg.eigh(np.nan_to_num(precisions, posinf=0, neginf=0))
+            spread = vectors / np.sqrt(sizes)[:, None] @ vectors.swapaxes(1, 2)
+            whitened = spread @ (above - below)[:size].T[:, :, None] / 2
+            values = here + ((whitened**2).sum(axis=(1, 2)) - np.log(sizes).sum(axis=1)) / 2
+        if not np.abs(logs).max(axis=0).sum() < _MOST_CANCELLATION * (np.abs(values) + 1).sum() < math.inf:
+            return super()._posterior(coefficients)
+        shares = np.exp(log_weights - (points**2).sum(axis=1) / 2)
+        return values, around((spread @ whitened)[:, :, 0], spread, points), np.repeat(shares[:, None], groups, axis=1)

@@ -17,4 +17,5 @@ MODULES = (
     "densities",
     "derived",
     "mixing",
+    "terms",
 )

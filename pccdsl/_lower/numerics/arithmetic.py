@@ -82,6 +82,12 @@ def power(base: Array, exponent: Array) -> Array:
     )
 
 
+def square_root(base: Array) -> Array:
+    """This is `power` with the exponent ½, at a fraction of its cost."""
+    zero = base == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, base)))
+
+
 def times_log(factor: Array, logarithm: Array) -> Array:
     """factor × logarithm, where 0 × ln 0 is 0."""
     edge = any_infinite(factor, logarithm)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import jax.numpy as jnp
-from jax import lax
 
 from pccdsl._lower.numerics.arithmetic import Array, bounded, only_if, times_log
 from pccdsl._lower.numerics.distributions import (
@@ -16,7 +15,7 @@ from pccdsl._lower.numerics.distributions import (
 )
 from pccdsl._lower.numerics.elementary import as_count
 from pccdsl._lower.numerics.incomplete import log_beta_density, log_beta_tails, log_gamma_density, log_share
-from pccdsl._lower.numerics.series import log_rising
+from pccdsl._lower.numerics.series import lngamma, log_rising
 
 
 def log_power_at_zero(shape: Array) -> Array:
@@ -66,7 +65,7 @@ def log_logisticden(m: Array, s: Array, x: Array) -> Array:
 
 def lnbeta(a: Array, b: Array) -> Array:
     larger, smaller = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
-    return only_if((a > 0) & (b > 0), lax.lgamma(smaller) - log_rising(larger, smaller))
+    return only_if((a > 0) & (b > 0), lngamma(smaller) - log_rising(larger, smaller))
 
 
 def log_poissontail(m: Array, k: Array) -> Array:

@@ -8,12 +8,11 @@ from __future__ import annotations
 import math
 
 import jax.numpy as jnp
-from jax import lax
 
 from pccdsl._lower.numerics.arithmetic import Array, bounded, far, ln, log_complement, only_if, times_log
 from pccdsl._lower.numerics.elementary import as_count, log_comb
 from pccdsl._lower.numerics.incomplete import log_beta_tails, log_gamma_tails
-from pccdsl._lower.numerics.series import log_rising
+from pccdsl._lower.numerics.series import lngamma, log_rising
 
 
 def log_invlogit(x: Array) -> Array:
@@ -133,7 +132,7 @@ def log_t_tail(df: Array, x: Array) -> Array:
 def log_poissonp(m: Array, k: Array) -> Array:
     k = as_count(k)
     count = jnp.maximum(k, 0.0)
-    return only_if(m >= 0, jnp.where(k < 0, -jnp.inf, times_log(count, ln(m)) - m - lax.lgamma(count + 1)))
+    return only_if(m >= 0, jnp.where(k < 0, -jnp.inf, times_log(count, ln(m)) - m - lngamma(count + 1)))
 
 
 def log_poisson_tails(m: Array, k: Array) -> tuple[Array, Array]:
@@ -178,5 +177,5 @@ def log_binomial_tail(n: Array, k: Array, p: Array, rest: Array) -> Array:
 def log_nbinomialp(n: Array, k: Array, log_p: Array, log_rest: Array) -> Array:
     k = as_count(k)
     count = jnp.maximum(k, 0.0)
-    value = log_rising(n, count) - lax.lgamma(count + 1) + times_log(n, log_p) + times_log(count, log_rest)
+    value = log_rising(n, count) - lngamma(count + 1) + times_log(n, log_p) + times_log(count, log_rest)
     return only_if(n > 0, jnp.where(k < 0, -jnp.inf, value))

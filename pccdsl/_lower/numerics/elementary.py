@@ -11,7 +11,7 @@ from jax import lax
 
 from pccdsl._lower.numerics.arithmetic import Array, freeze, ln, only_if
 from pccdsl._lower.numerics.decisions import rounded, strict_divide
-from pccdsl._lower.numerics.series import log_rising
+from pccdsl._lower.numerics.series import lngamma, log_rising
 
 
 def expm1(x: Array) -> Array:
@@ -111,16 +111,8 @@ def cloglog(p: Array) -> Array:
     return ln(-ln1m(p))
 
 
-def lngamma(x: Array) -> Array:
-    return lax.lgamma(x)
-
-
 def lnfactorial(n: Array) -> Array:
-    return only_if(n >= 0, lax.lgamma(n + 1))
-
-
-def digamma(x: Array) -> Array:
-    return lax.digamma(x)
+    return only_if(n >= 0, lngamma(n + 1))
 
 
 def count_slack(x: Array) -> Array:
@@ -138,7 +130,7 @@ def as_count(x: Array) -> Array:
 def log_comb(n: Array, k: Array) -> Array:
     inside = (k >= -count_slack(k)) & (k <= n + count_slack(n))
     fewer = jnp.where(inside, jnp.where(k < n - k, k, n - k), 0.0)
-    value = log_rising(n - fewer + 1, fewer) - lax.lgamma(fewer + 1)
+    value = log_rising(n - fewer + 1, fewer) - lngamma(fewer + 1)
     return only_if((n >= -count_slack(n)) & (k == k), jnp.where(inside, value, -jnp.inf))
 
 

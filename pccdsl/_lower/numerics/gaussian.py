@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pccdsl._lower.numerics.arithmetic import Array, bounded, freeze, only_if
+from pccdsl._lower.numerics.series import power_series
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -27,10 +28,7 @@ def scaled_normal(z: Array) -> tuple[Array, Array]:
     in_tail = z < start
     tail = jnp.where(in_tail, z, start)
     inverse = 1 / tail
-    square = inverse * inverse
-    series = 1 - (2 * terms - 1) * square
-    for odd in range(2 * terms - 3, 0, -2):
-        series = 1 - odd * square * series
+    series = power_series(-inverse * inverse, [math.prod(range(1, 2 * n, 2)) for n in range(terms + 1)])
     central = 0.5 * lax.erfc(-math.sqrt(0.5) * z)
     mantissa = jnp.where(in_tail, series * inverse * -math.exp(-LOG_ROOT_TWO_PI), central)
     return mantissa, jnp.where(in_tail, -0.5 * tail * tail, 0.0)

@@ -19,6 +19,7 @@ from pccdsl._lower.numerics.arithmetic import Array, log_add, log_complement, on
 from pccdsl._lower.numerics.series import (
     STIRLING_FROM,
     exp_above_tangent,
+    lngamma,
     log_below_tangent,
     log_rising,
     power_series,
@@ -52,19 +53,40 @@ def log_gamma_density(a: Array, x: Array) -> Array:
     large, small = jnp.where(is_large, a, STIRLING_FROM), jnp.where(is_large, 1.0, a)
     at_mode = 0.5 * jnp.log(large / (2 * math.pi)) - stirling_remainder(large)
     fall = large * log_below_tangent(x / large, (x - large) / large)
-    return jnp.where(is_large, at_mode - fall, small * jnp.log(x) - x - lax.lgamma(small))
+    return jnp.where(is_large, at_mode - fall, small * jnp.log(x) - x - lngamma(small))
+
+
+@jax.custom_jvp
+def exponential_sum(a: Array, x: Array, terms: Array, in_a: Array, in_x: Array) -> Array:
+    """Sum constant terms over the first axis, as a function of a and x. Each term's logarithm has these slopes."""
+    return jnp.sum(terms, axis=0)
+
+
+@partial(exponential_sum.defjvp, symbolic_zeros=True)
+def exponential_sum_jvp(at: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A derivative is another such sum. So no array of the terms is ever differentiated."""
+    a, x, terms, *slopes = at
+    changes = [
+        exponential_sum(a, x, terms * slope, *slopes) * move
+        for slope, move in zip(slopes, moves, strict=False)
+        if not isinstance(move, jax.custom_derivatives.SymbolicZero)
+    ]
+    value = exponential_sum(*at)
+    return value, sum(changes[1:], changes[0]) if changes else jnp.zeros_like(value)
 
 
 def log_gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
     a, x = jnp.broadcast_arrays(a, x)
     at_start, at_end = x <= 0, x == jnp.inf
     x = jnp.where(at_start | at_end, 1.0, x)
-    is_lower = x < jnp.maximum(a, 1.0)
-    step, weights = rule_from(
-        jnp.where(is_lower, jnp.maximum(a - x, 0.0), x - a), jnp.where(is_lower, jnp.minimum(x, a * a), x), is_lower
-    )
+    a0, x0 = lax.stop_gradient((a, x))
+    is_lower = x0 < jnp.maximum(a0, 1.0)
+    slope = jnp.where(is_lower, jnp.maximum(a0 - x0, 0.0), x0 - a0)
+    step, weights = rule_from(slope, jnp.where(is_lower, jnp.minimum(x0, a0 * a0), x0), is_lower)
     step = jnp.minimum(step, 30.0)
-    integral = jnp.sum(weights * jnp.exp((a - x)[None] * step - x[None] * exp_above_tangent(step)), axis=0)
+    bend = exp_above_tangent(step)
+    terms = weights * jnp.exp((a0 - x0)[None] * step - x0[None] * bend)
+    integral = exponential_sum(a, x, terms, step, -jnp.expm1(step))
     lower, upper = both_tails(log_gamma_density(a, x) + jnp.log(integral), is_lower, at_start, at_end)
     return only_if(a > 0, lower), only_if(a > 0, upper)
 
@@ -77,7 +99,7 @@ def log_share(x: Array, rest: Array) -> Array:
 def log_beta_density(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> Array:
     """Of logit x: a ln x + b ln(1 − x) − ln B(a, b)."""
     larger, smaller = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
-    plain = a * log_share(x, rest) + b * log_share(rest, x) + log_rising(larger, smaller) - lax.lgamma(smaller)
+    plain = a * log_share(x, rest) + b * log_share(rest, x) + log_rising(larger, smaller) - lngamma(smaller)
     are_large = smaller > STIRLING_FROM
     a, b = (jnp.where(are_large, shape, STIRLING_FROM) for shape in (a, b))
     remainders = stirling_remainder(a + b) - stirling_remainder(a) - stirling_remainder(b)

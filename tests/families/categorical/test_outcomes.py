@@ -1,4 +1,5 @@
 import datetime
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -71,3 +72,15 @@ def test_ranges_that_all_touch_are_probably_limits():
         model._compiled.problem({"y": ["20-30", "30-40", "40-60", "60"]})
     for codes in (["20-30", "40-60"], ["20-30", "30-40", "30", "50-60"], ["20-40", "30-50", "50-60"]):
         model._compiled.problem({"y": codes})
+
+
+def test_too_many_ranges_are_refused_before_they_are_spelt_out():
+    model = pccdsl.compile("numcat(5000) outcome(y) params(a:) expr(exp({a}))")
+    ranges = [f"{1 + row % 200}-{4700 + row // 200}" for row in range(41_000)]
+    tracemalloc.start()
+    try:
+        with pytest.raises(pccdsl.DataError, match="41,000 outcomes × 5,000 categories is over the limit"):
+            model.fit({"y": ranges})
+        assert tracemalloc.get_traced_memory()[1] < 200e6
+    finally:
+        tracemalloc.stop()

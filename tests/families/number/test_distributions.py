@@ -111,7 +111,7 @@ def logliks(model, lower, upper):
     if model.expansion.is_count:
         return model.likelihood(rows, seen, np.ones(rows.count)).values(AT)
     ((_, chunk),) = model.likelihood(rows, seen, np.ones(rows.count)).chunks[0].events
-    return LogSum(chunk, AT, order=0).values
+    return LogSum(chunk, AT, 0, chunk.workload).values
 
 
 def log_tails(law, y, are_counts):
