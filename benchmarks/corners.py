@@ -96,8 +96,8 @@ def long_sum(terms):
 
     with warnings.catch_warnings(action="ignore"):
         text = LONG_SUM.replace("N", terms)
-        first, again = (timed(lambda: pccdsl.compile(text).fit({"x": [10, 20, 30]}))[0] for _ in range(2))
-    report_case(first=first, again=again)
+        runs = [timed(lambda: pccdsl.compile(text).fit({"x": [10, 20, 30]})) for _ in range(2)]
+    report_case(first=runs[0][0], again=runs[1][0], loglik=runs[0][1].llf)
 
 
 def typical(*arguments):

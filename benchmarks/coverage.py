@@ -1,7 +1,8 @@
 """Bias and coverage of 95% intervals on simulated coarsened data.
 
-Usage: python benchmarks/coverage.py [DATA SETS]. Each data set has 500 rows. Half are known exactly; for the others an
-assessor sees a blurred sign of the category, and states its likelihood as probabilities.
+Usage: python benchmarks/coverage.py [DATA SETS [NAME ...]]. Each data set has 500 rows. Of categorical outcomes, half
+are known exactly; for the others an assessor sees a blurred sign of the category, and states its likelihood as
+probabilities.
 """
 
 import sys
@@ -60,6 +61,15 @@ def joint(random, truth):
     return stated | {"test": 1 * (random.uniform(size=ROWS) < np.where(diseased, sensitivity, 1 - specificity))}
 
 
+def mixed_probit(random, truth):
+    """Two staged traits and a measurement, with one correlation, and a tenth of each missing."""
+    x, rho = random.uniform(0.1, 12, ROWS), truth[-1]
+    noise = np.sqrt(rho) * random.normal(size=ROWS) + np.sqrt(1 - rho) * random.normal(size=(3, ROWS))
+    values = [np.searchsorted(truth[2:5], x ** truth[0] + truth[1] * own) for own in noise[:2]]
+    values.append(truth[10] * x + truth[11] + truth[12] * noise[2])
+    return {"x": x} | dict(zip("ABW", np.where(random.uniform(size=(3, ROWS)) < 0.1, np.nan, values), strict=True))
+
+
 STUDIES = {
     multinomial: ("numcat(5) mlogit baseoutcome(1)", [0.3, 0.6, -0.2, -0.9]),
     spline: ("numcat(10) params(b 1/4:) expr(exp({cubicspline(1.5(2)9.5, b, {k})}))", [-0.708, 6.758, -21.117, 23.515]),
@@ -69,12 +79,19 @@ STUDIES = {
         invlogit((2*test - 1)*{sens})*invlogit({prev}), invlogit((1 - 2*test)*{spec})*invlogit(-{prev}))})""",
         [1.879, 0.488, 0.520],
     ),
+    mixed_probit: (
+        """ordinal(A B, params(b:, positive | s:, positive) mean(x^{b}) sd({s}))
+        continuous(W, params(m: x | s:, positive) mean({m}) sd({s})) corr(groups(A B W))""",
+        [0.5, 0.4, 1.2, 2, 2.8] * 2 + [2, 1, 1.5, 0.5],
+    ),
 }
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 2000
     warnings.simplefilter("ignore", pccdsl.Caution)
     for simulate, (text, truth) in STUDIES.items():
+        if sys.argv[2:] and simulate.__name__ not in sys.argv:
+            continue
         model, random, truth = pccdsl.compile(text), np.random.default_rng(2022), np.array(truth)
         fits = (model.fit(simulate(random, truth)) for _ in range(count))
         names, estimates, errors, doubtful = zip(

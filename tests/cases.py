@@ -26,9 +26,16 @@ WEIGHT_KINDS = (None, "fw", "aw", "iw", "pw")
 SD = 0.8
 
 
+def plain(data):
+    """The columns as NumPy arrays. An oracle is called thousands of times, and pandas would take most of that time."""
+    if isinstance(data, SimpleNamespace):
+        return data
+    return SimpleNamespace(**{name: np.array(column.tolist()) for name, column in data.items()})
+
+
 @dataclass(frozen=True)
 class Family:
-    """`text` has EFFECT where a random effect may go. `likelihood` gives effects × rows."""
+    """`text` has EFFECT where a random effect may go. `likelihood` takes `plain` data, and gives effects × rows."""
 
     name: str
     text: str
@@ -45,8 +52,8 @@ def _category_sizes(maths, theta, x, effect):
 
 
 def _categorical_likelihood(maths, theta, data, effect):
-    sizes = _category_sizes(maths, theta, data.x.to_numpy(), effect)
-    possible = np.array([[str(k) in cell for cell in data.y] for k in (1, 2, 3)], float)
+    sizes = _category_sizes(maths, theta, data.x, effect)
+    possible = np.array([np.char.count(data.y, str(k)) for k in (1, 2, 3)], float)
     return sum(size * weight for size, weight in zip(sizes, possible / possible.sum(axis=0), strict=True)) / sum(sizes)
 
 
@@ -58,12 +65,12 @@ def _draw_categories(theta, x, effect, random):
 
 
 def _probit_likelihood(maths, theta, data, effect):
-    x, is_measured, rho = data.x.to_numpy(), data.W.notna().to_numpy(float), theta["rho:y,W"]
-    z = (data.W.fillna(0).to_numpy() - theta["W.m:x"] * x - theta["W.m:_cons"] - 0.5 * effect) / theta["W.s:_cons"]
+    x, is_measured, rho = data.x, 1.0 - np.isnan(data.W), theta["rho:y,W"]
+    z = (np.nan_to_num(data.W) - theta["W.m:x"] * x - theta["W.m:_cons"] - 0.5 * effect) / theta["W.s:_cons"]
     density = maths.exp(is_measured * (-z * z / 2 - maths.log(theta["W.s:_cons"] * np.sqrt(2 * np.pi))))
     mean, sd = theta["y.b:x"] * x + effect + is_measured * rho * z, (1 - is_measured * rho * rho) ** 0.5
     cuts = np.array([-40, theta["y.tau1:_cons"], theta["y.tau2:_cons"], 40])
-    lowest, highest = (data.y.str[end].astype(int).to_numpy() for end in (0, -1))
+    lowest, highest = (np.array([int(cell[end]) for cell in data.y.tolist()]) for end in (0, -1))
     return density * (maths.normal((cuts[highest] - mean) / sd) - maths.normal((cuts[lowest - 1] - mean) / sd))
 
 
@@ -80,16 +87,14 @@ def _draw_responses(theta, x, effect, random):
 
 def _duration_likelihood(maths, theta, data, effect):
     def standardised(y):
-        return (
-            np.log(np.clip(y.to_numpy(), 1e-40, 1e40)) - theta["m:x"] * data.x.to_numpy() - theta["m:_cons"] - effect
-        ) / theta["s:_cons"]
+        return (np.log(np.clip(y, 1e-40, 1e40)) - theta["m:x"] * data.x - theta["m:_cons"] - effect) / theta["s:_cons"]
 
     low, high, is_exact = (
         standardised(np.maximum(data.lo, data.entry)),
         standardised(data.hi),
-        (data.lo == data.hi).to_numpy(),
+        data.lo == data.hi,
     )
-    density = maths.exp(-low * low / 2) / (theta["s:_cons"] * data.lo.clip(lower=1e-9).to_numpy() * np.sqrt(2 * np.pi))
+    density = maths.exp(-low * low / 2) / (theta["s:_cons"] * np.maximum(data.lo, 1e-9) * np.sqrt(2 * np.pi))
     return np.where(is_exact, density, maths.normal(-low) - maths.normal(-high)) / maths.normal(
         -standardised(data.entry)
     )
@@ -110,14 +115,15 @@ def _draw_durations(theta, x, effect, random):
 
 
 def _count_likelihood(maths, theta, data, effect):
-    log_mean = theta["b:x"] * data.x.to_numpy() + theta["b:_cons"] + 0.5 * effect
+    log_mean = theta["b:x"] * data.x + theta["b:_cons"] + 0.5 * effect
 
     def mass(count):
         return maths.exp(count * log_mean - maths.exp(log_mean)) / special.factorial(count)
 
-    exact = mass(pd.to_numeric(data.y, errors="coerce").fillna(0).to_numpy())
+    is_exact = np.char.isdigit(data.y)
+    exact = mass(np.where(is_exact, data.y, "0").astype(float))
     coarse = np.where(data.y == "1-2", mass(1) + mass(2), 1 - mass(0) - mass(1) - mass(2))
-    return np.where(data.y.str.isdigit(), exact, coarse) / (1 - mass(0))
+    return np.where(is_exact, exact, coarse) / (1 - mass(0))
 
 
 def _draw_counts(theta, x, effect, random):
@@ -127,9 +133,7 @@ def _draw_counts(theta, x, effect, random):
 
 
 def _written_likelihood(maths, theta, data, effect):
-    z = (data.y.to_numpy() - theta["a:_cons"] * maths.exp(theta["b:_cons"] * data.x.to_numpy()) - effect) / theta[
-        "s:_cons"
-    ]
+    z = (data.y - theta["a:_cons"] * maths.exp(theta["b:_cons"] * data.x) - effect) / theta["s:_cons"]
     return maths.exp(-z * z / 2) / (theta["s:_cons"] * np.sqrt(2 * np.pi))
 
 
@@ -228,22 +232,25 @@ class Case:
 
     def joint(self, theta, data, maths=DOUBLE, step=0.1):
         """Nodes of the standardised effect, and nodes × groups: likelihood times the trapezoidal rule's weight."""
-        nodes = np.arange(-7.2, 7.21, step)[:, None]
+        nodes, data = np.arange(-7.2, 7.21, step)[:, None], plain(data)
         rows = self.family.likelihood(maths, theta, data, theta["sd_u:_cons"] * nodes)
-        by_group = np.array([rows[:, (data.g == group).to_numpy()].prod(axis=1) for group in data.g.unique()]).T
+        order = np.argsort(data.g)
+        by_group = np.multiply.reduceat(rows[:, order], np.unique(data.g[order], return_index=True)[1], axis=1)
         return nodes, by_group * (np.exp(-(nodes**2) / 2) * step / np.sqrt(2 * np.pi))
 
     def logliks(self, theta, data, maths=DOUBLE, step=0.1):
         if not self.has_effect:
-            return maths.log(self.family.likelihood(maths, theta, data, 0))
+            return maths.log(self.family.likelihood(maths, theta, plain(data), 0))
         return maths.log(self.joint(theta, data, maths, step)[1].sum(axis=0))
 
     def scores(self, theta, data):
         """Units × coefficients."""
-        steps = 1e-5 * np.eye(len(theta))
-        return (
-            np.array([self.logliks(theta + step, data) - self.logliks(theta - step, data) for step in steps]).T / 2e-5
-        )
+        theta, data = dict(theta), plain(data)
+
+        def moved(name, step):
+            return self.logliks(theta | {name: theta[name] + step}, data)
+
+        return np.array([moved(name, 1e-5) - moved(name, -1e-5) for name in theta]).T / 2e-5
 
 
 @cache

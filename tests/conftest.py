@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -28,9 +29,16 @@ def pytest_addoption(parser):
     parser.addoption("--update-manual", action="store_true", help="put real outputs and pictures into the manual")
 
 
+def pytest_collection_finish():
+    """Python's full collections would otherwise walk again and again through all that JAX has ever traced."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
 def pytest_configure(config):
     """A run starts with an empty cache, which its workers and their subprocesses inherit and share."""
     if not hasattr(config, "workerinput"):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already take all the cores.
         folder = os.environ["PCCDSL_CACHE"] = tempfile.mkdtemp(prefix="pccdsl-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 

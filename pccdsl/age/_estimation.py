@@ -110,9 +110,9 @@ def estimate(
     --------
     >>> from pathlib import Path
     >>> fit = pccdsl.compile(Path("skeletons.pcc")).fit("reference_simulated.csv")
-    >>> pccdsl.age.estimate(fit, "femur=250 fusion=0")[["mean", "lb", "ub", "status"]].round(1)
+    >>> pccdsl.age.estimate(fit, "femur=260 fusion=0")[["mean", "lb", "ub", "status"]].round(1)
        mean   lb   ub status
-    0   5.8  4.8  7.0     ok
+    0   6.3  5.3  7.6     ok
     """
     check_outputs([None if is_typed(cases) else cases, prior], [plot, report])
     method, table = Method(Reference(fit, over), prior, interval, level, plain), case_table(cases)

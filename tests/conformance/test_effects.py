@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import DOUBLE, FAMILIES, Case
+from cases import DOUBLE, FAMILIES, Case, plain
 from pytest import approx
 from support import exported, quiet
 
@@ -41,11 +41,12 @@ def test_a_correlated_slope_by_quadrature(family):
     )
     nodes = np.stack(np.meshgrid(*[np.arange(-6.6, 6.7, 0.2)] * 2)).reshape(2, -1)
     weights = 0.04 * np.exp(-(nodes**2).sum(axis=0) / 2) / 2 / np.pi
+    data = plain(data)
 
     def loglik(theta):
         level, slope = factor_of(theta) @ nodes
-        rows = family.likelihood(DOUBLE, theta, data, level[:, None] + slope[:, None] * data.x.to_numpy())
-        return sum(np.log(weights @ rows[:, (data.g == group).to_numpy()].prod(axis=1)) for group in range(5))
+        rows = family.likelihood(DOUBLE, theta, data, level[:, None] + slope[:, None] * data.x)
+        return sum(np.log(weights @ rows[:, data.g == group].prod(axis=1)) for group in range(5))
 
     assert value == approx(loglik(theta), abs=1e-6)
     assert gradient == approx(differences(loglik, theta, 1e-5), abs=1e-5)
@@ -56,7 +57,7 @@ def test_a_correlated_slope_by_quadrature(family):
 def dense_laplace(family, theta, data):
     """Of random(u v(x): g | w: h)."""
     in_g, (first, second) = np.eye(5)[data.g], factor_of(theta)
-    loadings = first + data.x.to_numpy()[:, None] * second
+    loadings = first + data.x[:, None] * second
     design = np.hstack([in_g * loadings[:, :1], in_g * loadings[:, 1:], theta["sd_w:_cons"] * np.eye(3)[data.h]])
     effects, step = np.zeros(13), 0.02
     for _ in range(12):
@@ -76,7 +77,7 @@ def test_crossed_effects_by_laplace(family):
     _, data, theta, value, gradient, hessian = at_the_truth(family, *CROSSED)
 
     def loglik(theta):
-        return dense_laplace(family, theta, data)
+        return dense_laplace(family, theta, plain(data))
 
     assert value == approx(loglik(theta), abs=1e-8)
     assert gradient == approx(differences(loglik, theta, 1e-4), abs=2e-5)

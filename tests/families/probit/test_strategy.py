@@ -3,9 +3,6 @@ import pytest
 from pytest import approx
 from support import TRAITS, doubtful_fit, fit, probit_data, quiet, shared_file
 
-import pccdsl
-
-TRUTH = [0.5, 0.4, 1.2, 2, 2.8] * 3 + [2, 1, 1.5]
 DATA = probit_data(300, 0)
 
 
@@ -41,14 +38,6 @@ def test_six_traits():
     assert result.llf == approx(-5293.83, abs=0.05)
     assert list(result.params[-8:]) == approx([0.380, 0.887, 0.163, 0.203, 0.338, 0.019, 0.347, 0.109], abs=0.002)
     assert result.bse.notna().all()
-
-
-def test_standard_errors_match_the_spread_of_the_estimates():
-    model, truth = pccdsl.compile(TRAITS.replace("A B C", "A B") + " corr(groups(A B W))"), [*TRUTH[5:], 0.5]
-    fits = [model.fit(probit_data(400, seed).dropna(subset=["A", "B", "W"], how="all")) for seed in range(25)]
-    z = np.array([(each.params - truth) / each.bse for each in fits])
-    assert np.abs(z.mean(axis=0)).max() < 0.7
-    assert z.std() == approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("case", ["old", "rare", "flat", "beyond logarithmic"])
