@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pccdsl._api.compiled import Compiled
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import muted
 from pccdsl._estimate.bootstrap import Plan, Runner, run_draws
 from pccdsl._likelihood.problem import Problem

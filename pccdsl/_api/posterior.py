@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pccdsl._api import requests
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import Error, caution, listing, missing_extra
 from pccdsl._estimate.convergence import effective_sample_size, rhat
 from pccdsl._estimate.sampling import Chains

@@ -11,8 +11,8 @@ import numpy as np
 
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.requests import prob_request
+from pccdsl._arrays import Floats
 from pccdsl._data.files import read_table
-from pccdsl._data.table import Floats
 from pccdsl._errors import DataError, ModelError, listing, muted
 from pccdsl._estimate.alternatives import collinear_alternatives
 from pccdsl._likelihood.checksums import fingerprint

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.columns import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import DataError
 
 

@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
 _ROWS_THAT_SHOW_THE_MARK, _CELLS_THAT_SHOW_THE_MARK = 2000, 60_000
 
 

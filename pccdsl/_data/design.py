@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pccdsl import _limits
+from pccdsl._arrays import Floats
 from pccdsl._data import cells, varlist
-from pccdsl._data.columns import Floats
 from pccdsl._data.identities import level_codes, levels_of
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, listing

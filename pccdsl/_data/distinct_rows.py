@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.columns import Indices
+from pccdsl._arrays import Indices
 
 _GLANCE = 4000
 

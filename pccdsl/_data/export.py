@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats
 from pccdsl._data import cells
-from pccdsl._data.columns import Floats
 from pccdsl._data.identities import has_twins
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError

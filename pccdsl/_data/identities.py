@@ -9,8 +9,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats
 from pccdsl._data import cells
-from pccdsl._data.columns import Distinct, Floats
+from pccdsl._data.columns import Distinct
 from pccdsl._data.table import Table
 from pccdsl._errors import caution, listing, suggestion
 

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from pccdsl._arrays import Indices
 from pccdsl._data import cells
-from pccdsl._data.columns import Indices
 from pccdsl._data.grid import SPACES, Grid, Row, filled, is_blank, is_empty, is_number_like
 from pccdsl._errors import DataError, caution, listing
 

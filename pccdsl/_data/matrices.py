@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats
 from pccdsl._data import cells
-from pccdsl._data.columns import Floats, FrameColumns
+from pccdsl._data.columns import FrameColumns
 from pccdsl._data.export import frame_of
 from pccdsl._data.files import read_file
 from pccdsl._data.grid import SPACES, Grid, Overrides, Row, is_blank, is_number_like

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from pccdsl._data.columns import Floats
+from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import caution, counted
 

@@ -18,8 +18,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
-from pccdsl._data.columns import Columns, Floats, Indices
+from pccdsl._data.columns import Columns
 from pccdsl._data.delimited import text_grid
 from pccdsl._data.grid import SPACES, Grid, Overrides, is_empty
 from pccdsl._data.layout import HEAD_ROWS, TAIL_ROWS, find_header, rows_of_the_table, warn_of_short_rows

@@ -13,17 +13,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.columns import Columns, distinct_cells
 from pccdsl._data.columns import Distinct as Distinct
-from pccdsl._data.columns import Floats as Floats
-from pccdsl._data.columns import Indices as Indices
 from pccdsl._errors import DataError, caution, counted, listing, suggestion
 
 IN_MEMORY = "the data"
-Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

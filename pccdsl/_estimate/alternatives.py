@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.newton import maximise
 from pccdsl._estimate.objective import Subspace
 from pccdsl._estimate.optimum import Optimum

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.diagnostics import Diagnostic
 from pccdsl._estimate.estimates import Findings, general_findings
 from pccdsl._estimate.geometry import examine

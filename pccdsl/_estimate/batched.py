@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.objective import Objective, Subspace
 from pccdsl._likelihood.problem import Problem
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import DataError
 from pccdsl._estimate.batched import refit_together
 from pccdsl._estimate.geometry import depends_on_flat_direction, examine

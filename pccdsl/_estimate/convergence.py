@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import signal, stats
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 
 _TAILS = (0.05, 0.95)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import counted, listing
 from pccdsl._estimate.geometry import depends_on_flat_direction, runs_to_boundary
 from pccdsl._estimate.optimum import Optimum

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.barrier import within_validity
 from pccdsl._estimate.effect_findings import report_on_effects
 from pccdsl._estimate.effect_limits import off_a_ridge, way_back_from_zero, with_sd_at_infinity

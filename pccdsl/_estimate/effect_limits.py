@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.diagnostics import flat_coefficients
 from pccdsl._estimate.geometry import against_walls, examine
 from pccdsl._estimate.newton import Climb, maximise

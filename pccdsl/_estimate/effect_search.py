@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.diagnostics import interior_point
 from pccdsl._estimate.newton import Watcher, curvature_scale, maximise
 from pccdsl._estimate.objective import Objective

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import counted
 from pccdsl._estimate import diagnostics, variance
 from pccdsl._estimate.alternatives import Alternatives, collinear_alternatives, level_alternatives

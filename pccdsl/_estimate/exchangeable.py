@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._estimate.newton import maximise
 from pccdsl._estimate.objective import Objective, Subspace
 from pccdsl._likelihood.constraints import Transform, inside, unordered_transform

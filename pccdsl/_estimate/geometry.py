@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._estimate.newton import curvature_scale
 from pccdsl._estimate.objective import Point, Subspace, Surface
 

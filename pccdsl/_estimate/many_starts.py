@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import counted, listing
 from pccdsl._estimate.newton import Watcher, curvature_scale
 from pccdsl._estimate.objective import Objective

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.objective import Point, Surface
 
 Watcher = Callable[[float], None]

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.constraints import Transform
 from pccdsl._likelihood.engine import Likelihood
 

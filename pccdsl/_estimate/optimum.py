@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.geometry import Geometry, advance, against_walls, examine, retreat, walls_at_zero
 from pccdsl._estimate.newton import Climb, Watcher, maximise
 from pccdsl._estimate.objective import Point, Surface

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import caution
 from pccdsl._estimate.newton import maximise
 from pccdsl._estimate.objective import Objective, Point, Surface

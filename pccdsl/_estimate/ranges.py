@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.diagnostics import interior_point
 from pccdsl._estimate.newton import curvature_scale, maximise
 from pccdsl._estimate.objective import Point, Surface

@@ -12,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Array, Flags, Floats
 from pccdsl._errors import ModelError
 from pccdsl._estimate.estimates import Estimates
 from pccdsl._expand.priors import Prior
 from pccdsl._likelihood.constraints import inside
 from pccdsl._likelihood.problem import Problem
 from pccdsl._likelihood.smooths import Rotated
-from pccdsl._lower.run import Array
 from pccdsl._lower.xla import compile_whole, double_precision_on_cpu
 
 _LOG_DENSITIES: dict[str, Callable[..., Array]] = {

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._estimate.exchangeable import separated_starts
 from pccdsl._estimate.newton import Watcher, maximise
 from pccdsl._estimate.objective import Objective, Point, Surface

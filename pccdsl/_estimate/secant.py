@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.objective import Point, noise_at
 from pccdsl._likelihood.constraints import Transform
 from pccdsl._likelihood.engine import Likelihood

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import listing
 from pccdsl._estimate.diagnostics import Diagnostic
 from pccdsl._estimate.effect_search import climb

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError
 from pccdsl._likelihood.constraints import inside, per_coefficient, violation
 from pccdsl._likelihood.engine import Likelihood

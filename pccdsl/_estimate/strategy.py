@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Generic, TypeVar
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.barrier import within_validity
 from pccdsl._estimate.estimates import Findings
 from pccdsl._estimate.newton import Watcher

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.identities import group_codes
-from pccdsl._data.table import Floats, Indices
 from pccdsl._errors import DataError, ModelError
 from pccdsl._estimate.optimum import Optimum
 from pccdsl._likelihood.problem import Problem

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.newton import maximise
 from pccdsl._estimate.optimum import Optimum
 from pccdsl._estimate.profile import Pulled

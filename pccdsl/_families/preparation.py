@@ -6,8 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import Design
-from pccdsl._data.table import Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._expand.expansion import Expansion
 from pccdsl._families.family import Family
 from pccdsl._likelihood.model import Model

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.design import DesignMatrix, as_array
-from pccdsl._data.table import Floats, Indices
 from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.formula_cells import Cells, SomeCells
 from pccdsl._likelihood.formulas import Formula

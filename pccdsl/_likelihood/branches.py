@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import FUNCTIONS, entry_of

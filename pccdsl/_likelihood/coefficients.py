@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pccdsl._arrays import Indices
 from pccdsl._data.design import CONSTANT, Design, Regressor
-from pccdsl._data.table import Indices
 from pccdsl._errors import listing, suggestion
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import Parameter

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import read_inputs
-from pccdsl._data.table import Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import listing
 from pccdsl._expand.build import Expr
 from pccdsl._expand.computed import ChooseKnots, Computed

@@ -12,12 +12,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Array, Floats, Indices
 from pccdsl._errors import counted
 from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.effects.correlations import CorrelationMatrix
-
-Array = Any
 
 
 class Constraint(Protocol):

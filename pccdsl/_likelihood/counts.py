@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import caution, counted
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._expand.inputs import Input

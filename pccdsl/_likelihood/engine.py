@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.distinct_rows import distinct_rows
-from pccdsl._data.table import Floats, Indices
 from pccdsl._likelihood.assembly import Totals
 from pccdsl._likelihood.outcome import Outcome
 from pccdsl._likelihood.rows import Rows

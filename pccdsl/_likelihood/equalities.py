@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import sympy
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Array, Floats
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.structure import linear_form
 from pccdsl._expand.symbols import Symbols
 from pccdsl._likelihood.coefficients import Coefficients
-from pccdsl._likelihood.constraints import Array, Bounded, Constraint, Ordered, Transform
+from pccdsl._likelihood.constraints import Bounded, Constraint, Ordered, Transform
 from pccdsl._syntax.source import Span
 from pccdsl._syntax.tree import Node
 

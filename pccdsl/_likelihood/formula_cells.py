@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._expand.inputs import Input
 from pccdsl._likelihood.formulas import Formula
 from pccdsl._likelihood.rows import Rows

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.assembly import PairIndex
 from pccdsl._likelihood.coefficients import Coefficients
 from pccdsl._likelihood.formula_cells import AllCells, Cells

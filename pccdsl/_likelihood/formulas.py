@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Array, Floats
 from pccdsl._expand.build import Expr
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.symbols import Symbols
@@ -16,7 +16,6 @@ from pccdsl._likelihood.jax_form import JaxFormula
 from pccdsl._lower import kernel
 from pccdsl._lower.fold import Template, fold
 from pccdsl._lower.lowering import lower
-from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.program import Program
 from pccdsl._lower.run import run
 from pccdsl._lower.series import take_out_series

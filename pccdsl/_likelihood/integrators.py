@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.identities import group_codes
-from pccdsl._data.table import Floats, Indices
 from pccdsl._errors import DataError
 from pccdsl._expand.effects import takes_laplace
 from pccdsl._likelihood.effects import panels

@@ -8,7 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from pccdsl import _limits
-from pccdsl._data.table import Flags, Floats, Table
+from pccdsl._arrays import Flags, Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, Error, ModelError, counted, listing
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pccdsl._arrays import Array
 from pccdsl._likelihood.effects.adaptive_rule import group_logliks
 from pccdsl._likelihood.effects.laplace_jax import laplace_logliks
-from pccdsl._lower.numerics.arithmetic import Array, freeze
+from pccdsl._lower.numerics.arithmetic import freeze
 
 Inputs = Mapping[Any, Any]
 """An array for each `Input`."""

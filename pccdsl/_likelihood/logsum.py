@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.assembly import Curvature, PairIndex, Slopes, Totals, add_products, curvature_across_sums
 from pccdsl._likelihood.formula_cells import Cells
 from pccdsl._likelihood.rows import Rows

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Array, Floats, Indices
 from pccdsl._expand.categories import Categories
 from pccdsl._likelihood.formulas import Formula
 from pccdsl._likelihood.jax_form import Inputs, evaluate
 from pccdsl._likelihood.logsum import LogSum, LogSumChunk
 from pccdsl._likelihood.model import Model
 from pccdsl._likelihood.rows import Rows
-from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.numerics.mixing import log_weighted_sum
 from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import Design
-from pccdsl._data.table import Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expansion import Expansion

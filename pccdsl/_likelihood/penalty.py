@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.assembly import Totals
 from pccdsl._likelihood.constraints import Transform
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood

@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from pccdsl._arrays import Array, Flags, Floats, Indices
 from pccdsl._data.distinct_rows import distinct_rows
-from pccdsl._data.table import Flags, Floats, Indices
 from pccdsl._errors import Error, ModelError
 from pccdsl._likelihood.coefficients import Block, Coefficients
 from pccdsl._likelihood.constraints import Transform, inside
@@ -24,7 +24,6 @@ from pccdsl._likelihood.outcome import Outcome
 from pccdsl._likelihood.penalty import Penalty, first_penalty, with_penalty, without_penalty
 from pccdsl._likelihood.sample import Sample
 from pccdsl._likelihood.scaling import Form, Scaling, scale_designs
-from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._syntax.model import ModelSpec
 
 _MOST_LINKS_IN_JAX = 30_000_000

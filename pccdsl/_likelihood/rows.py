@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.design import Design, DesignMatrix
-from pccdsl._data.table import Floats, Indices
 from pccdsl._expand.inputs import Input
 from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.computed import with_computed

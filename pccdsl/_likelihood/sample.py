@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from pccdsl import _limits
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data import varlist
 from pccdsl._data.design import Design, check_fewest_coefficients, plan_design, read_inputs
 from pccdsl._data.extended_missing import may_have_extended_missing
 from pccdsl._data.identities import warn_of_doubtful_identities
 from pccdsl._data.missing_codes import warn_of_missing_codes
-from pccdsl._data.table import Flags, Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, OfAllRows, caution, counted, listing, suggestion
 from pccdsl._expand.computed import expand_calls
 from pccdsl._expand.exact import is_nearly_whole

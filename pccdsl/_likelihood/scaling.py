@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import DesignMatrix
-from pccdsl._data.table import Floats
 from pccdsl._likelihood.coefficients import Block, Coefficients
 from pccdsl._likelihood.smooths import Smooth, splines_in
 from pccdsl._likelihood.whitening import DesignMap, scale_indicators, whiten_with_splines

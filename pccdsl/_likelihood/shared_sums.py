@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.formula_cells import AllCells, Cells
 from pccdsl._likelihood.formulas import SharedSums
 from pccdsl._likelihood.jax_form import weighted_sums

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.design import Regressor
-from pccdsl._data.table import Floats, Indices
 from pccdsl._expand import build
 from pccdsl._expand.computed import basis_means
 from pccdsl._likelihood.coefficients import Block, Coefficients

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import DesignMatrix, Regressor
-from pccdsl._data.table import Floats
 from pccdsl._errors import DataError
 from pccdsl._likelihood.coefficients import Block
 from pccdsl._likelihood.smooths import STIFFEST, Spline

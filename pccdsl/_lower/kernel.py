@@ -20,15 +20,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
 from pccdsl import _limits
+from pccdsl._arrays import Array, Floats
 from pccdsl._errors import ModelError
 from pccdsl._lower.program import Program
-from pccdsl._lower.run import Array, run
+from pccdsl._lower.run import run
 from pccdsl._lower.xla import compile_for
-
-Floats = NDArray[np.float64]
 
 _WORTH_OPTIMISING = 16_000
 """Cells in a pass. Optimising a kernel costs what it saves on about 800,000 cells, and a fit makes some 50 passes."""

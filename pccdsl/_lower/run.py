@@ -8,10 +8,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from pccdsl._arrays import Array
 from pccdsl._lower import numerics
 from pccdsl._lower.program import Program
 
-Array = Any
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     name: function
     for module in numerics.MODULES

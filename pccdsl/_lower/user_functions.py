@@ -21,10 +21,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from pccdsl._arrays import Array
 from pccdsl._errors import ModelError
 from pccdsl._lower.program import Program, Step
-
-Array = Any
 
 _tracing_anew = jax.make_user_context()
 """JAX remembers the trace of a loop or of a function under jit, with its old values. But it does not reuse one that

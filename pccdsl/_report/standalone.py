@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pccdsl._arrays import Array
 from pccdsl._likelihood.effects.laplace_jax import unit_of_each_row
 from pccdsl._likelihood.jax_form import evaluate, unit_logliks
-from pccdsl._lower.numerics.arithmetic import Array
 
 if TYPE_CHECKING:
     # The rest of the module defines these.

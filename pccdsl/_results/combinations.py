@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import listing
 from pccdsl._likelihood.computed import with_computed
 from pccdsl._likelihood.formulas import values_and_gradients

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError, counted
 from pccdsl._lower.xla import double_precision_on_cpu
 from pccdsl._results.estimability import at_alternatives, judge, missing_error_notes

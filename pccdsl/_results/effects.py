@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats, Indices, Table
+from pccdsl._arrays import Floats, Indices
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, counted
 from pccdsl._expand.effects import takes_laplace
 from pccdsl._likelihood.effects.averaging import NormalEffects, RowEffects

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import Doubt, caution, listing
 from pccdsl._results.fitted import Fitted
 

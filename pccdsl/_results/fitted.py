@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, ModelError
 from pccdsl._estimate.estimates import Estimates
 from pccdsl._expand.functions import Function

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import Doubt, ModelError
 from pccdsl._likelihood.effects.grouping import Grouping
 from pccdsl._likelihood.outcome import Outcome

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._estimate.estimates import Estimates
 from pccdsl._results.combinations import Combinations

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, caution, said_once
 from pccdsl._likelihood.constraints import inside
 from pccdsl._results.effects import posterior_draws

@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Array, Floats
 from pccdsl._errors import ModelError
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.symbols import Symbols
 from pccdsl._likelihood.jax_form import predictors
 from pccdsl._likelihood.marginals import Marginal
 from pccdsl._likelihood.rows import Rows
-from pccdsl._lower.run import Array
 from pccdsl._lower.xla import double_precision_on_cpu
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.row_expression import RowExpression

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._data.table import Floats
 from pccdsl._errors import DataError, Doubt, ModelError, listing, suggestion
 from pccdsl._expand.inputs import Input
 from pccdsl._results.estimability import at_alternatives, judge, missing_error_notes

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pccdsl._arguments import aligned
+from pccdsl._arrays import Flags, Floats
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.identities import warn_of_other_labels
 from pccdsl._data.missing_codes import warn_of_missing_codes
-from pccdsl._data.table import Flags, Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution, counted, listing
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.symbols import Symbols

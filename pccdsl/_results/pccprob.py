@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._data.table import Floats
 from pccdsl._errors import Doubt, listing
 from pccdsl._expand import numlist
 from pccdsl._expand.categories import Categories

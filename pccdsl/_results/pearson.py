@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.outcome import Outcome
 from pccdsl._likelihood.rows import Rows
 from pccdsl._results.predictive import Classes, Predictive

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, caution, listing
 from pccdsl._results.coding import coding_of, first_difference
 from pccdsl._tables import table_of

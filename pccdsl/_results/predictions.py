@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Flags, Floats, Table
+from pccdsl._arrays import Flags, Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import caution, counted, muted
 from pccdsl._likelihood.outcome import Outcome
 from pccdsl._results.effects import given_their_groups, in_known_groups, new_groups

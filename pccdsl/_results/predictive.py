@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Flags, Floats, Indices, Table
+from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, listing, suggestion
 from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, Mean

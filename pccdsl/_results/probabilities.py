@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import DataError
 from pccdsl._estimate.profile import Profile
 from pccdsl._expand import numlist

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import Doubt, ModelError
 from pccdsl._estimate.profile import Profile
 from pccdsl._likelihood.constraints import Bounded

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats, Indices, Table
+from pccdsl._arrays import Floats, Indices
+from pccdsl._data.table import Table
 from pccdsl._errors import caution, counted
 from pccdsl._likelihood.sample import frequency_column
 from pccdsl._results.effects import with_effects_given

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pccdsl._data.table import Flags
+from pccdsl._arrays import Flags
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import entry_of

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, caution
 from pccdsl._likelihood.assembly import Slopes
 from pccdsl._likelihood.formula_cells import AllCells

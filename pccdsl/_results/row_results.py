@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats, Indices, Table
+from pccdsl._arrays import Floats, Indices
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, counted, listing, said_once
 from pccdsl._likelihood.effects.grouping import Grouping, of_groups, read_grouping, read_groups
 from pccdsl._likelihood.integrators import Integrator, over_effects

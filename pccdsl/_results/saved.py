@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import Design, Regressor
 from pccdsl._data.encoding import decode, read_bytes
-from pccdsl._data.table import Floats
 from pccdsl._errors import DataError
 from pccdsl._estimate.alternatives import Alternatives
 from pccdsl._estimate.diagnostics import Diagnostic

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import read_inputs
 from pccdsl._data.distinct_rows import distinct_rows
 from pccdsl._data.frames import columns_of
-from pccdsl._data.table import Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, Doubt, listing, suggestion
 from pccdsl._expand.inputs import Input
 from pccdsl._likelihood.effects.averaging import Averaging, prior_effects

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import ModelError
 from pccdsl._likelihood.smooths import Spline, splines_in, vector_names
 from pccdsl._results.fitted import Fitted

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.sample import Sample
 
 _MOST_BINS = 100

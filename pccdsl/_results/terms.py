@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError, caution, counted, suggestion
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 
 _CLASSES = 10
 _MOST_SINGLE_VALUES = 15

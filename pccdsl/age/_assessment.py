@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError, listing
 from pccdsl.age._calibration import INTERVALS, Calibration, Estimates
 from pccdsl.age._cases import Cases

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pccdsl import Fit, Model, compile
+from pccdsl._arrays import Flags, Floats
 from pccdsl._data.files import read_table
-from pccdsl._data.table import Flags, Floats
 from pccdsl._errors import DataError, ModelError, caution, counted, muted
 from pccdsl._parallel.progress import Progress, showing_progress
 from pccdsl._paths import PathLike, check_outputs

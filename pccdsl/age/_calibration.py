@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import optimize, stats
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl.age._likelihoods import Likelihoods
 from pccdsl.age._posterior import Posteriors
 

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.files import read_table
-from pccdsl._data.table import Flags, Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, listing, suggestion
 from pccdsl._paths import exists
 

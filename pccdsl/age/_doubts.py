@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import listing
 from pccdsl.age._cases import Cases
 from pccdsl.age._posterior import AgeGrid

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pccdsl import Fit, compile
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, muted
 from pccdsl._parallel.lanes import single_threaded_blas
 from pccdsl.age._reference import FittedTrait, limits_in, traits_of

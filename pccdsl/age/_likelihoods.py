@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl.age._cases import Cases
 from pccdsl.age._posterior import AgeGrid, refined
 from pccdsl.age._reference import Reference

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._report.plots import COLOURS, legend, literal, panels
 from pccdsl.age._posterior import AgeGrid
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import optimize, special
 
 from pccdsl._arguments import plain_numbers_in
+from pccdsl._arrays import Floats
 from pccdsl._data.files import read_table
-from pccdsl._data.table import Floats
 from pccdsl._errors import DataError, ModelError
 from pccdsl._paths import exists
 

@@ -13,8 +13,9 @@ from scipy import special, stats
 
 from pccdsl import Fit
 from pccdsl._arguments import setting, single_covariate
+from pccdsl._arrays import Flags, Floats
 from pccdsl._data.files import read_table
-from pccdsl._data.table import Flags, Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, listing, muted, suggestion
 from pccdsl._normal import log_mass
 from pccdsl._paths import PathLike

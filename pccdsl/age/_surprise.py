@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._normal import interval_moments
 
 _ROUNDS, _DAMPING = 8, 0.6

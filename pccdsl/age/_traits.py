@@ -10,7 +10,7 @@ from scipy import special
 
 from pccdsl import Fit
 from pccdsl._arguments import numbers_in
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError
 from pccdsl._paths import PathLike
 from pccdsl._report.files import write_picture

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pccdsl import Fit
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import DataError
 from pccdsl.age._calibration import Calibration, Estimates
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pccdsl._arguments import numbers_in
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, ModelError, listing, suggestion
 from pccdsl.demography._age_entries import HIGHEST_AGE
 from pccdsl.demography._graves import Deaths, Graves, people_text, pooled

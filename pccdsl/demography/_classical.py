@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl.demography._inputs import Study
 
 IBFP_TOLERANCE = 1e-5

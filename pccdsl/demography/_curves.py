@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl.demography._classical import makeham_survival
 
 

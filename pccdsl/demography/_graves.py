@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.identities import level_codes, levels_of
-from pccdsl._data.table import Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, listing, recorded
 from pccdsl.demography import _age_entries as entries
 from pccdsl.demography._age_entries import UNKNOWN, AgeRange

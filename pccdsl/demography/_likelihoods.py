@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pccdsl import Fit, compile
+from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._data.table import Floats
 from pccdsl._errors import muted
 from pccdsl.demography._inputs import Study
 

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from pccdsl import Fit
 from pccdsl._arguments import numbers_in
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, ModelError, caution, listing, muted, suggestion
 from pccdsl._paths import PathLike, check_outputs
 from pccdsl._report.files import write_picture

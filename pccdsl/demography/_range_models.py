@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl.demography._graves import Deaths
 from pccdsl.demography._likelihoods import ABOUT, as_numlist, hazard_lines
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl.demography._graves import Deaths, pooled
 
 _BROAD_CLASSES = np.array([0, 1, 5, 10, 15, 20, 30, 40, 50, 60, 70])

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pccdsl import Fit
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._tables import table_of
 
 _UNDEFINED = -1.0

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pccdsl import Fit
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._report.text import Section, one_line
 from pccdsl._tables import table_of
 from pccdsl.demography._ratios import Ratios, Shares

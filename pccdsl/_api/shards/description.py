@@ -9,7 +9,7 @@ import numpy as np
 
 from pccdsl._api import storage
 from pccdsl._api.shards.shard import Rule, Shard, ask
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.pieces import Pieces
 from pccdsl._results.summaries import covariate_summaries, outer_edges

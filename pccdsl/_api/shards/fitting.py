@@ -23,9 +23,9 @@ from pccdsl._api.shards.scores import report_on_random_points, spread_over_shard
 from pccdsl._api.shards.shard import Rule, Shard, ask, invalid_rows
 from pccdsl._api.shards.sources import KEY, Source
 from pccdsl._api.shards.survey import Pilot
+from pccdsl._arrays import Floats
 from pccdsl._data import varlist
 from pccdsl._data.identities import levels_of
-from pccdsl._data.table import Floats
 from pccdsl._errors import ModelError, counted, muted, recorded
 from pccdsl._estimate.diagnostics import interior_point
 from pccdsl._estimate.driver import maximum_likelihood, maximum_near

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pccdsl._api.shards.sources import KEY, ORIGIN, Names
+from pccdsl._arrays import Indices
 from pccdsl._data.identities import folded
-from pccdsl._data.table import Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError
 from pccdsl._likelihood.effects.grouping import read_groups
 from pccdsl._parallel.pieces import Pieces

@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from pccdsl._api.shards.shard import Rule, Shard, ask, under
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import ModelError
 from pccdsl._likelihood.assembly import Totals
 from pccdsl._likelihood.effects.laplace_check import LaplaceError

@@ -13,8 +13,8 @@ from pccdsl._api.shards.groups import keys_of
 from pccdsl._api.shards.over_shards import OverShards
 from pccdsl._api.shards.shard import Rule, Shard, ask, under
 from pccdsl._api.shards.sources import KEY
+from pccdsl._arrays import Floats
 from pccdsl._data.identities import folded
-from pccdsl._data.table import Floats
 from pccdsl._errors import caution
 from pccdsl._estimate import variance
 from pccdsl._estimate.diagnostics import Diagnostic

@@ -15,7 +15,7 @@ from pccdsl._api.shards.groups import crossed_groups_error
 from pccdsl._api.shards.recipe import Recipe
 from pccdsl._api.shards.sources import KEY, ORIGIN
 from pccdsl._api.shards.survey import weights_as_given
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import muted, recorded
 from pccdsl._families.preparation import read_outcomes, read_sample
 from pccdsl._likelihood.problem import Problem

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Indices
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.parquet_folder import RowGroups, parts_of_folder
-from pccdsl._data.table import IN_MEMORY, Indices, Table
+from pccdsl._data.table import IN_MEMORY, Table
 from pccdsl._parallel.pieces import DaskPieces, LocalPieces, Pieces
 from pccdsl._paths import is_folder
 

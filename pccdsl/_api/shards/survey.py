@@ -18,8 +18,9 @@ import pandas as pd
 from pccdsl import _limits
 from pccdsl._api.shards.recipe import Recipe
 from pccdsl._api.shards.sources import KEY, ORIGIN
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data import varlist
-from pccdsl._data.table import Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, listing, muted
 from pccdsl._expand.expansion import Expansion
 from pccdsl._families.preparation import complete_rows, read_outcomes, read_sample, weights_of

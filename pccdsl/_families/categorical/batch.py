@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._families.categorical.likelihood import CoarsenedLikelihood
 from pccdsl._likelihood.formula_cells import AllCells
 from pccdsl._likelihood.rows import Rows

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pccdsl import _limits
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._families.categorical.outcomes import Outcomes

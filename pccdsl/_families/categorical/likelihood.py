@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._families.categorical.outcomes import Outcomes
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formula_cells import possible_cells

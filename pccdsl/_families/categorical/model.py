@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr

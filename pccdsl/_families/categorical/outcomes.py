@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from pccdsl import _limits
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.category_sets import category_lookup, category_set
-from pccdsl._data.columns import Indices, distinct_cells
+from pccdsl._data.columns import distinct_cells
 from pccdsl._data.distinct_rows import distinct_rows
-from pccdsl._data.table import Flags, Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution, listing, suggestion
 from pccdsl._expand.categories import Categories
 from pccdsl._likelihood.outcome import Outcome

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._errors import Error, listing
 from pccdsl._expand import structure
 from pccdsl._families.categorical.batch import batch_derivatives

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError
 from pccdsl._families.categorical.outcomes import Outcomes
 from pccdsl._families.categorical.problem import CategoricalProblem

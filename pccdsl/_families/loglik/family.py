@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Indices, Table
+from pccdsl._arrays import Flags, Indices
+from pccdsl._data.table import Table
 from pccdsl._expand.build import Expr
 from pccdsl._expand.effects import declared_symbols, model_expander
 from pccdsl._expand.expansion import Expansion

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from pccdsl._arrays import Array
 from pccdsl._likelihood.jax_form import Inputs, JaxFormula, evaluate
-from pccdsl._lower.numerics.arithmetic import Array
 
 
 def written_logliks(formula: JaxFormula, rows: int, at: Sequence[Array], inputs: Inputs, dtype: Any) -> Array:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pccdsl._arrays import Array
 from pccdsl._families.loglik.jax_form import written_logliks
 from pccdsl._likelihood.jax_form import RowLogliks
-from pccdsl._lower.numerics.arithmetic import Array
 
 if TYPE_CHECKING:
     # The module's head defines this.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import listing
 from pccdsl._estimate.diagnostics import Diagnostic
 from pccdsl._estimate.estimates import Findings

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._expand.inputs import OUTCOME
 from pccdsl._families.number.distribution import Distribution, LogOdds, Mixture, log_between
 from pccdsl._families.number.expansion import NumberExpansion

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.number.distribution import Distribution, LogOdds
 from pccdsl._families.number.expansion import NumberExpansion
 from pccdsl._families.number.masses import Masses

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pccdsl import _limits
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import Function, entry_of

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 
 LogOdds = Callable[[Indices, Floats], Floats]
 """From rows or units, and a value y for each, to the log-odds of Y ≤ y."""

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import read_inputs
 from pccdsl._data.missing_codes import warn_of_missing_codes
-from pccdsl._data.table import Floats, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, OfAllRows, caution, listing
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import Function

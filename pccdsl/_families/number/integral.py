@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._families.number.rules import PANEL_NODES, panel_rule
 
 _EDGES = np.array([0.0, 1.2, 2.6, 5.0, 10.0, 18.0, 30.0, 50.0, 90.0, 160.0, 280.0, 450.0])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pccdsl._arrays import Array
 from pccdsl._expand.inputs import OUTCOME, Input
 from pccdsl._families.number.events import by_kind
 from pccdsl._families.number.rules import (
@@ -23,7 +24,7 @@ from pccdsl._families.number.rules import (
     runs,
 )
 from pccdsl._likelihood.jax_form import Inputs, JaxFormula, evaluate
-from pccdsl._lower.numerics.arithmetic import Array, ln, log_complement
+from pccdsl._lower.numerics.arithmetic import ln, log_complement
 
 UPPER_END = Input("upper end", "response")
 

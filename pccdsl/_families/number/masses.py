@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._expand.inputs import OUTCOME
 from pccdsl._families.number.outcomes import Observations
 from pccdsl._families.number.rules import SUMMED_DIRECTLY, least_tail_by_complement, rounding_of_masses

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Table
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.number.outcomes import Observations
 
 _MOST_STEPS = 3000

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data import cells
+from pccdsl._data.columns import Distinct
 from pccdsl._data.design import read_inputs
-from pccdsl._data.table import Distinct, Flags, Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._expand import build
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._families.number import events

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.identities import level_codes, levels_of
-from pccdsl._data.table import Flags, Floats, Indices
 from pccdsl._errors import DataError, listing, muted, suggestion
 from pccdsl._families.number.expansion import outcome_nodes
 from pccdsl._families.number.nonparametric import estimated_distribution

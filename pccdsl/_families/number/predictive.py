@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pccdsl._data.table import Flags, Floats, Indices, Table
+from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, caution, counted
 from pccdsl._families.number import statistics
 from pccdsl._families.number.distribution import Mixture, part_way, within_window

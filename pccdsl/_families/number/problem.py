@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import Error
 from pccdsl._expand.build import Expr
 from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes

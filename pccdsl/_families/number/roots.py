@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._families.number.distribution import EXACTLY, LogOdds
 
 _FARTHEST = 1e300

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._families.number.distribution import Distribution, Mixture, log_between
 from pccdsl._families.number.model import NumberModel
 from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects

@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.number.rules import SUMMED_DIRECTLY, rounding_of_masses, rule_for_counts, runs
 
 HIGHEST_COUNT = 2.0**40

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._families.number.continuous import ContinuousDistribution
 from pccdsl._families.number.distribution import Mixture
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.assembly import Totals
 from pccdsl._likelihood.engine import Terms
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.design import as_array
-from pccdsl._data.table import Floats, Indices
 from pccdsl._expand.structure import degree
 from pccdsl._families.probit.likelihood import ProbitLikelihood
 from pccdsl._families.probit.model import ProbitModel

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import block_diag
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._expand.inputs import Input
 from pccdsl._families.probit.integrals import Piece, integrate, pieces_of
 from pccdsl._families.probit.plan import Jobs, make_plan

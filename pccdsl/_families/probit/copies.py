@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import caution, counted
 from pccdsl._families.probit.expansion import Response
 from pccdsl._results.copies import Copies

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Array, Floats, Indices
 from pccdsl._errors import ModelError
 from pccdsl._families.probit.expansion import Correlation
 from pccdsl._lower.xla import compile_for
 
-Array = Any
 LEAST_EIGENVALUE = 1e-6
 _FEW_CORRELATIONS = 30
 """Up to so many, the map's derivatives take a negligible part of a fit even without XLA's optimisation."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 
 
 def hessian_of_a_density(precision: Floats, w: Floats, pairs: tuple[Indices, ...]) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pccdsl import _limits
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._families.probit.chunk import Rectangles
 from pccdsl._families.probit.factor_chunk import FactorChunk
 from pccdsl._families.probit.integrals import in_pieces, places_of, sweep_of

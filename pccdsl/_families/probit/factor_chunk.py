@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.design import as_array
-from pccdsl._data.table import Floats, Indices
 from pccdsl._families.probit.chunk import LimitTerms, Rectangles
 from pccdsl._families.probit.factor_integral import Centres, FactorIntegral, FactorRows, centres_of
 from pccdsl._families.probit.plan import variance_to_lend

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.probit.points import chosen_by_share, log_total_and_shares
 from pccdsl._families.probit.sweep import cut_normal, exp_or_zero
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pccdsl._arrays import Array
 from pccdsl._families.probit.lattice import korobov_lattice, widening
-from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.numerics.bivariate import OPEN_END
 from pccdsl._lower.numerics.gaussian import log_normal_interval
 

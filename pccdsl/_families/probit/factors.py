@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.newton import Watcher
 from pccdsl._estimate.objective import Objective
 from pccdsl._families.probit.problem import ProbitProblem

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._families.probit.densities import StudentDensity
 from pccdsl._families.probit.plan import Jobs
 from pccdsl._families.probit.points import Points, Rule, points_for

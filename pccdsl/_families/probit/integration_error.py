@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.geometry import Geometry, depends_on_flat_direction
 from pccdsl._estimate.objective import Objective
 from pccdsl._families.probit.points import Rule

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pccdsl._arrays import Array
 from pccdsl._expand.inputs import Input
 from pccdsl._families.probit.factor_jax import OverFactors, logs_over_factors
 from pccdsl._families.probit.rectangle import (
@@ -18,7 +19,6 @@ from pccdsl._families.probit.rectangle import (
     log_student_density_and_rectangle,
 )
 from pccdsl._likelihood.jax_form import Inputs, JaxFormula, evaluate
-from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.numerics.bivariate import OPEN_END
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI, log_normal_interval
 

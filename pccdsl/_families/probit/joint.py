@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.newton import Watcher
 from pccdsl._estimate.objective import Objective
 from pccdsl._estimate.optimum import Optimum, maximise_and_check

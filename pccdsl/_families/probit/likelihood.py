@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._families.probit.chunk import ProbitChunk, Rectangles
 from pccdsl._families.probit.factor_choice import is_better_over_factors
 from pccdsl._families.probit.factor_chunk import FactorChunk

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from pccdsl import _limits
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.cells import shortest
-from pccdsl._data.table import Flags, Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
 from pccdsl._families.probit.chunk import Rectangles

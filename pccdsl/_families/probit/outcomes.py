@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.category_sets import DASHES, category_set
-from pccdsl._data.table import Flags, Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, listing
 from pccdsl._families.probit.expansion import Response, Stages
 from pccdsl._families.probit.sides import combine_sides

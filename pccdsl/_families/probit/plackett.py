@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._lower.numerics.arithmetic import Array
+from pccdsl._arrays import Array
 from pccdsl._lower.numerics.bivariate import log_finite_rectangle, log_rectangle, with_rectangle_slopes
 from pccdsl._lower.numerics.gaussian import normal
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, stdtr
 
-from pccdsl._data.table import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.probit.points import Rule
 from pccdsl._families.probit.tails import ScalePlan
 from pccdsl._normal import interval_moments, log_mass

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from pccdsl._arguments import Over, single_covariate
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError
 from pccdsl._expand.inputs import Input
 from pccdsl._families.probit.problem import ProbitProblem

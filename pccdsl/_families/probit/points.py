@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._families.probit.lattice import korobov_lattice, widening
 from pccdsl._normal import log_normal_mass
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pccdsl._data.table import Flags, Floats, Table
+from pccdsl._arrays import Flags, Floats
+from pccdsl._data.table import Table
 from pccdsl._errors import ModelError
 from pccdsl._expand.categories import Categories
 from pccdsl._families.probit.copies import ResponseCopies

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pccdsl._data.table import Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import Error
 from pccdsl._families.probit.anchors import Anchored, anchored
 from pccdsl._families.probit.correlation import PositiveDefinite

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pccdsl._arrays import Array
 from pccdsl._families.probit.plackett import log_rectangles
-from pccdsl._lower.numerics.arithmetic import Array
 from pccdsl._lower.numerics.bivariate import OPEN_END, log_rectangle
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI, log_normal_interval, scaled_normal
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.geometry import Geometry, examine, retreat
 from pccdsl._estimate.newton import Watcher, curvature_scale, maximise
 from pccdsl._estimate.objective import Objective, Point

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pccdsl._arrays import Floats
 from pccdsl._data.design import Design
-from pccdsl._data.table import Floats
 from pccdsl._estimate.diagnostics import interior_point
 from pccdsl._estimate.newton import Watcher, maximise
 from pccdsl._estimate.objective import Objective

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._estimate.estimates import Findings
 from pccdsl._estimate.newton import Watcher
 from pccdsl._estimate.objective import Objective

@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._families.probit.densities import hessian_of_a_density
 from pccdsl._families.probit.points import Points, chosen_by_share, in_panels, log_total_and_shares
 from pccdsl._families.probit.tails import Scales

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._families.probit.points import Points
 
 _WIDTH = 0.48

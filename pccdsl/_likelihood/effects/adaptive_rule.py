@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._lower.numerics.arithmetic import Array
+from pccdsl._arrays import Array
 
 ModeSearch = tuple[Array, Array, Array, Array]
 """For each group: the best effects so far, the step to try next, the spread there, and the log-density there.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import caution, muted
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.rows import Rows

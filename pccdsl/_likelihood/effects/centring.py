@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import DataError
 from pccdsl._likelihood.coefficients import Coefficients
 from pccdsl._likelihood.constraints import Constraint, Transform

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.effects.grouping import counted_by
 from pccdsl._likelihood.engine import RowLikelihood
 

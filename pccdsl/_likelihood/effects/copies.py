@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pccdsl._data.table import Indices
+from pccdsl._arrays import Indices
 from pccdsl._likelihood.engine import RowLikelihood
 
 ROWS_AT_ONCE = 131_072

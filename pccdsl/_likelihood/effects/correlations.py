@@ -13,10 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Array, Floats, Indices
 from pccdsl._lower.xla import compile_for
-
-Array = Any
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pccdsl._arrays import Floats, Indices
 from pccdsl._data.distinct_rows import distinct_rows
-from pccdsl._data.table import Floats, Indices, Table
+from pccdsl._data.table import Table
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._syntax.effects import RandomPart
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.assembly import Totals
 from pccdsl._likelihood.effects.averaging import NormalEffects
 from pccdsl._likelihood.effects.channels import FIVE_POINTS, THREE_POINTS, ChannelLikelihood, Stencil

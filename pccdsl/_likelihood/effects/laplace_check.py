@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.effects.adaptive_rule import around, hermite_rule, toward_mode
 from pccdsl._likelihood.effects.channels import ChannelLikelihood
 from pccdsl._likelihood.effects.grouping import of_groups

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._lower.numerics.arithmetic import Array
+from pccdsl._arrays import Array
 
 RowsGivenEffects = Callable[[Array], Array]
 """From effects × rows of standardised effects to the rows' log-likelihoods."""

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.effects.centring import orthogonalising
 from pccdsl._likelihood.effects.channels import ChannelLikelihood, Stencil
 from pccdsl._likelihood.effects.precision import Pattern, Precision

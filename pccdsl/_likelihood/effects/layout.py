@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._expand.build import Expr
 from pccdsl._expand.effects import correlation_names, sd_name
 from pccdsl._expand.inputs import Input

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pccdsl._data.table import Floats
+from pccdsl._arrays import Floats
 from pccdsl._likelihood.effects.quadrature import GroupedLikelihood
 
 USUAL_NODES = 400

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from pccdsl import _limits
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import DataError
 from pccdsl._likelihood.effects.grouping import Grouping, of_groups
 

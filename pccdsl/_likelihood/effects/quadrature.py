@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.assembly import Totals
 from pccdsl._likelihood.effects.adaptive_rule import (
     around,

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pccdsl._data.table import Floats, Indices
+from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.effects.copies import ROWS_AT_ONCE, Copies
 from pccdsl._likelihood.effects.grouping import counted_by
 from pccdsl._likelihood.engine import RowLikelihood

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-Array = Any
+from pccdsl._arrays import Array
 
 
 def freeze(where: Array, x: Array) -> Array:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._lower.numerics.arithmetic import Array, freeze, only_if
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import freeze, only_if
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI, log_normal_interval
 
 LEGENDRE_NODES, LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(14)

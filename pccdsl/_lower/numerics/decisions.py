@@ -9,7 +9,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import lax
 
-from pccdsl._lower.numerics.arithmetic import Array, only_if
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import only_if
 
 
 def hidden(x: Array, beside: Array) -> Array:

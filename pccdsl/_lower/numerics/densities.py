@@ -6,7 +6,8 @@ import math
 
 import jax.numpy as jnp
 
-from pccdsl._lower.numerics.arithmetic import Array, bounded, only_if, times_log
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import bounded, only_if, times_log
 from pccdsl._lower.numerics.distributions import (
     log_binomial_tails,
     log_invcloglog_tail,

@@ -5,7 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from pccdsl._lower.numerics.arithmetic import Array, freeze, ln, log_complement, only_if, scaled_interval
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import freeze, ln, log_complement, only_if, scaled_interval
 
 
 def log_if_probability(p: Array) -> Array:

@@ -9,7 +9,8 @@ import math
 
 import jax.numpy as jnp
 
-from pccdsl._lower.numerics.arithmetic import Array, bounded, far, ln, log_complement, only_if, times_log
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import bounded, far, ln, log_complement, only_if, times_log
 from pccdsl._lower.numerics.elementary import as_count, log_comb
 from pccdsl._lower.numerics.incomplete import log_beta_tails, log_gamma_tails
 from pccdsl._lower.numerics.series import lngamma, log_rising

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pccdsl._lower.numerics.arithmetic import Array, freeze, ln, only_if
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import freeze, ln, only_if
 from pccdsl._lower.numerics.decisions import rounded, strict_divide
 from pccdsl._lower.numerics.series import lngamma, log_rising
 

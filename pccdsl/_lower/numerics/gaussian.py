@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pccdsl._lower.numerics.arithmetic import Array, bounded, freeze, only_if
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import bounded, freeze, only_if
 from pccdsl._lower.numerics.series import power_series
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)

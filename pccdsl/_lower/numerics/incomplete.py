@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pccdsl._lower.numerics.arithmetic import Array, log_add, log_complement, only_if
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import log_add, log_complement, only_if
 from pccdsl._lower.numerics.series import (
     STIRLING_FROM,
     exp_above_tangent,

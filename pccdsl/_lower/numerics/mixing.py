@@ -5,7 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import lax
 
-from pccdsl._lower.numerics.arithmetic import Array, far, ln, only_if
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import far, ln, only_if
 
 
 def log_weighted_sum(mantissas: Array, logs: Array, weights: Array) -> Array:

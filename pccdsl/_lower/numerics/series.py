@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pccdsl._lower.numerics.arithmetic import Array, ln
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import ln
 
 # Within these limits the series below have every digit; outside them the plain formulas lose two at most.
 SERIES_UP_TO = 0.1

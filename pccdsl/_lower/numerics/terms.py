@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pccdsl._lower.numerics.arithmetic import Array, any_infinite, far, freeze
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import any_infinite, far, freeze
 
 
 def with_axes_of_terms(x: Array, count: int) -> Array:
