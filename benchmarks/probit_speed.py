@@ -42,7 +42,7 @@ def with_cpu_time(work):
 def sampled(quadrature, steps):
     """With `careful`, every rectangle takes the quadrature that is otherwise kept for the difficult ones."""
     if quadrature == "careful":
-        from pccdsl._families.probit import rectangle
+        from pccdsl._families.probit.exported import rectangle
 
         rectangle.log_rectangles = rectangle.log_rectangle
     warnings.simplefilter("ignore", pccdsl.Caution)

@@ -13,9 +13,9 @@ from support import EXAMPLES, ROOT
 import pccdsl
 from pccdsl._api.bound import Bound
 from pccdsl._api.posterior import Posterior
-from pccdsl._estimate.diagnostics import Diagnostic
+from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._report.summary import Summary
-from pccdsl._results.goodness import GoodnessOfFit
+from pccdsl._results.checks.goodness import GoodnessOfFit
 from pccdsl.age._selection import Selected
 
 RESULT_CLASSES = (Bound, Diagnostic, GoodnessOfFit, Posterior, Selected, Summary)

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pccdsl._errors import ModelError, caution
-from pccdsl._estimate.diagnostics import about_rows
-from pccdsl._estimate.starts import given_values
-from pccdsl._estimate.strategy import Strategy
-from pccdsl._likelihood.problem import Problem
+from pccdsl._estimate.inference.diagnostics import about_rows
+from pccdsl._estimate.search.starts import given_values
+from pccdsl._estimate.search.strategy import Strategy
+from pccdsl._likelihood.problem import Problem, bound_form
 
 __all__ = ["Bound"]
 
@@ -46,10 +46,10 @@ class Bound:
         for diagnostic in about_rows(problem):
             caution(diagnostic.message)
         self.names = list(problem.coefficients.names)
-        problem.jax_form()  # One that is too large is refused here, before the search for starting values.
-        u = strategy.starting_point(problem, given_values(problem, {}))
-        self.start, problem = problem.user_coefficients(u), problem.with_integration_rule(u)
-        self._rows, self._weights = problem.jax_form()
+        bound_form(problem)  # One that is too large is refused here, before the search for starting values.
+        u = strategy.starting_point(problem, given_values(problem, {}), None)
+        self.start, problem = problem.user_coefficients(u), problem.prepared_at(u)
+        self._rows, self._weights = bound_form(problem)
         self._transform, self._penalty = problem.model.bijection, problem.penalty
         self._to_bends = self._penalty and np.linalg.solve(problem.scaling.matrix.T, self._penalty.bends)
 

@@ -19,7 +19,7 @@ from pccdsl._syntax.model import read_model
 from pccdsl._syntax.source import Span
 
 if TYPE_CHECKING:
-    from pccdsl._likelihood.model import Model
+    from pccdsl._likelihood.model import LikelihoodModel
     from pccdsl._likelihood.problem import Problem
 
 
@@ -46,7 +46,7 @@ class Compiled:
             return self.family.expansion_without_data(must_be_complete=False)
         return self.problem(data).model.expansion
 
-    def settled_for(self, data: Any) -> Model:
+    def settled_for(self, data: Any) -> LikelihoodModel:
         """Without data, the text must say all that they would decide."""
         if data is not None:
             return self.problem(data).model
@@ -58,12 +58,12 @@ class Compiled:
         design = plan_design(expansion.symbols.parameters, None, expand_calls(calls, self.functions, _refuse_to_choose))
         return self.family.parts.model(expansion, design)
 
-    def problem(self, data: Any, also_needed: Iterable[str] = (), settled: Model | None = None) -> Problem:
+    def problem(self, data: Any, also_needed: Iterable[str] = (), settled: LikelihoodModel | None = None) -> Problem:
         from pccdsl._families.preparation import prepare
 
         return prepare(self.family, read_table(data), also_needed, settled)
 
-    def restored(self, settled: Mapping[str, Any], design: Design) -> Model:
+    def restored(self, settled: Mapping[str, Any], design: Design) -> LikelihoodModel:
         """A ValueError means that `settled` does not fit the model."""
         return self.family.parts.model(self.family.restored(settled), design)
 

@@ -10,15 +10,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pccdsl._api import storage
+from pccdsl._api.compiled import Compiled
 from pccdsl._api.fit_estimates import FitEstimates
 from pccdsl._api.fit_inference import FitInference
 from pccdsl._api.fit_rows import FitRows
+from pccdsl._api.fitting import fit_table, refit
 from pccdsl._api.model import Model
+from pccdsl._api.shards.sources import is_dask_frame_on_a_cluster, source_of
 from pccdsl._errors import ModelError, caution
-from pccdsl._paths import PathLike
+from pccdsl._parallel.workers import check_executor
+from pccdsl._paths import PathLike, is_folder
 from pccdsl._report.files import write_whole
-from pccdsl._results import hypotheses, saved
-from pccdsl._results.comparison import column_that_differs
+from pccdsl._results import saved
+from pccdsl._results.checks import hypotheses
+from pccdsl._results.checks.comparison import column_that_differs
+from pccdsl._syntax.vce import Vce
 from pccdsl._types import Data, PlotOptions, Subsets
 
 if TYPE_CHECKING:
@@ -156,9 +162,8 @@ class Fit(FitEstimates, FitInference, FitRows):
         >>> fit.refit([1] * 450 + [0] * 150).nobs
         450
         """
-        from pccdsl._api.refitting import refit
-
-        return refit(self._compiled, self._with(data), weights, kind, checks, rough)
+        fitted, reports = refit(self._compiled, self._with(data), weights, kind, checks, rough)
+        return Fit(self._compiled, fitted, reports, is_reweighted=True)
 
     def sample(
         self,
@@ -203,7 +208,7 @@ class Fit(FitEstimates, FitInference, FitRows):
         0     2  0.7
         """
         from pccdsl._api.posterior import Posterior, require_bayes
-        from pccdsl._estimate.sampling import run_nuts
+        from pccdsl._estimate.inference.sampling import run_nuts
 
         require_bayes()
         fitted = self._with(data)
@@ -335,3 +340,15 @@ def restore(
     if data is not None:
         fitted = storage.with_rows(compiled, fitted, sample, data, weights)
     return Fit(compiled, fitted, reports, sample, weights is not None, document.get("attachments"))
+
+
+def fit_model(
+    compiled: Compiled, data: Any, chosen: Vce, init: Any, progress: bool, executor: Any, missing: tuple[str, ...] = ()
+) -> Fit:
+    """`missing` are the user's codes for a missing value in a folder. Any other file has been read with them."""
+    if is_folder(data) or (is_dask_frame_on_a_cluster(data, executor) and chosen.kind != "bootstrap"):
+        from pccdsl._api.shards.fitting import fit_shards
+
+        check_executor(executor, compiled.user_functions)
+        return Fit(compiled, *fit_shards(compiled, source_of(data, executor, missing), chosen, init, progress))
+    return Fit(compiled, *fit_table(compiled, data, chosen, init, progress, executor))

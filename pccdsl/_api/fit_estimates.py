@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pccdsl._api.fit_state import FitState
-from pccdsl._estimate.diagnostics import Diagnostic
+from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._report.fit_summary import summarise
 from pccdsl._report.summary import Summary
 from pccdsl._results import saved

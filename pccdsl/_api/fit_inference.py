@@ -12,15 +12,14 @@ from pccdsl._api import requests
 from pccdsl._api.fit_state import FitState
 from pccdsl._arguments import Over, setting
 from pccdsl._errors import ModelError
-from pccdsl._results import hypotheses
-from pccdsl._results.combinations import nlcom
-from pccdsl._results.delta_method import delta_method
-from pccdsl._results.effects import group_effects
-from pccdsl._results.goodness import GoodnessOfFit, goodness_of_fit
-from pccdsl._results.margins import margins
-from pccdsl._results.over_covariates import prob_over
-from pccdsl._results.probabilities import Probabilities
-from pccdsl._results.profiles import profile_interval
+from pccdsl._results.by_row.effects import group_effects
+from pccdsl._results.checks import hypotheses
+from pccdsl._results.checks.goodness import GoodnessOfFit, goodness_of_fit
+from pccdsl._results.quantities.combinations import delta_method, nlcom
+from pccdsl._results.quantities.margins import margins
+from pccdsl._results.quantities.pccprob import prob_over
+from pccdsl._results.quantities.probabilities import Probabilities
+from pccdsl._results.quantities.profiles import profile_interval
 from pccdsl._tables import with_doubts_said
 from pccdsl._types import AddedRows, At, Data, Subsets
 

@@ -8,11 +8,11 @@ import pandas as pd
 from pccdsl._api.fit_state import FitState
 from pccdsl._arguments import Over, setting_by_row
 from pccdsl._errors import DataError, ModelError
-from pccdsl._results import predictions, row_results
-from pccdsl._results.imputation import impute
-from pccdsl._results.over_covariates import covariate_grid
-from pccdsl._results.residuals import residuals
-from pccdsl._results.row_expression import predict_expression
+from pccdsl._results.by_row import logliks, predictions
+from pccdsl._results.by_row.predictions import impute
+from pccdsl._results.by_row.residuals import residuals
+from pccdsl._results.quantities.expressions import predict_expression
+from pccdsl._results.quantities.pccprob import covariate_grid
 from pccdsl._types import AtByRow, Data
 
 __all__ = ["FitRows"]
@@ -153,8 +153,8 @@ class FitRows(FitState):
         """
         table, given = self._table(data, "loglik_rows"), setting_by_row(at)
         if not (grid := covariate_grid(self._fitted, over, (self._saved_sample or {}).get("covariates", {}))):
-            return row_results.loglik_rows(self._fitted, table, given)
-        return row_results.loglik_over(self._fitted, table, given, grid)
+            return logliks.loglik_rows(self._fitted, table, given)
+        return logliks.loglik_over(self._fitted, table, given, grid)
 
     def score_rows(self, data: Data | None = None, *, at: AtByRow = None, whitened: bool = False) -> pd.DataFrame:
         """Compute each row's score: the derivatives of its log-likelihood at the estimates.
@@ -183,7 +183,7 @@ class FitRows(FitState):
         >>> bool(fit.score_rows().sum().abs().max() < 1e-6)
         True
         """
-        return row_results.score_rows(self._fitted, self._table(data, "score_rows"), setting_by_row(at), whitened)
+        return logliks.score_rows(self._fitted, self._table(data, "score_rows"), setting_by_row(at), whitened)
 
     def latent(self, data: Data | None = None, *, at: AtByRow = None) -> pd.DataFrame:
         """Give each response's latent distribution in a mixed probit, and where each row lies in it.
@@ -215,7 +215,7 @@ class FitRows(FitState):
         0    2.2     5.0  236.4
         1    3.2    10.0  324.6
         """
-        return row_results.latent_table(self._fitted, self._table(data, "latent"), setting_by_row(at))
+        return logliks.latent_table(self._fitted, self._table(data, "latent"), setting_by_row(at))
 
     def simulate(self, data: Data | None = None, *, seed: int | None = None) -> pd.DataFrame:
         """Draw new outcomes from the fitted model.

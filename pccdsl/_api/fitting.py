@@ -1,34 +1,38 @@
-"""From a compiled model and data to a Fit."""
+"""From a compiled model and a table to its estimates: a first fit, a refit with other weights, and a bootstrap."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pccdsl._api.bootstrap_jobs import bootstrap_runner
 from pccdsl._api.compiled import Compiled
-from pccdsl._api.fit import Fit
 from pccdsl._api.model_reports import check_reports, run_reports
-from pccdsl._api.shards.sources import is_dask_frame_on_a_cluster, source_of
-from pccdsl._errors import ModelError, caution, recorded
-from pccdsl._estimate.diagnostics import about_rows
-from pccdsl._estimate.driver import maximum_likelihood, rough_maximum
-from pccdsl._estimate.effect_findings import check_groupings
-from pccdsl._estimate.estimates import Estimates, conclude
-from pccdsl._estimate.starts import given_values
-from pccdsl._estimate.variance import chosen_vce
+from pccdsl._arguments import aligned
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
+from pccdsl._errors import DataError, ModelError, caution, muted, recorded
+from pccdsl._estimate.inference.bootstrap import BootstrapPlan, Runner, run_draws
+from pccdsl._estimate.inference.diagnostics import about_rows
+from pccdsl._estimate.inference.estimates import Estimates, conclude
+from pccdsl._estimate.inference.integration import check_groupings
+from pccdsl._estimate.inference.variance import chosen_vce
+from pccdsl._estimate.search.stages import maximum_likelihood, maximum_near, rough_maximum
+from pccdsl._estimate.search.starts import given_values
+from pccdsl._estimate.search.strategy import Search
 from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.lanes import single_threaded_blas
 from pccdsl._parallel.progress import Progress, showing_progress
-from pccdsl._parallel.workers import check_executor
-from pccdsl._paths import is_folder
+from pccdsl._parallel.workers import check_executor, run_tasks
+from pccdsl._results.by_row.logliks import unit_index
 from pccdsl._results.fitted import Fitted
+from pccdsl._results.saved import Report
 from pccdsl._syntax.source import span_of
 from pccdsl._syntax.vce import Vce, read_vce
 
@@ -68,7 +72,7 @@ def estimate(
 
     given = given_values(problem, named_start(init, problem.coefficients.names))
     with computing(problem):
-        problem, findings = maximum_likelihood(problem, compiled.family.parts.strategy(), given, watch)
+        problem, findings = maximum_likelihood(Search(compiled.family.parts.strategy(), watch), problem, given)
         return as_fitted(
             compiled, problem, conclude(problem, findings, vce, bootstrap_runner(compiled, vce, progress, executor))
         )
@@ -95,15 +99,10 @@ def say_doubts(fitted: Fitted) -> None:
         caution(message)
 
 
-def fit_model(
-    compiled: Compiled, data: Any, chosen: Vce, init: Any, progress: bool, executor: Any, missing: tuple[str, ...] = ()
-) -> Fit:
-    """`missing` are the user's codes for a missing value in a folder. Any other file has been read with them."""
-    if is_folder(data) or (is_dask_frame_on_a_cluster(data, executor) and chosen.kind != "bootstrap"):
-        from pccdsl._api.shards.fitting import fit_shards
-
-        check_executor(executor, compiled.user_functions)
-        return fit_shards(compiled, source_of(data, executor, missing), chosen, init, progress)
+def fit_table(
+    compiled: Compiled, data: Any, chosen: Vce, init: Any, progress: bool, executor: Any
+) -> tuple[Fitted, list[Report]]:
+    """Fit data that are all in this process. The reports are those that the model's own text asks for."""
     if chosen.kind == "bootstrap":
         check_executor(executor, compiled.user_functions)
     with showing_progress(progress) as bar:
@@ -115,7 +114,7 @@ def fit_model(
         reports = run_reports(compiled, fitted)
     say_doubts(fitted)
     kept = tuple(dict.fromkeys([*fitted.estimates.warnings, *about_the_data]))
-    return Fit(compiled, replace(fitted, estimates=replace(fitted.estimates, warnings=kept)), reports)
+    return replace(fitted, estimates=replace(fitted.estimates, warnings=kept)), reports
 
 
 def screen(compiled: Compiled, data: Any, init: Any) -> pd.Series:
@@ -124,7 +123,89 @@ def screen(compiled: Compiled, data: Any, init: Any) -> pd.Series:
         caution(diagnostic.message)
     given = given_values(problem, named_start(init, problem.coefficients.names))
     with computing(problem):
-        loglik = rough_maximum(problem, compiled.family.parts.strategy(), given) * problem.sample.unit_weight
+        loglik = rough_maximum(Search(compiled.family.parts.strategy()), problem, given) * problem.sample.unit_weight
     rank, nobs = problem.transform.size - problem.integrated_dimensions, problem.sample.nobs
     criteria = {"aic": 2 * rank - 2 * loglik, "bic": math.log(nobs) * rank - 2 * loglik}
     return pd.Series({"llf": loglik, "rank": rank, "nobs": nobs, **criteria}, dtype=object)
+
+
+# A fit again, with other weights.
+
+
+def refit(
+    compiled: Compiled, fitted: Fitted, multipliers: Any, kind: str | None, checks: bool, rough: bool
+) -> tuple[Fitted, list[Report]]:
+    problem, vce = _with_multiplied_weights(fitted.problem("A refit"), multipliers, kind), fitted.estimates.vce
+    if problem.sample.weight_kind == "pw" and vce.kind in ("oim", "opg"):
+        vce = Vce("robust")
+    with computing(problem):
+        search = Search(compiled.family.parts.strategy(), is_rough=rough)
+        problem, findings = maximum_near(search, problem, fitted.estimates.interior)
+        findings.notes.append(
+            f"Refitted with other weights ({problem.sample.weight_kind}) than the model's text gives."
+        )
+        runner = bootstrap_runner(compiled, vce, Progress(False), None)
+        refitted = as_fitted(compiled, problem, conclude(problem, findings, vce, runner, check_errors=checks))
+    say_doubts(refitted)
+    return refitted, run_reports(compiled, refitted) if checks else []
+
+
+def _with_multiplied_weights(problem: Problem, multipliers: Any, kind: str | None) -> Problem:
+    sample, groups = problem.sample, problem.integrator.groups
+    unit, groups = "rows used" if groups is None else "groups", sample.selection.origin if groups is None else groups
+    count = len(sample.weights) if groups is None else int(groups.max()) + 1
+    multipliers = aligned(multipliers, unit_index(problem.spec, sample.selection.unsplit)[0], "weights")
+    try:
+        factors = np.array(multipliers, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("the weights of a refit are numbers") from None
+    if factors.shape != (count,):
+        raise DataError(f"a refit needs a weight for each of the {count:,} {unit}, in the order of loglik_rows()")
+    if not (np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
+        raise DataError("weights must be finite, not negative, and not all 0")
+    weights, kind = (
+        sample.weights * (factors if groups is None else factors[groups]),
+        kind or sample.weight_kind or "fw",
+    )
+    if kind not in ("fw", "aw", "iw", "pw"):
+        raise ModelError('kind= is "fw", "aw", "iw" or "pw"')
+    if kind == "fw" and (weights != weights.round()).any():
+        raise DataError('weights are taken as frequencies, which are whole numbers; give kind="iw", "aw" or "pw"')
+    return problem.reweighted(weights / weights[weights > 0].mean() if kind == "aw" else weights, kind)
+
+
+# A bootstrap cut into tasks, for this process or an executor's.
+
+_DRAWS_IN_A_TASK = 100
+_NUMBERS_IN_A_TASK = 2_000_000
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A bootstrap as another process can take it up: the problem is rebuilt from the text and the rows."""
+
+    compiled: Compiled
+    table: Table
+    also_needed: list[str]
+    plan: BootstrapPlan
+
+    def __call__(self, numbers: range) -> Floats:
+        with muted(), single_threaded_blas():
+            return run_draws(self.compiled.problem(self.table, self.also_needed), self.plan, numbers)
+
+
+def bootstrap_runner(compiled: Compiled, vce: Vce, progress: Progress, executor: Any) -> Runner:
+    def runner(problem: Problem, plan: BootstrapPlan, reps: int) -> Floats:
+        # The same tasks wherever they run, so that even the rounding is the same.
+        numbers = max(len(problem.sample.weights), len(problem.coefficients) ** 2)
+        size = max(1, min(_DRAWS_IN_A_TASK, reps // 8, _NUMBERS_IN_A_TASK // numbers))
+        tasks = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
+        table = problem.sample.selection.unsplit
+        work = (
+            partial(run_draws, problem, plan)
+            if executor is None
+            else _Job(compiled, table, [vce.cluster] if vce.cluster else [], plan)
+        )
+        return np.concatenate(run_tasks(work, tasks, executor, progress, "bootstrap"))
+
+    return runner

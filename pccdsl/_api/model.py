@@ -194,7 +194,8 @@ class Model:
         beta:x        0.780  0.098   7.991  0.000  0.588  0.971
         beta:treated  0.542  0.134   4.037  0.000  0.279  0.805
         """
-        from pccdsl._api.fitting import asked_vce, fit_model
+        from pccdsl._api.fit import fit_model
+        from pccdsl._api.fitting import asked_vce
 
         return fit_model(self._compiled, data, asked_vce(self._compiled, vce, cluster), init, progress, executor)
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from pccdsl._api.compiled import Compiled
 from pccdsl._errors import Error, ModelError, listing
-from pccdsl._estimate.estimates import Estimates
+from pccdsl._estimate.inference.estimates import Estimates
 from pccdsl._likelihood.problem import Problem
-from pccdsl._results.combinations import Combinations, nlcom
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.pccprob import prob
+from pccdsl._results.quantities.combinations import Combinations, nlcom
+from pccdsl._results.quantities.pccprob import prob
 from pccdsl._results.saved import Report
 from pccdsl._syntax.reports import NlcomRequest, ProbRequest
 from pccdsl._syntax.vce import Vce
@@ -23,7 +23,7 @@ def _has_probability(compiled: Compiled, request: NlcomRequest) -> bool:
 
 def check_reports(compiled: Compiled, problem: Problem, vce: Vce) -> None:
     """A slip in a report must not show only after a long fit. Nothing is computed from these stand-in values."""
-    values = problem.user_coefficients(np.zeros(problem.transform.size))
+    values = problem.user_coefficients(problem.origin)
     nothing = np.zeros((len(values), 0))
     stand_in = Estimates(values, nothing, nothing, values, {}, 0.0, 0, 0, False, 0, vce)
     trial = Fitted(compiled.family.parts.predictive(problem.model), stand_in, compiled.functions, lambda: problem)

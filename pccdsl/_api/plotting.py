@@ -3,37 +3,35 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from pccdsl._api.fit_inference import FitInference
 from pccdsl._arguments import setting
 from pccdsl._errors import caution, listing
-from pccdsl._report import effect_plots, fit_plots, plots
-from pccdsl._results.profiles import profile_curve
-from pccdsl._results.residuals import residuals
-from pccdsl._results.smooths import smooth_curves, splines_of
+from pccdsl._report import fit_plots, plots
+from pccdsl._results.by_row.residuals import residuals
+from pccdsl._results.quantities.profiles import profile_curve
+from pccdsl._results.smooths import smooth_curves, smooth_table, splines_of
 from pccdsl._types import Subsets
-
-if TYPE_CHECKING:
-    from pccdsl._api.fit import Fit
 
 _KEYWORDS_USED = {"smooths": {"level", "data"}, "effects": {"level", "data"}, "residuals": {"seed", "data"}}
 
 
-def figure_of(fit: Fit, subject: Subsets, options: dict[str, Any]) -> Figure:
-    return plots.with_diagnostics(_without_diagnostics(fit, subject, options), fit.diagnostics)
+def figure_of(fit: FitInference, subject: Subsets, options: dict[str, Any]) -> Figure:
+    return plots.with_diagnostics(_without_diagnostics(fit, subject, options), fit._fitted.estimates.diagnostics)
 
 
-def _without_diagnostics(fit: Fit, subject: Subsets, options: dict[str, Any]) -> Figure:
+def _without_diagnostics(fit: FitInference, subject: Subsets, options: dict[str, Any]) -> Figure:
     fitted, name = fit._fitted, subject if isinstance(subject, str) else ""
     data, level, response = options.get("data"), options.get("level"), options.get("response")
     _warn_of_unused(options, _KEYWORDS_USED.get(name, set(options)))
     if name == "smooths" or (name == "probs" and options.keys() <= {"level"} and splines_of(fitted)):
-        return effect_plots.smooths_plot(smooth_curves(fitted, level), fit.smooths)
+        return fit_plots.smooths_plot(smooth_curves(fitted, level), smooth_table(fitted))
     if name == "effects":
-        return effect_plots.caterpillar_plot(fit.effects(data=data), fitted.critical(level))
+        return fit_plots.caterpillar_plot(fit.effects(data=data), fitted.critical(level))
     if name == "gof":
         return fit_plots.goodness_plot(fit.gof(**options).table)
     if name == "residuals":

@@ -12,13 +12,12 @@ import pandas as pd
 from pccdsl._api import requests
 from pccdsl._arrays import Floats
 from pccdsl._errors import Error, caution, listing, missing_extra
-from pccdsl._estimate.convergence import effective_sample_size, rhat
-from pccdsl._estimate.sampling import Chains
-from pccdsl._results.combinations import Combinations
-from pccdsl._results.estimability import Estimability
+from pccdsl._estimate.inference.sampling import Chains, effective_sample_size, rhat
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.pccprob import label_of, map_of, read_subsets
-from pccdsl._results.probabilities import Probabilities
+from pccdsl._results.quantities.combinations import Combinations
+from pccdsl._results.quantities.estimability import Estimability
+from pccdsl._results.quantities.pccprob import label_of, map_of, read_subsets
+from pccdsl._results.quantities.probabilities import Probabilities
 from pccdsl._syntax.reports import NlcomRequest, ProbRequest
 from pccdsl._tables import table_of, with_doubts_said
 from pccdsl._types import At, Subsets

@@ -12,15 +12,15 @@ import numpy as np
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.requests import prob_request
 from pccdsl._arrays import Floats
+from pccdsl._data.distinct_rows import fingerprint
 from pccdsl._data.files import read_table
 from pccdsl._errors import DataError, ModelError, listing, muted
-from pccdsl._estimate.alternatives import collinear_alternatives
-from pccdsl._likelihood.checksums import fingerprint
+from pccdsl._estimate.inference.alternatives import collinear_alternatives
 from pccdsl._likelihood.problem import Problem
 from pccdsl._results import saved
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.pccprob import prob
-from pccdsl._results.summaries import covariate_summaries
+from pccdsl._results.quantities.pccprob import prob
+from pccdsl._results.saved import covariate_summaries
 
 _MOST_CATEGORIES_PROFILED = 60
 Weights = tuple[Floats, str | None]

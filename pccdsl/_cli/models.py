@@ -104,7 +104,8 @@ def fit(
     compiled, table = model_from(model), data if is_folder(data) else table_from(data)
     from dataclasses import replace
 
-    from pccdsl._api.fitting import asked_vce, fit_model
+    from pccdsl._api.fit import fit_model
+    from pccdsl._api.fitting import asked_vce
     from pccdsl._report import files
     from pccdsl._results import saved
 
@@ -156,8 +157,7 @@ def sensitivity(
         methods = table.melt("label", ["ml", "car", "naive", "noise"], "method", "est")
         return estimates_plot(methods, "probability", "bars", "method", "category")
 
-    table, spread = result._fitted.predictive.sensitivity(
-        result._fitted,
+    table, spread = result._presentation(None).sensitivity(
         lambda problem: estimate(result._compiled, problem, Vce("oim"), None, Progress(False)),
         noise,
         reps,

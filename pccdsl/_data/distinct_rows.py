@@ -1,8 +1,8 @@
-"""Finding the rows that are alike, so that each is computed only once."""
+"""Recognising rows that are alike: to compute each only once, and to tell whether two samples are the same."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,3 +33,23 @@ def _kinds(columns: Sequence[Any], count: int) -> Indices:
         if len(distinct) == count:
             break
     return kinds
+
+
+# Checksums of rows.
+
+
+def fingerprint(columns: Iterable[Any]) -> str:
+    """A checksum that ignores the order of the rows."""
+    return f"{int(row_keys(columns).sum(dtype=np.uint64)):016x}"
+
+
+def row_keys(columns: Iterable[Any]) -> np.typing.NDArray[np.uint64]:
+    """A hash of each row that ignores noise beyond single precision (splitmix64's mixing)."""
+    state = np.zeros(1, np.uint64)
+    for column in columns:
+        with np.errstate(over="ignore"):
+            bits = np.nan_to_num(np.asarray(column, np.float32) + np.float32(0), nan=-3.25e33).view(np.uint32)
+        state = state + bits + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return state

@@ -1,13 +1,16 @@
-"""Numbers such as −99 that stand for a missing value, but were not declared so."""
+"""Codes that stand for a missing value: numbers such as −99, and Stata's .a to .z."""
 
 from __future__ import annotations
 
 import re
+import struct
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from pccdsl._arrays import Floats
-from pccdsl._data.table import Table
+from pccdsl._data.table import IN_MEMORY, Table
 from pccdsl._errors import caution, counted
 
 _USUAL_CODE = re.compile(r"-[19]|-?(9{2,}|9+[78]|7{3,}|8{3,})|-(77|88)|-?99+\.9+")
@@ -36,3 +39,35 @@ def warn_of_missing_codes(table: Table, name: str, values: Floats, model_text: s
                 f"from {others[0]:g} to {others[-1]:g}; if that is a code for a missing value, "
                 f"give --missing={text} (in Python, missing= of pccdsl.read)"
             )
+
+
+# Stata's extended missing values .a to .z, which are all just missing here, but are not equal to . in Stata.
+
+
+def may_have_extended_missing(table: Table, column: str) -> bool:
+    missing = table.where(table.is_missing(column))
+    if not len(missing):
+        return False
+    if table.is_stored_as_numbers(column):
+        is_from_binary_file = table.lines is None and not table.name.startswith(IN_MEMORY)
+        return is_from_binary_file and _in_stata_file(missing, column)
+    return any(map(_is_extended, missing.series(column)))
+
+
+def _is_extended(cell: object) -> bool:
+    return re.fullmatch(r"\.[a-z]", str(cell).strip()) is not None
+
+
+def _in_stata_file(table: Table, column: str) -> bool:
+    """A table keeps no kinds of missing value, as reading them is slow. This reads them, for one column."""
+    path = Path(table.name).expanduser()
+    if not path.is_file():
+        return True  # A pipe cannot be read twice.
+    name = table.columns.headings[table.position(column)]
+    try:
+        stored = pd.read_stata(
+            path, columns=[name], convert_missing=True, convert_categoricals=False, convert_dates=False
+        )
+    except (ValueError, struct.error):
+        return False  # It is not a Stata file.
+    return any(map(_is_extended, stored[name].iloc[table.positions]))

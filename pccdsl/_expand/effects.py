@@ -14,8 +14,8 @@ from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import RESERVED, Parameter, check_names, declare
 from pccdsl._expand.symbols import Symbols
-from pccdsl._syntax.effects import RandomEffect, RandomPart
 from pccdsl._syntax.model import ModelSpec
+from pccdsl._syntax.parameters import RandomEffect, RandomPart
 
 MOST_FOR_QUADRATURE = 3
 
@@ -30,8 +30,8 @@ def correlation_names(part: RandomPart) -> dict[tuple[int, int], str]:
     return {(later, earlier): f"rho_{one.name}_{other.name}" for (earlier, one), (later, other) in pairs}
 
 
-def takes_laplace(parts: Sequence[RandomPart], intpoints: int | None) -> bool:
-    return intpoints == 1 or len(parts) > 1 or len(parts[0].effects) > MOST_FOR_QUADRATURE
+def allows_quadrature(parts: Sequence[RandomPart]) -> bool:
+    return len(parts) == 1 and len(parts[0].effects) <= MOST_FOR_QUADRATURE
 
 
 def with_effect_parameters(spec: ModelSpec, parameters: Sequence[Parameter]) -> list[Parameter]:
@@ -79,7 +79,7 @@ def _check_effects(spec: ModelSpec, parameters: Sequence[Parameter]) -> None:
                 f"{len(part.effects)} effects are over the limit of {_limits.CORRELATED_EFFECTS} that can be "
                 "correlated; end this part with ', independent'"
             )
-    if spec.intpoints and spec.intpoints > 1 and takes_laplace(spec.random, None):
+    if spec.intpoints and spec.intpoints > 1 and not allows_quadrature(spec.random):
         raise spec.places["intpoints"].error(
             f"quadrature is for one grouping with up to {MOST_FOR_QUADRATURE} effects; this model takes Laplace's "
             "approximation, so leave out intpoints()"

@@ -12,7 +12,7 @@ import sympy
 
 from pccdsl import _limits
 from pccdsl._errors import ModelError, counted, listing, suggestion
-from pccdsl._expand import build, numlist, operators, pasting
+from pccdsl._expand import advice, build, numlist, operators
 from pccdsl._expand.build import Expr
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._expand.functions import FUNCTIONS, Function
@@ -251,7 +251,7 @@ class Expander:
                 result = operators.arithmetic(node, self._within(scope), scope.keeps_order)
             else:
                 result = operators.logic(self._with_columns(node, scope), self._within(scope.in_order), self.symbols)
-            if node not in self.warnings and (warning := pasting.chain_warning(node)):
+            if node not in self.warnings and (warning := advice.chain_warning(node)):
                 self.warnings[node] = warning
         elif node.word in "+-":
             result = self._expand(node.children[0], scope)
@@ -266,9 +266,9 @@ class Expander:
             if (
                 branch is not child
                 and child not in self.warnings
-                and pasting.pasted_reading_differs(node, position, branch)
+                and advice.pasted_reading_differs(node, position, branch)
             ):
-                self.warnings[child] = pasting.pasting_warning(node, position, branch)
+                self.warnings[child] = advice.pasting_warning(node, position, branch)
         return result
 
     def _known(self, node: Node, expression: Expr, role: str, advice: str = "") -> float:

@@ -1,4 +1,4 @@
-"""An expanded model of any family: all that can be known of it before its regressors are."""
+"""An expanded model of any family: all that can be known of it before it meets data."""
 
 from __future__ import annotations
 
@@ -75,3 +75,20 @@ class Expansion(ABC):
     def form_lacking_in(self, larger: Expansion, has_covariates: bool) -> str | None:
         """The name of this model's form, if it is known that `larger` cannot take that form."""
         return None
+
+
+# The categories of an outcome, or the stages of an ordinal response.
+
+
+@dataclass(frozen=True)
+class Categories:
+    count: int
+    codes: tuple[float, ...]
+    labels: tuple[str, ...] | None
+    prior_in_mind: tuple[float, ...] | None = None
+    """The q() behind stated probabilities."""
+
+    @property
+    def names(self) -> list[str]:
+        """What tables and plots call each category."""
+        return list(self.labels or (f"{code:.15g}" for code in self.codes))

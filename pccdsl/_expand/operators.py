@@ -9,10 +9,10 @@ from functools import reduce
 
 from pccdsl._errors import counted
 from pccdsl._expand import build
+from pccdsl._expand.advice import advice_for
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._expand.inputs import Input
-from pccdsl._expand.other_names import advice_for
 from pccdsl._expand.symbols import Symbols
 from pccdsl._syntax.tree import Node
 

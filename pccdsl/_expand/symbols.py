@@ -10,7 +10,7 @@ from pccdsl._errors import ModelError
 from pccdsl._expand.build import Expr
 from pccdsl._expand.inputs import OUTCOME, Input
 from pccdsl._expand.parameters import Parameter
-from pccdsl._syntax.effects import RandomPart
+from pccdsl._syntax.parameters import RandomPart
 from pccdsl._syntax.source import Span
 
 

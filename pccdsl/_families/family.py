@@ -13,12 +13,12 @@ from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import Function
-from pccdsl._likelihood.outcome import Outcome
+from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._syntax.model import ModelSpec
 
 if TYPE_CHECKING:
     from pccdsl._families.parts import Parts
-    from pccdsl._likelihood.sample import Selection
+    from pccdsl._likelihood.observations.sample import Selection
 
 
 class Family(ABC):

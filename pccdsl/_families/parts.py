@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from pccdsl._estimate.strategy import Strategy
-from pccdsl._likelihood.model import Model
-from pccdsl._likelihood.problem import Problem
+from pccdsl._estimate.search.strategy import Strategy
+from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._report.presentation import Presentation
 from pccdsl._results.predictive import Predictive
 
@@ -16,8 +15,7 @@ from pccdsl._results.predictive import Predictive
 class Parts:
     """Only the model must be the family's own. The other defaults do what is right for any likelihood, or refuse."""
 
-    model: type[Model]
-    problem: type[Problem] = Problem
+    model: type[LikelihoodModel]
     strategy: type[Strategy[Any]] = Strategy
     predictive: type[Predictive] = Predictive
     presentation: type[Presentation] = Presentation

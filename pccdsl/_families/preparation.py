@@ -11,10 +11,9 @@ from pccdsl._data.design import Design
 from pccdsl._data.table import Table
 from pccdsl._expand.expansion import Expansion
 from pccdsl._families.family import Family
-from pccdsl._likelihood.model import Model
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.problem import Problem
-from pccdsl._likelihood.sample import (
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.sample import (
     Sample,
     Selection,
     read_covariates,
@@ -24,13 +23,16 @@ from pccdsl._likelihood.sample import (
     select,
     warn_of_doubtful_inputs,
 )
+from pccdsl._likelihood.problem import Problem
 
 
-def prepare(family: Family, table: Table, also_needed: Iterable[str] = (), settled: Model | None = None) -> Problem:
+def prepare(
+    family: Family, table: Table, also_needed: Iterable[str] = (), settled: LikelihoodModel | None = None
+) -> Problem:
     """Rows must also have the columns in `also_needed`. A `settled` model keeps what its own data decided."""
     selection, expansion, outcome = read_outcomes(family, table, also_needed, settled.expansion if settled else None)
     design, sample = read_sample(family, selection, expansion, settled.design if settled else None)
-    return family.parts.problem.of(settled or family.parts.model(expansion, design), sample, outcome)
+    return Problem.of(settled or family.parts.model(expansion, design), sample, outcome)
 
 
 def complete_rows(family: Family, table: Table, also_needed: Iterable[str], settled: Expansion | None) -> Selection:

@@ -5,21 +5,22 @@ A family supplies the chunks. What they give for their own rows is put together 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from pccdsl._arrays import Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.distinct_rows import distinct_rows
-from pccdsl._likelihood.assembly import Totals
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.coordinates.coefficients import Block, Coefficients
+from pccdsl._likelihood.effects.layout import EffectLayout
+from pccdsl._likelihood.formulas.assembly import Totals
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import in_lanes, map_in_lanes
-
-if TYPE_CHECKING:
-    from pccdsl._likelihood.model import Model
 
 
 class Likelihood(Protocol):
@@ -62,6 +63,33 @@ class Chunk(Protocol):
     def at(self, coefficients: Floats, with_derivatives: bool) -> Terms: ...
 
 
+@dataclass(frozen=True)
+class Barrier:
+    """Pseudo-observations whose log-likelihood falls to −∞ where the model stops being valid."""
+
+    likelihood: Likelihood
+    settings: int
+    """How many sets of covariates they cover."""
+    describe: Callable[[Indices], str]
+    """Names the quantity that is 0 where these of them are impossible."""
+
+
+BatchDerivatives = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""From draws × scaled coefficients and draws × units' weights to each draw's gradient and Hessian."""
+
+
+class RowModel(Protocol):
+    """What the engine and the integrators need of a `LikelihoodModel`."""
+
+    @property
+    def coefficients(self) -> Coefficients: ...
+
+    @property
+    def effects(self) -> EffectLayout: ...
+
+    def likelihood(self, rows: Rows, outcome: Outcome, weights: Floats) -> RowLikelihood: ...
+
+
 class RowLikelihood:
     """Σ weight × (a row's term − its normaliser's).
 
@@ -69,7 +97,7 @@ class RowLikelihood:
     have none.
     """
 
-    def __init__(self, model: Model, rows: Rows, outcome: Outcome, weights: Floats, chunks: Sequence[Chunk]) -> None:
+    def __init__(self, model: RowModel, rows: Rows, outcome: Outcome, weights: Floats, chunks: Sequence[Chunk]) -> None:
         self.model, self.rows, self.outcome, self.weights, self.chunks = model, rows, outcome, weights, chunks
         self.normalisers: Sequence[Chunk] = ()
 
@@ -150,3 +178,111 @@ class RowLikelihood:
                 for result, normaliser in zip(results, joined(self.normalisers), strict=True):
                     result -= normaliser if setting is None else normaliser[..., setting]
         return results
+
+    # A family overrides what follows only where it knows better.
+
+    def work(self, coefficients: int) -> float:
+        """Estimate how many numbers are computed for one Hessian in so many free coefficients."""
+        return self.rows.count * (10.0 + coefficients)
+
+    def starting_thresholds(self, block: Block, scaled: Floats) -> Floats:
+        """Return starting values for an ordered vector, given the other coefficients."""
+        return even_thresholds(block.shape[0])
+
+    def batch_derivatives(self, draws: int) -> BatchDerivatives | None:
+        """Offer a short cut for the bootstrap of a model so small that a single refit is nearly all overhead."""
+        return None
+
+    def admits(self, scaled: Floats) -> bool:
+        """Say whether the model is valid at these coefficients, beyond its log-likelihood being finite."""
+        return True
+
+    def invalid_rows(self, scaled: Floats) -> Flags:
+        """Mark the rows that are to blame where the model is not valid."""
+        return ~np.isfinite(self.values(scaled))
+
+    def invalid_parts(self, scaled: Floats) -> int:
+        """Count faults more finely than by impossible rows, to guide the search for a valid start."""
+        return 0
+
+    def barrier(self, scaled: Floats) -> Barrier | None:
+        """Return a barrier if the maximum can lie on an edge of the valid region. `scaled` must be within it."""
+        return None
+
+    # A family that simulates its rows' probabilities overrides these. See `simulation.py`.
+
+    @property
+    def simulation(self) -> Simulation:
+        return Simulation()
+
+    def planned(self, scaled: Floats, purpose: Purpose | None = None, seed: int = 0) -> RowLikelihood:
+        """Plan the points at these coefficients. Without a `purpose`, they are as many as now.
+
+        For `Purpose.REUSE`, different values of `seed` give independent points.
+        """
+        return self
+
+    def refined(self, scaled: Floats, excess: float) -> RowLikelihood:
+        """Plan enough points to bring down an error that is `excess` times too large."""
+        return self
+
+    def is_outdated_at(self, scaled: Floats) -> bool:
+        """Say whether these coefficients are too far from those at which the points were planned."""
+        return False
+
+    def sharing_points(self) -> Indices:
+        """Number the rows so that those with the same points, which err alike, have the same number."""
+        return np.arange(self.rows.count)
+
+
+def even_thresholds(count: int) -> Floats:
+    """Return the logits that cut a logistic distribution into equal shares."""
+    shares = np.arange(1, count + 1) / (count + 1)
+    return np.asarray(np.log(shares / (1 - shares)))
+
+
+# The terms in which the search deals with rows whose probabilities are simulated, as the mixed probit's are.
+#
+# Such rows are integrated at quasi-random points, which are planned at some coefficients and then held fixed, so that
+# the log-likelihood is a smooth function. Like a rule over random effects, a plan can be made cheaper, be refined,
+# and have its error estimated. The methods for that are at the end of `RowLikelihood`.
+
+
+class Purpose(Enum):
+    """What the points are planned for. The family decides how many that takes."""
+
+    DIRECTION = auto()
+    """Steps far from the maximum, which need only tell which way is up."""
+    CLIMB = auto()
+    """The first Hessians near the maximum, before the error is known."""
+    SCREENING = auto()
+    """One value, by which models are compared roughly."""
+    REUSE = auto()
+    """Many evaluations near a known maximum, as in a profile or a bootstrap."""
+    CHECK = auto()
+    """As many points as now, but independent ones, so that the differences show the error."""
+    FINAL_VALUE = auto()
+    """More points than now, and independent ones, so that the value holds nothing that the search gained from error."""
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A description of the present plan. The defaults are those of rows that are computed exactly."""
+
+    dimensions: int = 0
+    """Of the largest integral. One dimension has a closed form."""
+    points: int = 1
+    """For each row."""
+    is_hessian_at_risk: bool = False
+    """Whether second derivatives may need far more points than the value and the gradient."""
+    remedy: str = ""
+    """What the user can do if the error stays too large."""
+
+    @property
+    def has_error(self) -> bool:
+        return self.dimensions > 1
+
+    @property
+    def is_costly(self) -> bool:
+        """In two dimensions the error falls so fast that a rough fit would save nothing."""
+        return self.dimensions > 2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,8 +17,27 @@ from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import FUNCTIONS, entry_of
 from pccdsl._expand.printing import as_text
 from pccdsl._expand.symbols import Symbols
-from pccdsl._likelihood.coefficients import Coefficients
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.coordinates.coefficients import Coefficients
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
+
+
+@dataclass(frozen=True)
+class InvalidRows:
+    """The rows of a sample whose log-likelihood is not finite at the last starting values that were tried."""
+
+    table: Table
+    outcome: Outcome
+    """Of every row of the table."""
+    flags: Flags
+    """Which of the table's rows they are."""
+    first: Rows
+    """The first of them by itself, with scaled regressors."""
+    scaled: Floats
+
+    @property
+    def first_outcome(self) -> Outcome:
+        return self.outcome.take(np.flatnonzero(self.flags)[:1])
 
 
 def symbol_values(symbols: Symbols, coefficients: Coefficients, row: Rows, scaled: Floats) -> dict[Expr, float]:
@@ -89,9 +109,9 @@ def is_fault_of_covariates(expression: Expr, at: Mapping[Expr, float], symbols: 
 
 
 def no_valid_start(
-    expression: Expr, role: str, at: Mapping[Expr, float], symbols: Symbols, table: Table, bad: Flags
+    expression: Expr, role: str, at: Mapping[Expr, float], symbols: Symbols, invalid: InvalidRows
 ) -> Error:
-    values = dict(at)
+    values, table, bad = dict(at), invalid.table, invalid.flags
     with _limits.room_to_recurse():
         culprit = _culprit(expression, values)
         value = _value(culprit, values)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._arrays import Array, Floats, Indices
-from pccdsl._expand.categories import Categories
-from pccdsl._likelihood.formulas import Formula
-from pccdsl._likelihood.jax_form import Inputs, evaluate
-from pccdsl._likelihood.logsum import LogSum, LogSumChunk
-from pccdsl._likelihood.model import Model
-from pccdsl._likelihood.rows import Rows
+from pccdsl._expand.expansion import Categories
+from pccdsl._likelihood.formulas.formula import Formula
+from pccdsl._likelihood.formulas.formula_set import LogSum, LogSumChunk
+from pccdsl._likelihood.formulas.jax_form import Inputs, evaluate
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._lower.numerics.mixing import log_weighted_sum
 from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 
@@ -24,7 +24,7 @@ from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 class Marginal(ABC):
     """`response` is empty where the model has only the one outcome."""
 
-    model: Model
+    model: LikelihoodModel
     response: str
     formulas: Sequence[Formula]
 

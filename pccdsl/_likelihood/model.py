@@ -10,27 +10,29 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pccdsl._arrays import Floats
 from pccdsl._data.design import Design
 from pccdsl._data.table import Table
-from pccdsl._errors import ModelError
+from pccdsl._errors import Error, ModelError
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.inputs import Input
-from pccdsl._likelihood.coefficients import Coefficients
-from pccdsl._likelihood.constraints import Transform, declared_transform
+from pccdsl._likelihood.coordinates.coefficients import Coefficients
+from pccdsl._likelihood.coordinates.constraints import Transform, declared_transform
+from pccdsl._likelihood.coordinates.equalities import Equality, read_equalities, with_equalities
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._likelihood.equalities import Equality, read_equalities, with_equalities
-from pccdsl._likelihood.formula_set import FormulaSet
-from pccdsl._likelihood.formulas import Formula, formulas_of
-from pccdsl._likelihood.jax_form import RowLogliks
-from pccdsl._likelihood.outcome import Observed, Outcome
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.formulas.formula import Formula, formulas_of
+from pccdsl._likelihood.formulas.formula_set import FormulaSet
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
+from pccdsl._likelihood.invalid import InvalidRows
+from pccdsl._likelihood.observations.outcome import Observed, Outcome
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._likelihood.shape import Shape, shape_of_formulas, slopes_in_formulas
 from pccdsl._lower.user_functions import Snapshots
 
 _USUAL_NODES = 15
@@ -47,9 +49,13 @@ class Export:
 
 
 @dataclass(frozen=True, eq=False)
-class Model(ABC):
+class LikelihoodModel(ABC):
     expansion: Expansion
     design: Design
+    boundary_advice: ClassVar[str] = "use the simpler model that this limit amounts to"
+    """What a diagnostic suggests for a coefficient on a boundary, unless something more particular is known."""
+    outcomes_are: ClassVar[str] = "outcomes"
+    """What a diagnostic says that a covariate separates."""
 
     @abstractmethod
     def read_outcome(self, table: Table) -> Outcome:
@@ -121,3 +127,27 @@ class Model(ABC):
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         """The linear combinations through which alone predictors enter. They show which covariates can be centred."""
         return ()
+
+    def shape(self, outcome: Outcome) -> Shape:
+        """Say what is known of the log-likelihood of these outcomes."""
+        return shape_of_formulas(self.expansion, self.coefficients, Shape())
+
+    def slopes_written_by_hand(self) -> dict[int, str]:
+        """Find the coefficients that act as slopes though they are not in a list of covariates, with their columns."""
+        return slopes_in_formulas(self.expansion, self.coefficients)
+
+    def coordinates_near(self, transform: Transform, by_row: RowLikelihood, scaled: Floats) -> Transform:
+        """Return the map to unconstrained coordinates that serves a search best near these coefficients."""
+        return transform
+
+    def off_the_boundary(self, transform: Transform, u: Floats) -> Floats:
+        """Move `u` off any boundary of the family's own maps, where the gradient vanishes and no search could start."""
+        return u
+
+    def explain(self, invalid: InvalidRows) -> Error | None:
+        """Say what is wrong in the first of these rows, if the family can tell."""
+        return None
+
+    def advice_on_derivatives(self, outcome: Outcome) -> str:
+        """Advise on one row whose log-likelihood is finite, though its derivatives are not."""
+        return "give init()"

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._likelihood.assembly import Totals
-from pccdsl._likelihood.constraints import Transform
+from pccdsl._likelihood.coordinates.constraints import Transform
+from pccdsl._likelihood.coordinates.scaling import Scaling
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood
-from pccdsl._likelihood.scaling import Scaling
+from pccdsl._likelihood.formulas.assembly import Totals
 from pccdsl._likelihood.smooths import Smooth, smooth_vector, vector_names
 
 

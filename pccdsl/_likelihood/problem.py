@@ -4,57 +4,52 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from functools import cached_property
+from typing import Any, Generic, Self, cast, final
 
 import numpy as np
+from typing_extensions import TypeVar
 
-from pccdsl._arrays import Array, Flags, Floats, Indices
+from pccdsl._arrays import Array, Floats, Indices, ScaledCoefficients, Unconstrained, UserCoefficients
 from pccdsl._data.distinct_rows import distinct_rows
-from pccdsl._errors import Error, ModelError
-from pccdsl._likelihood.coefficients import Block, Coefficients
-from pccdsl._likelihood.constraints import Transform, inside
+from pccdsl._errors import ModelError
+from pccdsl._likelihood.coordinates.coefficients import Coefficients
+from pccdsl._likelihood.coordinates.constraints import Transform, inside
+from pccdsl._likelihood.coordinates.equalities import determined_by, with_equalities
+from pccdsl._likelihood.coordinates.scaling import Form, Scaling, scale_designs
 from pccdsl._likelihood.effects.centring import Centred, Centring, centrings_of
-from pccdsl._likelihood.effects.channels import scores_in_effects
-from pccdsl._likelihood.engine import Likelihood, RowLikelihood
-from pccdsl._likelihood.equalities import determined_by, with_equalities
-from pccdsl._likelihood.integrators import Integrator, integrator_for
-from pccdsl._likelihood.jax_form import unit_logliks
-from pccdsl._likelihood.model import Model
-from pccdsl._likelihood.outcome import Outcome
+from pccdsl._likelihood.effects.random_predictors import scores_in_effects
+from pccdsl._likelihood.engine import Likelihood, Purpose, RowLikelihood
+from pccdsl._likelihood.integrators.choice import integrator_for
+from pccdsl._likelihood.integrators.integrator import Integrator
+from pccdsl._likelihood.integrators.jax_form import unit_logliks
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._likelihood.penalty import Penalty, first_penalty, with_penalty, without_penalty
-from pccdsl._likelihood.sample import Sample
-from pccdsl._likelihood.scaling import Form, Scaling, scale_designs
+from pccdsl._likelihood.shape import Shape
 from pccdsl._syntax.model import ModelSpec
 
-_MOST_LINKS_IN_JAX = 30_000_000
+FamilyModel = TypeVar("FamilyModel", bound=LikelihoodModel, default=LikelihoodModel, covariant=True)
+FamilyOutcome = TypeVar("FamilyOutcome", bound=Outcome, default=Outcome, covariant=True)
+FamilyRows = TypeVar("FamilyRows", bound=RowLikelihood, default=RowLikelihood, covariant=True)
 
 
-@dataclass(frozen=True)
-class Barrier:
-    """Pseudo-observations whose log-likelihood falls to −∞ where the model stops being valid."""
-
-    likelihood: Likelihood
-    settings: int
-    """How many sets of covariates they cover."""
-    describe: Callable[[Indices], str]
-    """Names the quantity that is 0 where these of them are impossible."""
-
-
-BatchDerivatives = Callable[[Floats, Floats], tuple[Floats, Floats]]
-"""From draws × scaled coefficients and draws × units' weights to each draw's gradient and Hessian."""
-
-
+@final
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Family × predictor × integrator. A family's subclass may know more of the likelihood's shape."""
+class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
+    """The layers of one likelihood: the rows, their integrator and any penalty, with the coordinates of the search.
 
-    model: Model
+    What a family knows is in its `model` and in `by_row`. A method that returns a problem returns a changed copy.
+    """
+
+    model: FamilyModel
     sample: Sample
-    outcome: Outcome
+    outcome: FamilyOutcome
     """Of each row of the sample."""
     scaling: Scaling
     transform: Transform
-    by_row: RowLikelihood
+    by_row: FamilyRows
     """Of the distinct rows, with scaled regressors."""
     distinct: Indices | None
     """Where each row of the sample is in `by_row`; None if no rows were merged."""
@@ -65,11 +60,11 @@ class Problem:
     """Of the smooths, if there are any."""
     centrings: tuple[Centring, ...] | None = None
     """Of the random slopes, as `transform` has them. None until they have been sought."""
-    boundary_advice: ClassVar[str] = "use the simpler model that this limit amounts to"
-    outcomes_are: ClassVar[str] = "outcomes"
 
-    @classmethod
-    def of(cls, model: Model, sample: Sample, outcome: Outcome, scaling: Scaling | None = None) -> Self:
+    @staticmethod
+    def of(
+        model: LikelihoodModel, sample: Sample, outcome: Outcome, scaling: Scaling | None = None
+    ) -> Problem[Any, Any, Any]:
         """A given `scaling` is one that was made for other rows."""
         integrator = integrator_for(model, sample, outcome)
         inputs, weights, distinct_outcome, distinct = sample.inputs, sample.weights / sample.unit_weight, outcome, None
@@ -96,12 +91,37 @@ class Problem:
             scaling, omitted=tuple(position for position in scaling.omitted if position in transform.held)
         )
         likelihood = with_penalty(integrator.likelihood(by_row), penalty)
-        return cls(model, sample, outcome, scaling, transform, by_row, distinct, integrator, likelihood, penalty)
+        return Problem(model, sample, outcome, scaling, transform, by_row, distinct, integrator, likelihood, penalty)
 
-    def integrated(self, integrator: Integrator, by_row: RowLikelihood) -> Self:
-        """With another integrator, or another plan for the rows."""
-        likelihood = with_penalty(integrator.likelihood(by_row), self.penalty)
-        return replace(self, integrator=integrator, by_row=by_row, likelihood=likelihood)
+    def with_rows(self, by_row: RowLikelihood) -> Self:
+        """Replace the likelihood of the rows by another of the same family."""
+        if by_row is self.by_row:
+            return self
+        likelihood = with_penalty(self.integrator.likelihood(by_row), self.penalty)
+        return replace(self, by_row=cast(FamilyRows, by_row), likelihood=likelihood)
+
+    def with_integrator(self, integrator: Integrator) -> Self:
+        if integrator is self.integrator:
+            return self
+        likelihood = with_penalty(integrator.likelihood(self.by_row), self.penalty)
+        return replace(self, integrator=integrator, likelihood=likelihood)
+
+    def planned(self, u: Unconstrained, purpose: Purpose | None = None) -> Self:
+        """Plan the points of simulated rows at `u`. Rows that are exact stay as they are."""
+        return self.with_rows(self.by_row.planned(self.scaled(u), purpose))
+
+    def refined(self, u: Unconstrained) -> Self:
+        """Refine the integrator until its error at `u` is negligible. If it already is, return this very problem."""
+        return self.with_integrator(self.integrator.refined(self.by_row, self.scaled(u)))
+
+    def prepared_at(self, u: Unconstrained) -> Self:
+        """Make every approximation good enough for many evaluations near `u`."""
+        return self.planned(u, Purpose.REUSE).refined(u)
+
+    def reparameterised_at(self, coefficients: UserCoefficients) -> Self:
+        """Change to the unconstrained coordinates that serve the family best near these coefficients of the user's."""
+        transform = self.model.coordinates_near(self.transform, self.by_row, self.scaling.scaled(coefficients))
+        return self if transform is self.transform else replace(self, transform=transform)
 
     def without_effects(self) -> Self:
         """Every random effect is 0. Their sds and correlations stay neutral, except under constraints()."""
@@ -110,16 +130,17 @@ class Problem:
             held = dict(zip(positions.tolist(), transform.constrain(np.zeros(transform.size))[positions], strict=True))
             others = [each for each in transform.constraints if each.positions[0] not in held]
             transform = Transform(transform.count, others, transform.held | held)
-        return replace(self, transform=transform).integrated(Integrator(), self.by_row)
+        return replace(self, transform=transform).with_integrator(Integrator())
 
-    def with_slopes_centred(self, coefficients: Floats) -> Self:
+    def with_slopes_centred(self, coefficients: UserCoefficients) -> Self:
         """In coordinates that suit its correlated effects near these coefficients of the user's."""
         layout = self.model.effects
         is_free = not (self.spec.constraints or layout.is_named_in_a_formula)
         if self.centrings is not None or len(layout.positions) == len(layout) or not is_free:
             return self
         scores = scores_in_effects(self.by_row, self.scaling.scaled(coefficients))
-        centrings = tuple(centrings_of(layout, self.coefficients, scores, self.integrator.nodes == 1))
+        by_differences = self.integrator.rule is not None and self.integrator.rule.differentiates_numerically
+        centrings = tuple(centrings_of(layout, self.coefficients, scores, by_differences))
         return replace(self, transform=Centred(self.transform, centrings), centrings=centrings)
 
     def penalised_by(self, penalty: Penalty | None) -> Self:
@@ -161,159 +182,46 @@ class Problem:
         declared = [position for position in self.transform.held if position not in self.scaling.omitted]
         return sorted({*declared, *determined_by(self.model.equalities, declared)})
 
-    def user_coefficients(self, u: Floats) -> Floats:
-        return np.asarray(self.scaling.matrix @ self.transform.constrain(u))
+    def scaled(self, u: Unconstrained) -> ScaledCoefficients:
+        return ScaledCoefficients(self.transform.constrain(u))
 
-    def unconstrained(self, coefficients: Floats) -> Floats:
+    def user_coefficients(self, u: Unconstrained) -> UserCoefficients:
+        return UserCoefficients(self.scaling.matrix @ self.scaled(u))
+
+    def unconstrained(self, coefficients: UserCoefficients) -> Unconstrained:
         return inside(self.transform, self.scaling.scaled(coefficients))
 
-    def jax_form(self) -> tuple[Callable[[Array], Array], Floats]:
-        """A JAX function from the user's coefficients to each sampling unit's log-likelihood, and their weights."""
-        row_logliks, parameters = self.model.jax_form(self.by_row), self.coefficients.for_jax
-        # Copies, since the arrays may be the user's own.
-        inputs = {key: values.copy() for key, values in self.by_row.rows.inputs.items()}
-        layout, grouping, nodes, distinct = (
-            self.model.effects,
-            self.integrator.grouping,
-            self.integrator.nodes,
-            self.distinct,
-        )
-        codes = grouping.codes if grouping else ()
-        parts = [(layout.inputs[span], groups) for span, groups in zip(layout.spans, codes, strict=True)]
-        *others, largest = sorted([0, *(len(keys) * (int(groups.max()) + 1) for keys, groups in parts)])
-        if (largest + sum(others)) * sum(others) > _MOST_LINKS_IN_JAX:
-            raise ModelError(
-                f"as a JAX function, {largest:,} effects of one grouping by {sum(others):,} of the others are a dense "
-                f"matrix that is over the limit of {_MOST_LINKS_IN_JAX:,} numbers"
-            )
+    @property
+    def origin(self) -> Unconstrained:
+        """The point at which every unconstrained number is 0."""
+        return Unconstrained(np.zeros(self.transform.size))
 
-        def logliks(theta: Array) -> Array:
-            values = unit_logliks(row_logliks, parameters, theta, inputs, parts, nodes)
-            return values if distinct is None else values[distinct]
+    def off_the_boundary(self, u: Unconstrained) -> Unconstrained:
+        """Move `u` off any boundary at which the gradient vanishes, so that a new search can start there."""
+        return Unconstrained(self.model.off_the_boundary(self.transform, u))
 
-        return logliks, self.sampling_units()[1].copy()
+    def admits(self, u: Unconstrained) -> bool:
+        """Say whether the model is valid at `u`, beyond its log-likelihood being finite."""
+        return self.by_row.admits(self.scaled(u))
 
-    def explain_invalid(self, scaled: Floats) -> Error:
-        """Why the log-likelihood is not a finite number at these coefficients."""
-        bad = self.invalid_rows(scaled)
-        if not bad.any():
-            return self._explain_derivatives(scaled)
-        position, bad_rows = int(bad.argmax()), bad if self.distinct is None else bad[self.distinct]
-        return self.explain_row(position, bad_rows, scaled) or ModelError(
-            f"{self.sample.selection.table.place(int(bad_rows.argmax()))}: no starting values were found "
-            f"at which this row is possible; give init()"
-        )
+    @cached_property
+    def shape(self) -> Shape:
+        return self.model.shape(self.outcome)
 
-    def _explain_derivatives(self, scaled: Floats) -> Error:
-        problem = "the log-likelihood has no finite derivatives at any starting values tried"
-        with np.errstate(all="ignore"):
-            bad = np.asarray(~np.isfinite(self.by_row.scores(scaled)).all(axis=0))
-        if not bad.any():
-            return ModelError(f"{problem}; give init()")
-        row = int((bad if self.distinct is None else bad[self.distinct]).argmax())
-        return ModelError(f"{self.sample.selection.table.place(row)}: {problem}; {self.advice_on_derivatives(row)}")
+    @property
+    def is_simulated(self) -> bool:
+        """Whether its rows have simulation error. In a sharded fit they are only a pilot, and do not count."""
+        return self.by_row.simulation.has_error and not self.sample.whole
 
-    def advice_on_derivatives(self, row: int) -> str:
-        """For a row of the sample whose log-likelihood is finite, though its derivatives are not."""
-        return "give init()"
-
-    def invalid_rows(self, scaled: Floats) -> Flags:
-        """Among the distinct rows."""
-        return ~np.isfinite(self.by_row.values(scaled))
-
-    def explain_row(self, position: int, bad_rows: Flags, scaled: Floats) -> Error | None:
-        """What is wrong in this row of `by_row`, if the family can tell. `bad_rows` marks the sample's."""
-        return None
-
-    def barrier(self, scaled: Floats) -> Barrier | None:
-        """For a family whose valid region has an edge on which the maximum can lie. `scaled` are within it."""
-        return None
-
-    def batch_derivatives(self, draws: int) -> BatchDerivatives | None:
-        """A short cut for the bootstrap of a model so small that a single refit is nearly all overhead."""
-        return None
-
-    def admits(self, scaled: Floats) -> bool:
-        """Whether the model is valid at these coefficients, beyond its log-likelihood being finite."""
-        return True
-
-    def invalid_parts(self, scaled: Floats) -> int:
-        """A finer count than that of the impossible rows, to guide the search for a valid start."""
-        return 0
+    @property
+    def work_of_a_step(self) -> float:
+        """Roughly how many numbers are computed for one Hessian. Checks beyond the fit itself are rationed by it."""
+        return self.integrator.evaluations(len(self.coefficients)) * self.by_row.work(self.transform.size)
 
     @property
     def tolerance(self) -> float:
         """The model's nrtolerance(), on the optimiser's scale."""
         return self.spec.nrtolerance / self.sample.unit_weight
-
-    @property
-    def needs_further_starts(self) -> bool:
-        """False where the log-likelihood is known to be concave in the user's coefficients."""
-        return True
-
-    @property
-    def gains_from_random_starts(self) -> bool:
-        """A likelihood with a random effect is never concave near sd = 0, so that says nothing of a second maximum."""
-        return not self.spec.random
-
-    @property
-    def may_have_exchangeable_parameters(self) -> bool:
-        return False
-
-    def squeezed_coefficients(self) -> dict[int, float]:
-        """Those that the expression itself maps to a range, as tanh() does, each with the map's steepness in logits."""
-        return {}
-
-    def slopes_written_by_hand(self) -> dict[int, str]:
-        """The coefficients that the expression itself multiplies by a column, each with that column."""
-        return {}
-
-    def typical_sizes(self) -> list[float]:
-        """Numbers in the outcome's own unit, such as its mean, from which to make starting values."""
-        return []
-
-    def scale_coefficients(self) -> set[int]:
-        """Those that only multiply an sd. Given the others, each has one maximum, so its range need not be searched."""
-        return set()
-
-    @property
-    def work_of_a_step(self) -> float:
-        """Roughly, the numbers computed for one Hessian. Checks beyond the fit itself are rationed by it."""
-        return self.evaluations * self.by_row.rows.count * (10.0 + self.transform.size)
-
-    @property
-    def evaluations(self) -> int:
-        """Of each row, for one Hessian."""
-        return self.integrator.evaluations(len(self.coefficients))
-
-    def thresholds_for(self, block: Block, scaled: Floats) -> Floats:
-        """Starting values for an ordered vector, given the other coefficients."""
-        return even_thresholds(block.shape[0])
-
-    def suited_to(self, coefficients: Floats) -> Self:
-        """The same problem, in the unconstrained coordinates that serve best near these coefficients of the user's."""
-        return self
-
-    def restarted(self, u: Floats) -> Floats:
-        """A point at or next to u from which a new search feels the slope."""
-        return u
-
-    def with_integration_rule(self, u: Floats) -> Self:
-        """The problem made ready for many evaluations near u."""
-        return self.with_enough_nodes(u)
-
-    def with_random_points(self, scaled: Floats, seed: int) -> Self:
-        """For a family that simulates its rows' probabilities: with points that suit these coefficients."""
-        return self
-
-    def independent_errors(self, by_unit: Floats) -> Floats:
-        """From errors of random points, as quantities × units, to weighted ones whose squares may be added."""
-        return by_unit * self.likelihood.weights
-
-    def with_enough_nodes(self, u: Floats) -> Self:
-        """The problem itself, unless its integrator needs another rule at u."""
-        integrator = self.integrator.refined(self.by_row, self.transform.constrain(u))
-        return self if integrator is self.integrator else self.integrated(integrator, self.by_row)
 
     def sampling_units(self) -> tuple[Indices, Floats, Indices]:
         """The things that were sampled independently: each one's unit, its weight, and a row of it."""
@@ -324,6 +232,36 @@ class Problem:
         return rows if self.distinct is None else self.distinct, self.sample.weights, rows
 
 
-def even_thresholds(count: int) -> Floats:
-    shares = np.arange(1, count + 1) / (count + 1)
-    return np.asarray(np.log(shares / (1 - shares)))
+# A problem as one pure JAX function of the user's coefficients, for `bind` and the sampler.
+
+_MOST_LINKS_IN_JAX = 30_000_000
+"""The JAX form of crossed effects holds their links in a dense matrix. Its derivatives take gigabytes at this size."""
+
+
+def _refuse_too_many_links(problem: Problem) -> None:
+    parts = zip(problem.model.effects.parts, problem.integrator.group_counts, strict=True)
+    *others, largest = sorted([0, *(len(part.effects) * count for part, count in parts)])
+    if (largest + sum(others)) * sum(others) > _MOST_LINKS_IN_JAX:
+        raise ModelError(
+            f"as a JAX function, {largest:,} effects of one grouping by {sum(others):,} of the others are a dense "
+            f"matrix that is over the limit of {_MOST_LINKS_IN_JAX:,} numbers"
+        )
+
+
+def bound_form(problem: Problem) -> tuple[Callable[[Array], Array], Floats]:
+    """Return a function from the user's coefficients to each sampling unit's log-likelihood, and the units' weights."""
+    _refuse_too_many_links(problem)
+    row_logliks = problem.model.jax_form(problem.by_row)
+    parameters = problem.coefficients.for_jax
+    # These are copied, since the arrays may be the user's own.
+    inputs = {key: values.copy() for key, values in problem.by_row.rows.inputs.items()}
+    layout, grouping, rule = problem.model.effects, problem.integrator.grouping, problem.integrator.rule
+    codes = grouping.codes if grouping else ()
+    parts = [(layout.inputs[span], groups) for span, groups in zip(layout.spans, codes, strict=True)]
+    distinct = problem.distinct
+
+    def logliks(theta: Array) -> Array:
+        values = unit_logliks(row_logliks, parameters, theta, inputs, parts, rule.nodes if rule else 1)
+        return values if distinct is None else values[distinct]
+
+    return logliks, problem.sampling_units()[1].copy()

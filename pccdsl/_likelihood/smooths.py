@@ -1,4 +1,4 @@
-"""A model's smooths: which coefficients each has, and how rough a curve they make."""
+"""A model's smooths: which coefficients each has, and how rough a curve is."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data.design import Regressor
 from pccdsl._expand import build
 from pccdsl._expand.computed import basis_means
-from pccdsl._likelihood.coefficients import Block, Coefficients
+from pccdsl._likelihood.coordinates.coefficients import Block, Coefficients
 
 STIFFEST = 1e22
 """Beside a spline's softest direction. Of a stiffer one the data see only rounding error."""

@@ -19,7 +19,7 @@ from pccdsl import _limits
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import entry_of
-from pccdsl._expand.signs import Signs
+from pccdsl._expand.structure import Signs
 from pccdsl._expand.symbols import Symbols
 from pccdsl._lower.fold import shape_of
 

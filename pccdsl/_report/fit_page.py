@@ -10,10 +10,10 @@ from pccdsl._errors import ModelError, muted
 from pccdsl._report.fit_summary import summarise
 from pccdsl._report.page import page
 from pccdsl._report.presentation import Picture, Presentation
-from pccdsl._results.effects import group_effects
+from pccdsl._results.by_row.effects import group_effects
+from pccdsl._results.by_row.residuals import residuals
+from pccdsl._results.checks.goodness import goodness_of_fit
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.goodness import goodness_of_fit
-from pccdsl._results.residuals import residuals
 from pccdsl._results.saved import Report
 from pccdsl._results.smooths import smooth_curves, smooth_table
 
@@ -40,7 +40,7 @@ def fit_page(presentation: Presentation, reports: Sequence[Report]) -> str:
 
 
 def _effects_and_smooths(fitted: Fitted) -> list[Picture]:
-    from pccdsl._report.effect_plots import caterpillar_plot, smooths_plot
+    from pccdsl._report.fit_plots import caterpillar_plot, smooths_plot
 
     pictures, percent = [], f"{fitted.model.expansion.spec.level:g}%"
     if fitted.estimates.smoothing is not None:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pccdsl._report.presentation import Presentation
 from pccdsl._report.summary import Summary
 from pccdsl._report.text import Section, number, section_of
+from pccdsl._results.checks.hypotheses import first_equation_test
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.hypotheses import first_equation_test
 from pccdsl._results.saved import Report, coefficient_table
 from pccdsl._results.smooths import smooth_table, spline_positions
 from pccdsl._syntax.parser import SMOOTH

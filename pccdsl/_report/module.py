@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from pccdsl._expand.effects import takes_laplace
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.functions import Function, Partial
 from pccdsl._expand.symbols import Symbols
-from pccdsl._likelihood.formulas import Formula, formulas_of
-from pccdsl._likelihood.model import Model
+from pccdsl._likelihood.formulas.formula import Formula, formulas_of
+from pccdsl._likelihood.integrators.choice import rule_for
+from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._lower import numerics
 from pccdsl._lower.program import Program
-from pccdsl._report.source import definitions_needed
 
 _HEAD = '''"""A log-likelihood in JAX, written by pccdsl. It needs only JAX (and NumPy, which comes with it).
 
@@ -43,10 +43,6 @@ from jax import lax
 
 FUNCTIONS = {}  # If the model calls functions of your own, put them here by name.
 '''
-
-
-_NODES_UNLESS_GIVEN = {1: 63, 2: 17, 3: 9}
-"""By the number of effects. A module cannot add nodes as a fit does, so it has as many as nearly any data need."""
 
 
 def _own_function(name: str, function: Any) -> str:
@@ -86,16 +82,7 @@ def _as_source(value: Any, names: dict[Formula, str]) -> str:
     return repr(value)
 
 
-def _nodes(model: Model) -> int | None:
-    parts, asked = model.effects.parts, model.expansion.spec.intpoints
-    if not parts:
-        return None
-    if takes_laplace(parts, asked):
-        return 1
-    return asked or _NODES_UNLESS_GIVEN[len(model.effects)]
-
-
-def as_module(model: Model, functions: Mapping[str, Function]) -> str:
+def as_module(model: LikelihoodModel, functions: Mapping[str, Function]) -> str:
     export, spec, symbols, tested = model.export(), model.expansion.spec, model.expansion.symbols, Symbols()
     conditions = [Expander(tested, functions=functions).expand(spec.condition)] if spec.condition else []
     layout = model.effects
@@ -114,7 +101,7 @@ def as_module(model: Model, functions: Mapping[str, Function]) -> str:
             (layout.inputs[span], [column.word for column in part.columns])
             for part, span in zip(layout.parts, layout.spans, strict=True)
         ],
-        "NODES": _nodes(model),
+        "NODES": rule_for(model).nodes_for_any_data if layout.parts else None,
         "CONDITION": [formula.for_jax for formula in formulas_of(conditions, tested, scaled=False)],
         **export.constants,
     }
@@ -128,3 +115,48 @@ def as_module(model: Model, functions: Mapping[str, Function]) -> str:
     ]
     library = definitions_needed({"loglik", *re.findall(r"= (\w+)\(", "\n".join(formulas))}, files)
     return "\n\n\n".join([_HEAD.rstrip(), *library, *formulas, assignments]) + "\n"
+
+
+# Copying definitions from the package's own files into one module. The files are read, and not imported.
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+class _Definition(NamedTuple):
+    names: set[str]
+    uses: set[str]
+    source: str
+
+
+def definitions_needed(wanted: set[str], files: Iterable[Path]) -> list[str]:
+    """The source of the wanted names and of all that they use, from these files and those that they import."""
+    definitions = list(_definitions_in(files, set()))
+    while more := {name for item in definitions if item.names & wanted for name in item.uses} - wanted:
+        wanted = wanted | more
+    return [item.source for item in definitions if item.names & wanted]
+
+
+def _definitions_in(files: Iterable[Path], seen: set[Path]) -> Iterator[_Definition]:
+    """An imported file comes first, since its names may be used as soon as the module is run."""
+    for path in files:
+        if path in seen:
+            continue
+        seen.add(path)
+        text = path.read_text(encoding="utf-8")
+        lines = text.splitlines()
+        for node in ast.parse(text).body:
+            if isinstance(node, ast.ImportFrom) and (parts := (node.module or "").split("."))[0] == _PACKAGE.name:
+                yield from _definitions_in([_PACKAGE.joinpath(*parts[1:]).with_suffix(".py")], seen)
+            elif isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Assign):
+                yield _definition(node, lines)
+
+
+def _definition(node: ast.FunctionDef | ast.ClassDef | ast.Assign, lines: Sequence[str]) -> _Definition:
+    mentioned = [part for part in ast.walk(node) if isinstance(part, ast.Name)]
+    if isinstance(node, ast.Assign):
+        names, start = {name.id for name in mentioned if isinstance(name.ctx, ast.Store)}, node.lineno
+    else:
+        # A derivative rule belongs to the function that it decorates.
+        names = {node.name, node.name.removesuffix("_jvp")}
+        start = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
+    return _Definition(names, {name.id for name in mentioned}, "\n".join(lines[start - 1 : node.end_lineno]))

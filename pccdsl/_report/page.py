@@ -5,19 +5,31 @@ from __future__ import annotations
 import base64
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import jinja2
 from markupsafe import Markup
 
 from pccdsl._expand.build import Expr
 from pccdsl._report.files import picture_bytes
-from pccdsl._report.mathml import as_mathml
-from pccdsl._report.summary import Summary
-from pccdsl._report.text import printable
+from pccdsl._report.listing import as_mathml
+from pccdsl._report.text import Section, printable
 from pccdsl._shipping import version
 
 _MOST_FORMULAS = 40
+
+
+class Account(Protocol):
+    """What a page shows of a `Summary`."""
+
+    @property
+    def facts(self) -> list[tuple[str, str]]: ...
+
+    @property
+    def sections(self) -> list[Section]: ...
+
+    @property
+    def cautions(self) -> list[tuple[str, str]]: ...
 
 
 @cache
@@ -37,13 +49,13 @@ def _render(**values: Any) -> str:
     return from_template("pccdsl._report", "page.html", **values)
 
 
-def fragment(summary: Summary) -> str:
+def fragment(summary: Account) -> str:
     return _render(summary=summary, whole_page=False, pictures=[], formulas=[], model="")
 
 
 def page(
     title: str,
-    summary: Summary,
+    summary: Account,
     pictures: Sequence[tuple[str, Any]],
     model: str,
     formulas: Sequence[tuple[str, Expr]] = (),

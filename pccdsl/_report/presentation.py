@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from pccdsl._arguments import Over
+from pccdsl._likelihood.problem import Problem
 from pccdsl._report.text import Section
 from pccdsl._results.fitted import Fitted
+from pccdsl._results.predictive import refusal
 from pccdsl._results.saved import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Refit = Callable[[Problem], Fitted]
 Picture = tuple[str, Any]
 """A caption and a figure."""
 
@@ -31,3 +37,7 @@ class Presentation:
     def for_the_page(self) -> tuple[list[Picture], list[Report]]:
         """The report page's pictures, and any tables that they show."""
         return [], []
+
+    def sensitivity(self, refit: Refit, noise: float, reps: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Tabulate the distribution by several methods, and the spread of the stated probabilities."""
+        raise refusal("sensitivity", "it is for a coarsened categorical outcome, whose stated probabilities it varies")

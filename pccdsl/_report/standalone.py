@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._arrays import Array
-from pccdsl._likelihood.effects.laplace_jax import unit_of_each_row
-from pccdsl._likelihood.jax_form import evaluate, unit_logliks
+from pccdsl._likelihood.formulas.jax_form import evaluate
+from pccdsl._likelihood.integrators.jax_form import unit_logliks, unit_of_each_row
 
 if TYPE_CHECKING:
     # The rest of the module defines these.

@@ -14,10 +14,10 @@ import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, ModelError
-from pccdsl._estimate.estimates import Estimates
+from pccdsl._estimate.inference.estimates import Estimates
 from pccdsl._expand.functions import Function
 from pccdsl._expand.parameters import Parameter
-from pccdsl._likelihood.model import Model
+from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.problem import Problem
 from pccdsl._tables import table_of
 
@@ -47,7 +47,7 @@ class Fitted:
     """One-sided profile limits of probabilities on the boundary, kept so that a saved fit can show them."""
 
     @property
-    def model(self) -> Model:
+    def model(self) -> LikelihoodModel:
         return self.predictive.model
 
     @property

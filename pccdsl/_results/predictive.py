@@ -6,9 +6,8 @@ Whatever a family does not supply is refused here, with the reason.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,17 +16,35 @@ from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, listing, suggestion
 from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects
+from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, Mean
-from pccdsl._likelihood.model import Model
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.problem import Problem
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
 
-if TYPE_CHECKING:
-    from pccdsl._results.fitted import Fitted
-    from pccdsl._results.new_rows import NewRows
 
-Refit = Callable[[Problem], "Fitted"]
+@dataclass(frozen=True)
+class NewRows:
+    """`complete` marks the rows of `whole` that have every covariate; `table` and `rows` are those."""
+
+    whole: Table
+    complete: Flags
+    table: Table
+    rows: Rows
+    effects_at: Callable[[Floats], RowEffects | None]
+    """From the coefficients to the random effects that results are averaged over; None if the rows have theirs."""
+
+    def with_effects(self, layout: EffectLayout, effects: Floats | None) -> NewRows:
+        """`effects` are standardised, as effects × rows of `whole`."""
+        if effects is None:
+            return self
+        return replace(self, rows=layout.placed(self.rows, effects[:, self.complete]), effects_at=lambda _: None)
+
+    def spread(self, results: Floats) -> Floats:
+        """From complete rows × results to all rows, with NaN in the others."""
+        whole = np.full((len(self.whole), *results.shape[1:]), np.nan)
+        whole[self.complete] = results
+        return whole
 
 
 @dataclass(frozen=True)
@@ -67,7 +84,7 @@ class Predictive:
     why_invalid = "an expression is not valid"
     """Why a row can have no prediction."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: LikelihoodModel) -> None:
         self.model = model
 
     @cached_property
@@ -229,12 +246,6 @@ class Predictive:
 
     def correlations(self, coefficients: Floats) -> Floats:
         raise refusal("correlations()", "it has no latent normal responses, as ordinal() and continuous() have")
-
-    def sensitivity(
-        self, fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The distribution by several methods, and the spread of the stated probabilities."""
-        raise refusal("sensitivity", "it is for a coarsened categorical outcome, whose stated probabilities it varies")
 
 
 def _weighted(values: Floats, shares: Floats) -> Floats:

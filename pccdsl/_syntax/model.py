@@ -11,10 +11,8 @@ from typing import Any
 from pccdsl import _limits
 from pccdsl._errors import suggestion
 from pccdsl._syntax import options
-from pccdsl._syntax.effects import RandomPart, read_random
-from pccdsl._syntax.ends import Ends, read_ends, read_support
-from pccdsl._syntax.options import Option
-from pccdsl._syntax.parameters import ParameterSpec, read_parameters
+from pccdsl._syntax.options import Ends, Option, read_ends, read_support
+from pccdsl._syntax.parameters import ParameterSpec, RandomPart, read_parameters, read_random
 from pccdsl._syntax.parser import parse
 from pccdsl._syntax.reports import Request, read_nlcom, read_prob
 from pccdsl._syntax.responses import CorrelationSpec, ResponseBlock, read_block, read_correlation, read_tails

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError, listing
-from pccdsl.age._calibration import INTERVALS, Calibration, Estimates
+from pccdsl.age._calibration import INTERVALS, AgeEstimates, Calibration
 from pccdsl.age._cases import Cases
 from pccdsl.age._doubts import Explanation, explanations
 from pccdsl.age._likelihoods import likelihoods_of
@@ -88,16 +88,18 @@ class Method:
             f"The estimates {errors}, and {checked}.",
         ]
 
-    def estimates(self, cases: Cases, true_ages: Floats | None = None) -> tuple[Estimates, Estimates]:
+    def estimates(self, cases: Cases, true_ages: Floats | None = None) -> tuple[AgeEstimates, AgeEstimates]:
         """Under the prior; and those that the intervals come from."""
-        estimates = Estimates(likelihoods_of(self.reference, self.grid, cases, self.plain, true_ages), self.calibration)
+        estimates = AgeEstimates(
+            likelihoods_of(self.reference, self.grid, cases, self.plain, true_ages), self.calibration
+        )
         of_interval = estimates
         if self.interval == "likelihood" and not self.has_default_prior:
             flat = self.reference.grid("uniform")
-            of_interval = Estimates(likelihoods_of(self.reference, flat, cases, self.plain), self.calibration)
+            of_interval = AgeEstimates(likelihoods_of(self.reference, flat, cases, self.plain), self.calibration)
         return estimates, of_interval
 
-    def limits(self, estimates: Estimates) -> Floats:
+    def limits(self, estimates: AgeEstimates) -> Floats:
         return estimates.interval(self.level / 100, self.interval)
 
     def explanations(self, cases: Cases) -> list[Explanation]:

@@ -20,7 +20,7 @@ from pccdsl._parallel.progress import Progress, showing_progress
 from pccdsl._paths import PathLike, check_outputs
 from pccdsl._shipping import version
 from pccdsl._types import Data, Executor
-from pccdsl.age._calibration import INTERVALS, USUAL_SURPRISE, Estimates, calibrated
+from pccdsl.age._calibration import INTERVALS, USUAL_SURPRISE, AgeEstimates, calibrated
 from pccdsl.age._cases import Cases
 from pccdsl.age._doubts import Explanation, explanations
 from pccdsl.age._likelihoods import Likelihoods, batches, joined, likelihoods_of
@@ -130,7 +130,7 @@ def build(
         likelihoods, ages, reasons = _out_of_fold(reference, people, folds, seed, bar)
         bar.update("calibrating", folds, folds + 1)
         chances = np.array([reason.chance for reason in reasons])
-        estimates = Estimates(likelihoods, calibrated(likelihoods, ages, chances))
+        estimates = AgeEstimates(likelihoods, calibrated(likelihoods, ages, chances))
     # Those that are contradictory for all their chance have a measurement outside the reference.
     is_odd = np.array([reason.is_contradictory for reason in reasons]) & (chances >= USUAL_SURPRISE)
     is_odd |= chances < estimates.calibration.surprise

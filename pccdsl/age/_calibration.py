@@ -50,7 +50,7 @@ class Calibration:
         )
 
 
-class Estimates:
+class AgeEstimates:
     """What follows from the cases' likelihoods, their grid's prior, and a calibration."""
 
     def __init__(self, likelihoods: Likelihoods, calibration: Calibration) -> None:
@@ -74,20 +74,20 @@ def calibrated(likelihoods: Likelihoods, true_ages: Floats, best_chances: Floats
     """From people who were scored out of fold. `best_chances` are as `Explanation.chance`."""
     knots = int(np.clip(len(true_ages) // _PEOPLE_FOR_A_KNOT, 1, _MOST_KNOTS))
     ages = sorted({float(f"{age:.2g}") for age in np.quantile(likelihoods.likeliest, (np.arange(knots) + 0.5) / knots)})
-    is_usable = np.isfinite(Estimates(likelihoods, Calibration()).losses(true_ages))
+    is_usable = np.isfinite(AgeEstimates(likelihoods, Calibration()).losses(true_ages))
 
     def at(values: Floats) -> Calibration:
         return Calibration(ages, np.exp(values[1:]).tolist(), float(values[0]))
 
     def loss(values: Floats) -> float:
         bending = (np.diff(values[1:]) ** 2).sum() / (2 * _SD_BETWEEN_KNOTS**2)
-        return float(Estimates(likelihoods, at(values)).losses(true_ages)[is_usable].sum() + bending)
+        return float(AgeEstimates(likelihoods, at(values)).losses(true_ages)[is_usable].sum() + bending)
 
     bounds = [(0, 1), *[(-0.7, 1.5)] * len(ages)]
     best = optimize.minimize(loss, np.zeros(len(bounds)), bounds=bounds, options={"eps": 1e-5, "ftol": 1e-5}).x
 
-    def widened(log: float) -> Estimates:
-        return Estimates(likelihoods, at(np.append(best[0], best[1:] + log)))
+    def widened(log: float) -> AgeEstimates:
+        return AgeEstimates(likelihoods, at(np.append(best[0], best[1:] + log)))
 
     def coverage(log: float) -> float:
         lower, upper = widened(log).interval(0.95, "equal")

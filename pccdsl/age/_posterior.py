@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl.age._priors import Prior
+from pccdsl.age._priors import AgePrior
 
 _COARSEST, _FINEST = 32, 4096
 _NEGLIGIBLE, _FLOOR = 16.0, 300.0
@@ -25,7 +25,7 @@ LogLikelihood = Callable[[Indices, Floats], Floats]
 class AgeGrid:
     """From birth the nodes are dense at first, where traits change within weeks."""
 
-    prior: Prior
+    prior: AgePrior
     steps: int = _FINEST
 
     @cached_property

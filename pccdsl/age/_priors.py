@@ -28,7 +28,7 @@ _STARTS = ((0.1, 0.5, 0.9), (0.05, 0.3, 0.7), (0.3, 0.7, 0.95), (0.02, 0.2, 0.8)
 
 
 @dataclass(frozen=True)
-class Prior:
+class AgePrior:
     """`density` need not be normalised. It is 0 outside `low` to `high`."""
 
     name: str
@@ -70,11 +70,11 @@ def weibull_mixture(summary: Mapping[str, Any]) -> Floats:
     return _fitted_mixture(json.dumps(summary))
 
 
-def read_prior(prior: Any, summary: Mapping[str, Any]) -> Prior:
+def read_prior(prior: Any, summary: Mapping[str, Any]) -> AgePrior:
     """From "weibull", "uniform(a b)", a table of `age` and `density`, or a frozen SciPy distribution."""
     if hasattr(prior, "pdf") and hasattr(prior, "ppf"):
         low, high = (float(prior.ppf(level)) for level in (1e-9, 1 - 1e-9))
-        return Prior("the given distribution", prior.pdf, max(low, 0.0), high)
+        return AgePrior("the given distribution", prior.pdf, max(low, 0.0), high)
     if isinstance(prior, str) and prior.strip() == "weibull":
         shares, shapes, scales = (array[:, None] for array in weibull_mixture(summary))
 
@@ -86,7 +86,7 @@ def read_prior(prior: Any, summary: Mapping[str, Any]) -> Prior:
             within = shapes / scales * ratios ** (shapes - 1) * np.exp(first - ratios**shapes) / -np.expm1(first - last)
             return np.asarray((1 - _EVEN_SHARE) * (shares * within).sum(axis=0) + _EVEN_SHARE / (oldest - youngest))
 
-        return Prior(
+        return AgePrior(
             "a mixture of three Weibulls, fitted to the reference's ages and cut to them", density, youngest, oldest
         )
     if isinstance(prior, str) and (match := re.fullmatch(r"\s*uniform(?:\((.*)\))?\s*", prior)):
@@ -95,7 +95,7 @@ def read_prior(prior: Any, summary: Mapping[str, Any]) -> Prior:
         )
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise ModelError("a uniform prior takes the lowest and the highest age, as in uniform(0 23)")
-        return Prior(f"uniform from {ends[0]:g} to {ends[1]:g}", np.ones_like, *ends)
+        return AgePrior(f"uniform from {ends[0]:g} to {ends[1]:g}", np.ones_like, *ends)
     if isinstance(prior, str) and not exists(prior):
         raise ModelError(
             f"the prior is weibull, uniform(a b), or a file with the columns age and density; '{prior}' is none of them"
@@ -106,7 +106,7 @@ def read_prior(prior: Any, summary: Mapping[str, Any]) -> Prior:
         raise table.refuse(bad, ["age", "density"], "ages must increase, and densities be 0 or more")
     if len(ages) < 2 or not heights.any():
         raise DataError(f"{table.name}: a prior needs two or more ages, and a density above 0")
-    return Prior(
+    return AgePrior(
         f"the densities in {table.name}",
         lambda at: np.asarray(np.interp(at, ages, heights)),
         float(ages[0]),

@@ -13,7 +13,7 @@ import pandas as pd
 from pccdsl import Fit
 from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import DataError
-from pccdsl.age._calibration import Calibration, Estimates
+from pccdsl.age._calibration import AgeEstimates, Calibration
 
 _ATTACHMENT = "age"
 
@@ -58,7 +58,7 @@ def unknown_codes(fit: Fit) -> dict[str, list[str]]:
     return stored.unknown_codes if (stored := validation_of(fit)) else {}
 
 
-def scored(estimates: Estimates, true_ages: Floats, limits: Floats, is_contradictory: Flags) -> pd.DataFrame:
+def scored(estimates: AgeEstimates, true_ages: Floats, limits: Floats, is_contradictory: Flags) -> pd.DataFrame:
     """A row for each person."""
     columns = {"true": true_ages, "estimated": estimates.posteriors.mean, "lb": limits[0], "ub": limits[1]}
     return pd.DataFrame(columns | {"loss": estimates.losses(true_ages), "contradictory": is_contradictory})

@@ -18,7 +18,7 @@ from pccdsl.demography._cemetery_plan import CURVES, Plan, make_plan
 from pccdsl.demography._graves import Deaths, age_columns, people_text, read_graves
 from pccdsl.demography._range_models import RangeModel, fine_cells, first_age, spare_limits
 from pccdsl.demography._range_tests import equal_mortality, lack_of_fit
-from pccdsl.demography._ratios import Shares
+from pccdsl.demography._ratios import DeathShares
 from pccdsl.demography._wide import Layout, infant_note, wide_table
 
 __all__ = ["cemetery"]
@@ -54,7 +54,7 @@ def _spread(deaths: Deaths, plan: Plan, level: float) -> _Group:
         # Beside fitted groups, the last class goes on to an age that no range is spread to.
         middles[-1] = (plan.classes[-2] + max(deaths.high.max(), plan.classes[-2] + 1)) / 2
     layout = Layout(cells, middles[np.searchsorted(plan.classes, cells[:-1], "right") - 1], plan.classes, plan.is_open)
-    return _Group(*wide_table(layout, Shares(shares, covariance), deaths.people, level, are_counted=True))
+    return _Group(*wide_table(layout, DeathShares(shares, covariance), deaths.people, level, are_counted=True))
 
 
 def _in_the_terms_of_a_table(kind: str, message: str, method: str) -> str:

@@ -17,7 +17,7 @@ from pccdsl._paths import PathLike
 from pccdsl._report.files import write_picture
 from pccdsl._tables import table_of, with_doubts_said
 from pccdsl._types import At, Data, Numlist
-from pccdsl.demography._ratios import Ratios, Shares
+from pccdsl.demography._ratios import DeathShares, Ratios
 from pccdsl.demography._saved_shares import fit_or_table, shares_of
 from pccdsl.demography._wide import Layout, infant_note, wide_table
 
@@ -47,7 +47,9 @@ def _on_the_logit_scale(shares: pd.DataFrame) -> Floats:
         return np.column_stack([1 / (1 + factor / odds), 1 / (1 + 1 / (factor * odds))])
 
 
-def _long(source: Fit | Shares, classes: AgeClasses, living: str, level: float | None, **more: Any) -> pd.DataFrame:
+def _long(
+    source: Fit | DeathShares, classes: AgeClasses, living: str, level: float | None, **more: Any
+) -> pd.DataFrame:
     ratios = _ratios(classes.limits, living)
     above, below = (np.vstack(matrices) for matrices in zip(*ratios.values(), strict=True))
     rows = [(name, label) for name in ratios for label in (["all"] if name == "mean_age" else classes.labels)]
@@ -63,7 +65,9 @@ def _long(source: Fit | Shares, classes: AgeClasses, living: str, level: float |
     return table_of(table.to_dict("list"), [*results.attrs["notes"], assumptions])
 
 
-def _wide(source: Fit | Shares, classes: AgeClasses, people: float, level: float | None, **more: Any) -> pd.DataFrame:
+def _wide(
+    source: Fit | DeathShares, classes: AgeClasses, people: float, level: float | None, **more: Any
+) -> pd.DataFrame:
     limits = classes.limits
     layout = Layout(limits, (limits[:-1] + limits[1:]) / 2, limits, is_open=bool(classes.notes))
     table, indices = wide_table(layout, source, people, level, **more)
@@ -128,7 +132,7 @@ def lifetable(
         fit = fit_or_table(fit, data)
     if not isinstance(fit, Fit | pd.DataFrame) or living not in ("person-years", "survivors"):
         raise ModelError("a life table is made from a fit or an estimate, and living is person-years or survivors")
-    source: Fit | Shares
+    source: Fit | DeathShares
     if isinstance(fit, Fit):
         counts = [len(categories) for categories in fit.responses.values() if categories]
         if len(counts) != 1:
@@ -150,7 +154,7 @@ def lifetable(
     else:
         table = _long(source, classes, living, level, at=at, data=data)
     table.attrs["notes"][:0] = map(Doubt, classes.notes)
-    if isinstance(source, Shares) and source.covariance is None:
+    if isinstance(source, DeathShares) and source.covariance is None:
         table.attrs["notes"].append("This estimate comes without a covariance matrix, so there are no intervals.")
     table.attrs["warnings"] = doubts
     table = with_doubts_said(table)

@@ -18,7 +18,7 @@ _UNDEFINED = -1.0
 
 
 @dataclass(frozen=True)
-class Shares:
+class DeathShares:
     """Shares of deaths from something other than a fit, with their covariance matrix if that is known."""
 
     values: Floats
@@ -43,7 +43,7 @@ class Ratios:
         slopes = np.where(np.abs(slopes) < 1e-14 * np.maximum(1, values), 0, slopes)
         return np.where(values == _UNDEFINED, 0, slopes / (self.below @ shares)[:, None])
 
-    def estimated(self, source: Fit | Shares, level: float | None, **of_the_fit: Any) -> pd.DataFrame:
+    def estimated(self, source: Fit | DeathShares, level: float | None, **of_the_fit: Any) -> pd.DataFrame:
         """`est`, `se`, and the Wald limits `lb` and `ub`."""
         if isinstance(source, Fit):
             results = source.delta_method(

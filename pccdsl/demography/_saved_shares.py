@@ -15,7 +15,7 @@ from pccdsl._data.files import read_table
 from pccdsl._errors import DataError, ModelError
 from pccdsl._paths import PathLike
 from pccdsl._report.files import write_whole
-from pccdsl.demography._ratios import Shares
+from pccdsl.demography._ratios import DeathShares
 
 _KEPT = ("method", "people", "ages", "covariance", "warnings")
 
@@ -44,7 +44,7 @@ def fit_or_table(path: PathLike, data: Any = None) -> Fit | pd.DataFrame:
     return load(path, data=data)
 
 
-def shares_of(table: pd.DataFrame) -> Shares:
+def shares_of(table: pd.DataFrame) -> DeathShares:
     if "est" not in table:
         raise ModelError("a life table is made from a fit, or from the column 'est' of one method's estimate")
     values, covariance = pd.to_numeric(table["est"], errors="coerce").to_numpy(float), table.attrs.get("covariance")
@@ -52,4 +52,6 @@ def shares_of(table: pd.DataFrame) -> Shares:
         raise DataError("the estimate is no distribution: a life table needs shares of 0 or more that sum to 1")
     if covariance is not None and np.shape(covariance) != (len(values),) * 2:
         raise DataError("the estimate has other rows than its covariance matrix; give the whole of it")
-    return Shares(np.maximum(values, 0) / values.sum(), None if covariance is None else np.array(covariance, float))
+    return DeathShares(
+        np.maximum(values, 0) / values.sum(), None if covariance is None else np.array(covariance, float)
+    )

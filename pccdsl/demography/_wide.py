@@ -14,7 +14,7 @@ from pccdsl import Fit
 from pccdsl._arrays import Floats
 from pccdsl._report.text import Section, one_line
 from pccdsl._tables import table_of
-from pccdsl.demography._ratios import Ratios, Shares
+from pccdsl.demography._ratios import DeathShares, Ratios
 
 RADIX = 1000
 DECIMALS = {"Dx": 2, "dx": 1, "lx": 1, "qx": 1, "Lx": 1, "Tx": 1, "ex": 2}
@@ -104,7 +104,7 @@ def _is_constant(above: Floats, below: Floats) -> bool:
 
 def wide_table(
     layout: Layout,
-    source: Fit | Shares,
+    source: Fit | DeathShares,
     people: float,
     level: float | None,
     are_counted: bool = False,
@@ -119,7 +119,7 @@ def wide_table(
     ratios = Ratios(above, below, [*(f"{name} {label}" for name in parts for label in layout.labels), *indices])
     results = ratios.estimated(source, level, **of_the_fit)
     shares, margins = np.clip(results.est.to_numpy() / highest, 0, 1), (results.ub - results.est).to_numpy() / highest
-    sizes = people * below @ source.values if are_counted and isinstance(source, Shares) else None
+    sizes = people * below @ source.values if are_counted and isinstance(source, DeathShares) else None
     limits = _wilson(shares, margins, sizes, float((results.ub - results.est).div(results.se).max()))
     # Some entries are the same whatever the shares, such as the first lx. No other can be free of error.
     is_fixed, is_unknown = np.array(list(map(_is_constant, above, below))), limits[0] == limits[1]

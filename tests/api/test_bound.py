@@ -29,7 +29,7 @@ def test_constraints_map_both_ways():
 
 
 def test_too_many_crossed_levels_are_refused_before_any_search(monkeypatch):
-    monkeypatch.setattr("pccdsl._estimate.strategy.Strategy.starting_point", None)
+    monkeypatch.setattr("pccdsl._estimate.search.strategy.Strategy.starting_point", None)
     row = np.arange(40_000)
     with pytest.raises(pccdsl.ModelError, match="20,000 effects of one grouping by 1,999 of the others"):
         pccdsl.compile("outcome(y) logit random(u: g | v: h)").bind({"y": row % 2, "g": row // 2, "h": row % 1999})

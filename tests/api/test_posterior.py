@@ -13,8 +13,7 @@ from support import EXAMPLES
 
 import pccdsl
 from pccdsl._api.posterior import Posterior
-from pccdsl._estimate.convergence import effective_sample_size, rhat
-from pccdsl._estimate.sampling import Chains
+from pccdsl._estimate.inference.sampling import Chains, effective_sample_size, rhat
 
 
 @pytest.fixture

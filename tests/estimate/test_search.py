@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 from support import fit, ordinal_data, quiet, shared_file
 
 import pccdsl
+from pccdsl._estimate.search import maxima
 
 ANY_DENSITY = "numcat(1) nooutcome exact "
 TWO_NORMALS = [
@@ -92,11 +93,10 @@ def test_selection_model_with_a_skewed_outcome(correlation):
 
 
 def test_concave_model_is_climbed_once(monkeypatch):
-    from pccdsl._estimate import search
 
-    climbs, settle = [], search.maximise_and_check
-    monkeypatch.setattr(search, "maximise_and_check", lambda *arguments: climbs.append(1) or settle(*arguments))
-    monkeypatch.delattr(search, "starts_across_ranges")
+    climbs, settle = [], maxima.maximise_and_check
+    monkeypatch.setattr(maxima, "maximise_and_check", lambda *arguments: climbs.append(1) or settle(*arguments))
+    monkeypatch.delattr(maxima, "starts_across_ranges")
     for model in ("ologit", "oprobit", "mlogit"):
         fit(f"pccfit x z g, numcat(4) outcome(y) {model}", ordinal_data())
     assert len(climbs) == 3

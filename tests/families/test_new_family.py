@@ -26,9 +26,9 @@ from pccdsl._families import table
 from pccdsl._families.family import Family
 from pccdsl._families.parts import Parts
 from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._likelihood.jax_form import evaluate
-from pccdsl._likelihood.model import Model
-from pccdsl._likelihood.outcome import Outcome
+from pccdsl._likelihood.formulas.jax_form import evaluate
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Outcome
 
 OBSERVED = Input("count", "response")
 
@@ -58,7 +58,7 @@ class PoissonExpansion(Expansion):
         return [("probability", self.probability)]
 
 
-class PoissonModel(Model):
+class PoissonModel(LikelihoodModel):
     @cached_property
     def formulas(self):
         return self.formulas_of([self.expansion.probability], scaled=True)

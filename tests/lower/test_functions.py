@@ -11,7 +11,7 @@ from pccdsl._expand.functions import FUNCTIONS
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import Parameter
 from pccdsl._expand.symbols import Symbols
-from pccdsl._likelihood.formulas import formulas_of
+from pccdsl._likelihood.formulas.formula import formulas_of
 from pccdsl._lower import kernel
 from pccdsl._syntax.parser import parse
 from pccdsl._syntax.source import span_of

@@ -8,7 +8,7 @@ from scipy import stats
 from support import POISSON, WEIBULL, fit, number_data, ordinal_data, quiet
 
 import pccdsl
-from pccdsl._results.effects import FittedGroups
+from pccdsl._results.by_row.effects import FittedGroups
 
 DATA = number_data()
 

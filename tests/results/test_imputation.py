@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 from support import ROOT, fit
 
-from pccdsl._results.imputation import coefficient_draws
+from pccdsl._results.by_row.predictions import coefficient_draws
 
 
 def test_pooled_intervals_cover_where_naive_draws_do_not():

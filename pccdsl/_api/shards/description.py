@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from pccdsl._api import storage
-from pccdsl._api.shards.shard import Rule, Shard, ask
+from pccdsl._api.shards.shard import Integration, Shard, ask
 from pccdsl._arrays import Floats
 from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.pieces import Pieces
-from pccdsl._results.summaries import covariate_summaries, outer_edges
+from pccdsl._results.saved import covariate_summaries, outer_edges
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,11 @@ def _total(checksums: list[str]) -> str:
     return f"{sum(int(checksum, 16) for checksum in checksums) % 2**64:016x}"
 
 
-def describe_shards(shards: Pieces, rule: Rule, pilot: Problem) -> dict[str, Any]:
+def describe_shards(shards: Pieces, integration: Integration, pilot: Problem) -> dict[str, Any]:
     """As `storage.describe_sample`, but with the pilot sample's bins, and without a checksum of the groups."""
     assert pilot.sample.whole is not None
     edges = {column: summary["edges"] for column, summary in covariate_summaries(pilot.sample).items()}
-    parts, covariates = list(ask(shards, rule, _describe, edges=edges)), {}
+    parts, covariates = list(ask(shards, integration, _describe, edges=edges)), {}
     for column, own in edges.items():
         ends = [end for part in parts for end in part.ends.get(column, ())]
         first, last, _ = outer_edges(min(ends), max(ends), pilot.sample.nobs)

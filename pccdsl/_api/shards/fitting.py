@@ -1,7 +1,9 @@
-"""From a compiled model and sharded data to a Fit: a search on a pilot sample, and then a climb on all the rows."""
+"""From a compiled model and sharded data to a fit: a search on a pilot sample, and a climb on all the rows."""
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,36 +13,36 @@ import numpy as np
 import pandas as pd
 
 from pccdsl._api.compiled import Compiled
-from pccdsl._api.fit import Fit
 from pccdsl._api.fitting import as_fitted, computing, named_start, say_doubts
 from pccdsl._api.model_reports import check_reports, refuse_reports_that_need_rows, run_reports
-from pccdsl._api.shards.cautions import of_the_whole
 from pccdsl._api.shards.description import describe_shards
-from pccdsl._api.shards.groups import crossed_groups_error, group_keys, has_repeated_keys, with_whole_groups
 from pccdsl._api.shards.over_shards import OverShards
-from pccdsl._api.shards.recipe import Recipe
+from pccdsl._api.shards.recipe import Recipe, crossed_groups_error, group_keys, has_repeated_keys, with_whole_groups
 from pccdsl._api.shards.scores import report_on_random_points, spread_over_shards
-from pccdsl._api.shards.shard import Rule, Shard, ask, invalid_rows
-from pccdsl._api.shards.sources import KEY, Source
+from pccdsl._api.shards.shard import Integration, Shard, ask, invalid_rows
+from pccdsl._api.shards.sources import KEY, ShardSource
 from pccdsl._api.shards.survey import Pilot
-from pccdsl._arrays import Floats
+from pccdsl._arrays import UserCoefficients
 from pccdsl._data import varlist
 from pccdsl._data.identities import levels_of
-from pccdsl._errors import ModelError, counted, muted, recorded
-from pccdsl._estimate.diagnostics import interior_point
-from pccdsl._estimate.driver import maximum_likelihood, maximum_near
-from pccdsl._estimate.effect_findings import check_groupings
-from pccdsl._estimate.estimates import Findings, conclude
-from pccdsl._estimate.newton import Watcher
-from pccdsl._estimate.objective import Objective
-from pccdsl._estimate.starts import given_values
-from pccdsl._estimate.strategy import Strategy
+from pccdsl._errors import ModelError, OfAllRows, counted, muted, recorded
+from pccdsl._estimate.inference.diagnostics import interior_point
+from pccdsl._estimate.inference.estimates import Findings, conclude
+from pccdsl._estimate.inference.integration import check_groupings
+from pccdsl._estimate.optimiser.newton import Watcher
+from pccdsl._estimate.optimiser.objective import surface_of
+from pccdsl._estimate.search.stages import maximum_likelihood, maximum_near
+from pccdsl._estimate.search.starts import given_values
+from pccdsl._estimate.search.strategy import Search, Strategy
 from pccdsl._expand.computed import expand_calls
+from pccdsl._likelihood.integrators.rule import DataSize
+from pccdsl._likelihood.observations.sample import Selection
 from pccdsl._likelihood.problem import Problem
-from pccdsl._likelihood.sample import Selection
 from pccdsl._parallel.pieces import Pieces
 from pccdsl._parallel.progress import showing_progress
-from pccdsl._syntax.effects import RandomPart
+from pccdsl._results.fitted import Fitted
+from pccdsl._results.saved import Report
+from pccdsl._syntax.parameters import RandomPart
 from pccdsl._syntax.parser import SMOOTH
 from pccdsl._syntax.source import Span
 from pccdsl._syntax.vce import Vce
@@ -85,13 +87,13 @@ class _Size:
     cautions: list[str]
 
 
-def _size(shard: Shard, problem: Problem, scaled: Floats) -> _Size:
-    is_simulated = problem.with_random_points(scaled, 0) is not problem
+def _size(shard: Shard, problem: Problem) -> _Size:
+    is_simulated = problem.by_row.simulation.has_error
     return _Size(float(problem.likelihood.weights.sum()), problem.integrator.group_counts, is_simulated, shard.cautions)
 
 
-def _inner_groups(shard: Shard, part: RandomPart, rule: Rule) -> pd.DataFrame:
-    keys = shard.answer(lambda _, problem: np.unique(group_keys(part, problem.sample.selection.table)), rule)
+def _inner_groups(shard: Shard, part: RandomPart, integration: Integration) -> pd.DataFrame:
+    keys = shard.answer(lambda _, problem: np.unique(group_keys(part, problem.sample.selection.table)), integration)
     return pd.DataFrame({KEY: np.zeros(0, np.int64) if keys is None else keys})
 
 
@@ -99,7 +101,7 @@ def _refuse_crossed_groups(over: OverShards, parts: Iterable[RandomPart], outerm
     """Each shard has checked its own rows, but not that none of its inner groups is in another shard too."""
     for part in parts:
         if not {node.word for node in outermost.columns} <= {node.word for node in part.columns}:
-            keys = over.shards.derived(partial(_inner_groups, part=part, rule=over.rule))
+            keys = over.shards.derived(partial(_inner_groups, part=part, integration=over.integration))
             if any(keys.regrouped(KEY).map(has_repeated_keys)):
                 raise crossed_groups_error()
 
@@ -115,7 +117,7 @@ class _ClimbOnly(Strategy[Problem]):
         self._of_family.add_findings(problem, findings)
 
 
-def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: Floats) -> tuple[Problem, list[str]]:
+def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: UserCoefficients) -> tuple[Problem, list[str]]:
     """The pilot's problem with the likelihood of all the rows; and the cautions about these."""
     problem, census = pilot.problem, pilot.census
     recipe = replace(
@@ -125,17 +127,19 @@ def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: Floats) -> tuple[Pr
     )
     shards = pieces.derived(partial(Shard, recipe=recipe, columns=pilot.columns), keep=True)
     scaled, ratio = problem.scaling.scaled(coefficients), census.rows / len(problem.sample.weights)
-    over = OverShards(shards, problem.integrator, ratio, 0.0, [], ())
-    sizes = list(ask(shards, over.rule, _size, scaled=scaled))
+    rule = problem.integrator.rule and problem.integrator.rule.for_any_rows()
+    size = DataSize(len(problem.sample.weights), len(problem.likelihood.weights), 0.0)
+    over = OverShards(shards, ratio, size, [], (), rule)
+    sizes = list(ask(shards, over.integration, _size))
     over = replace(
         over,
-        weight=sum(size.weight for size in sizes),
+        size=size._replace(weight=sum(own.weight for own in sizes)),
         counts=np.sum([size.groups for size in sizes], axis=0).tolist(),
         planned_at=tuple(scaled.tolist()) if any(size.is_simulated for size in sizes) else (),
     )
     selection = Selection(problem.sample.selection.table, dict(census.dropped), census.excluded)
     problem = replace(problem, sample=replace(problem.sample, selection=selection, whole=census.whole))
-    problem = problem.integrated(over, problem.by_row).with_slopes_centred(coefficients).suited_to(coefficients)
+    problem = problem.with_integrator(over).with_slopes_centred(coefficients).reparameterised_at(coefficients)
     # The pilot sample has every level, so it also shows the spellings that no one shard has together.
     with recorded(held_back=True) as of_levels:
         for column in problem.model.design.levels:
@@ -144,7 +148,7 @@ def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: Floats) -> tuple[Pr
 
 
 def _maximum(
-    pilot: Pilot, source: Source, outermost: RandomPart | None, init: Any, watch: Watcher
+    pilot: Pilot, source: ShardSource, outermost: RandomPart | None, init: Any, watch: Watcher
 ) -> tuple[Problem, Findings, list[str]]:
     """Rows at which the pilot's result is not valid join the pilot sample, and the search begins again."""
     strategy = pilot.recipe.compiled.family.parts.strategy()
@@ -152,19 +156,19 @@ def _maximum(
     for _ in range(_MOST_PILOTS):
         given = given_values(pilot.problem, named_start(init, pilot.problem.coefficients.names))
         with muted():
-            searched, of_pilot = maximum_likelihood(pilot.problem, strategy, given, None)
+            searched, of_pilot = maximum_likelihood(Search(strategy), pilot.problem, given)
         start = searched.user_coefficients(interior_point(of_pilot.optimum))
         problem, cautions = _over_shards(pilot, pieces, start)
-        over, u = problem.integrator, problem.restarted(problem.unconstrained(start))
+        over, u = problem.integrator, problem.off_the_boundary(problem.unconstrained(start))
         assert isinstance(over, OverShards)
         if outermost:
             _refuse_crossed_groups(over, problem.spec.random, outermost)
         findings = None
-        if Objective(problem.likelihood, problem.transform).value(u) > -np.inf:
-            problem, findings = maximum_near(problem, _ClimbOnly(strategy), start, watch)
+        if surface_of(problem).value(u) > -np.inf:
+            problem, findings = maximum_near(Search(_ClimbOnly(strategy), watch), problem, start)
             u = findings.optimum.point.u
-        scaled = problem.transform.constrain(u)
-        invalid = list(ask(over.shards, over.rule, invalid_rows, scaled=scaled, is_finite=findings is not None))
+        scaled = problem.scaled(u)
+        invalid = list(ask(over.shards, over.integration, invalid_rows, scaled=scaled, is_finite=findings is not None))
         if findings is not None and not invalid:
             if of_pilot.optimum.other_maxima:
                 findings.warnings.append(
@@ -179,7 +183,10 @@ def _maximum(
     )
 
 
-def fit_shards(compiled: Compiled, source: Source, vce: Vce, init: Any, progress: bool) -> Fit:
+def fit_shards(
+    compiled: Compiled, source: ShardSource, vce: Vce, init: Any, progress: bool
+) -> tuple[Fitted, list[Report], dict[str, Any]]:
+    """Also returns what a saved fit keeps of the sample, since the fit will hold no rows."""
     recipe, pieces = Recipe(compiled, source.names, [vce.cluster] if vce.cluster else []), source.pieces(None)
     _check_model(recipe, pieces, vce)
     with showing_progress(progress) as bar:
@@ -205,9 +212,35 @@ def fit_shards(compiled: Compiled, source: Source, vce: Vce, init: Any, progress
             )
             estimates = conclude(problem, findings, vce, _refuse_bootstrap, spread=spread_over_shards)
         assert isinstance(problem.integrator, OverShards)
-        sample = describe_shards(problem.integrator.shards, problem.integrator.rule, problem)
+        sample = describe_shards(problem.integrator.shards, problem.integrator.integration, problem)
         estimates = replace(estimates, warnings=(*estimates.warnings, *cautions))
         fitted = replace(as_fitted(compiled, problem, estimates), estimation_problem=lambda: None)
         reports = run_reports(compiled, fitted)
     say_doubts(fitted)
-    return Fit(compiled, fitted, reports, sample)
+    return fitted, reports, sample
+
+
+# The cautions of many shards, as those of the data as a whole.
+
+
+def of_the_whole(by_shard: Iterable[list[str]], known: list[str]) -> list[str]:
+    """Those `known` of all the rows, and the first of each other kind, whose counts are then those of one shard."""
+    firsts: dict[str, str] = {}
+    shards_with, shards = Counter[str](), 0
+    for messages in by_shard:
+        kinds = {_kind(message): message for message in reversed(messages)}
+        firsts, shards = kinds | firsts, shards + 1
+        shards_with.update(kinds.keys())
+    return known + [
+        str(message) if isinstance(message, OfAllRows) or shards == 1 else f"{message} (as seen in one shard)"
+        for kind, message in firsts.items()
+        if kind not in map(_kind, known) and (not isinstance(message, OfAllRows) or shards_with[kind] == shards)
+    ]
+
+
+def _kind(message: str) -> str:
+    """Without its place in the data and its numbers, but with the columns that it names."""
+    if isinstance(message, OfAllRows):
+        return message.partition("; did you mean")[0]
+    message = re.sub(r"(?<=', ).* differ only in .*", "spellings", message)
+    return re.sub(r"(?<![\w'])\d[\d,.]*", "", re.sub(r"^.*?, row \d+", "", message))

@@ -9,13 +9,13 @@ from typing import NoReturn
 
 import numpy as np
 
-from pccdsl._api.shards.shard import Rule, Shard, ask, under
+from pccdsl._api.shards.shard import Integration, Shard, ask
 from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import ModelError
-from pccdsl._likelihood.assembly import Totals
-from pccdsl._likelihood.effects.laplace_check import LaplaceError
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood
-from pccdsl._likelihood.integrators import Integrator, Quadrature
+from pccdsl._likelihood.formulas.assembly import Totals
+from pccdsl._likelihood.integrators.integrator import Integrator
+from pccdsl._likelihood.integrators.rule import DataSize, EffectsRule, RuleError
 from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.pieces import Pieces
 
@@ -25,28 +25,18 @@ def _totals(_: Shard, problem: Problem, scaled: Floats, derivatives: bool) -> To
     return totals if derivatives else replace(Totals.zero(0), value=totals.value, magnitude=totals.magnitude)
 
 
-def _gain_from_more_nodes(_: Shard, problem: Problem, scaled: Floats, finer: Rule) -> float:
-    coarse = problem.likelihood
-    return float(coarse.weights @ (under(finer, problem).likelihood.values(scaled) - coarse.values(scaled)))
-
-
-def _laplace_error(_: Shard, problem: Problem, scaled: Floats) -> Floats:
-    error = problem.integrator.laplace_error(problem.likelihood, scaled)
-    return np.array([error.loglik, *error.slopes])
-
-
 @dataclass(frozen=True, eq=False)
 class SumOverShards:
     """A likelihood with a single unit, of which only the totals are known."""
 
     shards: Pieces
-    rule: Rule
+    integration: Integration
     weights: Floats
 
     def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
         if weights is not None:
             self._refuse()
-        parts = ask(self.shards, self.rule, _totals, scaled=coefficients, derivatives=derivatives)
+        parts = ask(self.shards, self.integration, _totals, scaled=coefficients, derivatives=derivatives)
         return reduce(Totals.add, parts, Totals.zero(len(coefficients) if derivatives else 0))
 
     def _refuse(self, *_: Floats | Indices) -> NoReturn:
@@ -55,54 +45,54 @@ class SumOverShards:
     values = scores = values_and_scores = subset = _refuse
 
 
+def _error(_: Shard, problem: Problem, scaled: Floats) -> RuleError:
+    return problem.integrator.error(problem.likelihood, scaled)
+
+
 @dataclass(frozen=True, eq=False)
 class OverShards(Integrator):
-    """It stands in for the `pilot` sample's integrator, whose rows are one in `ratio`. `weight` sums the units'."""
+    """It stands in for the integrator of the pilot sample, whose rows are one in `ratio`."""
 
     shards: Pieces
-    pilot: Integrator
     ratio: float
-    weight: float
+    size: DataSize
+    """The rows and units of the pilot sample, with the weight of all shards."""
     counts: list[int]
     planned_at: tuple[float, ...]
+    rule: EffectsRule | None = None
     plans_left: int = 1
-    _errors: dict[tuple[Rule, bytes], float] = field(default_factory=dict)
+    _errors: dict[tuple[Integration, bytes], RuleError] = field(default_factory=dict)
 
     @property
-    def rule(self) -> Rule:
-        own = self.pilot.quadrature
-        return Rule(own.nodes if own else 1, bool(own and own.by_panels), self.planned_at)
+    def integration(self) -> Integration:
+        return Integration(self.rule, self.planned_at)
 
     @property
     def group_counts(self) -> list[int]:
         return self.counts
 
-    @property
-    def quadrature(self) -> Quadrature | None:
-        return self.pilot.quadrature
-
     def evaluations(self, coefficients: int) -> int:
-        return math.ceil(self.ratio * self.pilot.evaluations(coefficients))
+        return math.ceil(self.ratio * super().evaluations(coefficients))
 
     def likelihood(self, by_row: RowLikelihood) -> Likelihood:
-        return SumOverShards(self.shards, self.rule, np.array([self.weight]))
+        return SumOverShards(self.shards, self.integration, np.array([self.size.weight]))
 
-    def error(self, by_row: RowLikelihood, coefficients: Floats) -> float:
-        assert self.quadrature is not None
-        if (key := (self.rule, coefficients.round(3).tobytes())) not in self._errors:
-            finer = replace(self, pilot=self.quadrature.finer, planned_at=()).rule
-            gains = ask(self.shards, self.rule, _gain_from_more_nodes, scaled=coefficients, finer=finer)
-            self._errors[key] = abs(sum(gains))
+    def with_rule(self, rule: EffectsRule) -> OverShards:
+        return self if rule == self.rule else replace(self, rule=rule)
+
+    def error(self, likelihood: Likelihood, scaled: Floats) -> RuleError:
+        if (key := (self.integration, scaled.round(3).tobytes())) not in self._errors:
+            self._errors[key] = reduce(RuleError.__add__, ask(self.shards, self.integration, _error, scaled=scaled))
         return self._errors[key]
 
-    def laplace_error(self, likelihood: Likelihood, coefficients: Floats) -> LaplaceError:
-        loglik, *slopes = np.sum(list(ask(self.shards, self.rule, _laplace_error, scaled=coefficients)), axis=0)
-        return LaplaceError(float(loglik), slopes)
-
-    def refined(self, by_row: RowLikelihood, coefficients: Floats) -> Integrator:
+    def refined(self, by_row: RowLikelihood, scaled: Floats) -> Integrator:
         if self.planned_at and self.plans_left:
-            return replace(self, planned_at=tuple(coefficients.tolist()), plans_left=self.plans_left - 1)
-        if self.quadrature is None:
+            return replace(self, planned_at=tuple(scaled.tolist()), plans_left=self.plans_left - 1)
+        if self.rule is None:
             return self
-        grown = self.quadrature.grown(lambda rule: replace(self, pilot=rule).error(by_row, coefficients), self.weight)
-        return self if grown is self.quadrature else replace(self, pilot=grown)
+
+        def error_of(rule: EffectsRule) -> float:
+            tried = self.with_rule(rule)
+            return abs(tried.error(tried.likelihood(by_row), scaled).loglik)
+
+        return self.with_rule(self.rule.refined(error_of, self.size))

@@ -1,23 +1,35 @@
-"""All that another process needs, beside its rows, to make its part of the problem."""
+"""What another process needs to make its part of the problem, and bringing each group's rows into one piece."""
 
 from __future__ import annotations
 
 import threading
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from pccdsl._api.compiled import Compiled
-from pccdsl._api.shards.sources import Names
+from pccdsl._api.shards.sources import KEY, ORIGIN, Names
+from pccdsl._arrays import Indices
 from pccdsl._data.design import Design
+from pccdsl._data.identities import folded
+from pccdsl._data.table import Table
+from pccdsl._errors import ModelError
 from pccdsl._expand.expansion import Expansion
-from pccdsl._likelihood.model import Model
-from pccdsl._likelihood.sample import Whole
-from pccdsl._likelihood.scaling import Scaling
+from pccdsl._likelihood.coordinates.scaling import Scaling
+from pccdsl._likelihood.effects.grouping import read_groups
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.sample import Whole
+from pccdsl._parallel.pieces import Pieces
 from pccdsl._results import saved
+from pccdsl._syntax.parameters import RandomPart
 
 _MOST_MODELS_KEPT = 4
-_models: dict[str, Model] = {}
+_models: dict[str, LikelihoodModel] = {}
 _lock = threading.Lock()
 
 
@@ -43,7 +55,7 @@ class Recipe:
         return self.compiled.family.restored(self.document["settled"])
 
     @property
-    def model(self) -> Model:
+    def model(self) -> LikelihoodModel:
         """The shards in one process share it, and so its kernels."""
         with _lock:
             if self.token not in _models:
@@ -52,3 +64,52 @@ class Recipe:
                 if len(_models) > _MOST_MODELS_KEPT:
                     del _models[next(iter(_models))]
             return _models[self.token]
+
+
+# Bringing the rows of each outermost group into one piece.
+
+
+def crossed_groups_error() -> ModelError:
+    return ModelError(
+        "crossed effects tie all the rows together, so they cannot be sharded: one grouping must hold the others. "
+        "Fit the data as one table"
+    )
+
+
+def keys_of(names: Sequence[str]) -> Indices:
+    """The same number for the same name in every process."""
+    return np.asarray(pd.util.hash_array(np.array(names, dtype=object), categorize=False) >> 1, np.int64)
+
+
+def group_keys(part: RandomPart, table: Table, join_spellings: bool = False) -> Indices:
+    """For each row; −1 where its group is missing."""
+    codes, names = read_groups(part, table)
+    if join_spellings:
+        names = [tuple(str(folded(cell)) for cell in name) for name in names]
+    return np.append(keys_of(["\x1f".join(name) for name in names]), -1)[codes]
+
+
+def _group_counts(frame: pd.DataFrame, parts: Sequence[RandomPart], names: Names) -> Indices:
+    return np.array([len(read_groups(part, names.table(frame))[1]) for part in parts])
+
+
+def _with_key(frame: pd.DataFrame, part: RandomPart, names: Names) -> pd.DataFrame:
+    # Groups such as 041 and 41 stay apart, but they must meet in one shard to be warned of.
+    keys = group_keys(part, names.table(frame), join_spellings=True)
+    # Rows without a group are dropped later, and until then must not crowd one piece.
+    return frame.assign(**{KEY: np.where(keys < 0, frame[ORIGIN], keys)})
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.sort_values(ORIGIN, ignore_index=True)
+
+
+def with_whole_groups(pieces: Pieces, parts: Sequence[RandomPart], names: Names) -> tuple[Pieces, RandomPart]:
+    """Also the part that is taken as the outermost: that with the fewest groups."""
+    counts = sum(pieces.map(partial(_group_counts, parts=parts, names=names))) if len(parts) > 1 else [0]
+    outermost = min(zip(np.ravel(counts), parts, strict=True), key=lambda pair: (pair[0], len(pair[1].columns)))[1]
+    return pieces.derived(partial(_with_key, part=outermost, names=names)).regrouped(KEY).derived(_in_order), outermost
+
+
+def has_repeated_keys(frame: pd.DataFrame) -> bool:
+    return bool(frame[KEY].duplicated().any())

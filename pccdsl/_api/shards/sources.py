@@ -61,7 +61,7 @@ class Names:
 
 
 @dataclass(frozen=True)
-class Source:
+class ShardSource:
     names: Names
     pieces: Callable[[list[Any] | None], Pieces]
     """With at least the columns that are named, or with all."""
@@ -75,13 +75,13 @@ def is_dask_frame_on_a_cluster(data: Any, executor: Any) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "columns") and _is_dask_client(executor)
 
 
-def source_of(data: Any, executor: Any, missing: tuple[str, ...]) -> Source:
+def source_of(data: Any, executor: Any, missing: tuple[str, ...]) -> ShardSource:
     if is_folder(data):
         return _parquet_folder(os.fspath(data), executor if _is_dask_client(executor) else None, missing)
     partitions = executor.compute(data.to_delayed())
     pieces = DaskPieces(executor, executor.map(_numbered, partitions, range(len(partitions)), pure=False))
     files = [f"{IN_MEMORY}, partition {number}" for number in range(len(partitions))]
-    return Source(Names(IN_MEMORY, files, missing), lambda _: pieces)
+    return ShardSource(Names(IN_MEMORY, files, missing), lambda _: pieces)
 
 
 def _numbered(frame: pd.DataFrame, file: int, first_row: int = 0) -> pd.DataFrame:
@@ -93,7 +93,7 @@ def _read(part: RowGroups, columns: list[Any] | None) -> pd.DataFrame:
     return _numbered(part.read(columns), part.file, part.first_row)
 
 
-def _parquet_folder(name: str, client: Any, missing: tuple[str, ...]) -> Source:
+def _parquet_folder(name: str, client: Any, missing: tuple[str, ...]) -> ShardSource:
     files, parts = parts_of_folder(name)
 
     def pieces(columns: list[Any] | None) -> Pieces:
@@ -101,4 +101,4 @@ def _parquet_folder(name: str, client: Any, missing: tuple[str, ...]) -> Source:
             return LocalPieces([partial(_read, part, columns) for part in parts])
         return DaskPieces(client, client.map(partial(_read, columns=columns), parts, pure=False))
 
-    return Source(Names(name, files, missing), pieces)
+    return ShardSource(Names(name, files, missing), pieces)

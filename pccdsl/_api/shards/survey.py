@@ -24,8 +24,8 @@ from pccdsl._data.table import Table
 from pccdsl._errors import DataError, listing, muted
 from pccdsl._expand.expansion import Expansion
 from pccdsl._families.preparation import complete_rows, read_outcomes, read_sample, weights_of
+from pccdsl._likelihood.observations.sample import NoRowLeft, Selection, Whole
 from pccdsl._likelihood.problem import Problem
-from pccdsl._likelihood.sample import NoRowLeft, Selection, Whole
 from pccdsl._parallel.pieces import Pieces, joined
 
 PILOT_ROWS = 10_000
@@ -167,7 +167,7 @@ class Pilot:
         with muted():
             selection, _, outcome = read_outcomes(family, self.table, self.recipe.also_needed, self._expansion)
             design, sample = read_sample(family, selection, self._expansion, None)
-            return family.parts.problem.of(family.parts.model(self._expansion, design), sample, outcome)
+            return Problem.of(family.parts.model(self._expansion, design), sample, outcome)
 
     @property
     def columns(self) -> list[Any]:

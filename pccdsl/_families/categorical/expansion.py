@@ -10,10 +10,9 @@ from pccdsl import _limits
 from pccdsl._errors import counted, listing
 from pccdsl._expand import numlist
 from pccdsl._expand.build import Expr
-from pccdsl._expand.categories import Categories
 from pccdsl._expand.effects import declared_symbols, model_expander
 from pccdsl._expand.expander import Expander
-from pccdsl._expand.expansion import Coding, Expansion
+from pccdsl._expand.expansion import Categories, Coding, Expansion
 from pccdsl._expand.functions import Function
 from pccdsl._expand.printing import latex_text
 from pccdsl._expand.symbols import Symbols

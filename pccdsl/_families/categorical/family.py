@@ -10,10 +10,8 @@ import numpy as np
 from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, caution
-from pccdsl._expand.categories import Categories
-from pccdsl._expand.expansion import Expansion
+from pccdsl._expand.expansion import Categories, Expansion
 from pccdsl._expand.functions import Function
-from pccdsl._families.categorical.counts import observations_in, read_counts
 from pccdsl._families.categorical.expansion import (
     CategoricalExpansion,
     data_decide_categories,
@@ -21,16 +19,15 @@ from pccdsl._families.categorical.expansion import (
     read_categories,
     uses_base_outcome,
 )
-from pccdsl._families.categorical.found_categories import categories_in
-from pccdsl._families.categorical.outcomes import Outcomes, outcome_columns, read_outcomes
-from pccdsl._families.categorical.ready import READY_MODELS
+from pccdsl._families.categorical.outcomes import Outcomes, observations_in, outcome_columns, read_counts, read_outcomes
+from pccdsl._families.categorical.ready import READY_MODELS, categories_in
 from pccdsl._families.family import Family
-from pccdsl._likelihood.outcome import Outcome
+from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._syntax.model import ModelSpec
 
 if TYPE_CHECKING:
     from pccdsl._families.parts import Parts
-    from pccdsl._likelihood.sample import Selection
+    from pccdsl._likelihood.observations.sample import Selection
 
 
 class CategoricalFamily(Family):
@@ -102,7 +99,7 @@ class CategoricalFamily(Family):
         return self._for_base(base, categories)
 
     def require_outcome(self, table: Table) -> None:
-        from pccdsl._likelihood.sample import require_columns
+        from pccdsl._likelihood.observations.sample import require_columns
 
         named = [node for node in (self.spec.outcome, *(self.spec.between or self.spec.counts or ())) if node]
         require_columns(table, {node.word: node.span for node in named})

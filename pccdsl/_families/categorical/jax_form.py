@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from pccdsl._arrays import Array
-from pccdsl._likelihood.jax_form import Inputs, JaxFormula, evaluate
+from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate
 from pccdsl._lower.numerics.arithmetic import only_if
 from pccdsl._lower.numerics.mixing import log_weighted_sum
 

@@ -1,4 +1,4 @@
-"""A model of a coarsened outcome whose regressors are settled."""
+"""A model of a coarsened outcome whose regressors are settled, and the log-likelihood of its rows."""
 
 from __future__ import annotations
 
@@ -6,28 +6,45 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TypeAlias
 
-from pccdsl._arrays import Floats
+import numpy as np
+
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.table import Table
-from pccdsl._errors import ModelError
+from pccdsl._errors import Error, ModelError, listing
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
-from pccdsl._families.categorical.counts import observations_in, read_counts
 from pccdsl._families.categorical.expansion import CategoricalExpansion
 from pccdsl._families.categorical.jax_form import coarsened_logliks
-from pccdsl._families.categorical.likelihood import CoarsenedLikelihood
-from pccdsl._families.categorical.outcomes import Outcomes, outcome_columns, read_outcomes
-from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._likelihood.formulas import Formula, formulas_with_shared_sums
-from pccdsl._likelihood.jax_form import RowLogliks
-from pccdsl._likelihood.model import Export, Model
-from pccdsl._likelihood.outcome import Observed, Outcome
-from pccdsl._likelihood.rows import Rows
+from pccdsl._families.categorical.outcomes import Outcomes, observations_in, outcome_columns, read_counts, read_outcomes
+from pccdsl._likelihood.coordinates.coefficients import Block
+from pccdsl._likelihood.engine import Barrier, BatchDerivatives, RowLikelihood
+from pccdsl._likelihood.formulas.cells import AllCells, possible_cells
+from pccdsl._likelihood.formulas.formula import Formula, formulas_with_shared_sums
+from pccdsl._likelihood.formulas.formula_set import FormulaSet, LogSumChunk
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
+from pccdsl._likelihood.invalid import InvalidRows, no_valid_start, symbol_values
+from pccdsl._likelihood.model import Export, LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Observed, Outcome
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._likelihood.problem import Problem
+from pccdsl._likelihood.shape import Shape, shape_of_formulas
+from pccdsl._lower.kernel import slot_pairs
+from pccdsl._parallel.lanes import map_in_lanes
+
+_MOST_CELLS_IN_A_BARRIER = 2_000_000
+"""A barrier is evaluated at every step of seven climbs, so a larger one would take many minutes."""
+_MOST_NUMBERS_IN_A_BATCH = 1_000_000
+"""Beyond this the arithmetic outweighs the overhead that a batch saves."""
+_ROWS_TO_GUIDE_A_START = 200
+"""These show whether a trial start has fewer faults than another, at a cost that does not grow with the data."""
 
 
 @dataclass(frozen=True, eq=False)
-class CategoricalModel(Model):
+class CategoricalModel(LikelihoodModel):
     expansion: CategoricalExpansion
+    outcomes_are = "categories"
 
     @cached_property
     def formulas(self) -> list[Formula]:
@@ -85,3 +102,156 @@ class CategoricalModel(Model):
         formulas = [formula.for_jax for formula in self.formulas]
         constants = {"OUTCOME": outcome, "IS_NORMALISED": self.is_normalised, "FORMULAS": formulas}
         return Export(Path(__file__).with_name("standalone.py"), constants)
+
+    def shape(self, outcome: Outcome) -> Shape:
+        assert isinstance(outcome, Outcomes)
+        # A sum over several possible categories can hide which component a row is from, as a sum in a formula can.
+        is_hidden = bool(np.count_nonzero(outcome.weights, axis=1)[outcome.patterns].min() > 1)
+        known = Shape(has_one_maximum=self._is_concave(outcome.weights), has_exchangeable_parts=is_hidden)
+        return shape_of_formulas(self.expansion, self.coefficients, known)
+
+    def _is_concave(self, weights: Floats) -> bool:
+        """Recognise three concave kinds of model. `weights` are patterns of outcomes × categories.
+
+        They are ordered logit and probit models of runs of categories (Pratt 1981), free shares, and log-linear models
+        of exact outcomes. With a random effect the first are not concave, but no second maximum of theirs is known.
+        """
+        expressions, spec = self.expansion.expressions, self.expansion.spec
+        if structure.is_cumulative_link(expressions, self.expansion.symbols):
+            return not (np.count_nonzero(np.diff(weights, prepend=0, append=0), axis=1) > 2).any()
+        if not self.inputs and (spec.has("mlogit") or all(expression.is_Symbol for expression in expressions)):
+            return True
+        is_log_linear = all(formula.is_linear for formula in self.formulas) and not spec.random
+        return is_log_linear and bool((np.count_nonzero(weights, axis=1) <= 1).all())
+
+    def explain(self, invalid: InvalidRows) -> Error:
+        """Blame a category whose expression is not finite, and rather one that the row may be in."""
+        expansion, outcome = self.expansion, invalid.first_outcome
+        assert isinstance(outcome, Outcomes)
+        faulty = ~(self.formula_set(self.formulas, 1).values(invalid.first, invalid.scaled)[:, 0] < np.inf)
+        possible = outcome.weights[outcome.patterns[0]] > 0
+        k = int(next(suspects for suspects in (faulty & possible, faulty, possible) if suspects.any()).argmax())
+        at = symbol_values(expansion.symbols, self.coefficients, invalid.first, invalid.scaled)
+        return no_valid_start(expansion.expressions[k], f"for k = {k + 1}", at, expansion.symbols, invalid)
+
+
+class CoarsenedLikelihood(RowLikelihood):
+    """Σ_i weight_i [ln Σ_k w_ik f_k − ln Σ_k f_k].
+
+    The first sum runs over a row's possible categories only. The second is taken once for each distinct set of
+    covariates, and not at all if the model is `exact` or telescopes.
+    """
+
+    model: CategoricalModel
+    outcome: Outcomes
+
+    def __init__(
+        self, model: CategoricalModel, expressions: FormulaSet, rows: Rows, outcome: Outcome, weights: Floats
+    ) -> None:
+        assert isinstance(outcome, Outcomes)
+        self.expressions = expressions
+        cells_per_row = float(np.count_nonzero(outcome.weights, axis=1)[outcome.patterns].mean())
+
+        def chunk_of(span: slice) -> LogSumChunk:
+            part, patterns = rows.take(span), outcome.patterns[span]
+            return expressions.chunk(span, part, possible_cells(expressions.formulas, part, outcome.weights, patterns))
+
+        chunks = map_in_lanes(chunk_of, expressions.spans(rows.count, cells_per_row))
+        super().__init__(model, rows, outcome, weights, chunks)
+        if not model.is_normalised:
+            self.normalisers = expressions.whole_chunks(self.settings[0])
+
+    def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> CoarsenedLikelihood:
+        """With the same size of kernel, so that nothing is compiled again."""
+        return CoarsenedLikelihood(self.model, self.expressions, rows, outcome, weights)
+
+    def log_expressions(self, scaled: Floats) -> Floats:
+        """Compute the logarithm of each category's expression, as categories × distinct sets of covariates."""
+        return self.expressions.values(self.settings[0], scaled)
+
+    def work(self, coefficients: int) -> float:
+        return self.rows.count * (coefficients + 5.0 * self.expressions.count)
+
+    def starting_thresholds(self, block: Block, scaled: Floats) -> Floats:
+        """Use the cumulative logits of the outcomes, with half an observation added to each category."""
+        if block.shape[0] != self.expressions.count - 1:
+            return super().starting_thresholds(block, scaled)
+        totals = self.outcome.totals(self.outcome.stated, self.weights) + 0.5
+        below = np.cumsum(totals)[:-1]
+        return np.asarray(np.log(below / (totals.sum() - below)))
+
+    def batch_derivatives(self, draws: int) -> BatchDerivatives | None:
+        count = self.expressions.count
+        numbers = max(count * len(self.expressions.coefficients) ** 2 * draws, count**2 * self.rows.count)
+        if self.rows.inputs or self.expressions.shared_terms or numbers > _MOST_NUMBERS_IN_A_BATCH:
+            return None
+        return partial(batch_derivatives, self.expressions, self.outcome, self.model.is_normalised)
+
+    def admits(self, scaled: Floats) -> bool:
+        """A likelihood that visits only the possible categories cannot see another one turn negative."""
+        if not self.model.is_normalised:
+            return True
+        rows = self.rows.take(slice(1)) if self.model.is_shifted_distribution else self.settings[0]
+        return not np.isnan(self.expressions.values(rows, scaled)).any()
+
+    def invalid_rows(self, scaled: Floats) -> Flags:
+        bad = super().invalid_rows(scaled)
+        if bad.any() or self.admits(scaled):
+            return bad
+        return np.asarray(np.isnan(self.expressions.values(self.rows, scaled).max(axis=0)))
+
+    def invalid_parts(self, scaled: Floats) -> int:
+        return int(np.isnan(self.expressions.values(self.rows.take(slice(_ROWS_TO_GUIDE_A_START)), scaled)).sum())
+
+    def barrier(self, scaled: Floats) -> Barrier | None:
+        """Put one pseudo-observation in every category at every set of covariates, with any random effect at 0."""
+        settings, categories = self.settings[0], self.model.expansion.categories
+        if settings.count * categories.count > _MOST_CELLS_IN_A_BARRIER:
+            return None
+        category, setting = np.nonzero(np.isfinite(self.log_expressions(scaled)))
+        pseudo = self.on(settings.take(setting), Outcomes.exactly(category, categories.count), np.ones(len(setting)))
+
+        def describe(touching: Indices) -> str:
+            return f"the probability of category {listing(categories.names[k] for k in np.unique(category[touching]))}"
+
+        return Barrier(pseudo, settings.count, describe)
+
+
+CategoricalProblem: TypeAlias = Problem[CategoricalModel, Outcomes, CoarsenedLikelihood]
+
+
+# Derivatives for many bootstrap draws at once, in a model without covariates.
+#
+# Such a model has only K cells. They come from the fit's own kernels, and the sums over rows are matrix products.
+
+
+def batch_derivatives(
+    expressions: FormulaSet, outcome: Outcomes, is_normalised: bool, coefficients: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Gradients and Hessians. The arguments have a row for each draw."""
+    draws, size = coefficients.shape
+    blocks, count = expressions.coefficients.blocks, expressions.count
+    predictors = [coefficients[:, block.positions[:, 0]].T for block in blocks]
+    logs, slopes, bends = np.empty((count, draws)), np.zeros((count, size, draws)), np.zeros((count, size, size, draws))
+    for formula in expressions.formulas:
+        template = formula.template
+        jets = AllCells(formula, Rows(draws, {}, ())).jets(predictors, 2, expressions.workload, in_sum=True)
+        places = [
+            blocks[parameter].positions[elements, 0]
+            for parameter, elements in zip(template.parameters, template.elements, strict=True)
+        ]
+        logs[template.members] = jets.value
+        for place, first in zip(places, jets.first, strict=True):
+            slopes[template.members, place] = first
+        for number, (s, t) in enumerate(slot_pairs(len(places))):
+            second = jets.first[s] * jets.first[t] if jets.second is None else jets.second[number]
+            bends[template.members, places[s], places[t]] = bends[template.members, places[t], places[s]] = second
+    sizes, stated = np.exp(logs - logs.max(axis=0)).T, outcome.weights[outcome.patterns]
+    slopes, sums, shares = slopes.transpose(2, 0, 1), sizes @ stated.T, sizes / sizes.sum(axis=1, keepdims=True)
+    total = weights.sum(axis=1, keepdims=True) * (not is_normalised)
+    excess = sizes * ((weights / sums) @ stated) - total * shares
+    together = ((weights / sums**2) @ (stated[:, :, None] * stated[:, None]).reshape(len(stated), -1)).reshape(
+        draws, count, count
+    )
+    outer = total[:, :, None] * shares[:, :, None] * shares[:, None] - together * sizes[:, :, None] * sizes[:, None]
+    return (excess[:, None] @ slopes)[:, 0], np.einsum("dk,kabd->dab", excess, bends) + slopes.mT @ outer @ slopes

@@ -1,12 +1,118 @@
-"""What the categorical family brings to a fit."""
+"""What the categorical family brings to a fit beside its model: its own checks, and its pictures."""
 
 from __future__ import annotations
 
-from pccdsl._families.categorical.model import CategoricalModel
-from pccdsl._families.categorical.predictive import CategoricalPredictive
-from pccdsl._families.categorical.presentation import CategoricalPresentation
-from pccdsl._families.categorical.problem import CategoricalProblem
-from pccdsl._families.categorical.strategy import CategoricalStrategy
-from pccdsl._families.parts import Parts
+from contextlib import suppress
 
-PARTS = Parts(CategoricalModel, CategoricalProblem, CategoricalStrategy, CategoricalPredictive, CategoricalPresentation)
+import numpy as np
+import pandas as pd
+
+from pccdsl._arrays import Flags
+from pccdsl._errors import DataError, listing
+from pccdsl._estimate.inference.diagnostics import Diagnostic
+from pccdsl._estimate.inference.estimates import Findings
+from pccdsl._estimate.search.strategy import Strategy
+from pccdsl._families.categorical.model import CategoricalModel, CategoricalProblem
+from pccdsl._families.categorical.predictive import CategoricalPredictive
+from pccdsl._families.categorical.sensitivity import sensitivity
+from pccdsl._families.parts import Parts
+from pccdsl._report.presentation import Picture, Presentation, Refit
+from pccdsl._results.quantities.pccprob import prob_over
+from pccdsl._results.saved import Report
+from pccdsl._syntax.reports import ProbRequest
+
+
+class CategoricalStrategy(Strategy[CategoricalProblem]):
+    def add_findings(self, problem: CategoricalProblem, findings: Findings) -> None:
+        if findings.status or findings.diagnostics:
+            _check_empty_categories(problem, findings)
+            _add_advice(problem, findings)
+        if problem.spec.has("exact") and not problem.spec.has("nooutcome"):
+            _check_total(problem, findings)
+
+
+def _add_advice(problem: CategoricalProblem, findings: Findings) -> None:
+    """A smoother model helps only where a category of the outcome has vanished."""
+    at_limit = [position for position, reason in findings.status.items() if reason == "boundary"]
+    if at_limit and not problem.spec.has("nooutcome") and _vanished_categories(problem, findings).any():
+        remedy = "merge categories, or try a smoother model, such as a cubicspline over k"
+        findings.advice = dict.fromkeys(at_limit, remedy) | findings.advice
+
+
+def _vanished_categories(problem: CategoricalProblem, findings: Findings) -> Flags:
+    logs = problem.by_row.log_expressions(problem.scaled(findings.optimum.point.u))
+    with np.errstate(invalid="ignore"):
+        return np.asarray((logs - logs.max(axis=0)).max(axis=1) < np.log(1e-7))
+
+
+def _check_empty_categories(problem: CategoricalProblem, findings: Findings) -> None:
+    """A smooth model may well give an empty category some probability; only one that is driven to 0 is reported."""
+    empty = problem.outcome.totals(problem.outcome.weights, problem.sample.weights) == 0
+    if not empty.any() or not findings.optimum.converged:
+        return
+    vanished = empty & _vanished_categories(problem, findings)
+    involved = [
+        problem.coefficients.names[position] for position, reason in findings.status.items() if reason == "boundary"
+    ]
+    involved = involved or [name for diagnostic in findings.diagnostics for name in diagnostic.coefficients]
+    if vanished.any() and involved:
+        names = listing(np.array(problem.model.expansion.categories.names)[vanished])
+        message = (
+            f"No row can be in category {names}, so its probability is 0. "
+            f"Merge it with a neighbour, or check numcat() and the codes."
+        )
+        findings.diagnostics.append(Diagnostic("empty_category", involved, message))
+
+
+def _check_total(problem: CategoricalProblem, findings: Findings) -> None:
+    with np.errstate(all="ignore"):
+        highest = float(
+            np.exp(problem.by_row.log_expressions(problem.scaled(findings.optimum.point.u))).sum(axis=0).max()
+        )
+    if highest > 1 + 1e-6:
+        findings.warnings.append(
+            f"With exact, the expressions sum to more than 1 over the categories (up "
+            f"to {highest:.6g}), so the model is probably not "
+            "a distribution. Unless they include a density, correct them or remove exact."
+        )
+
+
+# The pictures on the report page of a categorical fit.
+
+_MOST_COVARIATES_DRAWN = 3
+
+
+class CategoricalPresentation(Presentation):
+    def sensitivity(self, refit: Refit, noise: float, reps: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        if self.fitted.model.expansion.spec.has("nooutcome"):
+            return super().sensitivity(refit, noise, reps, seed)
+        return sensitivity(self.fitted, refit, noise, reps, seed)
+
+    def for_the_page(self) -> tuple[list[Picture], list[Report]]:
+        from pccdsl._report.plots import probability_plot
+
+        fitted, model = self.fitted, self.fitted.model
+        spec, count = model.expansion.spec, fitted.predictive.probabilities(None).categories.count
+        if count < 2 or not fitted.estimates.converged:
+            return [], []
+
+        def table(subsets: str, over: str | None = None) -> pd.DataFrame:
+            return prob_over(fitted, ProbRequest(spec.source.whole(), (subsets,)), over, {})
+
+        intervals, shares = f"with {spec.level:g}% intervals", table("probs")
+        pictures = [(f"The probability of each category, {intervals}.", probability_plot(shares))]
+        if count > 2:
+            pictures.append((f"Cumulative probabilities, {intervals}.", probability_plot(table("cprobs"))))
+        for column in list(dict.fromkeys(key.column for key in model.inputs))[:_MOST_COVARIATES_DRAWN]:
+            if len(model.design.levels.get(column, ())) <= 8 and "=" not in column:
+                # The model need not be valid at every combination of covariates.
+                with suppress(DataError):
+                    pictures.append(
+                        (f"Probabilities by {column}, {intervals}.", probability_plot(table("probs", column)))
+                    )
+        return pictures, [Report("pccprob probs", shares)]
+
+
+# What the categorical family brings to a fit.
+
+PARTS = Parts(CategoricalModel, CategoricalStrategy, CategoricalPredictive, CategoricalPresentation)

@@ -13,18 +13,14 @@ from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.export import frame_of
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution, counted, muted
-from pccdsl._families.categorical.counts import read_counts
 from pccdsl._families.categorical.model import CategoricalModel
-from pccdsl._families.categorical.outcomes import Outcomes, outcome_columns
-from pccdsl._families.categorical.sensitivity import sensitivity
+from pccdsl._families.categorical.outcomes import Outcomes, outcome_columns, read_counts
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, normalised
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.rows import Rows
-from pccdsl._likelihood.sample import frequency_column, read_frequencies
-from pccdsl._results.fitted import Fitted
-from pccdsl._results.new_rows import NewRows
-from pccdsl._results.predictions import predicted
-from pccdsl._results.predictive import Predictive, Refit, refusal
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._likelihood.observations.sample import frequency_column, read_frequencies
+from pccdsl._results.by_row.predictions import predicted
+from pccdsl._results.predictive import NewRows, Predictive, refusal
 
 _ROWS_SUMMED = 200
 
@@ -106,13 +102,6 @@ class CategoricalPredictive(Predictive):
             kept = {name: labels for name, labels in table.value_labels.items() if name not in outcomes}
             return replace(table, value_labels=kept)
         return table
-
-    def sensitivity(
-        self, fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        if self.model.expansion.spec.has("nooutcome"):
-            return super().sensitivity(fitted, refit, noise, reps, seed)
-        return sensitivity(fitted, refit, noise, reps, seed)
 
 
 def _with_counts(

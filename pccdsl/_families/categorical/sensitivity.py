@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import itertools
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from pccdsl._arrays import Floats
+from pccdsl._arrays import Floats, UserCoefficients
 from pccdsl._errors import ModelError
+from pccdsl._families.categorical.model import CategoricalProblem
 from pccdsl._families.categorical.outcomes import Outcomes
-from pccdsl._families.categorical.problem import CategoricalProblem
-from pccdsl._results.effects import posterior_draws
-from pccdsl._results.estimability import Estimability
+from pccdsl._report.presentation import Refit
+from pccdsl._results.by_row.effects import posterior_draws
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.predictive import Refit
-from pccdsl._results.probabilities import Probabilities
+from pccdsl._results.quantities.estimability import Estimability
+from pccdsl._results.quantities.probabilities import Probabilities
 from pccdsl._tables import table_of
 
 _COMPLETIONS = 50
@@ -24,8 +25,7 @@ _EDGES = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)
 
 def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The distribution by each method, and the spread of the stated probabilities."""
-    problem = fitted.problem("A sensitivity analysis")
-    assert isinstance(problem, CategoricalProblem)
+    problem = cast(CategoricalProblem, fitted.problem("A sensitivity analysis"))
     if not (0 <= noise < 100 and reps >= 1):
         raise ModelError("the noise is a standard deviation such as 0.5, and there must be at least one repetition")
     outcomes, weights = problem.outcome, problem.sample.weights
@@ -96,7 +96,7 @@ def _errors_given(problem: CategoricalProblem, fitted: Fitted, best: Probabiliti
     determined = np.hstack([part for part in (estimates.factor, estimates.unvarying) if part is not None])
     # Each coefficient in the unit of its own curvature, so that none is lost beside the others.
     sizes[sizes == 0] = 1
-    axes, lengths, _ = np.linalg.svd(sizes * problem.scaling.scaled(determined), full_matrices=False)
+    axes, lengths, _ = np.linalg.svd(sizes * problem.scaling.scaled(UserCoefficients(determined)), full_matrices=False)
     directions = axes[:, lengths > 1e-9 * lengths.max(initial=0)] / sizes
     gradients = best.jacobian @ problem.scaling.matrix @ directions
     covariance = np.linalg.pinv(-directions.T @ hessian @ directions, hermitian=True) / problem.sample.unit_weight
@@ -121,9 +121,7 @@ def _errors_without_coarsening(
         row, category = np.nonzero(posterior > 0)
         weights = by_row.weights[row] * posterior[row, category]
         complete = by_row.on(by_row.rows.take(row), Outcomes.exactly(category, count), weights)
-        return _errors_given(
-            problem, fitted, best, problem.integrated(problem.integrator, complete).likelihood.totals(scaled).hessian
-        )
+        return _errors_given(problem, fitted, best, problem.with_rows(complete).likelihood.totals(scaled).hessian)
 
     draw_effects = posterior_draws(fitted, problem.sample.selection.table, random)
 
@@ -134,11 +132,7 @@ def _errors_without_coarsening(
             problem.model.effects.placed(by_row.rows, effects), by_row.outcome, scaled
         )[0]
         drawn = Outcomes.exactly(random.multinomial(1, posterior).argmax(axis=1), count)
-        return (
-            problem.integrated(problem.integrator, by_row.on(by_row.rows, drawn, by_row.weights))
-            .likelihood.totals(scaled)
-            .hessian
-        )
+        return problem.with_rows(by_row.on(by_row.rows, drawn, by_row.weights)).likelihood.totals(scaled).hessian
 
     return _errors_given(
         problem, fitted, best, np.mean([hessian_of_a_completion() for _ in range(_COMPLETIONS)], axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from pccdsl._arrays import Array
 from pccdsl._data.category_sets import category_lookup, category_set
 from pccdsl._families.categorical.jax_form import coarsened_logliks
-from pccdsl._likelihood.jax_form import RowLogliks
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._report.standalone import read_column
 
 if TYPE_CHECKING:

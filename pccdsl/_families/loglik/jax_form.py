@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pccdsl._arrays import Array
-from pccdsl._likelihood.jax_form import Inputs, JaxFormula, evaluate
+from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate
 
 
 def written_logliks(formula: JaxFormula, rows: int, at: Sequence[Array], inputs: Inputs, dtype: Any) -> Array:

@@ -7,27 +7,26 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
-from pccdsl._arrays import Flags, Floats
+from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import Error
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
-from pccdsl._families.loglik.family import LoglikExpansion, NoOutcome
+from pccdsl._families.loglik.expansion import LoglikExpansion, NoOutcome
 from pccdsl._families.loglik.jax_form import written_logliks
 from pccdsl._families.parts import Parts
-from pccdsl._likelihood import invalid
 from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._likelihood.formula_problem import FormulaProblem
-from pccdsl._likelihood.formulas import Formula
-from pccdsl._likelihood.jax_form import RowLogliks
-from pccdsl._likelihood.model import Export, Model
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.formulas.formula import Formula
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
+from pccdsl._likelihood.invalid import InvalidRows, no_valid_start, symbol_values
+from pccdsl._likelihood.model import Export, LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.predictive import Predictive
 
 
 @dataclass(frozen=True, eq=False)
-class LoglikModel(Model):
+class LoglikModel(LikelihoodModel):
     expansion: LoglikExpansion
 
     @cached_property
@@ -51,16 +50,10 @@ class LoglikModel(Model):
     def export(self) -> Export:
         return Export(Path(__file__).with_name("standalone.py"), {"FORMULA": self.formula.for_jax})
 
-
-@dataclass(frozen=True, eq=False)
-class LoglikProblem(FormulaProblem):
-    model: LoglikModel
-
-    def explain_row(self, position: int, bad_rows: Flags, scaled: Floats) -> Error:
-        expansion, row = self.model.expansion, self.by_row.rows.take(slice(position, position + 1))
-        at = invalid.symbol_values(expansion.symbols, self.coefficients, row, scaled)
-        table = self.sample.selection.table
-        return invalid.no_valid_start(expansion.loglik, "in loglik()", at, expansion.symbols, table, bad_rows)
+    def explain(self, invalid: InvalidRows) -> Error:
+        symbols = self.expansion.symbols
+        at = symbol_values(symbols, self.coefficients, invalid.first, invalid.scaled)
+        return no_valid_start(self.expansion.loglik, "in loglik()", at, symbols, invalid)
 
 
 class LoglikPredictive(Predictive):
@@ -68,4 +61,4 @@ class LoglikPredictive(Predictive):
     why_no_outcome = "loglik() does not say what the outcome is; write the model with cdf() or mass(), or give expr="
 
 
-PARTS = Parts(LoglikModel, LoglikProblem, predictive=LoglikPredictive)
+PARTS = Parts(LoglikModel, predictive=LoglikPredictive)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pccdsl._arrays import Array
 from pccdsl._families.loglik.jax_form import written_logliks
-from pccdsl._likelihood.jax_form import RowLogliks
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
 
 if TYPE_CHECKING:
     # The module's head defines this.

@@ -13,8 +13,7 @@ from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import Function
 from pccdsl._expand.symbols import Symbols
 from pccdsl._families.family import refuse_loose_covariates
-from pccdsl._families.number.density import slopes_of
-from pccdsl._families.number.kinks import density_from
+from pccdsl._families.number.formulas.density import density_from, slopes_of
 from pccdsl._syntax.model import ModelSpec
 from pccdsl._syntax.tree import Node
 

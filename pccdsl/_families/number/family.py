@@ -19,12 +19,12 @@ from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import Function
 from pccdsl._families.family import Family
 from pccdsl._families.number.expansion import NumberExpansion, check_options, expand_number, outcome_nodes
-from pccdsl._likelihood.outcome import Outcome
+from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._syntax.model import ModelSpec
 
 if TYPE_CHECKING:
     from pccdsl._families.parts import Parts
-    from pccdsl._likelihood.sample import Selection
+    from pccdsl._likelihood.observations.sample import Selection
 
 
 class NumberFamily(Family):
@@ -56,7 +56,7 @@ class NumberFamily(Family):
         return replace(self.expansion(), typical=tuple(map(float, settled["typical"])))
 
     def require_outcome(self, table: Table) -> None:
-        from pccdsl._likelihood.sample import require_columns
+        from pccdsl._likelihood.observations.sample import require_columns
 
         places = {node.word: node.span for node in outcome_nodes(self.spec)} | self.expansion().limits.symbols.places
         require_columns(table, places)
@@ -64,7 +64,7 @@ class NumberFamily(Family):
 
     def read_outcome(self, selection: Selection, settled: Expansion | None) -> tuple[Expansion, Outcome]:
         from pccdsl._families.number.outcomes import read_observations
-        from pccdsl._likelihood.sample import warn_of_doubtful_inputs
+        from pccdsl._likelihood.observations.sample import warn_of_doubtful_inputs
 
         expansion, table = self.expansion(), selection.table
         observations, limits = read_observations(table, expansion)

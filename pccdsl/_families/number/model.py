@@ -7,30 +7,34 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
-from pccdsl._arrays import Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._data.table import Table
-from pccdsl._errors import ModelError
+from pccdsl._errors import Error, ModelError
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
-from pccdsl._families.number.continuous import ContinuousDistribution
-from pccdsl._families.number.counts import CountDistribution
-from pccdsl._families.number.densities import ContinuousChunk, derived_expressions
-from pccdsl._families.number.distribution import Distribution
 from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes
-from pccdsl._families.number.jax_form import continuous_logliks, count_logliks
-from pccdsl._families.number.known_forms import is_normal_in_effects
-from pccdsl._families.number.masses import CountChunk, Masses, cells_per_row
-from pccdsl._families.number.outcomes import Observations, read_observations
+from pccdsl._families.number.fitted.continuous import ContinuousDistribution
+from pccdsl._families.number.fitted.counts import CountDistribution
+from pccdsl._families.number.fitted.distribution import Distribution
+from pccdsl._families.number.formulas.known_forms import is_location_and_scale, is_normal_in_effects
+from pccdsl._families.number.likelihood.continuous import ContinuousChunk, derived_expressions
+from pccdsl._families.number.likelihood.jax_form import continuous_logliks, count_logliks
+from pccdsl._families.number.likelihood.masses import CountChunk, Masses, cells_per_row
+from pccdsl._families.number.outcomes import Observations, describe, read_observations
 from pccdsl._likelihood.engine import Chunk, RowLikelihood
-from pccdsl._likelihood.formula_set import FormulaSet
-from pccdsl._likelihood.formulas import Formula, formulas_of
-from pccdsl._likelihood.jax_form import RowLogliks
-from pccdsl._likelihood.model import Export, Model
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.formulas.formula import Formula, formulas_of
+from pccdsl._likelihood.formulas.formula_set import FormulaSet
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
+from pccdsl._likelihood.invalid import InvalidRows, is_fault_of_covariates, no_valid_start, symbol_values, value_at
+from pccdsl._likelihood.model import Export, LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._likelihood.problem import Problem
+from pccdsl._likelihood.shape import Shape, shape_of_formulas
 from pccdsl._parallel.lanes import map_in_lanes
 
 _CELLS_EXPECTED = 4096
@@ -38,7 +42,7 @@ _MOST_TERMS_IN_JAX = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class NumberModel(Model):
+class NumberModel(LikelihoodModel):
     expansion: NumberExpansion
 
     @property
@@ -74,6 +78,68 @@ class NumberModel(Model):
             "FORMULAS": [formula.for_jax for formula in self.formulas],
         }
         return Export(Path(__file__).with_name("standalone.py"), constants)
+
+    def shape(self, outcome: Outcome) -> Shape:
+        expansion, blocks = self.expansion, self.coefficients.blocks
+        equations = expansion.symbols.equations
+        constants = [symbol for symbol, (number, _) in equations.items() if blocks[number].is_constant]
+        may_be_concave = not (expansion.is_count or expansion.spec.has("truncated"))
+        mean, below, above = expansion.typical
+        known = Shape(
+            has_one_maximum=may_be_concave and is_location_and_scale(expansion.written, expansion.symbols, constants),
+            typical_sizes=tuple(size for size in (mean, (above - below) / 1.6) if size),
+        )
+        return shape_of_formulas(expansion, self.coefficients, known)
+
+    def explain(self, invalid: InvalidRows) -> Error:
+        expansion, outcome, seen = self.expansion, invalid.outcome, invalid.first_outcome
+        assert isinstance(outcome, Observations) and isinstance(seen, Observations)
+        at = symbol_values(expansion.symbols, self.coefficients, invalid.first, invalid.scaled)
+        at[expansion.y] = float(seen.lower[0] if np.isfinite(seen.lower[0]) else seen.upper[0])
+        if invalid.flags.sum() >= outcome.is_exact.sum() > 0 and self._falls_at(at):
+            return expansion.spec.places["cdf"].error(
+                "this falls as {y} rises, at all coefficients that were tried, but cdf() is P(Y ≤ y). "
+                "For a survival function S, write cdf(1 - S)"
+            )
+        if invalid.flags.all() or is_fault_of_covariates(expansion.written, at, expansion.symbols):
+            role = "in mass()" if expansion.is_count else "in cdf()"
+            return no_valid_start(expansion.written, role, at, expansion.symbols, invalid)
+        return self.outside_the_support(invalid.table, outcome, invalid.flags)
+
+    def _falls_at(self, at: Mapping[Expr, float]) -> bool:
+        expansion = self.expansion
+        is_probability = not expansion.is_count and 0 <= value_at(expansion.written, at) <= 1
+        return is_probability and value_at(expansion.slopes[0], at) < 0
+
+    def outside_the_support(self, table: Table, outcome: Observations, bad_rows: Flags) -> Error:
+        seen = outcome.take(np.flatnonzero(bad_rows)[:1])
+        names = [node.word for node in outcome_nodes(self.expansion.spec)]
+        if not seen.is_exact[0] or seen.is_truncated[0]:
+            advice = "If the formula is not valid at an end of this row's range or truncation, state its support()"
+        elif self.expansion.is_count:
+            advice = "Correct the row, or choose a distribution that allows it"
+        else:
+            advice = (
+                "If it stands for a value below or above some limit, mark it with censored(), or give it as a range"
+            )
+        return table.refuse(
+            bad_rows,
+            names if len(names) > 1 else names[0],
+            f"the outcome, {describe(seen.lower[0], seen.upper[0])}, seems to be outside the distribution's support: "
+            f"its likelihood is 0 or not finite at all coefficients that were tried. {advice}",
+        )
+
+    def advice_on_derivatives(self, outcome: Outcome) -> str:
+        assert isinstance(outcome, Observations)
+        if 0 not in (outcome.lower[0], outcome.floor[0]) or outcome.is_exact[0]:
+            return super().advice_on_derivatives(outcome)
+        return (
+            "a range or truncation starts at 0 here, where the formula may divide by {y} or take a negative power "
+            "of it. Leave that end of a range empty, or write the formula in ln({y})"
+        )
+
+
+NumberProblem: TypeAlias = Problem[NumberModel, Observations]
 
 
 class NumberLikelihood(RowLikelihood):

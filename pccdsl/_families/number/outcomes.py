@@ -15,11 +15,11 @@ from pccdsl._data.design import read_inputs
 from pccdsl._data.table import Table
 from pccdsl._expand import build
 from pccdsl._expand.exact import is_nearly_whole
-from pccdsl._families.number import events
 from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes
-from pccdsl._likelihood.formulas import values_by_row
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.sample import require_columns
+from pccdsl._families.number.likelihood import events
+from pccdsl._likelihood.formulas.formula import values_by_row
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.sample import require_columns
 
 LimitValues = Mapping[tuple[str, str], Floats]
 

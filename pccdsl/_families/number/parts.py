@@ -1,15 +1,43 @@
-"""What the families of cdf() and mass() bring to a fit."""
+"""What the families of cdf() and mass() bring to a fit, with their pictures."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
+from pccdsl._arguments import Over, single_covariate
 from pccdsl._families.number.checks import NumberStrategy
 from pccdsl._families.number.model import ContinuousModel, CountModel
 from pccdsl._families.number.predictive import NumberPredictive
-from pccdsl._families.number.presentation import NumberPresentation
-from pccdsl._families.number.problem import NumberProblem
 from pccdsl._families.parts import Parts
+from pccdsl._report.presentation import Picture, Presentation
+from pccdsl._results.saved import Report
 
-CONTINUOUS_PARTS = Parts(ContinuousModel, NumberProblem, NumberStrategy, NumberPredictive, NumberPresentation)
+_MOST_COVARIATES_DRAWN = 3
+_MOST_LEVELS_DRAWN = 8
+
+
+class NumberPresentation(Presentation):
+    def overview(self, over: Over) -> Any:
+        from pccdsl._families.number.plots import distribution_plot
+
+        return distribution_plot(self.fitted, single_covariate(over))
+
+    def for_the_page(self) -> tuple[list[Picture], list[Report]]:
+        model = self.fitted.model
+        if not self.fitted.estimates.converged:
+            return [], []
+        caption = (
+            "The fitted distribution, over an estimate from the data alone that allows for censoring and truncation."
+        )
+        pictures = [(caption, self.overview(None))]
+        for column in list(dict.fromkeys(key.column for key in model.inputs))[:_MOST_COVARIATES_DRAWN]:
+            if len(model.design.levels.get(column, ())) <= _MOST_LEVELS_DRAWN:
+                pictures.append((f"The same by {column}.", self.overview(column)))
+        return pictures, []
+
+
+# What the families of cdf() and mass() bring to a fit.
+
+CONTINUOUS_PARTS = Parts(ContinuousModel, NumberStrategy, NumberPredictive, NumberPresentation)
 COUNT_PARTS = replace(CONTINUOUS_PARTS, model=CountModel)

@@ -1,8 +1,9 @@
-"""The fitted distribution of a number, over the one that the data show."""
+"""The fitted distribution of a number, drawn over the one that the data show by themselves."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,10 +13,9 @@ from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.identities import level_codes, levels_of
 from pccdsl._errors import DataError, listing, muted, suggestion
 from pccdsl._families.number.expansion import outcome_nodes
-from pccdsl._families.number.nonparametric import estimated_distribution
+from pccdsl._families.number.model import NumberProblem
 from pccdsl._families.number.outcomes import Observations
 from pccdsl._families.number.predictive import NumberPredictive
-from pccdsl._families.number.problem import NumberProblem
 from pccdsl._likelihood.effects.averaging import prior_effects
 from pccdsl._report.plots import colours, legend, literal, panels
 from pccdsl._results.fitted import Fitted
@@ -28,8 +28,7 @@ _FEWEST_AT_RISK = 10
 
 
 def distribution_plot(fitted: Fitted, over: str | None) -> Figure:
-    problem = fitted.problem("A plot of the distribution")
-    assert isinstance(problem, NumberProblem)
+    problem = cast(NumberProblem, fitted.problem("A plot of the distribution"))
     expansion, random = problem.model.expansion, np.random.default_rng(0)
     groups, step = _groups(problem, over), float(expansion.is_count)
     ends = np.concatenate([problem.outcome.lower, problem.outcome.upper])
@@ -114,3 +113,54 @@ def _groups(problem: NumberProblem, over: str | None) -> dict[str, Flags]:
     thirds = np.where(np.isfinite(values), np.searchsorted(np.nanquantile(values, [1 / 3, 2 / 3]), values), -1)
     parts = [thirds == third for third in range(3) if (thirds == third).any()]
     return {f"{values[part].min():.4g} to {values[part].max():.4g}": part for part in parts}
+
+
+# The distribution function that the data show by themselves, allowing for censoring and truncation.
+
+_MOST_STEPS = 3000
+
+
+def estimated_distribution(seen: Observations, weights: Floats, step: float) -> tuple[Floats, Floats]:
+    """Where it rises, and its values there. `step` is 1 for counts, whose ranges include their lower end."""
+    # From here on, every row lies above `lower` and at most at `upper`.
+    lower = np.where(seen.is_exact & (step == 0), np.nextafter(seen.lower, -np.inf), seen.lower - step)
+    floor = seen.floor - step
+    if (seen.is_exact | np.isinf(seen.upper)).all() and np.isinf(seen.ceiling).all():
+        return _product_limit(np.where(seen.is_exact, seen.upper, lower), seen.is_exact, floor, weights)
+    return _turnbull(lower, seen.upper, floor, seen.ceiling, weights)
+
+
+def _product_limit(times: Floats, is_event: Flags, entries: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Kaplan and Meier's estimate, in which a row is at risk only after its entry."""
+    places, event = np.unique(times[is_event], return_inverse=True)
+
+    def before(values: Floats) -> Floats:
+        rank = np.searchsorted(places, values, side="right")
+        return np.cumsum(np.bincount(rank, weights, len(places) + 1), dtype=float)[:-1]
+
+    hazards = np.bincount(event, weights[is_event], len(places)) / (before(entries) - before(times))
+    return places, 1 - np.cumprod(1 - hazards)
+
+
+def _turnbull(lower: Floats, upper: Floats, floor: Floats, ceiling: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Turnbull (1976), by his EM algorithm. Each share is put at the upper end of the stretch in which it lies."""
+    places = np.unique(np.concatenate([upper, floor[np.isfinite(floor)]]))
+    first, last, start, stop = (np.searchsorted(places, ends, side="right") for ends in (lower, upper, floor, ceiling))
+
+    def spread(begin: Indices, end: Indices, amounts: Floats) -> Floats:
+        """At each place, the sum of the amounts whose stretch holds it."""
+        changes = np.bincount(begin, amounts, len(places) + 1) - np.bincount(end, amounts, len(places) + 1)
+        return np.cumsum(changes, dtype=float)[:-1]
+
+    shares = (spread(first, last, np.ones(len(first))) > 0.5) / len(places)
+    for _ in range(_MOST_STEPS):
+        below = np.concatenate([[0], np.cumsum(shares)])
+        # For each one who was seen, so many were not.
+        entered = weights / (below[stop] - below[start])
+        counts = shares * (
+            spread(first, last, weights / (below[last] - below[first])) + entered.sum() - spread(start, stop, entered)
+        )
+        shares, previous = counts / counts.sum(), shares
+        if np.abs(shares - previous).sum() < 1e-9:
+            break
+    return places[np.isfinite(places)], np.cumsum(shares)[np.isfinite(places)]

@@ -1,7 +1,10 @@
-"""What follows from the distribution of a number: predictions, draws, residuals and classes."""
+"""What follows from the distribution of a number: predictions, statistics, draws, residuals and classes."""
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,20 +14,17 @@ import scipy
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, caution, counted
-from pccdsl._families.number import statistics
-from pccdsl._families.number.distribution import Mixture, part_way, within_window
 from pccdsl._families.number.expansion import outcome_nodes
+from pccdsl._families.number.fitted.distribution import Distribution, Mixture, log_between, part_way, within_window
 from pccdsl._families.number.model import NumberModel
 from pccdsl._families.number.outcomes import Observations, read_window
-from pccdsl._likelihood.effects.averaging import RowEffects, prior_effects
+from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.rows import Rows
-from pccdsl._results.copies import Copies
-from pccdsl._results.new_rows import NewRows
-from pccdsl._results.pearson import OWN_LEVELS
-from pccdsl._results.predictive import Classes, Predictive, Statistic, refusal
-from pccdsl._results.value_classes import classes_of_values
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._results.by_row.predictions import RowsOfPeople
+from pccdsl._results.checks.pearson import OWN_LEVELS, classes_of_values
+from pccdsl._results.predictive import Classes, NewRows, Predictive, Statistic, refusal
 
 
 class NumberPredictive(Predictive):
@@ -58,9 +58,9 @@ class NumberPredictive(Predictive):
             lower, upper = outcome.lower, outcome.upper
 
         def results(mixture: Mixture, unit: Indices) -> Floats:
-            return statistics.mean_and_median(mixture, lower[unit], upper[unit])
+            return mean_and_median(mixture, lower[unit], upper[unit])
 
-        return statistics.of_each_row(self.model, rows, coefficients, results, effects)
+        return of_each_row(self.model, rows, coefficients, results, effects)
 
     def outcome_to_condition_on(self, table: Table) -> Observations:
         seen = self.model.read_outcome(table)
@@ -75,7 +75,7 @@ class NumberPredictive(Predictive):
     def by_row(
         self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats
     ) -> tuple[Floats, Floats]:
-        both = statistics.of_each_row(
+        both = of_each_row(
             self.model,
             rows,
             coefficients,
@@ -92,7 +92,7 @@ class NumberPredictive(Predictive):
             with np.errstate(all="ignore"):
                 return super().of_population(statistic, argument, rows, shares, coefficients)
         results = partial(_with_gradient, statistic.name, np.array([argument]))
-        both = statistics.of_all_rows(self.model, rows, shares, coefficients, results)
+        both = of_all_rows(self.model, rows, shares, coefficients, results)
         return float(both[0]), both[1:]
 
     def simulated(self, new: NewRows, coefficients: Floats, blank: Flags, random: np.random.Generator) -> pd.DataFrame:
@@ -116,14 +116,14 @@ class NumberPredictive(Predictive):
         keeps_the_rest: bool = False,
     ) -> pd.DataFrame:
         """With `keeps_the_rest`, a row that gets no draw keeps what it had."""
-        spec, copies = self.model.expansion.spec, Copies(self.model.expansion.spec, new)
+        spec, copies = self.model.expansion.spec, RowsOfPeople(self.model.expansion.spec, new)
         row, values = copies.among_complete, np.full(len(copies.source), np.nan)
         levels = _uniform(random, len(row))
 
         def draws(mixture: Mixture, unit: Indices) -> Floats:
             return mixture.quantiles_between(lower[row[unit]], upper[row[unit]], levels[unit])
 
-        drawn = statistics.of_each_row(self.model, copies.rows, coefficients, draws) if len(row) else levels
+        drawn = of_each_row(self.model, copies.rows, coefficients, draws) if len(row) else levels
         if (bad := np.isnan(drawn)).any():
             place = new.table.place(int(row[bad.argmax()]))
             caution(f"{place}: no draw for {counted(int(bad.sum()), 'row')} in which the formula is no distribution")
@@ -158,7 +158,7 @@ class NumberPredictive(Predictive):
                 np.nan,
             )
 
-        return statistics.of_each_row(self.model, rows, coefficients, scores)[None]
+        return of_each_row(self.model, rows, coefficients, scores)[None]
 
     def classes(self, rows: Rows, outcome: Outcome) -> list[Classes]:
         assert isinstance(outcome, Observations)
@@ -179,7 +179,7 @@ class NumberPredictive(Predictive):
             window = outcome.floor[unit], outcome.ceiling[unit]
             return np.column_stack([mixture.quantiles_between(*window, level) for level in OWN_LEVELS])
 
-        edges = statistics.of_each_row(self.model, rows, coefficients, quantiles)
+        edges = of_each_row(self.model, rows, coefficients, quantiles)
         return [Classes("", [], partial(self.cumulative, rows, outcome, edges))]
 
     def cumulative(
@@ -194,17 +194,88 @@ class NumberPredictive(Predictive):
             at_edges = mixture.log_odds(np.repeat(every, edges.shape[1]), edges[unit].ravel()).reshape(len(unit), -1)
             return np.asarray(scipy.special.expit(within_window(np.clip(at_edges, low, high), low, high)))
 
-        return statistics.of_each_row(self.model, rows, coefficients, within, effects)
+        return of_each_row(self.model, rows, coefficients, within, effects)
 
 
 def _with_gradient(name: str, arguments: Floats, mixture: Mixture, unit: Indices) -> Floats:
     if name == "mean":
-        return statistics.mean_with_gradient(mixture)
-    return (statistics.cdf_with_gradient if name == "cdf" else statistics.quantile_with_gradient)(
-        mixture, arguments[unit]
-    )
+        return mean_with_gradient(mixture)
+    return (cdf_with_gradient if name == "cdf" else quantile_with_gradient)(mixture, arguments[unit])
 
 
 def _uniform(random: np.random.Generator, count: int) -> Floats:
     """Never exactly 0."""
     return random.uniform(2.0**-54, 1, count)
+
+
+# Means, probabilities and quantiles of a number, with their gradients, averaged over any random effect.
+
+_NEGLIGIBLE_SHARE = 1e-9
+_AVERAGING = Averaging(watched=2, slack=1e-9, cells=16_384)
+
+OfMixture = Callable[[Mixture, Indices], Floats]
+"""From a mixture, and which of all the units its own are, to units × results. The first two results are watched."""
+
+
+def of_each_row(
+    model: NumberModel, rows: Rows, coefficients: Floats, results: OfMixture, effects: RowEffects | None = None
+) -> Floats:
+    """Each row's distribution is the mixture over any `effects`."""
+
+    def of_block(repeated: Rows, shares: Floats, unit: Indices) -> Floats:
+        return results(_mixture(model.distribution(repeated, coefficients), shares, shares), unit)
+
+    return _AVERAGING.of_each_row(rows, effects, of_block)
+
+
+def of_all_rows(model: NumberModel, rows: Rows, shares: Floats, coefficients: Floats, results: OfMixture) -> Floats:
+    """The rows together, with any random effects, are one mixture."""
+
+    def of_all(repeated: Rows, mixed: Floats) -> Floats:
+        weights = (mixed.reshape(-1, len(shares)) / shares).reshape(-1, 1)
+        mixture = _mixture(model.distribution(repeated, coefficients), mixed[:, None], weights)
+        return np.asarray(results(mixture, np.zeros(1, np.intp))[0])
+
+    with np.errstate(all="ignore"):
+        effects = prior_effects(model.effects, rows, coefficients)
+        return replace(_AVERAGING, cells=sys.maxsize).of_all_rows(rows, shares, effects, of_all)
+
+
+def _mixture(distribution: Distribution, shares: Floats, weights_of_nodes: Floats) -> Mixture:
+    """Nine standard deviations out, a formula need not be valid."""
+    if (is_remote := weights_of_nodes < _NEGLIGIBLE_SHARE).any():
+        shares = np.where(is_remote & ~distribution.is_valid.reshape(shares.shape), 0, shares)
+    return Mixture(distribution, shares)
+
+
+def mean_with_gradient(mixture: Mixture) -> Floats:
+    return mixture.average(np.column_stack(mixture.distribution.means_and_gradients()))
+
+
+def cdf_with_gradient(mixture: Mixture, y: Floats) -> Floats:
+    gradients = mixture.distribution.cdf_gradients(np.tile(y, len(mixture.shares)))
+    return np.column_stack([scipy.special.expit(mixture.log_odds(np.arange(len(y)), y)), mixture.average(gradients)])
+
+
+def quantile_with_gradient(mixture: Mixture, levels: Floats) -> Floats:
+    """F(quantile) stays at its level, so the quantile moves by −dF/f."""
+    quantiles = mixture.quantiles(np.arange(len(levels)), scipy.special.logit(levels))
+    distribution, at = mixture.distribution, np.tile(quantiles, len(mixture.shares))
+    slopes, densities = mixture.average(distribution.cdf_gradients(at)), mixture.average(distribution.densities(at))
+    is_on_a_jump = np.abs(mixture.log_odds(np.arange(len(levels)), quantiles) - scipy.special.logit(levels)) > 1e-6
+    return np.column_stack([quantiles, np.where(is_on_a_jump[:, None], np.nan, -slopes / densities[:, None])])
+
+
+def mean_and_median(mixture: Mixture, lower: Floats, upper: Floats) -> Floats:
+    """Given that each unit lies between these ends. The mixture's shares must already allow for that."""
+    distribution, ends = mixture.distribution, [np.tile(end, len(mixture.shares)) for end in (lower, upper)]
+    means, is_exact = distribution.means(*ends), lower == upper
+    if len(mixture.shares) > 1:
+        logs = log_between(*distribution.ends(np.arange(len(means)), *ends)).reshape(mixture.shares.shape)
+        means = mixture.average(means)
+        # The quantile is of a mixture that is then cut to these ends, which would count them a second time.
+        is_possible = (mixture.shares > 0) & ((logs > -np.inf) | is_exact)
+        before = np.where(is_possible, np.log(mixture.shares) - np.where(is_exact, 0, logs), -np.inf)
+        mixture = Mixture(distribution, scipy.special.softmax(before, axis=0))
+    means = np.where(is_exact, lower, np.where(mixture.is_valid, means, np.nan))
+    return np.column_stack([means, mixture.quantiles_between(lower, upper, 0.5)])

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pccdsl._arrays import Array
-from pccdsl._families.number.events import censor, ends_in, window_of, within
-from pccdsl._families.number.jax_form import continuous_logliks, count_logliks
-from pccdsl._likelihood.jax_form import RowLogliks
+from pccdsl._families.number.likelihood.events import censor, ends_in, window_of, within
+from pccdsl._families.number.likelihood.jax_form import continuous_logliks, count_logliks
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._report.standalone import read_column, values_of
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ import numpy as np
 from pccdsl._arrays import Array, Floats, Indices
 from pccdsl._errors import ModelError
 from pccdsl._families.probit.expansion import Correlation
+from pccdsl._likelihood.coordinates.constraints import Transform
 from pccdsl._lower.xla import compile_for
 
 LEAST_EIGENVALUE = 1e-6
@@ -248,3 +249,19 @@ def _differentiated(structure: Correlation, one_to_one: bool, shapes: tuple[Any,
 
     key = repr(("correlations of responses", structure, one_to_one))
     return compile_for(both, *shapes, key=key, optimised=len(structure.entries) > _FEW_CORRELATIONS)
+
+
+def correlation_map(transform: Transform) -> PositiveDefinite | None:
+    return next((constraint for constraint in transform.constraints if isinstance(constraint, PositiveDefinite)), None)
+
+
+def correlation_part(transform: Transform) -> slice:
+    """Find which of the unconstrained numbers are those of the correlations."""
+    return next((part for constraint, part in transform.parts if isinstance(constraint, PositiveDefinite)), slice(0, 0))
+
+
+def with_correlation_map(transform: Transform, new: PositiveDefinite) -> Transform:
+    constraints = [
+        new if isinstance(constraint, PositiveDefinite) else constraint for constraint in transform.constraints
+    ]
+    return transform.with_constraints(constraints)

@@ -8,14 +8,14 @@ import numpy as np
 
 from pccdsl import _limits
 from pccdsl._arrays import Flags, Floats
-from pccdsl._families.probit.chunk import Rectangles
-from pccdsl._families.probit.factor_chunk import FactorChunk
-from pccdsl._families.probit.integrals import in_pieces, places_of, sweep_of
 from pccdsl._families.probit.likelihood import ProbitLikelihood
 from pccdsl._families.probit.model import ProbitModel
-from pccdsl._families.probit.plan import Jobs
-from pccdsl._families.probit.points import BLOCK, Points, Rule, points_for
-from pccdsl._likelihood.rows import Rows
+from pccdsl._families.probit.over_factors.chunk import FactorChunk
+from pccdsl._families.probit.over_stages.chunk import Rectangles
+from pccdsl._families.probit.over_stages.integrals import in_pieces, places_of, sweep_of
+from pccdsl._families.probit.over_stages.plan import Jobs
+from pccdsl._families.probit.points import BLOCK, Points, SimulationSettings, points_for
+from pccdsl._likelihood.observations.rows import Rows
 
 _CANDIDATES = 256
 _ROWS_AT_ONCE = 64
@@ -44,11 +44,11 @@ def noise_given(
     rectangles, matrix = Rectangles(model, rows, observed), model.correlation_matrix(coefficients)
     with np.errstate(all="ignore"):
         if len(observed) > _limits.RESPONSES_IN_PAIRS:
-            rule = Rule(_CANDIDATES // BLOCK, seed=int(random.integers(2**31)), blur=0)
+            rule = SimulationSettings(_CANDIDATES // BLOCK, seed=int(random.integers(2**31)), max_jitter=0)
             chunk = FactorChunk.planned(slice(0, rows.count), rectangles, coefficients, rule, rule)
             return chunk.at(coefficients, with_derivatives=False).drawn(random).T
         table, scales, _ = rectangles.table(coefficients)
-        for jobs in rectangles.plan(coefficients, Rule(neglect=0, blur=0)):
+        for jobs in rectangles.plan(coefficients, SimulationSettings(neglect=0, max_jitter=0)):
             _draw_observed(noise, s, table, jobs, random)
     # Given those and the scale, the missing responses are normal.
     free = random.normal(size=noise.shape) @ np.linalg.cholesky(matrix).T / s[:, None]
@@ -65,7 +65,7 @@ def expected_noise(likelihood: ProbitLikelihood, coefficients: Floats) -> Floats
     parts = []
     if not likelihood.is_over_factors:
         # A stage that is taken by itself would get its own mean, and not that given the others.
-        likelihood = likelihood.replanned(coefficients, replace(likelihood.rule, neglect=0))
+        likelihood = likelihood.with_rule(coefficients, replace(likelihood.rule, neglect=0))
     for chunk in likelihood.chunks:
         if isinstance(chunk, FactorChunk):
             parts.append(chunk.at(coefficients, with_derivatives=False).means())

@@ -20,7 +20,7 @@ from pccdsl._syntax.model import ModelSpec
 
 if TYPE_CHECKING:
     from pccdsl._families.parts import Parts
-    from pccdsl._likelihood.sample import Selection
+    from pccdsl._likelihood.observations.sample import Selection
 
 
 class ProbitFamily(Family):

@@ -2,37 +2,49 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
-from pccdsl._arrays import Floats
-from pccdsl._families.probit.chunk import ProbitChunk, Rectangles
-from pccdsl._families.probit.factor_choice import is_better_over_factors
-from pccdsl._families.probit.factor_chunk import FactorChunk
+from pccdsl._arrays import Floats, Indices
+from pccdsl._data.distinct_rows import row_keys
 from pccdsl._families.probit.outcomes import Responses
-from pccdsl._families.probit.plan import DETERMINED, Jobs
-from pccdsl._families.probit.points import Rule
-from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.rows import Rows
+from pccdsl._families.probit.over_factors.chunk import FactorChunk, is_better_over_factors
+from pccdsl._families.probit.over_stages.chunk import ProbitChunk, Rectangles
+from pccdsl._families.probit.over_stages.plan import DETERMINED, Jobs
+from pccdsl._families.probit.points import SimulationSettings
+from pccdsl._families.probit.structure import ProbitStructure
+from pccdsl._likelihood.coordinates.coefficients import Block
+from pccdsl._likelihood.engine import Purpose, RowLikelihood, Simulation
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import map_in_lanes
 
 _CHUNK_NUMBERS, _CHUNK_ROWS = 12_000_000, 32_768
 _BLOCKS_IN_A_HESSIAN = 4096
 _MOST_DIMENSIONS_OVER_FACTORS = 13
-
-
-if TYPE_CHECKING:
-    from pccdsl._families.probit.model import ProbitModel
+# These are blocks of points for all rows together. Many rows' errors cancel, and a table's few cells need more each.
+_BLOCKS_AT_FIRST = 256
+"""Enough for a Hessian that leads to the maximum, at which the error is then measured."""
+_FEWEST_BLOCKS_AT_LAST = 1024
+"""The error is itself an estimate, so a small one is not trusted to excuse fewer."""
+_MOST_BLOCKS_AT_LAST = 8192
+"""With more, a fit would take many minutes. The fit then states the error that is left."""
+_MOST_BLOCKS_FOR_A_ROW = 64
+"""So many may be used for each row, however many rows there are."""
+_BLOCKS_NEAR_A_SINGULAR_MATRIX = 65_536
+"""There the integrand is nearly a step, and one last value can afford the points that this takes."""
+_CONVERGENCE_RATE = 0.75
+"""The error falls about as the number of points to this power."""
 
 
 class ProbitLikelihood(RowLikelihood):
     """Its plan is made at the coefficients `planned_at`; without correlations, any will do."""
 
-    model: ProbitModel
+    model: ProbitStructure
     outcome: Responses
     chunks: Sequence[ProbitChunk | FactorChunk]
     jobs: list[Jobs]
@@ -40,11 +52,17 @@ class ProbitLikelihood(RowLikelihood):
     """Of the largest integral over stages. It sets the error that is tolerated, so an integral over the factors
     counts its ordinal responses here too, within limits.
     """
-    is_blurred: bool
+    has_added_variance: bool
     """Whether some response is lent variance: see `make_plan`."""
 
     def __init__(
-        self, model: ProbitModel, rows: Rows, outcome: Outcome, weights: Floats, planned_at: Floats, rule: Rule
+        self,
+        model: ProbitStructure,
+        rows: Rows,
+        outcome: Outcome,
+        weights: Floats,
+        planned_at: Floats,
+        rule: SimulationSettings,
     ) -> None:
         assert isinstance(outcome, Responses)
         self.responses, self.planned_at = outcome.values, planned_at
@@ -54,7 +72,7 @@ class ProbitLikelihood(RowLikelihood):
         chunks = self._over_factors(model, rows) if self.is_over_factors else self._over_stages(model, rows)
         super().__init__(model, rows, outcome, weights, chunks)
 
-    def _over_stages(self, model: ProbitModel, rows: Rows) -> list[ProbitChunk]:
+    def _over_stages(self, model: ProbitStructure, rows: Rows) -> list[ProbitChunk]:
         count = len(self.responses)
         spans = _spans(rows.count, 2 * count * max(len(self.planned_at), count))
         parts = [Rectangles(model, rows.take(span), self.responses[:, :, span]) for span in spans]
@@ -62,13 +80,15 @@ class ProbitLikelihood(RowLikelihood):
         self.jobs = [jobs for plan in plans for jobs in plan]
         self._simulated_rows = sum(len(jobs.rows) for jobs in self.jobs if jobs.dimensions > 1)
         self.dimensions = max((jobs.dimensions for jobs in self.jobs), default=0)
-        self.is_blurred = any(jobs.lent.max(initial=0) > 0.1 * self.rule.blur for jobs in self.jobs)
+        self.has_added_variance = any(
+            jobs.added_variance.max(initial=0) > 0.1 * self.rule.max_jitter for jobs in self.jobs
+        )
         return [
             ProbitChunk(span, part, plan, self.rule, self._hessian_rule)
             for span, part, plan in zip(spans, parts, plans, strict=True)
         ]
 
-    def _over_factors(self, model: ProbitModel, rows: Rows) -> list[FactorChunk]:
+    def _over_factors(self, model: ProbitStructure, rows: Rows) -> list[FactorChunk]:
         rank = model.correlations.rank
         self.jobs, self._simulated_rows = [], rows.count * (rank > 0)
         self.dimensions = int(np.clip(model.is_ordinal.sum(), 3, _MOST_DIMENSIONS_OVER_FACTORS)) if rank else 1
@@ -78,11 +98,11 @@ class ProbitLikelihood(RowLikelihood):
             return FactorChunk.planned(span, part, self.planned_at, self.rule, self._hessian_rule)
 
         chunks = map_in_lanes(planned, _spans(rows.count, 2 * len(self.planned_at) + 8 * len(self.responses)))
-        self.is_blurred = any(chunk.lent.max() > 0.1 * self.rule.blur for chunk in chunks)
+        self.has_added_variance = any(chunk.added_variance.max() > 0.1 * self.rule.max_jitter for chunk in chunks)
         return chunks
 
     @property
-    def _hessian_rule(self) -> Rule:
+    def _hessian_rule(self) -> SimulationSettings:
         """Many rows average the Hessian's errors out, and a few rows do not."""
         return replace(self.rule, blocks=min(self.rule.blocks, max(4, self.blocks_for(_BLOCKS_IN_A_HESSIAN))))
 
@@ -95,11 +115,79 @@ class ProbitLikelihood(RowLikelihood):
         return 1 << max(total // rows, 1).bit_length() - 1 if rows else 1
 
     @property
-    def is_simulated(self) -> bool:
-        return self.dimensions > 1
+    def simulation(self) -> Simulation:
+        return Simulation(
+            dimensions=self.dimensions,
+            points=self.rule.points_in(self.dimensions),
+            # Over factors, second derivatives are a difference of two larger terms.
+            is_hessian_at_risk=self.has_added_variance or self.is_over_factors,
+            remedy="Use fewer factors." if self.is_over_factors else "Use fewer responses, or corr(factor(r)).",
+        )
+
+    def with_rule(self, scaled: Floats, rule: SimulationSettings) -> ProbitLikelihood:
+        return ProbitLikelihood(self.model, self.rows, self.outcome, self.weights, scaled, rule)
+
+    def planned(self, scaled: Floats, purpose: Purpose | None = None, seed: int = 0) -> ProbitLikelihood:
+        rule = self.rule
+        match purpose:
+            case Purpose.DIRECTION | Purpose.CLIMB:
+                rule = SimulationSettings(self.blocks_for(_BLOCKS_AT_FIRST), is_rough=purpose is Purpose.DIRECTION)
+            case Purpose.SCREENING:
+                rule = SimulationSettings(blocks=2)
+            case Purpose.REUSE if not self.simulation.has_error:
+                return self
+            case Purpose.REUSE:
+                rule = SimulationSettings(max(2, self.blocks_for(_FEWEST_BLOCKS_AT_LAST)), seed)
+            # The checks also neglect far less, so that a stale or hasty plan shows up as well.
+            case Purpose.CHECK:
+                rule = replace(rule, seed=rule.seed + 1, neglect=rule.neglect * 1e-3)
+            case Purpose.FINAL_VALUE:
+                fewest = self.blocks_for(_BLOCKS_NEAR_A_SINGULAR_MATRIX) if self.has_added_variance else 1
+                rule = SimulationSettings(
+                    max(2 * rule.blocks, fewest), rule.seed + 2, rule.neglect * 1e-3, max_jitter=0
+                )
+        return self.with_rule(scaled, rule)
+
+    def refined(self, scaled: Floats, excess: float) -> ProbitLikelihood:
+        doublings = math.ceil(math.log2(max(excess, 1) if excess < 1e6 else 1e6) / _CONVERGENCE_RATE)
+        most = max(_MOST_BLOCKS_FOR_A_ROW, self.blocks_for(_MOST_BLOCKS_AT_LAST))
+        fewest = self.blocks_for(_FEWEST_BLOCKS_AT_LAST * (4 if self.has_added_variance else 1))
+        return self.with_rule(scaled, SimulationSettings(min(max(self.rule.blocks * 2**doublings, fewest), most)))
+
+    def sharing_points(self) -> Indices:
+        """Rows with the same responses have the same points, whatever their covariates."""
+        return np.unique(row_keys(self.outcome.columns()), return_inverse=True)[1]
+
+    def starting_thresholds(self, block: Block, scaled: Floats) -> Floats:
+        """Put them between the stages, at the quantiles of the starting mean."""
+        if not block.parameter.is_thresholds:
+            return super().starting_thresholds(block, scaled)
+        number = [response.name for response in self.model.expansion.responses].index(block.parameter.owner)
+        stages = self.responses[number].mean(axis=0)
+        means, sds = (moment[number] for moment in self.model.moments(self.rows, scaled))
+        usable = np.isfinite(stages + means) & (sds > 0)
+        if not usable.any():
+            return super().starting_thresholds(block, scaled)
+        counts = np.bincount(stages[usable].round().astype(int), self.weights[usable], block.shape[0] + 1) + 0.5
+        below = np.cumsum(counts)[:-1] / counts.sum()
+        return np.asarray(
+            np.quantile(means[usable], below) + 0.1 * np.median(sds[usable]) * np.log(below / (1 - below))
+        )
+
+    @cached_property
+    def has_identified_correlations(self) -> bool:
+        """Whether enough pairs of responses are ever seen together."""
+        correlations, seen = self.model.correlations, ~np.isnan(self.responses[:, 0])
+        together = (seen.astype(float) @ seen.T)[correlations.first, correlations.second] > 0
+        anywhere = np.random.default_rng(0).uniform(size=len(self.model.correlation_positions))
+        slopes = correlations.jacobian(anywhere)[together]
+        return bool(slopes.size) and int(np.linalg.matrix_rank(slopes)) == len(anywhere)
+
+    def work(self, coefficients: int) -> float:
+        return super().work(coefficients) * len(self.responses) + 100 * self._work_of_integration
 
     @property
-    def work_of_integration(self) -> float:
+    def _work_of_integration(self) -> float:
         """Roughly, in products of two responses at a point."""
         if self.is_over_factors:
             return self._simulated_rows * len(self.responses) * self.rule.points
@@ -110,15 +198,12 @@ class ProbitLikelihood(RowLikelihood):
     def is_outdated_at(self, coefficients: Floats) -> bool:
         """Whether the correlations have come much nearer to a singular matrix than the plan allows for."""
         planned, now = (self._least_ordinal_variance(at) for at in (self.planned_at, coefficients))
-        return now < DETERMINED and now + self.rule.blur < (planned + self.rule.blur) / 3
+        return now < DETERMINED and now + self.rule.max_jitter < (planned + self.rule.max_jitter) / 3
 
     def _least_ordinal_variance(self, coefficients: Floats) -> float:
         model = self.model
         precision = np.linalg.inv(model.correlation_matrix(coefficients))
         return float(1 / precision.diagonal()[model.is_ordinal].max(initial=1))
-
-    def replanned(self, coefficients: Floats, rule: Rule) -> ProbitLikelihood:
-        return ProbitLikelihood(self.model, self.rows, self.outcome, self.weights, coefficients, rule)
 
     def correlation_slopes(self, coefficients: Floats) -> Floats:
         """The log-likelihood's derivative in each pair's correlation, as a symmetric matrix."""

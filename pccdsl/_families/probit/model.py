@@ -1,147 +1,47 @@
-"""A mixed probit whose regressors and stages are settled, and the formulas of its standardised limits."""
+"""A mixed probit whose regressors and stages are settled, with its likelihood in both forms."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from pccdsl import _limits
-from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._data.table import Table
-from pccdsl._expand import structure
-from pccdsl._expand.build import Expr
-from pccdsl._families.probit.chunk import Rectangles
-from pccdsl._families.probit.correlation import Correlations, PositiveDefinite
-from pccdsl._families.probit.expansion import DF, ProbitExpansion, Response
-from pccdsl._families.probit.factor_jax import OverFactors
-from pccdsl._families.probit.jax_form import Integrals, JaxCorrelation, JaxResponse, probit_logliks
+from pccdsl._data.distinct_rows import row_keys
+from pccdsl._families.probit.correlation import correlation_map, with_correlation_map
+from pccdsl._families.probit.exported.factors import OverFactors
+from pccdsl._families.probit.exported.jax_form import Integrals, JaxCorrelation, JaxResponse, probit_logliks
 from pccdsl._families.probit.likelihood import ProbitLikelihood
-from pccdsl._families.probit.outcomes import Responses, read_responses
-from pccdsl._families.probit.points import Rule, lattice_shifts, points_for
-from pccdsl._likelihood.assembly import PairIndex
-from pccdsl._likelihood.checksums import row_keys
-from pccdsl._likelihood.constraints import Transform, declared_transform
+from pccdsl._families.probit.outcomes import Responses
+from pccdsl._families.probit.over_stages.chunk import Rectangles
+from pccdsl._families.probit.points import SimulationSettings, lattice_shifts, points_for
+from pccdsl._families.probit.search.anchors import anchored
+from pccdsl._families.probit.structure import ProbitStructure
+from pccdsl._likelihood.coordinates.constraints import Transform
 from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._likelihood.formula_cells import AllCells
-from pccdsl._likelihood.formulas import Formula
-from pccdsl._likelihood.jax_form import RowLogliks
-from pccdsl._likelihood.model import Export, Model
-from pccdsl._likelihood.outcome import Outcome
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
+from pccdsl._likelihood.model import Export
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._likelihood.problem import Problem
 
-_RULE_FOR_ONE_VALUE = Rule(blocks=4, neglect=1e-5)
+_RULE_FOR_ONE_VALUE = SimulationSettings(blocks=4, neglect=1e-5)
 _BLOCKS_IN_JAX = 8
 
 
-@dataclass(frozen=True)
-class ResponseFormulas:
-    """`limit` is (τ − mean)/sd with a member for each threshold, or (y − mean)/sd. `log_scale` is −ln sd."""
-
-    limit: Formula
-    log_scale: Formula
-
-
 @dataclass(frozen=True, eq=False)
-class ProbitModel(Model):
-    expansion: ProbitExpansion
-
-    @cached_property
-    def is_ordinal(self) -> Flags:
-        return np.array([response.stages is not None for response in self.expansion.responses])
-
-    @cached_property
-    def correlations(self) -> Correlations:
-        return Correlations(self.expansion.correlation, len(self.expansion.responses))
-
-    @cached_property
-    def correlation_positions(self) -> Indices:
-        count = len(self.coefficients)
-        return np.arange(count - len(self.expansion.correlation.entries), count)
-
-    @cached_property
-    def df_block(self) -> int | None:
-        """Which parameter the degrees of freedom are; None if the tails are normal."""
-        names = [(block.parameter.owner, block.parameter.name) for block in self.coefficients.blocks]
-        return names.index(("", DF)) if self.expansion.spec.tails == "t" else None
-
-    @cached_property
-    def df_positions(self) -> Indices:
-        """One, or none."""
-        return np.array([] if self.df_block is None else [self.coefficients.blocks[self.df_block].offset], np.intp)
-
-    def df(self, coefficients: Floats) -> float:
-        """∞ for normal tails."""
-        return float(coefficients[self.df_positions].min(initial=np.inf))
-
-    @cached_property
-    def formulas(self) -> list[ResponseFormulas]:
-        return [
-            ResponseFormulas(
-                self.formulas_of(response.limits, scaled=False)[0],
-                self.formulas_of([response.log_scale], scaled=False)[0],
-            )
-            for response in self.expansion.responses
-        ]
-
-    @cached_property
-    def moment_formulas(self) -> list[tuple[Formula, Formula]]:
-        """Each response's mean and sd."""
-        return [
-            (self.formulas_of([response.mean], scaled=False)[0], self.formulas_of([response.sd], scaled=False)[0])
-            for response in self.expansion.responses
-        ]
-
-    def moments(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The latent means and sds, as responses × rows."""
-        predictors = rows.predictors(self.coefficients.blocks, coefficients)
-        values = np.array(
-            [
-                [AllCells(formula, rows).jets(predictors, 0).value[0] for formula in pair]
-                for pair in self.moment_formulas
-            ]
-        )
-        return values[:, 0], values[:, 1]
-
-    def thresholds(self, coefficients: Floats, response: Response) -> Floats:
-        (block,) = (
-            block
-            for block in self.coefficients.blocks
-            if block.parameter.is_thresholds and block.parameter.owner == response.name
-        )
-        return np.asarray(block.of(coefficients)[:, 0])
-
-    def correlation_matrix(self, coefficients: Floats) -> Floats:
-        return self.correlations.matrix(coefficients[self.correlation_positions])
-
-    def loadings(self, coefficients: Floats) -> Floats:
-        """Responses × factors; no factors for another structure."""
-        if not self.correlations.rank:
-            return np.zeros((len(self.is_ordinal), 0))
-        return self.correlations.loadings(coefficients[self.correlation_positions])
-
-    @cached_property
-    def index(self) -> PairIndex:
-        return PairIndex(
-            [formula for formulas in self.formulas for formula in (formulas.limit, formulas.log_scale)],
-            self.coefficients.blocks,
-        )
-
-    def transform(self, omitted: Iterable[int] = (), one_to_one: bool = False) -> Transform:
-        positions = self.correlation_positions
-        more = [PositiveDefinite(positions, self.expansion.correlation, one_to_one)] if len(positions) else []
-        return declared_transform(self.coefficients.blocks, omitted, more)
-
-    def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
-        limits = [limit for response in self.expansion.responses for limit in response.limits]
-        return structure.predictor_forms(limits, self.expansion.symbols, False)
-
-    def read_outcome(self, table: Table) -> Responses:
-        return read_responses(table, self.expansion.responses)
+class ProbitModel(ProbitStructure):
+    def coordinates_near(self, transform: Transform, by_row: RowLikelihood, scaled: Floats) -> Transform:
+        """Choose the anchors anew, and release any correlations that were held to a singular matrix."""
+        assert isinstance(by_row, ProbitLikelihood)
+        if correlations := correlation_map(transform):
+            transform = with_correlation_map(transform, replace(correlations, singular=frozenset()))
+        return anchored(transform, by_row, scaled)
 
     def likelihood(self, rows: Rows, outcome: Outcome, weights: Floats, near: Floats | None = None) -> ProbitLikelihood:
         if near is not None:
@@ -149,7 +49,7 @@ class ProbitModel(Model):
         # This plan leaves nothing out, so it is right at any coefficients; a fit soon replaces it by a quicker one.
         transform = self.transform()
         return ProbitLikelihood(
-            self, rows, outcome, weights, transform.constrain(np.zeros(transform.size)), Rule(neglect=0)
+            self, rows, outcome, weights, transform.constrain(np.zeros(transform.size)), SimulationSettings(neglect=0)
         )
 
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
@@ -224,3 +124,6 @@ class ProbitModel(Model):
             "FORMULAS": self._responses_for_jax,
         }
         return Export(Path(__file__).with_name("standalone.py"), constants)
+
+
+ProbitProblem: TypeAlias = Problem[ProbitModel, Responses, ProbitLikelihood]

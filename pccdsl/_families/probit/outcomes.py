@@ -16,8 +16,8 @@ from pccdsl._data.category_sets import DASHES, category_set
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, listing
 from pccdsl._families.probit.expansion import Response, Stages
-from pccdsl._families.probit.sides import combine_sides
-from pccdsl._likelihood.outcome import Outcome
+from pccdsl._families.probit.exported.sides import combine_sides
+from pccdsl._likelihood.observations.outcome import Outcome
 
 _MOST_STAGES_FOUND = 100
 

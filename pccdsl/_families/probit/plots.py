@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
@@ -10,7 +12,7 @@ from pccdsl._arguments import Over, single_covariate
 from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError
 from pccdsl._expand.inputs import Input
-from pccdsl._families.probit.problem import ProbitProblem
+from pccdsl._families.probit.model import ProbitProblem
 from pccdsl._report.plots import COLOURS, Axes, colours, literal, panels
 from pccdsl._results.fitted import Fitted
 
@@ -19,8 +21,7 @@ _BINS = 14
 
 def trait_plot(fitted: Fitted, over: Over = None) -> Figure:
     """A band for 95% of people for a continuous response; stage curves with binned shares for an ordinal one."""
-    problem = fitted.problem("A plot of the responses")
-    assert isinstance(problem, ProbitProblem)
+    problem = cast(ProbitProblem, fitted.problem("A plot of the responses"))
     model, over = problem.model, single_covariate(over)
     inputs, coefficients = problem.sample.inputs, fitted.estimates.values
     numeric = [key.column for key in inputs if key.reading == "value"]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._families.probit.lattice import korobov_lattice, widening
+from pccdsl._families.probit.exported.factors import korobov_lattice, widening
 from pccdsl._normal import log_normal_mass
 
 BLOCK = 64
@@ -18,17 +18,17 @@ _BITS = 30
 
 
 @dataclass(frozen=True)
-class Rule:
+class SimulationSettings:
     """BLOCK × `blocks` points. Another `seed` gives an independent estimate.
 
     A stage that is all but certain given the rest of its row is taken by itself, at a relative error of about
-    `neglect`. `blur` is the variance that is lent to a response which the others determine: see `make_plan`.
+    `neglect`. `max_jitter` is the variance that is lent to a response which the others determine: see `make_plan`.
     """
 
     blocks: int = 1
     seed: int = 0
     neglect: float = 1e-6
-    blur: float = 5e-4
+    max_jitter: float = 5e-4
     is_rough: bool = False
     """With a quarter of the points, which is enough to tell which way is up."""
 
@@ -67,7 +67,7 @@ def _shifts(keys: NDArray[np.uint64], dimensions: int, seed: int) -> NDArray[np.
     return np.asarray(((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(64 - _BITS))
 
 
-def points_for(keys: NDArray[np.uint64], dimensions: int, rule: Rule) -> Points:
+def points_for(keys: NDArray[np.uint64], dimensions: int, rule: SimulationSettings) -> Points:
     """One dimension is exact. Two are one integral, for the tanh-sinh rule. More take a scrambled Sobol sequence."""
     count = rule.points_in(dimensions)
     if dimensions < 2:
@@ -91,7 +91,7 @@ def lattice_shifts(keys: NDArray[np.uint64], dimensions: int, seed: int) -> Floa
     return np.asarray((_shifts(keys, dimensions, seed).T + 0.5) / 2**_BITS)
 
 
-def normal_nodes(keys: NDArray[np.uint64], dimensions: int, rule: Rule) -> tuple[Floats, Floats]:
+def normal_nodes(keys: NDArray[np.uint64], dimensions: int, rule: SimulationSettings) -> tuple[Floats, Floats]:
     """A rule for the standard normal distribution: rows × dimensions × nodes, and log-weights as rows × nodes.
 
     Each row shifts the lattice in its own way, so that the rows' errors cancel in the sum.

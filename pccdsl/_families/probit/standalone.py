@@ -10,10 +10,10 @@ import numpy as np
 
 from pccdsl._arrays import Array
 from pccdsl._data.category_sets import category_set
-from pccdsl._families.probit.factor_jax import OverFactors
-from pccdsl._families.probit.jax_form import NO_STAGE, NO_VALUE, Integrals, probit_logliks
-from pccdsl._families.probit.sides import combine_sides
-from pccdsl._likelihood.jax_form import RowLogliks
+from pccdsl._families.probit.exported.factors import OverFactors
+from pccdsl._families.probit.exported.jax_form import NO_STAGE, NO_VALUE, Integrals, probit_logliks
+from pccdsl._families.probit.exported.sides import combine_sides
+from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._report.standalone import read_column
 
 if TYPE_CHECKING:

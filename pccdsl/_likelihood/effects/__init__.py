@@ -1,1 +1,1 @@
-"""Random effects: their place in a model, and the ways to integrate over them. Nothing here knows a family."""
+"""Random effects: their place among a model's coefficients, their groups, and averages over them."""

@@ -14,7 +14,7 @@ import numpy as np
 from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import caution, muted
 from pccdsl._likelihood.effects.layout import EffectLayout
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import map_in_lanes
 
 _CELLS = 131_072
@@ -27,37 +27,37 @@ _SHARE_FAR_OUT = 0.1
 """Of a result, between the two reaches. With less, what lies beyond the wider is under a part in a thousand."""
 
 
-class Rule(NamedTuple):
+class AveragingRule(NamedTuple):
     """For a standard normal vector. `nodes` are dimensions × nodes, and the `weights` sum to 1."""
 
     nodes: Floats
     weights: Floats
 
 
-def hermite_product(count: int, dimensions: int) -> Rule:
+def hermite_product(count: int, dimensions: int) -> AveragingRule:
     """Gauss–Hermite in each dimension."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     grid = np.array(list(itertools.product(range(count), repeat=dimensions))).T
-    return Rule(nodes[grid], (weights / weights.sum())[grid].prod(axis=0))
+    return AveragingRule(nodes[grid], (weights / weights.sum())[grid].prod(axis=0))
 
 
 @lru_cache(maxsize=64)
-def _rule(dimensions: int, level: int, reach: float) -> Rule | None:
+def _rule(dimensions: int, level: int, reach: float) -> AveragingRule | None:
     """In one dimension it is the trapezoidal rule, whose error is squared each time that its step is halved."""
     if dimensions == 1 and level < 10:
         nodes = np.linspace(-reach, reach, 20 * 2**level + 1)
-        rule = Rule(nodes[None], np.exp(-(nodes**2) / 2))
+        rule = AveragingRule(nodes[None], np.exp(-(nodes**2) / 2))
     elif level < len(_HERMITE_NODES.get(dimensions, ())):
         rule = hermite_product(_HERMITE_NODES[dimensions][level], dimensions)
     elif dimensions > max(_HERMITE_NODES) and level < 2:
         from scipy.stats import qmc
 
         nodes = qmc.MultivariateNormalQMC(np.zeros(dimensions), seed=level).random(2048 * 4**level).T
-        rule = Rule(np.hstack([nodes, -nodes]), np.ones(2 * nodes.shape[1]))
+        rule = AveragingRule(np.hstack([nodes, -nodes]), np.ones(2 * nodes.shape[1]))
     else:
         return None
     is_near = np.linalg.norm(rule.nodes, axis=0) <= reach + 1e-9
-    return Rule(rule.nodes[:, is_near], rule.weights[is_near] / rule.weights[is_near].sum())
+    return AveragingRule(rule.nodes[:, is_near], rule.weights[is_near] / rule.weights[is_near].sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +67,10 @@ class RowEffects(ABC):
     layout: EffectLayout
 
     @abstractmethod
-    def rules(self, reach: float) -> Iterator[Rule]: ...
+    def rules(self, reach: float) -> Iterator[AveragingRule]: ...
 
     @abstractmethod
-    def at(self, rule: Rule, rows: Indices) -> tuple[Floats, Floats]:
+    def at(self, rule: AveragingRule, rows: Indices) -> tuple[Floats, Floats]:
         """Effects × nodes × rows; and the weights, as nodes × rows."""
 
     @property
@@ -78,7 +78,7 @@ class RowEffects(ABC):
         """A difference between two rules that is negligible beside a row's largest result."""
         return 0.0
 
-    def repeated(self, rows: Rows, rule: Rule, chosen: Indices) -> tuple[Rows, Floats]:
+    def repeated(self, rows: Rows, rule: AveragingRule, chosen: Indices) -> tuple[Rows, Floats]:
         """The chosen rows once for each node, and their weights."""
         effects, weights = self.at(rule, chosen)
         return self.layout.placed(rows.take(np.tile(chosen, len(weights))), effects.reshape(len(effects), -1)), weights
@@ -109,13 +109,13 @@ class NormalEffects(RowEffects):
     def slack(self) -> float:
         return 1e-8 if self.basis.shape[2] > 1 else 0.0
 
-    def rules(self, reach: float) -> Iterator[Rule]:
+    def rules(self, reach: float) -> Iterator[AveragingRule]:
         for level in itertools.count():
             if (rule := _rule(self.basis.shape[2], level, reach)) is None:
                 return
             yield rule
 
-    def at(self, rule: Rule, rows: Indices) -> tuple[Floats, Floats]:
+    def at(self, rule: AveragingRule, rows: Indices) -> tuple[Floats, Floats]:
         effects = self.centre[rows, :, None] + self.basis[rows] @ rule.nodes
         return effects.transpose(1, 2, 0), np.repeat(rule.weights[:, None], len(rows), axis=1)
 
@@ -128,10 +128,10 @@ class DiscreteEffects(RowEffects):
     shares: Floats
     groups: Indices
 
-    def rules(self, reach: float) -> Iterator[Rule]:
-        yield Rule(self.shares[:0], self.shares[:, 0])
+    def rules(self, reach: float) -> Iterator[AveragingRule]:
+        yield AveragingRule(self.shares[:0], self.shares[:, 0])
 
-    def at(self, rule: Rule, rows: Indices) -> tuple[Floats, Floats]:
+    def at(self, rule: AveragingRule, rows: Indices) -> tuple[Floats, Floats]:
         return self.values[:, self.groups[rows]].transpose(2, 0, 1), self.shares[:, self.groups[rows]]
 
 
@@ -158,7 +158,7 @@ class Averaging:
     def of_each_row(self, rows: Rows, effects: RowEffects | None, compute: OfRows) -> Floats:
         """Without `effects`, the rows are taken as they are."""
 
-        def by_rule(rule: Rule | None, chosen: Indices) -> Floats:
+        def by_rule(rule: AveragingRule | None, chosen: Indices) -> Floats:
             def of_block(block: Indices) -> Floats:
                 if effects is None or rule is None:
                     return compute(
@@ -178,7 +178,7 @@ class Averaging:
         if effects is None:
             return compute(rows, shares)
 
-        def by_rule(rule: Rule, _: Indices) -> Floats:
+        def by_rule(rule: AveragingRule, _: Indices) -> Floats:
             def of_block(block: Indices) -> Floats:
                 repeated, weights = effects.repeated(rows, rule, block)
                 return compute(repeated, (weights * shares[block]).ravel())
@@ -191,7 +191,9 @@ class Averaging:
         size = max(1, self.cells // nodes)
         return [chosen[start : start + size] for start in range(0, len(chosen), size)]
 
-    def _settled(self, effects: RowEffects, by_rule: Callable[[Rule, Indices], Floats], every: Indices) -> Floats:
+    def _settled(
+        self, effects: RowEffects, by_rule: Callable[[AveragingRule, Indices], Floats], every: Indices
+    ) -> Floats:
         wide, narrow = (
             partial(replace(self, slack=max(self.slack, effects.slack, beyond))._refined, effects.rules(reach), by_rule)
             for reach, beyond in _REACHES.items()
@@ -212,7 +214,7 @@ class Averaging:
         return results
 
     def _refined(
-        self, rules: Iterator[Rule], by_rule: Callable[[Rule, Indices], Floats], chosen: Indices
+        self, rules: Iterator[AveragingRule], by_rule: Callable[[AveragingRule, Indices], Floats], chosen: Indices
     ) -> tuple[Floats, Indices]:
         """The results by the finest rule that each needs, and the places of those that have not settled."""
         results, unsettled, change = by_rule(next(rules), chosen), np.arange(len(chosen)), np.zeros(1)

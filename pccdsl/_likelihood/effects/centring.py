@@ -16,10 +16,10 @@ import numpy as np
 
 from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import DataError
-from pccdsl._likelihood.coefficients import Coefficients
-from pccdsl._likelihood.constraints import Constraint, Transform
+from pccdsl._likelihood.coordinates.coefficients import Coefficients
+from pccdsl._likelihood.coordinates.constraints import Constraint, Transform
 from pccdsl._likelihood.effects.layout import EffectLayout
-from pccdsl._syntax.effects import RandomEffect
+from pccdsl._syntax.parameters import RandomEffect
 
 _TOO_FAR, _CONSTANT = 3e4, 1e11
 """A column's size over what is left of it after centring. The sds and correlations lose the square of that."""
@@ -110,7 +110,7 @@ def _directions(scores: Floats) -> Floats:
 
 
 def centrings_of(
-    layout: EffectLayout, coefficients: Coefficients, scores: Floats, by_laplace: bool
+    layout: EffectLayout, coefficients: Coefficients, scores: Floats, by_differences: bool
 ) -> Iterator[Centring]:
     """Of the parts whose sds and correlations are all free. `scores` are effects × rows."""
     declared = {block.offset: block.parameter for block in coefficients.blocks}
@@ -122,7 +122,7 @@ def centrings_of(
             continue
         mixing, ratios = orthogonalising(scores[span])
         _require_digits(part.effects, ratios, _TOO_FAR, "")
-        if by_laplace and (carriers := [number for number in layout.carriers if span.start <= number < span.stop]):
+        if by_differences and (carriers := [number for number in layout.carriers if span.start <= number < span.stop]):
             effects, remedy = [layout.effects[number] for number in carriers], ", or write it as in random(u v(x): g)"
             _require_digits(effects, orthogonalising(scores[carriers])[1], _TOO_FAR_IN_DIFFERENCES, remedy)
         if (mixing != np.eye(size)).any():

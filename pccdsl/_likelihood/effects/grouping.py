@@ -13,7 +13,7 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data.distinct_rows import distinct_rows
 from pccdsl._data.table import Table
 from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._syntax.effects import RandomPart
+from pccdsl._syntax.parameters import RandomPart
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from pccdsl._expand.effects import correlation_names, sd_name
 from pccdsl._expand.inputs import Input
 from pccdsl._expand.structure import distinct_parts
 from pccdsl._expand.symbols import Symbols
-from pccdsl._likelihood.coefficients import Coefficients
-from pccdsl._likelihood.rows import Rows
+from pccdsl._likelihood.coordinates.coefficients import Coefficients
+from pccdsl._likelihood.observations.rows import Rows
 
 
 class EffectLayout:

@@ -12,8 +12,7 @@ from dataclasses import replace
 from pccdsl import _limits
 from pccdsl._expand.functions import Function
 from pccdsl._lower.fold import Part, Template
-from pccdsl._lower.numerics.arithmetic import near_one
-from pccdsl._lower.rewrite import decisions, differences, vanishing
+from pccdsl._lower.rewrite import decisions, differences, near_one, vanishing
 from pccdsl._lower.rewrite.algebra import Graph
 
 

@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 
 import pccdsl
 from pccdsl._data.files import read_table
-from pccdsl._families.number.distribution import Mixture
-from pccdsl._likelihood.logsum import LogSum
+from pccdsl._families.number.fitted.distribution import Mixture
+from pccdsl._likelihood.formulas.formula_set import LogSum
 
 TOLERANCE = 1e-10
 

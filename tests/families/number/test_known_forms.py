@@ -9,7 +9,7 @@ from scipy import stats
 from support import fit
 
 import pccdsl
-from pccdsl._families.number.known_forms import is_a_distribution, is_normal_in_effects
+from pccdsl._families.number.formulas.known_forms import is_a_distribution, is_normal_in_effects
 
 LINEAR = "outcome(y) params(m: x | s:, positive) random(u v(x): g) cdf(normal(({y} - {m} - {u} - {v})/{s}))"
 
@@ -86,4 +86,4 @@ def test_a_linear_mixed_model_has_the_multivariate_normal_s_maximum_and_hessian(
 
 @pytest.mark.parametrize("option", ["censored(right: y > 14)", "truncated(left: 0)"])
 def test_censoring_or_truncation_needs_the_general_rule(option):
-    assert not pccdsl.compile(f"{option} {LINEAR}")._compiled.problem(growth_data()).integrator.is_normal
+    assert pccdsl.compile(f"{option} {LINEAR}")._compiled.problem(growth_data()).integrator.rule.nodes == 7

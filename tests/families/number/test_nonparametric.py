@@ -6,8 +6,8 @@ from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 from support import WEIBULL, fit, number_data
 
-from pccdsl._families.number.nonparametric import estimated_distribution
 from pccdsl._families.number.outcomes import Observations
+from pccdsl._families.number.plots import estimated_distribution
 
 DATA = number_data(150)
 

@@ -48,7 +48,7 @@ def test_likelihood_against_scipy(joint):
 
 @pytest.mark.parametrize("corr", ["full", "factor(1)", "groups(A C | W)"])
 def test_hessian_is_the_derivative_of_the_gradient(corr):
-    from pccdsl._estimate.objective import Objective
+    from pccdsl._estimate.optimiser.objective import Objective
 
     problem = pccdsl.compile(f"{TRAITS} corr({corr})")._compiled.problem(DATA[:60])
     surface, random = Objective(problem.likelihood, problem.transform), np.random.default_rng(1)

@@ -8,7 +8,7 @@ from scipy import special, stats
 import pccdsl
 from pccdsl import _limits
 from pccdsl._families.probit.draws import expected_noise, noise_given
-from pccdsl._families.probit.points import Rule
+from pccdsl._families.probit.points import SimulationSettings
 
 NAMES, CUTS = list("ABCDEFGH"), np.array([-np.inf, -0.5, 0.6, np.inf])
 MARGINS = f"""ordinal({" ".join(NAMES)}, levels(1/3) params(b: x, nocons) mean({{b}}))
@@ -55,7 +55,7 @@ def user_values(problem, **changes):
 
 def planned(problem, rule, **changes):
     scaled = problem.scaling.scaled(user_values(problem, **changes))
-    return problem.by_row.replanned(scaled, rule), scaled
+    return problem.by_row.with_rule(scaled, rule), scaled
 
 
 @pytest.fixture(scope="module")
@@ -64,20 +64,20 @@ def problem():
 
 
 def test_likelihood_and_latent_means_against_a_grid(problem):
-    (likelihood, scaled), (logs, expected) = planned(problem, Rule(8)), on_a_grid(LOADINGS)
+    (likelihood, scaled), (logs, expected) = planned(problem, SimulationSettings(8)), on_a_grid(LOADINGS)
     assert likelihood.is_over_factors and likelihood.is_simulated
     assert likelihood.values(scaled) == approx(logs, abs=1e-6)
     assert expected_noise(likelihood, scaled)[8] == approx(expected, abs=1e-6)
 
 
 def test_nodes_follow_coefficients_far_from_the_plan(problem):
-    likelihood, scaled = planned(problem, Rule(1))
+    likelihood, scaled = planned(problem, SimulationSettings(1))
     scaled[problem.model.correlation_positions] *= -1
     assert likelihood.values(scaled) == approx(on_a_grid(-LOADINGS)[0], abs=3e-3)
 
 
 def test_hessian_is_the_derivative_of_the_gradient(problem):
-    (likelihood, scaled), random = planned(problem, Rule(1)), np.random.default_rng(1)
+    (likelihood, scaled), random = planned(problem, SimulationSettings(1)), np.random.default_rng(1)
     step, weights = 1e-6 * random.normal(size=len(scaled)), random.uniform(0, 3, len(DATA))
     here, above, below = (likelihood.totals(scaled + side * step, True, weights) for side in (0, 1, -1))
     assert above.value - below.value == approx(2 * here.gradient @ step, rel=1e-6)
@@ -85,14 +85,19 @@ def test_hessian_is_the_derivative_of_the_gradient(problem):
 
 
 def test_slopes_in_the_correlations_are_those_over_the_stages(problem):
-    (over_factors, scaled), (over_stages, _) = planned(problem, Rule(4)), planned(problem, Rule(32, neglect=0))
+    (over_factors, scaled), (over_stages, _) = (
+        planned(problem, SimulationSettings(4)),
+        planned(problem, SimulationSettings(32, neglect=0)),
+    )
     assert not over_stages.is_over_factors
     assert over_factors.correlation_slopes(scaled) == approx(over_stages.correlation_slopes(scaled), abs=0.05)
 
 
 def test_what_does_not_suit_the_factors_is_integrated_over_the_stages(problem):
-    assert not planned(problem, Rule(), **{"loading1:A": 0.999})[0].is_over_factors
-    assert not planned(pccdsl.compile(f"{MODEL} tails(t)")._compiled.problem(DATA), Rule())[0].is_over_factors
+    assert not planned(problem, SimulationSettings(), **{"loading1:A": 0.999})[0].is_over_factors
+    assert not planned(pccdsl.compile(f"{MODEL} tails(t)")._compiled.problem(DATA), SimulationSettings())[
+        0
+    ].is_over_factors
 
 
 def test_beyond_the_limit_of_pairs(problem, monkeypatch):
@@ -100,7 +105,7 @@ def test_beyond_the_limit_of_pairs(problem, monkeypatch):
     (logs, expected), theta, module = on_a_grid(LOADINGS), user_values(problem), {}
     exec(pccdsl.compile(MODEL).to_jax(DATA), module)
     assert module["FACTORS_TO_INTEGRATE"] == 2
-    likelihood, scaled = planned(problem, Rule())
+    likelihood, scaled = planned(problem, SimulationSettings())
     with jax.enable_x64(True):
         assert float(jax.jit(lambda theta: module["loglik"](theta, DATA))(theta)) == approx(logs.sum(), abs=1e-3)
 
@@ -111,7 +116,7 @@ def test_beyond_the_limit_of_pairs(problem, monkeypatch):
     stages = np.searchsorted(CUTS, noise[:8] + 0.7 * DATA.x.to_numpy()[copies]) - 1
     assert not ((stages < observed[:8, 0]) | (stages > observed[:8, 1])).any()
 
-    independent, scaled = planned(pccdsl.compile(MARGINS)._compiled.problem(DATA), Rule())
+    independent, scaled = planned(pccdsl.compile(MARGINS)._compiled.problem(DATA), SimulationSettings())
     assert independent.is_over_factors and not independent.is_simulated
     assert independent.values(scaled) == approx(on_a_grid(0 * LOADINGS)[0], abs=1e-9)
 

@@ -3,7 +3,7 @@ import numpy as np
 from pytest import approx
 from scipy import integrate, special
 
-from pccdsl._families.probit.plackett import by_plackett, log_rectangles
+from pccdsl._families.probit.exported.rectangle import by_plackett, log_rectangles
 
 INF = np.inf
 ORDINARY = [(-0.5, 1, 0, 2, 0.5), (-INF, 0.3, 1, INF, -0.7), (0, 1, 0.2, 0.9, 0.98), (1, INF, -1, 0, 0)]

@@ -7,10 +7,10 @@ from pytest import approx
 from scipy import special, stats
 from support import scipy_rectangle
 
-from pccdsl._families.probit.integrals import integrate, pieces_of
-from pccdsl._families.probit.plan import make_plan
-from pccdsl._families.probit.points import Rule, points_for
-from pccdsl._families.probit.rectangle import log_density_and_rectangle
+from pccdsl._families.probit.exported.rectangle import log_density_and_rectangle
+from pccdsl._families.probit.over_stages.integrals import integrate, pieces_of
+from pccdsl._families.probit.over_stages.plan import make_plan
+from pccdsl._families.probit.points import SimulationSettings, points_for
 from pccdsl._lower.numerics.bivariate import OPEN_END, log_rectangle
 
 KEYS = np.array([12345], np.uint64)
@@ -25,7 +25,7 @@ def planned(low, high, matrix, rule, known=0):
         np.arange(size) >= known,
         range(size),
         matrix,
-        Rule(neglect=0, blur=0),
+        SimulationSettings(neglect=0, max_jitter=0),
     )
     table = np.concatenate([low, high, matrix[np.triu_indices(size, 1)], [0]])[None]
     return next(pieces_of(jobs, size, rule, 2)), table
@@ -33,7 +33,9 @@ def planned(low, high, matrix, rule, known=0):
 
 def log_probability(low, high, matrix, blocks):
     with np.errstate(all="ignore"):
-        return integrate(*planned(low, high, matrix, Rule(blocks)), KEYS, Rule(blocks), 0)[0][0]
+        return integrate(*planned(low, high, matrix, SimulationSettings(blocks)), KEYS, SimulationSettings(blocks), 0)[
+            0
+        ][0]
 
 
 def random_correlations(random, size):
@@ -89,7 +91,7 @@ def test_two_dimensions_in_jax():
 
 @pytest.mark.parametrize(("known", "size"), [(2, 2), (1, 2), (1, 3), (2, 6)])
 def test_derivatives_by_hand_are_those_of_jax(known, size):
-    random, rule = np.random.default_rng(size), Rule(2)
+    random, rule = np.random.default_rng(size), SimulationSettings(2)
     low = random.normal(size=size)
     high = np.where(np.arange(size) == size - 1, np.inf, low + 1)
     piece, table = planned(low, high, random_correlations(random, size), rule, known)

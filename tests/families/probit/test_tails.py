@@ -9,7 +9,7 @@ from scipy import stats
 from support import doubtful_fit, exported, fit, kinds
 
 import pccdsl
-from pccdsl._estimate.objective import Objective
+from pccdsl._estimate.optimiser.objective import Objective
 
 CUTS = np.array([-np.inf, 2, 5, 8, np.inf])
 STAGES = "ordinal(%s, levels(0 1 2 3) params(s:, positive) mean(x) sd({s}))"
@@ -88,7 +88,7 @@ def test_derivatives(corr):
     u, step = 0.2 * random.normal(size=problem.transform.size), 1e-6 * random.normal(size=problem.transform.size)
     (df,) = (part for each, part in problem.transform.parts if each.positions[0] == 0)
     u[df] = -4
-    surface = Objective(problem.with_integration_rule(u).likelihood, problem.transform)
+    surface = Objective(problem.prepared_at(u).likelihood, problem.transform)
     here, above, below = (surface.point(u + side * step) for side in (0, 1, -1))
     assert above.value - below.value == approx(2 * here.gradient @ step, rel=1e-6)
     assert above.gradient - below.gradient == approx(2 * here.hessian @ step, rel=1e-5, abs=1e-9)

@@ -6,7 +6,7 @@ from pytest import approx
 
 import pccdsl
 from pccdsl._likelihood.effects.grouping import Grouping
-from pccdsl._likelihood.effects.precision import Pattern, Precision
+from pccdsl._likelihood.integrators.precision import Pattern, Precision
 
 
 def arranged(kind, random):

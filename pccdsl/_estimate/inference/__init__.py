@@ -1,0 +1,1 @@
+"""What follows from a maximum: standard errors, diagnostics, profiles, the bootstrap and posterior draws."""

@@ -1,0 +1,156 @@
+"""The nonparametric bootstrap. Each draw has its own random stream, whichever process computes it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pccdsl._arrays import Floats, Indices, Unconstrained
+from pccdsl._errors import DataError
+from pccdsl._estimate.inference.variance import clusters_of, joined
+from pccdsl._estimate.optimiser.geometry import depends_on_flat_direction, examine
+from pccdsl._estimate.optimiser.newton import maximise
+from pccdsl._estimate.optimiser.objective import Objective, Subspace
+from pccdsl._estimate.optimiser.optimum import Optimum
+from pccdsl._likelihood.coordinates.constraints import Transform
+from pccdsl._likelihood.penalty import Penalty
+from pccdsl._likelihood.problem import Problem
+from pccdsl._syntax.vce import Vce
+
+
+@dataclass(frozen=True)
+class BootstrapPlan:
+    """What a worker needs beside the problem. Draws move only in `basis`, and so take a boundary as given."""
+
+    transform: Transform
+    origin: Unconstrained
+    basis: Floats
+    clusters: Indices | None
+    seed: int
+    penalty: Penalty | None
+    sizes: Floats
+    """How far each of the user's coefficients moves with `basis` at the fit; ∞ for one that has no standard error."""
+
+
+Runner = Callable[[Problem, BootstrapPlan, int], Floats]
+
+
+def run_draws(problem: Problem, plan: BootstrapPlan, numbers: Sequence[int]) -> Floats:
+    """Draws × coefficients, with NaN for a draw that has no finite maximum."""
+    problem = replace(problem, transform=plan.transform).penalised_by(plan.penalty).prepared_at(plan.origin)
+    weights = np.array([_resampled(problem, plan, number) for number in numbers])
+    results = refit_together(problem, plan.origin, plan.basis, weights)
+    for row in np.flatnonzero(np.isnan(results).any(axis=1)):
+        results[row] = _refit(problem, plan, weights[row])
+    return np.asarray(results @ problem.scaling.matrix.T)
+
+
+def _resampled(problem: Problem, plan: BootstrapPlan, number: int) -> Floats:
+    """The units' weights in one draw."""
+    units, weights, _ = problem.sampling_units()
+    weights, random = weights / problem.sample.unit_weight, np.random.default_rng([plan.seed, number])
+    if plan.clusters is None and problem.sample.weight_kind == "fw":
+        drawn = random.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
+    else:
+        clusters = np.arange(len(weights)) if plan.clusters is None else plan.clusters
+        count = int(clusters.max()) + 1
+        drawn = weights * np.bincount(random.integers(count, size=count), minlength=count)[clusters]
+    return np.asarray(np.bincount(units, drawn), dtype=float)
+
+
+def _refit(problem: Problem, plan: BootstrapPlan, weights: Floats) -> Floats | float:
+    """The scaled coefficients, or NaN."""
+    surface = Subspace(Objective(problem.likelihood, problem.transform, weights), plan.origin, plan.basis)
+    climb = maximise(surface, surface.point(Unconstrained(np.zeros(plan.basis.shape[1]))), 100)
+    u = Unconstrained(plan.origin + plan.basis @ climb.point.u)
+    if climb.point.gradient.any():
+        geometry = examine(surface, climb.point)
+        if not climb.settled or geometry.is_saddle or geometry.decrement > 1e-5:
+            return math.nan
+        # A coefficient that reaches a finite limit is still an estimate; one that runs to infinity is not.
+        gradients = problem.scaling.matrix @ problem.transform.jacobian(u) @ plan.basis
+        is_still_moving = np.linalg.norm(gradients @ geometry.flat, axis=1) > 1e-6 * plan.sizes
+        if (is_still_moving & depends_on_flat_direction(gradients, geometry.regular, geometry.flat)).any():
+            return math.nan
+    scaled = problem.scaled(u)
+    return scaled if problem.by_row.admits(scaled) else math.nan
+
+
+def bootstrap(problem: Problem, optimum: Optimum, vce: Vce, runner: Runner) -> tuple[Floats, int | None, int]:
+    """The factor of the user's coefficients' covariance, the number of clusters, and the number of failed draws."""
+    clusters = None if vce.cluster is None else clusters_of(problem, vce.cluster)
+    u, geometry = optimum.point.u, optimum.geometry
+    basis = geometry.regular * math.sqrt(optimum.surface.size)
+    to_user = problem.scaling.matrix @ problem.transform.jacobian(u)
+    sizes = np.linalg.norm(to_user @ basis, axis=1)
+    sizes[depends_on_flat_direction(to_user, geometry.regular, geometry.flat)] = sizes[problem.fixed] = np.inf
+    draws = runner(
+        problem, BootstrapPlan(problem.transform, u, basis, clusters, vce.seed, problem.penalty, sizes), vce.reps
+    )
+    done = draws[~np.isnan(draws).any(axis=1)]
+    if len(done) < 2:
+        raise DataError(
+            f"{vce.reps - len(done)} of {vce.reps} bootstrap draws have no finite maximum; "
+            f"use vce(robust), or a smoother model"
+        )
+    # The draws are never squared: the variance of a coefficient in large units would swamp the others' digits.
+    factor = joined((done - done.mean(axis=0)).T / math.sqrt(len(done) - 1))
+    factor = np.pad(factor, ((0, 0), (0, len(factor) - factor.shape[1])))
+    return factor, None if clusters is None else int(clusters.max()) + 1, vce.reps - len(done)
+
+
+# Plain Newton steps for many reweightings of a fit, side by side.
+#
+# Next to a regular maximum two or three of them are enough. A draw that they do not bring to a clear maximum is left
+# to the general search.
+
+_STEPS = 8
+_LAST_STEP = 1e-4
+"""In units of one observation's standard error. What is left after it is about its square."""
+
+
+def _derivatives(
+    problem: Problem, origin: Unconstrained, basis: Floats, at: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Each draw's gradient and Hessian, in the coordinates of the `basis`. NaN marks an invalid point."""
+    transform, together = problem.transform, problem.by_row.batch_derivatives(len(weights))
+    if together is not None and not problem.penalty and not transform.constraints:
+        moves = transform.jacobian(origin) @ basis
+        gradients, hessians = together(transform.constrain(origin) + at @ moves.T, weights)
+        return gradients @ moves, moves.T @ hessians @ moves
+    points = [
+        Subspace(Objective(problem.likelihood, transform, own), origin, basis).point(place)
+        for place, own in zip(at, weights, strict=True)
+    ]
+    validity = np.array([1 if point.value > -np.inf else np.nan for point in points])[:, None]
+    return validity * [point.gradient for point in points], np.array([point.hessian for point in points])
+
+
+def refit_together(problem: Problem, origin: Unconstrained, basis: Floats, weights: Floats) -> Floats:
+    """Draws × coefficients, NaN for a draw left undone. `basis` whitens the Hessian of one observation at `origin`."""
+    transform, likelihood, totals = problem.transform, problem.likelihood, weights.sum(axis=1)
+    results, going = np.full((len(weights), transform.count), np.nan), np.arange(len(weights) if basis.size else 0)
+    with np.errstate(all="ignore"):
+        # The first step needs only the fit's own scores.
+        scores = likelihood.scores(transform.constrain(origin)).T @ (transform.jacobian(origin) @ basis)
+        at = (weights - likelihood.weights) @ scores / totals[:, None]
+        for _ in range(_STEPS):
+            if not len(going):
+                break
+            gradients, hessians = _derivatives(problem, origin, basis, at[going], weights[going])
+            curvatures = np.nan_to_num(-hessians / totals[going, None, None], posinf=0, neginf=0)
+            # Near the identity, the curvature is as at the fit: no boundary is near, and the step can be trusted.
+            is_regular = np.abs(np.linalg.eigvalsh(curvatures) - 1.6).max(axis=1) < 1.4
+            is_regular &= np.isfinite(gradients).all(axis=1)
+            going, slopes = going[is_regular], gradients[is_regular] / totals[going[is_regular], None]
+            steps = np.linalg.solve(curvatures[is_regular], slopes[:, :, None])[:, :, 0]
+            at[going] += steps
+            has_arrived = np.abs(steps).max(axis=1) <= _LAST_STEP
+            for draw in going[has_arrived]:
+                if problem.by_row.admits(scaled := transform.constrain(origin + basis @ at[draw])):
+                    results[draw] = scaled
+            going = going[~has_arrived]
+    return results

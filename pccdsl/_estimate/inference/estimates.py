@@ -1,0 +1,313 @@
+"""From a problem to estimates with their uncertainty and diagnostics."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pccdsl._arrays import Flags, Floats, UserCoefficients
+from pccdsl._errors import counted
+from pccdsl._estimate.inference import diagnostics, variance
+from pccdsl._estimate.inference.alternatives import Alternatives, collinear_alternatives, level_alternatives
+from pccdsl._estimate.inference.bootstrap import Runner, bootstrap
+from pccdsl._estimate.inference.diagnostics import Diagnostic
+from pccdsl._estimate.inference.weakness import weak_coefficients
+from pccdsl._estimate.optimiser.geometry import depends_on_flat_direction
+from pccdsl._estimate.optimiser.newton import curvature_scale
+from pccdsl._estimate.optimiser.optimum import Optimum
+from pccdsl._likelihood.coordinates.constraints import violation
+from pccdsl._likelihood.problem import Problem
+from pccdsl._syntax.vce import Vce
+
+_FEW_CLUSTERS = 20
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """For each smooth its name, its effective and its largest degrees of freedom, and its penalty's weight.
+
+    The `tilt` is that of the `Penalty`.
+    """
+
+    names: list[str]
+    edf: list[float]
+    sizes: list[int]
+    weights: list[float]
+    tilt: list[float]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`factor` @ `factor`′ is the covariance. Along the columns of `flat` the log-likelihood does not change."""
+
+    values: UserCoefficients
+    factor: Floats
+    flat: Floats
+    interior: UserCoefficients
+    status: dict[int, str]
+    """Why a coefficient has no standard error: fixed, omitted, boundary, unidentified or no variance."""
+    loglik: float
+    nobs: int
+    rank: int
+    converged: bool
+    iterations: int
+    vce: Vce
+    clusters: int | None = None
+    diagnostics: tuple[Diagnostic, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    integration: dict[str, float] | None = None
+    alternatives: Alternatives | None = None
+    unvarying: Floats | None = None
+    """Directions, each one model-based standard error long, in which the clusters or draws do not vary at all."""
+    smoothing: Smoothing | None = None
+
+    def errors(self, gradients: Floats) -> Floats:
+        """Delta-method standard errors of quantities whose gradients are the rows; NaN where there is none."""
+        errors = np.linalg.norm(gradients @ self.factor, axis=1)
+        return np.where(self.depends_on_flat_direction(gradients) | self.has_no_variance(gradients), np.nan, errors)
+
+    def depends_on_flat_direction(self, gradients: Floats) -> Flags:
+        regular = self.factor if self.unvarying is None else np.hstack([self.factor, self.unvarying])
+        return depends_on_flat_direction(gradients, regular, self.flat)
+
+    def has_no_variance(self, gradients: Floats) -> Flags:
+        """Which quantities would get a standard error of 0 from the clusters or draws, though the model gives one."""
+        lost = gradients[:, :0] if self.unvarying is None else gradients @ self.unvarying
+        return np.asarray(np.linalg.norm(gradients @ self.factor, axis=1) < 1e-4 * np.linalg.norm(lost, axis=1))
+
+    @property
+    def standard_errors(self) -> Floats:
+        errors = np.linalg.norm(self.factor, axis=1)
+        errors[list(self.status)] = np.nan
+        return np.asarray(errors)
+
+    @property
+    def covariance(self) -> Floats:
+        matrix = self.factor @ self.factor.T
+        unknown = [position for position, reason in self.status.items() if reason not in ("fixed", "omitted")]
+        matrix[unknown] = matrix[:, unknown] = np.nan
+        return matrix
+
+
+@dataclass
+class Findings:
+    """The account of an optimum, to which the integrator and the family add."""
+
+    optimum: Optimum
+    status: dict[int, str]
+    slopes: dict[int, str] = field(default_factory=dict)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    integration: dict[str, float] | None = None
+    advice: dict[int, str] = field(default_factory=dict)
+    """For a coefficient on the boundary, what else than a profile interval the user might try."""
+    loglik: float | None = None
+    """Where it is known better than the search knew it."""
+    smoothing: Smoothing | None = None
+    added_spread: Floats | None = None
+    """A factor of covariance in the user's coefficients that no vce() sees."""
+
+
+def general_findings(problem: Problem, optimum: Optimum) -> Findings:
+    status = diagnostics.flat_coefficients(problem, optimum)
+    status |= dict.fromkeys(problem.fixed, "fixed") | dict.fromkeys(problem.scaling.omitted, "omitted")
+    slopes = {
+        int(position): regressor.name
+        for block in problem.coefficients.blocks
+        for regressor, positions in zip(block.regressors, block.positions.T, strict=True)
+        for position in positions
+        if regressor.factors
+    }
+    findings = Findings(optimum, status, slopes | (problem.model.slopes_written_by_hand() if status else {}))
+    for block in problem.coefficients.blocks if problem.spec.constraints else ():
+        if fault := violation(block, problem.user_coefficients(optimum.point.u)[block.positions.ravel()]):
+            findings.warnings.append(
+                f"The values of '{block.parameter.name}' {fault}, but constraints() has taken them elsewhere. "
+                "The estimates are not those of the model as declared."
+            )
+    if optimum.other_maxima:
+        findings.warnings.append(about_other_maxima(optimum.other_maxima[0] * problem.sample.unit_weight))
+    return findings
+
+
+def about_other_maxima(gap: float) -> str:
+    """`gap` is how much lower the best of the others lies."""
+    if gap == -math.inf:
+        return (
+            "This is a local maximum: from another start the log-likelihood rose without limit, as when a mixture's "
+            "component collapses or a share leaves 0 to 1. To rule that out, declare each share's range, "
+            "and give a component's sd a lower limit above 0 with range()."
+        )
+    if gap < 0:
+        return (
+            f"The log-likelihood has several local maxima, and this is not the highest: one that was seen is "
+            f"{-gap:.4g} higher. Fit without starting values, or with others."
+        )
+    return (
+        f"The log-likelihood has several local maxima; this is the highest found, and the next is {gap:.4g} lower. "
+        f"Try other starting values with init() or from()."
+    )
+
+
+def conclude(
+    problem: Problem,
+    findings: Findings,
+    vce: Vce,
+    runner: Runner,
+    check_errors: bool = True,
+    spread: variance.SpreadOfScores = variance.spread_of_scores,
+) -> Estimates:
+    """`runner` computes bootstrap draws. Without `check_errors`, nobody looks for weakly determined coefficients."""
+    optimum, sample = findings.optimum, problem.sample
+    u, geometry = optimum.point.u, optimum.geometry
+    to_user = problem.scaling.matrix @ problem.transform.jacobian(u)
+    values = problem.user_coefficients(u)
+    if problem.spec.constraints:
+        # What they settle is exact, and has no variance, but for rounding on the way back to the user's scale.
+        to_user[problem.fixed], values[problem.fixed] = (
+            0,
+            [float(f"{value:.12g}") * (abs(value) > 1e-12) for value in values[problem.fixed]],
+        )
+    loglik = optimum.point.value if findings.loglik is None else findings.loglik
+    has_a_cause = any(doubt.kind == "not_converged" for doubt in findings.diagnostics)
+    doubts = [] if has_a_cause else diagnostics.about_convergence(problem, optimum)
+    status = findings.status
+    if not optimum.converged:
+        status = {
+            position: reason if reason in ("fixed", "omitted") else "unidentified"
+            for position, reason in status.items()
+        }
+    certain = {position: reason for position, reason in status.items() if optimum.converged or reason == "omitted"}
+    doubts += (
+        diagnostics.about_coefficients(problem, values, certain, findings.slopes, findings.advice)
+        + findings.diagnostics
+        + diagnostics.about_rows(problem)
+    )
+    flat = to_user @ geometry.flat
+    interior, deep_inside = (problem.user_coefficients(diagnostics.interior_point(optimum, far)) for far in (5, 0.5))
+    neutral = np.zeros((0, len(values)))
+    if "boundary" in status.values():
+        neutral = problem.user_coefficients(diagnostics.interior_point(optimum, 0))[None]
+    excluded = (
+        [f"The if condition leaves out {counted(sample.selection.excluded, 'row')}."]
+        if sample.selection.excluded
+        else []
+    )
+    estimates = Estimates(
+        values=values,
+        factor=to_user @ geometry.regular / math.sqrt(sample.unit_weight),
+        flat=flat / math.sqrt(sample.unit_weight),
+        interior=interior,
+        status=status,
+        loglik=loglik * sample.unit_weight,
+        nobs=sample.nobs,
+        rank=len(u) - _unidentified_dimensions(optimum, flat, status) - problem.integrated_dimensions,
+        converged=optimum.converged,
+        iterations=optimum.climb.iterations,
+        vce=vce,
+        diagnostics=tuple(doubts),
+        warnings=tuple(findings.warnings),
+        notes=(*excluded, *findings.notes),
+        integration=findings.integration,
+        smoothing=findings.smoothing,
+        alternatives=Alternatives(
+            collinear_alternatives(problem, deep_inside), level_alternatives(problem, optimum), neutral
+        ),
+    )
+    if check_errors and all(doubt.kind in ("collinear", "dropped_rows") for doubt in doubts):
+        weak = weak_coefficients(problem, optimum)
+        estimates = replace(estimates, diagnostics=(*diagnostics.about_weak(problem, weak), *doubts))
+    estimates = (
+        estimates if vce.kind == "oim" else _with_vce(estimates, problem, optimum, to_user, flat, runner, spread)
+    )
+    if findings.added_spread is None:
+        return estimates
+    return replace(estimates, factor=variance.joined(estimates.factor, findings.added_spread))
+
+
+def _unidentified_dimensions(optimum: Optimum, flat: Floats, status: dict[int, str]) -> int:
+    if "unidentified" not in status.values():
+        return 0
+    inner = diagnostics.interior_point(optimum)
+    has_run_far = "boundary" in status.values() or np.abs(inner - optimum.point.u).max() > 10
+    if has_run_far and (point := optimum.surface.point(inner)).value > -math.inf:
+        # Where two coefficients run to infinity together, the spelling decides which of them is called
+        # unidentified. Only what is flat away from the boundary too leaves the model's dimension.
+        scale = curvature_scale(point, optimum.surface.size)
+        return int((np.abs(np.linalg.eigvalsh(point.hessian / np.outer(scale, scale))) < 1e-9).sum())
+    rows = flat[[position for position, reason in status.items() if reason == "boundary"]]
+    rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    return max(1, flat.shape[1] - int(np.linalg.matrix_rank(rows, tol=1e-3) if rows.size else 0))
+
+
+def _with_vce(
+    estimates: Estimates,
+    problem: Problem,
+    optimum: Optimum,
+    to_user: Floats,
+    flat: Floats,
+    runner: Runner,
+    spread: variance.SpreadOfScores,
+) -> Estimates:
+    vce, warnings, failed = estimates.vce, [], 0
+    if vce.kind == "bootstrap":
+        factor, clusters, failed = bootstrap(problem, optimum, vce, runner)
+    else:
+        factor, clusters = variance.from_scores(problem, optimum, vce, spread)
+        factor = to_user @ factor
+    if failed:
+        warnings.append(
+            f"{failed:,} of {vce.reps:,} bootstrap draws had no finite maximum and are left out, so the standard "
+            "errors may be too small. Profile intervals do not have this fault."
+        )
+    # For weights of mean 1, since neither a sandwich nor a bootstrap depends on their size.
+    model_based = to_user @ optimum.geometry.regular
+    if problem.penalty is not None:
+        # Scores and draws show how an estimate varies, but not how far the penalty has pulled it.
+        moves = problem.transform.jacobian(optimum.point.u) @ optimum.geometry.regular
+        pulls = moves.T @ problem.penalty.bends * np.sqrt(problem.penalty.precisions / problem.observations_per_weight)
+        factor = variance.joined(factor, model_based @ pulls)
+    if vce.kind == "opg":
+        # It shrinks with the weights as the Hessian's covariance does, and is refused where a direction is lost.
+        return replace(estimates, factor=factor)
+    unvarying, factor = variance.split_off_unvarying(model_based, factor)
+    estimates = replace(
+        estimates, factor=factor, flat=flat, clusters=clusters, unvarying=unvarying if unvarying.size else None
+    )
+    is_lost = estimates.has_no_variance(np.eye(len(factor))) if unvarying.size else np.zeros(0, bool)
+    lost = [int(position) for position in np.flatnonzero(is_lost) if position not in estimates.status]
+    estimates = replace(estimates, status=estimates.status | dict.fromkeys(lost, "no variance"))
+    warnings += _doubts_of_variance(estimates, problem, model_based, vce.reps - failed)
+    return replace(
+        estimates,
+        warnings=(*estimates.warnings, *warnings),
+        diagnostics=(*estimates.diagnostics, *diagnostics.about_lost_variance(problem, lost, vce.cluster)),
+    )
+
+
+def _doubts_of_variance(estimates: Estimates, problem: Problem, model_based: Floats, draws: int) -> list[str]:
+    """Why the standard errors of a sandwich or a bootstrap may be too small. `draws` are those that succeeded."""
+    vce, clusters, free = estimates.vce, estimates.clusters, model_based.shape[1]
+    halves = np.linalg.norm(model_based, axis=1) / 2
+
+    def with_errors(flags: Flags) -> list[int]:
+        return [int(position) for position in np.flatnonzero(flags) if position not in estimates.status]
+
+    counts = {} if clusters is None else {"cluster": clusters}
+    counts |= {"bootstrap draw": draws} if vce.kind == "bootstrap" else {}
+    if too_few := {unit: count for unit, count in counts.items() if count <= free}:
+        # Directions are then lost by the count alone, and a coefficient's share in them says nothing of its error.
+        shrunk = with_errors(np.linalg.norm(estimates.factor, axis=1) < halves)
+        return [diagnostics.about_too_few_units(problem, free, too_few, shrunk, vce.cluster)]
+    doubts = []
+    if clusters is not None and clusters < _FEW_CLUSTERS:
+        doubts.append(f"With only {clusters} clusters, the standard errors are likely to be too small.")
+    if estimates.unvarying is not None and (
+        partly_lost := with_errors(np.linalg.norm(estimates.unvarying, axis=1) > halves)
+    ):
+        doubts.append(diagnostics.about_partly_lost_variance(problem, partly_lost, vce.cluster))
+    return doubts

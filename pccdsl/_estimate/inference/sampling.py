@@ -1,0 +1,198 @@
+"""Posterior draws by NumPyro's NUTS, for any model, and the checks of their convergence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax.scipy import stats
+
+from pccdsl._arrays import Array, Flags, Floats
+from pccdsl._errors import ModelError
+from pccdsl._estimate.inference.estimates import Estimates
+from pccdsl._expand.parameters import Prior
+from pccdsl._likelihood.coordinates.constraints import inside
+from pccdsl._likelihood.problem import Problem, bound_form
+from pccdsl._likelihood.smooths import Rotated
+from pccdsl._lower.xla import compile_whole, double_precision_on_cpu
+
+_LOG_DENSITIES: dict[str, Callable[..., Array]] = {
+    "normal": stats.norm.logpdf,
+    "student_t": stats.t.logpdf,
+    "cauchy": stats.cauchy.logpdf,
+    "lognormal": lambda x, mean, sd: stats.norm.logpdf(jnp.log(x), mean, sd) - jnp.log(x),
+    "gamma": lambda x, shape, rate: (shape - 1) * jnp.log(x) - rate * x,
+    "exponential": lambda x, rate: -rate * x,
+    "beta": stats.beta.logpdf,
+    "dirichlet": lambda x, *weights: (jnp.array(weights) - 1) * jnp.log(x),
+    "flat": lambda x: 0 * x,
+}
+_LEAST_SCALE = 5.0
+
+
+@dataclass(frozen=True)
+class Chains:
+    """`draws` is chains × draws × coefficients. `priors` says each coefficient's prior in words."""
+
+    draws: Floats
+    diverging: Flags
+    priors: list[str]
+
+
+def _priors(problem: Problem, estimates: Estimates) -> tuple[Callable[[Array, Array], Array], list[str]]:
+    """The log prior of the scaled and the user's coefficients, and its description."""
+    scaled = problem.scaling.scaled(estimates.values)
+    # Wide enough for the coefficient's own units, as the estimate shows them.
+    scales = np.maximum(_LEAST_SCALE, 2 * np.abs(scaled) * ~np.isnan(estimates.standard_errors))
+    by_default, given, words = [], [], [""] * len(scaled)
+    penalty = problem.penalty
+    smoothed = {int(position) for smooth in (penalty.smooths if penalty else ()) for position in smooth.positions}
+    for block in problem.coefficients.blocks:
+        parameter, free = (
+            block.parameter,
+            [
+                int(place)
+                for place in block.positions.ravel()
+                if place not in (*problem.fixed, *problem.scaling.omitted)
+            ],
+        )
+        prior = parameter.prior or (
+            Prior("dirichlet", (1.0,))
+            if parameter.simplex
+            else Prior("flat", ())
+            if parameter.upper < math.inf or parameter.is_correlation
+            else None
+        )
+        given += [(prior, np.array(free))] if prior and free else []
+        by_default += [position for position in free if position not in smoothed] if prior is None else []
+        for position in free:
+            words[position] = str(prior or Prior("student_t", (3, 0, scales[position]))) + (
+                " on standardised covariates" * (prior is None and not block.is_constant)
+            )
+            if position in smoothed:
+                words[position] = "the smooth's penalty, with its weight as fitted" + f"; and {prior}" * bool(prior)
+
+    def log_prior(scaled: Array, theta: Array) -> Array:
+        total = jnp.sum(stats.t.logpdf(scaled[np.array(by_default, int)], 3, 0, scales[by_default]))
+        if penalty is not None:
+            total -= problem.observations_per_weight * (scaled @ penalty.bends) ** 2 @ penalty.precisions / 2
+        return total + sum(
+            jnp.sum(_LOG_DENSITIES[prior.family](theta[positions], *prior.arguments)) for prior, positions in given
+        )
+
+    return log_prior, words
+
+
+def run_nuts(
+    problem: Problem, estimates: Estimates, seed: int, draws: int, warmup: int, chains: int, acceptance: float
+) -> Chains:
+    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer.util import ParamInfo
+
+    transform = problem.model.transform(problem.scaling.omitted, one_to_one=True)
+    if rotations := [each for each in problem.transform.constraints if isinstance(each, Rotated)]:
+        transform = transform.with_constraints([*transform.constraints, *rotations])
+    transform = problem.transform if problem.spec.constraints else transform
+    if not transform.size or min(draws, warmup) < 10 or chains < 1 or not 0 < acceptance < 1:
+        raise ModelError(
+            "sampling needs a free coefficient, 10 or more draws and warm-up steps, "
+            "a chain, and an acceptance rate below 1"
+        )
+    rows, weights = bound_form(problem.prepared_at(problem.unconstrained(estimates.interior)))
+    (log_prior, words), matrix = _priors(problem, estimates), problem.scaling.matrix
+
+    @jax.jit
+    def potential(u: Array) -> Array:
+        scaled = transform.constrain(u, jnp)
+        theta = matrix @ scaled
+        return -(rows(theta) @ weights + log_prior(scaled, theta) + transform.log_jacobian(u, jnp))
+
+    centre = inside(transform, problem.scaling.scaled(estimates.interior))
+    starts = centre + 0.3 * np.random.default_rng(seed).normal(size=(chains, len(centre)))
+
+    def draws_from(first: Any) -> tuple[Array, Array]:
+        kernel = NUTS(potential_fn=potential, dense_mass=len(centre) <= 60, target_accept_prob=acceptance)
+        # Side by side, the chains are compiled once.
+        sampler = MCMC(
+            kernel,
+            num_warmup=warmup,
+            num_samples=draws,
+            num_chains=chains,
+            chain_method="vectorized",
+            progress_bar=False,
+        )
+        sampler.run(jax.random.PRNGKey(seed), init_params=first)
+        return sampler.get_samples(group_by_chain=True), sampler.get_extra_fields(group_by_chain=True)["diverging"]
+
+    with double_precision_on_cpu():
+        evaluated = compile_whole(jax.vmap(jax.value_and_grad(potential)), starts)
+        starts = np.where(np.isfinite(np.asarray(evaluated(starts)[0]))[:, None], starts, centre)
+        first = ParamInfo(*(part if chains > 1 else part[0] for part in (starts, *evaluated(starts))))
+        # Left to itself, NumPyro would compile each operation of its first step separately.
+        unconstrained, diverging = map(np.asarray, compile_whole(draws_from, first)(first))
+    return Chains(np.apply_along_axis(transform.constrain, 2, unconstrained) @ matrix.T, diverging, words)
+
+
+# Whether chains have mixed: rank-normalised R-hat, and the bulk and tail effective sample sizes.
+#
+# These are the definitions of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), which ArviZ and Stan report.
+# NumPyro has only the older forms, without ranks. Every function takes one coefficient's draws, as chains × draws.
+
+_TAILS = (0.05, 0.95)
+
+
+def rhat(draws: Floats) -> float:
+    """The larger of the R-hats for the chains' locations and for their spreads."""
+    from numpyro.diagnostics import gelman_rubin
+
+    if len(draws) == 1:
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    halves = _halves(draws)
+    distances = np.abs(halves - np.median(halves))
+    return max(float(gelman_rubin(_normal_scores(transformed))) for transformed in (halves, distances))
+
+
+def effective_sample_size(draws: Floats) -> float:
+    """The least of the effective sample sizes for the bulk and for the two tails."""
+    in_tails = [(draws <= limit).astype(float) for limit in np.quantile(draws, _TAILS)]
+    return min(map(_effective_size, [_normal_scores(_halves(draws)), *map(_halves, in_tails)]))
+
+
+def _halves(draws: Floats) -> Floats:
+    """Each chain as two, so that a drift within it shows as a disagreement."""
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _normal_scores(draws: Floats) -> Floats:
+    """Blom's scores, which have a variance even where the posterior has none."""
+    ranks = scipy.stats.rankdata(draws).reshape(draws.shape)
+    return np.asarray(scipy.stats.norm.ppf((ranks - 3 / 8) / (draws.size + 1 / 4)))
+
+
+def _effective_size(draws: Floats) -> float:
+    """The number of draws over the autocorrelation time, by Geyer's initial monotone sequence."""
+    if not np.ptp(draws):
+        return float(draws.size)
+    length = draws.shape[1]
+    # NumPyro's autocovariance is NaN in some versions for a chain that is constant, as a tail's indicator can be.
+    centred = draws - draws.mean(axis=1, keepdims=True)
+    covariances = scipy.signal.fftconvolve(centred, centred[:, ::-1], axes=1)[:, length - 1 :].mean(axis=0) / length
+    within = covariances[0] * length / (length - 1)
+    total = covariances[0] + draws.mean(axis=1).var(ddof=1)
+    correlations = 1 - (within - covariances) / total
+    correlations[0] = 1
+    # In a reversible chain the sums of neighbouring lags are positive and fall. Beyond that there is only noise.
+    pairs = correlations[: (length - 1) // 2 * 2].reshape(-1, 2)
+    sums = pairs.sum(axis=1)
+    last = next(iter(np.flatnonzero(sums <= 0)), len(sums) - 1)
+    # The next even lag steadies the estimate for chains whose draws alternate.
+    remainder = pairs[last, 0] if sums[last] >= 0 else max(pairs[last, 0], 0)
+    time = 2 * np.minimum.accumulate(sums[:last]).sum() - 1 + remainder
+    return float(draws.size / max(time, 1 / np.log10(draws.size)))

@@ -1,0 +1,245 @@
+"""A trust-region Newton method on exact derivatives, and BFGS updates for a Hessian that is too costly.
+
+SciPy's `trust-exact` stops on the gradient's size and fails on singular Hessians. Here coefficients may run to a
+boundary or be unidentified, and the search must go on until the gain left is rounding error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pccdsl._arrays import Floats, Unconstrained
+from pccdsl._estimate.optimiser.objective import Point, Surface, noise_at
+from pccdsl._likelihood.coordinates.constraints import Transform
+from pccdsl._likelihood.engine import Likelihood
+
+Watcher = Callable[[float], None]
+_NO_CURVATURE = 1e-13
+_PATIENCE = 12
+_MOST_TRIALS = 200
+_NEARLY_THERE = 4e-6
+
+
+@dataclass(frozen=True)
+class Climb:
+    point: Point
+    iterations: int
+    settled: bool
+    """It ended by itself, not at the limit of iterations."""
+    met_saddle: bool
+    met_wall: bool
+    """A step led to where the model is not valid."""
+    lost_digits: bool = False
+    """Rounding error took over, so `point` is the first at which next to nothing was left to gain."""
+    last_step: Floats | None = None
+    """If `point` was not evaluated, and has the Hessian from before this step."""
+
+
+def curvature_scale(point: Point, size: float) -> Floats:
+    """Each coordinate's own curvature, with a floor that keeps a flat one from looking important."""
+    return np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), 1e-4 * size))
+
+
+class _Quadratic:
+    """The local model, in coordinates scaled so that the trust region is a ball."""
+
+    def __init__(self, point: Point, scale: Floats) -> None:
+        self.gradient, self.curvature, self.noise = (
+            point.gradient / scale,
+            -point.hessian / np.outer(scale, scale),
+            point.noise,
+        )
+        self.newton: Floats | None = None
+        self.spectrum: tuple[Floats, Floats] | None = None
+        try:
+            if np.linalg.cholesky(self.curvature).diagonal().min() > 1e-4:
+                self.newton = np.asarray(np.linalg.solve(self.curvature, self.gradient), dtype=float)
+        except np.linalg.LinAlgError:
+            pass
+
+    @property
+    def is_saddle(self) -> bool:
+        return self.spectrum is not None and bool(self.spectrum[0][0] < -1e-4)
+
+    def gain(self, step: Floats) -> float:
+        return float(step @ (self.gradient - 0.5 * (self.curvature @ step)))
+
+    def step(self, radius: float) -> Floats:
+        if self.newton is not None and self.newton @ self.newton <= radius**2:
+            return self.newton
+        if self.spectrum is None:
+            self.spectrum = tuple(np.linalg.eigh(self.curvature))  # type: ignore[assignment]
+        assert self.spectrum is not None
+        values, vectors = self.spectrum
+        slopes = self.gradient @ vectors
+        bends_up = values[0] < -100 * _NO_CURVATURE and -values[0] * radius**2 > 10 * self.noise
+        values = values - values[0] + _NO_CURVATURE if bends_up else np.maximum(np.abs(values), _NO_CURVATURE)
+        # Rounding error over no curvature would give a long step for no gain.
+        slopes = np.where((slopes**2 < 1e-2 * self.noise * values) & (values < 1e-6), 0.0, slopes)
+        damping = 0.0
+        for _ in range(60):  # Moré and Sorensen's iteration on the reciprocal length
+            step = slopes / (values + damping)
+            length = math.sqrt(step @ step)
+            if length <= 1.01 * radius:
+                break
+            damping += (length / radius - 1) * length**2 / float(step @ (step / (values + damping)))
+        if bends_up and length < 0.9 * radius:
+            # On a saddle the gradient does not show the way off; the direction of upward curvature does.
+            step[0] += math.copysign(math.sqrt(radius**2 - length**2), step[0])
+        return np.asarray(vectors @ step)
+
+
+def _back_into_the_valley(surface: Surface, trial: Point) -> Point:
+    """A straight step leaves a curved valley. Steps in the stiff directions alone lead back into it."""
+    for _ in range(2 if trial.value > -math.inf else 0):
+        scale = curvature_scale(trial, surface.size)
+        values, vectors = np.linalg.eigh(-trial.hessian / np.outer(scale, scale))
+        stiff = values > 1e-3
+        step = vectors[:, stiff] @ ((trial.gradient / scale) @ vectors[:, stiff] / values[stiff])
+        corrected = surface.point(
+            trial.u + step / scale * min(1, 3 * math.sqrt(surface.size / max(step @ step, 1e-300)))
+        )
+        if not corrected.value > trial.value:
+            break
+        trial = corrected
+    return trial
+
+
+def _is_rounding_error(gain: float, rise: float, noise: float) -> bool:
+    """Whether a short, full step rose otherwise than the derivatives promised.
+
+    On the way to a boundary an expression can cancel. A search that went on would climb that error.
+    """
+    return abs(rise) < 1e-3 and not 0.5 * gain - 10 * noise < rise < 2 * gain + 10 * noise
+
+
+def maximise(
+    surface: Surface,
+    point: Point,
+    iterations: int,
+    watch: Watcher | None = None,
+    follow_valleys: bool = True,
+    enough: float = 0.0,
+) -> Climb:
+    """For a rough climb, `enough` is a gain that is not worth another evaluation."""
+    radius = 3 * math.sqrt(surface.size)
+    scale = np.zeros(len(point.u))
+    in_large_units = np.zeros(len(point.u), bool)
+    met_saddle = met_wall = False
+    idle = 0
+    last_sound: Point | None = None
+    for iteration in range(iterations if len(point.u) else 0):
+        unfloored, floored = np.sqrt(np.abs(point.hessian.diagonal())), curvature_scale(point, surface.size)
+        if iteration > _PATIENCE:
+            # Much to gain under almost no curvature is the mark of a coefficient in very large units.
+            in_large_units |= (
+                (unfloored > 0) & (unfloored < 1e-3 * floored) & (np.abs(point.gradient) > 0.03 * unfloored)
+            )
+        scale = np.maximum(0.5 * scale, np.where(in_large_units & (unfloored > 0), unfloored, floored))
+        model = _Quadratic(point, scale)
+        for _ in range(_MOST_TRIALS):
+            step = model.step(radius)
+            change, length = step / scale, math.sqrt(step @ step)
+            # A long leap can land on a plateau, such as a share of exp(−300), from which no slope leads back.
+            excess = float((np.abs(change) / (4 + np.abs(point.u))).max())
+            if excess > 1:
+                radius = length / max(excess, 1.5) ** 0.7
+                continue
+            gain, met_saddle = model.gain(step), met_saddle or model.is_saddle
+            if length < 0.9 * radius and 0 <= gain < enough:
+                return Climb(point, iteration, True, met_saddle, met_wall)
+            if step is model.newton and length**2 < 1e-15 * surface.size:
+                # So short a step hardly changes the Hessian, and needs no evaluation.
+                last = Point(
+                    Unconstrained(point.u + change), point.value + gain, 0 * point.gradient, point.hessian, point.noise
+                )
+                return Climb(last, iteration, True, met_saddle, met_wall, last_step=change)
+            trial = surface.point(Unconstrained(point.u + change))
+            met_wall = met_wall or trial.value == -math.inf
+            rise = trial.value - point.value
+            if not gain >= point.noise:
+                idle += 1
+                if rise < -point.noise or idle > 1:
+                    return Climb(trial if rise >= -point.noise else point, iteration + 1, True, met_saddle, met_wall)
+                break
+            idle = 0
+            if rise < 0.75 * gain and iteration > _PATIENCE and follow_valleys:
+                trial = _back_into_the_valley(surface, trial)
+                rise = trial.value - point.value
+            if length < 0.9 * radius and gain < _NEARLY_THERE:
+                last_sound = last_sound or point
+                # The error of a quadratic model in a bent valley vanishes with the step; rounding error does not.
+                if _is_rounding_error(gain, rise, point.noise) and _is_rounding_error(
+                    model.gain(step / 16),
+                    surface.value(Unconstrained(point.u + change / 16)) - point.value,
+                    point.noise,
+                ):
+                    return Climb(last_sound, iteration + 1, True, met_saddle, met_wall, lost_digits=True)
+            elif gain > 10 * _NEARLY_THERE:
+                last_sound = None
+            radius = length / 4 if rise < 0.25 * gain else max(radius, 3 * length) if rise > 0.75 * gain else radius
+            if rise > 1e-4 * gain:
+                break
+        else:
+            return Climb(point, iteration + 1, True, met_saddle, met_wall)
+        point = trial
+        if watch is not None:
+            watch(point.value)
+    return Climb(point, iterations if len(point.u) else 0, not len(point.u), met_saddle, met_wall)
+
+
+# A stand-in for a Hessian that is too costly to compute at every step.
+
+
+class Secant:
+    """Exact values and gradients, with a curvature that BFGS updates from each pair of them.
+
+    Without a first `curvature`, it takes the outer product of the scores.
+    """
+
+    def __init__(self, likelihood: Likelihood, transform: Transform, curvature: Floats | None, noise: float) -> None:
+        self.likelihood, self.transform, self.curvature, self.noise = likelihood, transform, curvature, noise
+        self.size = float(likelihood.weights.sum())
+        self._last: Point | None = None
+
+    def value(self, u: Unconstrained) -> float:
+        return self.point(u).value
+
+    def point(self, u: Unconstrained) -> Point:
+        weights = self.likelihood.weights
+        with np.errstate(all="ignore"):
+            values, scores = self.likelihood.values_and_scores(self.transform.constrain(u))
+            jacobian = self.transform.jacobian(u)
+            value, gradient = float(weights @ values), (scores @ weights) @ jacobian
+            noise = max(noise_at(u, self.transform, float(weights @ np.abs(values)), self.size), self.noise)
+        if not math.isfinite(value + gradient.sum() + noise):
+            return Point(u, -math.inf, gradient, np.zeros((len(u), len(u))), 0.0)
+        if self.curvature is None:
+            self.curvature = jacobian.T @ ((scores * weights) @ scores.T) @ jacobian + 1e-2 * np.eye(len(u))
+        if self._last is not None and value > self._last.value - 5:
+            step, change = u - self._last.u, self._last.gradient - gradient
+            expected = self.curvature @ step
+            predicted, observed = float(step @ expected), float(step @ change)
+            if predicted > 0:
+                # Powell's damping keeps the matrix positive definite.
+                mix = 1.0 if observed > 0.2 * predicted else 0.8 * predicted / (predicted - observed)
+                change = mix * change + (1 - mix) * expected
+                self.curvature = (
+                    self.curvature
+                    - np.outer(expected, expected / predicted)
+                    + np.outer(change, change / (step @ change))
+                )
+        point = Point(u, value, gradient, -self.curvature, noise)
+        if self._last is None or value > self._last.value:
+            self._last = point
+        return point
+
+
+def positive_part(point: Point, scale: Floats) -> Floats:
+    """−H with every eigenvalue made positive."""
+    values, vectors = np.linalg.eigh(point.hessian / np.outer(scale, scale))
+    return np.asarray((vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T * np.outer(scale, scale))

@@ -1,0 +1,108 @@
+"""One climb to a maximum, and the verdict on where it ended."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from pccdsl._arrays import Unconstrained
+from pccdsl._estimate.optimiser.geometry import Geometry, advance, against_walls, examine, retreat, walls_at_zero
+from pccdsl._estimate.optimiser.newton import Climb, Watcher, maximise
+from pccdsl._estimate.optimiser.objective import Point, Surface
+from pccdsl._estimate.optimiser.tolerances import TOLERANCES
+
+_LAST_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Optimum:
+    surface: Surface
+    climb: Climb
+    geometry: Geometry
+    converged: bool
+    centre: Unconstrained
+    """A neutral point, from which a boundary is far."""
+    start: Unconstrained
+    other_maxima: tuple[float, ...] = ()
+    """How much lower each other maximum that was seen lies, in increasing order. Negative for a higher one,
+    and −∞ where another search rose without limit.
+    """
+
+    @property
+    def point(self) -> Point:
+        return self.climb.point
+
+    def after(self, steps: int) -> Optimum:
+        """Count so many earlier steps among its iterations."""
+        return replace(self, climb=replace(self.climb, iterations=steps + self.climb.iterations))
+
+
+def maximise_and_check(
+    surface: Surface,
+    start: Point,
+    centre: Unconstrained,
+    iterations: int,
+    tolerance: float,
+    watch: Watcher | None = None,
+) -> Optimum:
+    climb = maximise(surface, start, iterations, watch)
+    geometry, has_advanced = examine(surface, climb.point), False
+    for _ in range(6):
+        if climb.settled:
+            better = retreat(surface, climb.point, geometry, centre)
+            point = None if better is None else surface.point(better)
+            if point is None and not has_advanced and not climb.lost_digits:
+                point, has_advanced = advance(surface, climb.point, geometry, centre), True
+            if point is None or point.value == -math.inf:
+                break
+            again = maximise(surface, point, max(iterations - climb.iterations, _LAST_STEPS), watch)
+        elif iterations and geometry.decrement < tolerance:
+            again = maximise(surface, climb.point, _LAST_STEPS, watch)
+        else:
+            break
+        climb = replace(
+            again, iterations=climb.iterations + again.iterations, met_saddle=climb.met_saddle or again.met_saddle
+        )
+        geometry = examine(surface, climb.point)
+    converged = is_at_maximum(climb.point, geometry, tolerance) and (climb.settled or not iterations)
+    if converged and (walls := walls_at_zero(surface, climb.point)):
+        geometry = against_walls(surface, climb.point, walls)
+        converged = is_at_maximum(climb.point, geometry, tolerance)
+    return Optimum(surface, climb, geometry, converged, centre, start.u)
+
+
+def is_at_maximum(point: Point, geometry: Geometry, tolerance: float) -> bool:
+    is_level = geometry.decrement < max(tolerance, 1e-3 * point.noise) and geometry.flat_slope < max(tolerance, 1e-7)
+    return is_level and not geometry.is_saddle
+
+
+def highest_of(optima: Sequence[Optimum]) -> Optimum:
+    """The first, unless another has converged higher, or the first ran off without limit and another is regular."""
+    best = optima[0]
+    regular = [optimum for optimum in optima if optimum.converged and not optimum.geometry.flat.size]
+    if (
+        regular
+        and not best.converged
+        and best.point.value > max(optimum.point.value for optimum in regular) + TOLERANCES.runaway
+    ):
+        return replace(highest_of(regular), other_maxima=(-math.inf,))
+    for other in optima:
+        # A failed search can end a hair above the maximum that it was approaching.
+        margin = max(1e-4, 100 * best.point.noise) if best.converged else -1e-5
+        if other.converged and other.point.value > best.point.value + margin:
+            best = other
+    return beside(best, optima)
+
+
+def beside(chosen: Optimum, optima: Sequence[Optimum]) -> Optimum:
+    """The chosen optimum with its gaps to the others. A lower plateau, where a search merely stuck, is no maximum."""
+    gaps = {
+        round(gap, 3)
+        for other in optima
+        if other.converged
+        and chosen.converged
+        and abs(gap := chosen.point.value - other.point.value) > TOLERANCES.same_maximum
+        and (gap < 0 or other.geometry.flat.shape[1] <= chosen.geometry.flat.shape[1])
+    }
+    return replace(chosen, other_maxima=tuple(sorted(gaps)))

@@ -1,0 +1,1 @@
+"""The search for a model's highest maximum. `stages.py` runs it, and names its stages."""

@@ -1,0 +1,179 @@
+"""The search for the highest maximum: a first climb, further starts where they can matter, and starts(n)."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from pccdsl._arrays import Indices, Unconstrained
+from pccdsl._errors import counted, listing
+from pccdsl._estimate.optimiser.newton import Watcher, curvature_scale, maximise
+from pccdsl._estimate.optimiser.objective import Objective, Surface, surface_of
+from pccdsl._estimate.optimiser.optimum import Optimum, beside, highest_of, maximise_and_check
+from pccdsl._estimate.optimiser.tolerances import TOLERANCES
+from pccdsl._estimate.search.climbing import climb
+from pccdsl._estimate.search.exchangeable import separated_starts
+from pccdsl._estimate.search.ranges import starts_across_ranges
+from pccdsl._estimate.search.starts import Starts, first_valid
+from pccdsl._estimate.search.strategy import FamilyProblem, Search
+from pccdsl._likelihood.problem import Problem
+
+_PILOT_UNITS = 12_000
+_RANDOM_STARTS = 6
+_STEPS_FROM_A_FURTHER_START = 100
+
+
+def find_maximum(search: Search, problem: FamilyProblem, given: Mapping[int, float]) -> tuple[FamilyProblem, Optimum]:
+    """Climb from the general starts. The problem is returned in the coordinates that the optimum is in."""
+    spec, watch, early_steps = problem.spec, search.watch, search.strategy.steps_before_reparameterising
+    surface, units = surface_of(problem), len(problem.likelihood.weights)
+    if units > 4 * _PILOT_UNITS and spec.iterate > 2 and not early_steps:
+        chosen = np.random.default_rng(1).choice(units, max(_PILOT_UNITS, units // 30), replace=False)
+        if optima := _from_pilot(problem, surface, chosen, given, watch):
+            return problem, chosen_among(optima, given)
+    starts = Starts(problem, problem.likelihood, given)
+    start, centre, spent = first_valid(problem, surface, starts), starts.centre, 0
+    if early_steps:
+        early = maximise(surface, start, min(spec.iterate, early_steps), watch)
+        problem, u, centre = search.strategy.reparameterised(problem, early.point.u, centre)
+        surface = surface_of(problem)
+        start, spent = surface.point(u), early.iterations
+    first = maximise_and_check(surface, start, centre, spec.iterate - spent, problem.tolerance, watch).after(spent)
+    return problem, chosen_among([first, *further_optima(problem, starts, first, watch)], given)
+
+
+def chosen_among(optima: list[Optimum], given: Mapping[int, float]) -> Optimum:
+    """Whoever gives starting values gets the maximum that they lead to, and is told of a higher one."""
+    if not given:
+        return highest_of(optima)
+    first = beside(optima[0], optima)
+    return replace(first, other_maxima=tuple(gap for gap in first.other_maxima if gap < 0))
+
+
+def _from_pilot(
+    problem: Problem, surface: Surface, chosen: Indices, given: Mapping[int, float], watch: Watcher | None
+) -> list[Optimum]:
+    """The search is done on a part of the data, and all the data are climbed only from its distinct best maxima."""
+    pilot = problem.likelihood.subset(np.sort(chosen[:_PILOT_UNITS]))
+    small, starts = Objective(pilot, problem.transform), Starts(problem, pilot, given)
+    first = maximise_and_check(
+        small, first_valid(problem, small, starts), starts.centre, problem.spec.iterate, problem.tolerance
+    )
+    trials = [first, *further_optima(problem, starts, first, None)]
+    rivals, highest = [chosen_among(trials, given)], highest_of(trials).point.value
+    for trial in sorted(trials, key=lambda attempt: -attempt.point.value):
+        is_new = all(abs(trial.point.value - rival.point.value) > TOLERANCES.same_maximum for rival in rivals)
+        if trial.converged and is_new and trial.point.value > highest - TOLERANCES.rival_in_a_pilot and len(rivals) < 3:
+            rivals.append(trial)
+    optima = []
+    for trial in rivals:
+        u = trial.point.u
+        # What is on a boundary in the pilot need not be in all the data.
+        start = surface.point(_nearer(problem, chosen, Unconstrained(u - trial.geometry.along_flat(u - trial.centre))))
+        if trial.converged and start.value > -math.inf:
+            optimum = maximise_and_check(surface, start, trial.centre, problem.spec.iterate, problem.tolerance, watch)
+            optima.append(replace(optimum, start=trial.start))
+        elif not optima:
+            break
+    return optima
+
+
+def _nearer(problem: Problem, chosen: Indices, u: Unconstrained) -> Unconstrained:
+    """A few steps on a larger part of the data cost less than the one on all of them that they save."""
+    if len(chosen) < 2 * _PILOT_UNITS:
+        return u
+    larger = Objective(problem.likelihood.subset(np.sort(chosen)), problem.transform)
+    start = larger.point(u)
+    return maximise(larger, start, 2, follow_valleys=False).point.u if start.value > -math.inf else u
+
+
+def further_optima(problem: Problem, starts: Starts, first: Optimum, watch: Watcher | None) -> list[Optimum]:
+    """Where climbs from other starts end. A model that is known to be concave has none."""
+    spec, surface = problem.spec, first.surface
+    if problem.shape.has_one_maximum or not spec.iterate or (spec.has("iterate") and not first.converged):
+        return []
+    optima = [first]
+
+    def climb_from(candidates: Iterator[Unconstrained], most: int) -> None:
+        limit = len(optima) + most
+        for u in candidates:
+            point = surface.point(u)
+            if point.value > -math.inf and problem.admits(u):
+                steps = min(spec.iterate, _STEPS_FROM_A_FURTHER_START)
+                optima.append(maximise_and_check(surface, point, first.centre, steps, problem.tolerance, watch))
+            if len(optima) >= limit:
+                break
+
+    climb_from(separated_starts(problem, starts.likelihood), 12)
+    is_doubtful = not first.converged or (first.climb.met_saddle and _is_bent_by_itself(problem, starts, first))
+    if is_doubtful and problem.shape.gains_from_random_starts and not starts.given:
+        climb_from(starts.jittered(5 * _RANDOM_STARTS), _RANDOM_STARTS)
+    climb_from(starts_across_ranges(problem, highest_of(optima)), 8)
+    return optima[1:]
+
+
+def _is_bent_by_itself(problem: Problem, starts: Starts, optimum: Optimum) -> bool:
+    """The map behind a constraint bends even a concave log-likelihood, and that makes no second maximum."""
+    if not problem.transform.constraints:
+        return True
+    for u in (optimum.start, Unconstrained((optimum.start + optimum.point.u) / 2)):
+        jacobian = problem.transform.jacobian(u)
+        hessian = jacobian.T @ starts.likelihood.totals(problem.scaled(u)).hessian @ jacobian
+        if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian).max() > 1e-8 * np.abs(hessian).max():
+            return True
+    return False
+
+
+# starts(n): climbs from random points, and an account of where they end.
+
+_TRIES_FOR_EACH = 20
+_SPREADS = (1.0, 3.0, 0.5, 10.0)
+
+
+def from_many_starts(search: Search, problem: Problem, found: Optimum) -> tuple[Problem, Optimum, str]:
+    """The usual search, which `found` its optimum, counts as the first start."""
+    ends = [(problem, found)]
+    for u in islice(_valid_starts(problem, found), problem.spec.starts - 1):
+        ends.append(climb(search, problem, u, found.centre))
+    best = highest_of([optimum for _, optimum in ends])
+    # The usual search may have seen maxima that these did not.
+    rise = best.point.value - found.point.value
+    gaps = {
+        *best.other_maxima,
+        *(round(gap + rise, 3) for gap in found.other_maxima if abs(gap + rise) > TOLERANCES.same_maximum),
+    }
+    return (
+        next(own for own, optimum in ends if optimum.climb is best.climb),
+        replace(best, other_maxima=tuple(sorted(gaps))),
+        _account([optimum for _, optimum in ends], best, problem.sample.unit_weight),
+    )
+
+
+def _valid_starts(problem: Problem, found: Optimum) -> Iterator[Unconstrained]:
+    """Spread as widely as one observation leaves a coefficient uncertain, and half of them back toward neutral."""
+    random, surface = np.random.default_rng(1977), surface_of(problem)
+    unit = math.sqrt(surface.size) / curvature_scale(found.point, surface.size)
+    is_constrained = np.arange(len(unit)) >= len(problem.transform.free)
+    unit = np.where(is_constrained, 1.0, np.minimum(unit, 3 + np.abs(found.point.u)))
+    for attempt in range(_TRIES_FOR_EACH * problem.spec.starts):
+        origin = np.where(is_constrained, found.centre, found.start) if attempt % 2 else found.point.u
+        u = Unconstrained(origin + _SPREADS[attempt // 2 % len(_SPREADS)] * unit * random.normal(size=len(unit)))
+        if surface.point(u).value > -math.inf and problem.admits(u):
+            yield u
+
+
+def _account(optima: Sequence[Optimum], best: Optimum, unit_weight: float) -> str:
+    """A search that stuck on a plateau, where the best is not on one, has found no maximum."""
+    reached: Counter[float] = Counter()
+    sound = [each for each in optima if each.converged and each.geometry.flat.shape[1] <= best.geometry.flat.shape[1]]
+    for value in sorted((optimum.point.value for optimum in sound), reverse=True):
+        reached[next((seen for seen in reached if seen - value < TOLERANCES.same_maximum), value)] += 1
+    maxima = listing(f"{value * unit_weight:.4f} ({counted(count, 'time')})" for value, count in reached.items())
+    failed = len(optima) - reached.total()
+    account = f"From {counted(len(optima), 'start')}, the search ended at {maxima or 'no maximum'}"
+    return f"{account}; {failed} found no maximum." if failed else f"{account}."

@@ -1,0 +1,227 @@
+"""Starting values, found without help for any expression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from pccdsl._arrays import ScaledCoefficients, Unconstrained
+from pccdsl._errors import Error, ModelError
+from pccdsl._estimate.optimiser.objective import Point, Surface
+from pccdsl._likelihood.coordinates.constraints import inside, per_coefficient, violation
+from pccdsl._likelihood.engine import Likelihood, even_thresholds
+from pccdsl._likelihood.invalid import InvalidRows
+from pccdsl._likelihood.problem import Problem
+
+_MENU = (0.0, 1.0, -1.0, 0.5, 0.1, -0.1, 0.01, -0.01, 1e-3, 1e-5, 3.0, -3.0, 10.0, -10.0, 100.0, -100.0, 1e4, -1e4, 1e7)
+_CONSTRAINED_MENU = (-12.0, -8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0)
+_RANDOM_TRIES = 60
+_MOST_SEARCHED = 40
+_ROUNDS = 3
+_BELOW_A_NORMAL_FIT = 2.5
+"""The mean log-likelihood of a normal distribution lies 1.42 below −ln sd. This allows about 1 more."""
+_LONG_VECTOR = 15
+
+Merit = tuple[int, float]
+
+
+def given_values(problem: Problem, init: Mapping[str, float]) -> dict[int, float]:
+    """What the user asked for: init() in params(), then from(), then the argument `init`."""
+    coefficients = problem.coefficients
+    given: dict[int, float] = {}
+    for block in coefficients.blocks:
+        if block.parameter.init is not None:
+            given |= dict(
+                zip(block.positions.ravel().tolist(), per_coefficient(block, "init", block.parameter.init), strict=True)
+            )
+    for name, (value, place) in [*problem.spec.start.items(), *((name, (value, None)) for name, value in init.items())]:
+        try:
+            given[coefficients.position(str(name))] = float(value)
+            if not math.isfinite(float(value)):
+                raise ValueError(f"the starting value of {name} is not a finite number")
+        except (ValueError, TypeError) as fault:
+            raise (place.error(str(fault)) if place else ModelError(f"init: {fault}")) from None
+    return {position: value for position, value in given.items() if position not in problem.transform.held}
+
+
+class Starts:
+    """Candidates are unconstrained vectors, each with the user's own starting values put in."""
+
+    def __init__(self, problem: Problem, likelihood: Likelihood, given: Mapping[int, float]) -> None:
+        self.problem, self.likelihood, self.given = problem, likelihood, given
+        self.rows_in_a_unit = len(problem.sample.weights) / len(problem.sampling_units()[0])
+        transform = problem.transform
+        scaled = transform.constrain(np.zeros(transform.size))
+        self.constants: list[int] = []
+        self.neutral = scaled.copy()
+        for block in problem.coefficients.blocks:
+            parameter, constants = block.parameter, block.positions[:, -1]
+            if parameter.ordered and not parameter.is_bounded and parameter.fixed is None:
+                scaled[constants] = problem.by_row.starting_thresholds(block, self.neutral)
+            self.constants += [position for position in constants if position in transform.free]
+        self.centre = inside(transform, scaled)
+
+    def _with_given(self, u: Unconstrained) -> Unconstrained:
+        if not self.given:
+            return u
+        values = self.problem.user_coefficients(u)
+        values[list(self.given)] = list(self.given.values())
+        for block in self.problem.coefficients.blocks:
+            positions = block.positions.ravel()
+            rest = [position for position in positions if position not in self.given]
+            if block.parameter.simplex and 0 < len(rest) < len(positions):
+                values[rest] *= (1 - values[positions].sum() + values[rest].sum()) / values[rest].sum()
+            if len(rest) < len(positions) and (fault := violation(block, values[positions])):
+                raise block.parameter.span.error(f"the starting values of '{block.parameter.name}' {fault}")
+        return self.problem.unconstrained(values)
+
+    def _merit(self, u: Unconstrained) -> Merit:
+        """Fewer impossible units first, then a higher mean log-likelihood."""
+        with np.errstate(all="ignore"):
+            scaled = self.problem.scaled(u)
+            values = self.likelihood.values(scaled)
+            valid = np.isfinite(values)
+            weights = self.likelihood.weights
+            faults = 0 if valid.all() else int((~valid).sum()) + self.problem.by_row.invalid_parts(scaled)
+            return -faults, float(weights[valid] @ values[valid] / weights.sum() / self.rows_in_a_unit)
+
+    def _patterns(self) -> Iterator[Unconstrained]:
+        yield self.centre
+        places = np.searchsorted(self.problem.transform.free, self.constants)
+        if not len(places):
+            return
+        # A long vector of hazards must move as one: no single element makes a clear gain.
+        long_vectors = [block.positions for block in self.problem.coefficients.blocks if block.shape[0] >= _LONG_VECTOR]
+        if long_vectors and (in_one := np.isin(self.constants, np.concatenate(long_vectors, axis=None))).any():
+            for value in (-3.0, 3.0, -6.0, 6.0):
+                u = self.centre.copy()
+                u[places[in_one]] = value
+                yield u
+        rising, by_vector = even_thresholds(len(places)), np.zeros(len(places))
+        for block in self.problem.coefficients.blocks:
+            in_block = np.isin(self.constants, block.positions)
+            by_vector[in_block] = (
+                self.problem.by_row.starting_thresholds(block, self.neutral)
+                if in_block.sum() == block.shape[0] > 1
+                else 0
+            )
+        shares = 1 / (1 + np.exp(-rising))
+        unit = np.where(by_vector == 0, 1.0, by_vector)
+        for values in (
+            by_vector,
+            -by_vector,
+            rising,
+            -rising,
+            unit,
+            1 / (len(places) + 1),
+            shares,
+            1.0,
+            0.5,
+            np.exp(rising),
+            1 - shares,
+        ):
+            u = self.centre.copy()
+            u[places] = values
+            yield u
+
+    def jittered(self, count: int) -> Iterator[Unconstrained]:
+        random = np.random.default_rng(20220158)
+        for number in range(count):
+            spread = (1.0, 0.3, 2.0, 1.0, 10.0, 0.03)[number % 6]
+            noise = random.normal(size=len(self.centre)) * spread
+            yield self._with_given(Unconstrained(self.centre + (np.abs(noise) if number % 4 == 3 else noise)))
+
+    def candidates(self) -> Iterator[Unconstrained]:
+        """The most promising first. The caller takes the first at which it can work."""
+        tried = []
+        if sizes := self.problem.shape.typical_sizes:
+            tried.append(self._to_the_size_of_the_outcome(sizes))
+            if tried[-1][0][0] == 0:
+                yield tried[-1][1]
+        for u in map(self._with_given, self._patterns()):
+            tried.append((self._merit(u), u))
+            if tried[-1][0] >= (0, -12.0):
+                yield u
+        best = max(tried, key=lambda attempt: attempt[0])
+        tried.append(self._coordinate_search(*best))
+        if tried[-1][0][0] == 0:
+            yield tried[-1][1]
+        scattered = [(self._merit(u), u) for u in self.jittered(_RANDOM_TRIES)]
+        tried += [*scattered, self._coordinate_search(*max(scattered, key=lambda attempt: attempt[0]))]
+        tried.sort(key=lambda attempt: attempt[0] if attempt[0][0] == 0 else (attempt[0][0], 0.0), reverse=True)
+        yield from (u for merit, u in tried if merit[0] == 0)
+        yield tried[0][1]
+
+    def _to_the_size_of_the_outcome(self, sizes: Sequence[float]) -> tuple[Merit, Unconstrained]:
+        """A constant may be a location, a scale or a rate, or the logarithm of one."""
+        transform, logs = self.problem.transform, [sign * math.log(abs(size)) for size in sizes for sign in (1, -1)]
+        menus = dict.fromkeys(np.searchsorted(transform.free, self.constants).tolist(), (*sizes, *logs, 1 / sizes[0]))
+        menus |= dict.fromkeys(range(len(transform.free), transform.size), tuple(logs))
+        start = self._with_given(self.centre)
+        # The last size is the outcome's spread. A start will do that fits about as well as a normal distribution.
+        return self._coordinate_search(self._merit(start), start, menus, -logs[-2] - _BELOW_A_NORMAL_FIT)
+
+    def _coordinate_search(
+        self,
+        merit: Merit,
+        u: Unconstrained,
+        menus: Mapping[int, Sequence[float]] | None = None,
+        enough: float = math.inf,
+    ) -> tuple[Merit, Unconstrained]:
+        """`menus` has the values to try for each coordinate. A mean log-likelihood of `enough` ends the search."""
+        free = len(self.problem.transform.free)
+        menus = menus or {position: _MENU if position < free else _CONSTRAINED_MENU for position in range(len(u))}
+        searched, last_gain = list(menus.items())[:_MOST_SEARCHED], -1
+        for turn, (position, menu) in enumerate(searched * _ROUNDS):
+            # Once the others have had their turn without a gain, a coordinate would only try the same points again.
+            if turn >= max(len(searched), last_gain + len(searched)):
+                break
+            for value in menu:
+                if merit >= (0, enough):
+                    return merit, u
+                trial = self._with_given(Unconstrained(np.where(np.arange(len(u)) == position, value, u)))
+                # Only a clear gain counts: a slight one would trade a neutral start for an extreme one.
+                if (trial_merit := self._merit(trial)) > (merit[0], merit[1] + 0.5 if merit[0] == 0 else math.inf):
+                    merit, u, last_gain = trial_merit, trial, turn
+        return merit, u
+
+
+def first_valid(problem: Problem, surface: Surface, starts: Starts) -> Point:
+    """Return the first of the candidates at which the model is valid, or else say why there is none."""
+    for u in starts.candidates():
+        point = surface.point(u)
+        if point.value > -math.inf and problem.admits(u):
+            return point
+    raise invalid_start_error(problem, u)
+
+
+def invalid_start_error(problem: Problem, u: Unconstrained) -> Error:
+    """Explain why the log-likelihood, or one of its derivatives, is not a finite number at `u`."""
+    table, distinct = problem.sample.selection.table, problem.distinct
+    with np.errstate(all="ignore"):
+        scaled = problem.scaled(u)
+        bad = problem.by_row.invalid_rows(scaled)
+        if not bad.any():
+            return _invalid_derivatives_error(problem, scaled)
+        first = problem.by_row.rows.take(slice(int(bad.argmax()), int(bad.argmax()) + 1))
+        flags = bad if distinct is None else bad[distinct]
+        error = problem.model.explain(InvalidRows(table, problem.outcome, flags, first, scaled))
+    place = table.place(int(flags.argmax()))
+    return error or ModelError(f"{place}: no starting values were found at which this row is possible; give init()")
+
+
+def _invalid_derivatives_error(problem: Problem, scaled: ScaledCoefficients) -> Error:
+    cause = "the log-likelihood has no finite derivatives at any starting values tried"
+    bad = np.asarray(~np.isfinite(problem.by_row.scores(scaled)).all(axis=0))
+    if not bad.any():
+        return ModelError(f"{cause}; give init()")
+    row = int((bad if problem.distinct is None else bad[problem.distinct]).argmax())
+    advice = problem.model.advice_on_derivatives(problem.outcome.take(np.array([row])))
+    return ModelError(f"{problem.sample.selection.table.place(row)}: {cause}; {advice}")
+
+
+def neutral_point(problem: Problem) -> Unconstrained:
+    """Return the unconstrained point from which every boundary is far."""
+    return Starts(problem, problem.likelihood, {}).centre

@@ -1,0 +1,1 @@
+"""A number's distribution at given coefficients: its probabilities, quantiles and mean."""

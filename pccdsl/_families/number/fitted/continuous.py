@@ -1,0 +1,217 @@
+"""The distribution of a continuous outcome from F alone, with the integral that gives its mean."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._expand.inputs import OUTCOME
+from pccdsl._families.number.expansion import NumberExpansion
+from pccdsl._families.number.fitted.distribution import Distribution, LogOdds, Mixture, log_between
+from pccdsl._families.number.fitted.roots import solve_rising
+from pccdsl._families.number.likelihood.rules import PANEL_NODES, panel_rule
+from pccdsl._likelihood.coordinates.coefficients import Block
+from pccdsl._likelihood.formulas.assembly import Slopes
+from pccdsl._likelihood.formulas.cells import CellsAt
+from pccdsl._likelihood.formulas.formula import Formula
+from pccdsl._likelihood.observations.rows import Rows
+
+_DISTANCES_TRIED = [
+    sign * 2.0 ** (power * direction) for power in range(60) for direction in (1, -1) for sign in (1, -1)
+]
+_END_SOUGHT_WITHIN = 100
+"""Times the distance from the median to a quartile."""
+
+
+class ContinuousDistribution(Distribution):
+    """The support is found from the formula. It runs outward from an anchor for as long as F is valid and rises."""
+
+    step = 0.0
+
+    def __init__(
+        self,
+        expansion: NumberExpansion,
+        log_odds: Formula,
+        density: Formula,
+        blocks: Sequence[Block],
+        rows: Rows,
+        coefficients: Floats,
+    ) -> None:
+        self.formula, self.density, self.blocks, self.rows = log_odds, density, blocks, rows
+        self.support, self.typical = expansion.support, expansion.typical or (1.0, 0.5, 1.5)
+        self.spread = (self.typical[2] - self.typical[1]) or abs(self.typical[0]) or 1.0
+        self.predictors, self.all_rows = rows.predictors(blocks, coefficients), np.arange(rows.count)
+
+    def as_written(self, row: Indices, y: Floats) -> Floats:
+        """The log-odds, and NaN where F is not between 0 and 1, or falls."""
+        cells = CellsAt(self.formula, self.rows, row, {OUTCOME: y})
+        return cells.jets(self.predictors, 0).value if len(row) else np.zeros(0)
+
+    @cached_property
+    def _anchors(self) -> tuple[Floats, Floats]:
+        """For each row a value at which F is valid, and the log-odds there."""
+        anchors, log_odds = np.full((2, self.rows.count), np.nan)
+        others = [origin + self.spread * distance for distance in _DISTANCES_TRIED for origin in (self.typical[0], 0)]
+        for y in (*self.typical, *others):
+            if not len(row := np.flatnonzero(np.isnan(log_odds))):
+                break
+            if self.support[0] <= y <= self.support[1]:
+                anchors[row], log_odds[row] = y, self.as_written(row, np.full(len(row), y))
+        return anchors, log_odds
+
+    @property
+    def is_valid(self) -> Flags:
+        return ~np.isnan(self._anchors[1])
+
+    def log_odds(self, row: Indices, y: Floats) -> Floats:
+        anchors, at_anchors = (values[row] for values in self._anchors)
+        is_inside = np.isfinite(y) & (y >= self.support[0]) & (y <= self.support[1])
+        if is_inside.all():
+            values = self.as_written(row, y)
+        else:
+            values = np.full(len(row), np.nan)
+            values[is_inside] = self.as_written(row[is_inside], y[is_inside])
+        is_beyond = np.isnan(values) | (np.isinf(values) & np.isfinite(at_anchors))
+        return np.where(np.isnan(at_anchors) | np.isnan(y), np.nan, np.where(is_beyond, (y - anchors) * np.inf, values))
+
+    def _gradients(self, row: Indices, y: Floats, weights: Floats) -> Floats:
+        """Rows × coefficients of Σ weights × F(y)."""
+        inside = np.isfinite(y) & (y >= self.support[0]) & (y <= self.support[1])
+        slopes = Slopes(self.blocks, self.rows, by_row=True)
+        if inside.any():
+            cells = CellsAt(self.formula, self.rows, row[inside], {OUTCOME: y[inside]})
+            jets = cells.jets(self.predictors, 1)
+            factors = weights[inside] * scipy.special.expit(jets.value) * scipy.special.expit(-jets.value)
+            for slot, first in enumerate(jets.first):
+                slopes.add(cells, slot, np.where(np.abs(factors) > 1e-300, factors * first, 0))
+        return slopes.finish().T
+
+    def cdf_gradients(self, y: Floats) -> Floats:
+        return self._gradients(self.all_rows, y, np.ones(len(y)))
+
+    def densities(self, y: Floats) -> Floats:
+        cells = CellsAt(self.density, self.rows, self.all_rows, {OUTCOME: y})
+        logs = cells.jets(self.predictors, 0).value
+        return np.where(np.isfinite(self.log_odds(self.all_rows, y)), np.exp(logs), 0)
+
+    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
+        return solve_rising(log_odds, unit, targets, self._anchors[0][unit], self.spread, tolerance)
+
+    def means(self, lower: Floats, upper: Floats) -> Floats:
+        return self._integrated(lower, upper)[0]
+
+    def means_and_gradients(self) -> tuple[Floats, Floats]:
+        count = self.rows.count
+        means, medians, areas = self._integrated(np.full(count, -np.inf), np.full(count, np.inf))
+        row, side = areas.owner % count, np.where(areas.owner < count, -1, 1)
+        return means, -self._gradients(row, medians[row] + side * areas.distances, areas.weights)
+
+    def _integrated(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Areas]:
+        """The means, the medians, and the areas: those below all medians, then those above."""
+        each_row = Mixture(self, np.ones((1, self.rows.count)))
+        low, median, high = (each_row.quantiles_between(lower, upper, level) for level in (0.25, 0.5, 0.75))
+        row, side = np.tile(self.all_rows, 2), np.repeat([-1.0, 1.0], self.rows.count)
+        at_lower, at_upper = self.ends(self.all_rows, lower, upper)
+        log_total = log_between(at_lower, at_upper)
+
+        def tail(owner: Indices, distances: Floats) -> Floats:
+            own, is_upper = row[owner], side[owner] > 0
+            here = self.log_odds(own, median[own] + side[owner] * distances)
+            logs = log_between(np.where(is_upper, here, at_lower[own]), np.where(is_upper, at_upper[own], here))
+            return np.exp(logs - log_total[own])
+
+        # Where a quarter of the probability lies on one point, the data's spread must serve.
+        scale = np.concatenate([median - low, high - median])
+        scale = np.where(
+            np.isfinite(high - low)[row] & (lower < upper)[row], np.where(scale > 0, scale, self.spread), 0
+        )
+        limits = np.concatenate([np.maximum(lower, self.support[0]), np.minimum(upper, self.support[1])])
+        reach = np.minimum(side * (limits - median[row]), self._reach(row, median[row], side * scale))
+        areas = areas_under(tail, scale, reach)
+        below, above = areas.values.reshape(2, -1)
+        return np.where(np.isfinite(high - low), median - below + above, high + low), median, areas
+
+    def _reach(self, row: Indices, origin: Floats, step: Floats) -> Floats:
+        """How far the support goes in the direction of the step; infinite unless it ends nearby."""
+        reach, far = np.full(len(row), np.inf), origin + _END_SOUGHT_WITHIN * step
+        ends = np.flatnonzero(np.isinf(self.log_odds(row, far)) & (step != 0))
+        # Most supports that end do so at 0, which saves the search.
+        is_zero = (origin * far < 0)[ends] & np.isinf(self.log_odds(row[ends], 0.0 * origin[ends]))
+        is_zero &= np.isfinite(self.log_odds(row[ends], 1e-12 * origin[ends]))
+        reach[ends[is_zero]], ends = np.abs(origin[ends[is_zero]]), ends[~is_zero]
+        inside, outside = origin[ends], far[ends]
+        for _ in range(48 if len(ends) else 0):
+            middle = (inside + outside) / 2
+            is_inside = np.isfinite(self.log_odds(row[ends], middle))
+            inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
+        reach[ends] = np.abs(inside - origin[ends])
+        return reach
+
+
+# The area under a falling tail, ∫ P(beyond d) dd. The mean is the median, plus one such area and less another.
+#
+# The variable of integration grows like ln d, and like −ln(reach − d) toward an end of the support. So a power of d
+# there, or a heavy tail, becomes an exponential. Panels are added until the integrand has died away, and halved where
+# the rule cannot follow it.
+
+_EDGES = np.array([0.0, 1.2, 2.6, 5.0, 10.0, 18.0, 30.0, 50.0, 90.0, 160.0, 280.0, 450.0])
+_FAR_OUT = 160.0
+"""An integrand that has not begun to fall by then diverges."""
+_WEIGHTS, _CHECK = panel_rule(PANEL_NODES, 2 * np.eye(len(PANEL_NODES))[0])
+_ROUGHNESS = 2e-9
+"""Of the last coefficients. For a smooth integrand the error is near its square."""
+_MOST_PANELS = 400
+
+
+@dataclass(frozen=True)
+class Areas:
+    """Each is Σ `weights` × tail(`distances`) over its own nodes: infinite if it diverges, and NaN if it may."""
+
+    values: Floats
+    owner: Indices
+    distances: Floats
+    weights: Floats
+
+
+def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach: Floats) -> Areas:
+    """Each tail falls to about a half within its `scale`, and is 0 beyond its `reach`, which may be infinite."""
+    totals, used, ratio = np.zeros(len(scale)), np.zeros(len(scale)), scale / reach
+    owner = np.flatnonzero((reach > 0) & (scale > 0))
+    start, end = np.zeros(len(owner)), np.full(len(owner), _EDGES[1])
+    is_outermost, nodes = np.ones(len(owner), bool), [(owner[:0], start[:0], start[:0])]
+    while len(owner):
+        half = (end - start)[:, None] / 2
+        growth = np.exp(start[:, None] + half * (1 + PANEL_NODES))
+        damping = 1 + ratio[owner, None] * growth
+        distances = scale[owner, None] * (growth - 1) / damping
+        slopes = (scale * (1 + ratio))[owner, None] * growth / damping**2
+        cells = np.repeat(owner, len(PANEL_NODES))
+        heights = tail(cells, distances.ravel()).reshape(growth.shape) * slopes
+        sums = half[:, 0] * (heights @ _WEIGHTS)
+        size = np.maximum(np.maximum(scale, totals)[owner], sums)
+        is_rough = half[:, 0] * np.abs(heights @ _CHECK).sum(axis=1) > _ROUGHNESS * size
+        kept = np.repeat(~is_rough, len(PANEL_NODES))
+        nodes.append((cells[kept], distances.ravel()[kept], (half * slopes * _WEIGHTS).ravel()[kept]))
+        totals += np.bincount(owner[~is_rough], sums[~is_rough], len(totals))
+        used += np.bincount(owner, minlength=len(totals))
+        goes_on = is_outermost & (heights[:, -1] > 1e-14 * size)
+        is_large = goes_on & (heights[:, -1] > 1e-9 * size)
+        totals[owner[is_large & (end == _EDGES[-1])]] = np.nan
+        totals[owner[is_large & (end >= _FAR_OUT) & (heights[:, -1] > 0.999 * heights[:, 0])]] = np.inf
+        # So far out, a tail that drops to 0 at once has only run out of digits.
+        is_lost = (start >= _EDGES[5]) & (heights[:, -1] == 0) & (heights[:, 0] > 1e-8 * size) & np.isinf(reach[owner])
+        totals[owner[is_lost | (used[owner] > _MOST_PANELS)]] = np.nan
+        is_rough, goes_on = (flags & np.isfinite(totals[owner]) for flags in (is_rough, goes_on & (end < _EDGES[-1])))
+        middle, further = ((start + end) / 2)[is_rough], _EDGES[np.searchsorted(_EDGES, end[goes_on]) + 1]
+        owner = np.concatenate([owner[is_rough], owner[is_rough], owner[goes_on]])
+        start, end = (
+            np.concatenate([start[is_rough], middle, end[goes_on]]),
+            np.concatenate([middle, end[is_rough], further]),
+        )
+        is_outermost = np.arange(len(owner)) >= 2 * len(middle)
+    return Areas(totals, *map(np.concatenate, zip(*nodes, strict=True)))

@@ -1,0 +1,94 @@
+"""The distribution of a count, by summing its mass."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._families.number.expansion import NumberExpansion
+from pccdsl._families.number.fitted.distribution import Distribution, LogOdds
+from pccdsl._families.number.likelihood.continuous import SignedSum
+from pccdsl._families.number.likelihood.masses import Masses
+from pccdsl._families.number.likelihood.sums import HIGHEST_COUNT, Nodes, Summation, log_sums
+
+TOTAL_TOLERANCE = 1e-6
+
+
+class CountDistribution(Distribution):
+    step = 1.0
+
+    def __init__(self, expansion: NumberExpansion, masses: Masses) -> None:
+        self.masses, (self.lowest, self.highest), self.all_rows = (
+            masses,
+            expansion.support,
+            np.arange(masses.rows.count),
+        )
+
+    def _summation(self, lower: Floats | float, upper: Floats | float, expected: Floats | float) -> Summation:
+        ones = np.ones(len(self.all_rows))
+        first, last = np.maximum(lower, self.lowest) * ones, np.minimum(upper, self.highest) * ones
+        return self.masses.summation(self.all_rows, first, last, (1 - TOTAL_TOLERANCE / 100) * expected * ones)
+
+    @cached_property
+    def _whole(self) -> Summation:
+        return self._summation(-np.inf, np.inf, 1.0)
+
+    @property
+    def totals(self) -> Floats:
+        return np.asarray(np.exp(self._whole.logs))
+
+    @cached_property
+    def is_valid(self) -> Flags:
+        # Up to the highest count that is tried, a very heavy tail may not have brought all that it has.
+        return np.asarray(np.abs(self.totals - 1) < np.where(self._whole.is_cut_short, 1e-3, TOTAL_TOLERANCE))
+
+    def log_odds(self, row: Indices, y: Floats) -> Floats:
+        y = np.floor(y)
+        values = np.where(y < self.lowest, -np.inf, np.where(y >= min(self.highest, HIGHEST_COUNT), np.inf, np.nan))
+        if (inside := np.isnan(values) & ~np.isnan(y)).any():
+            values[inside] = np.subtract(*self.masses.log_tails(row[inside], y[inside]))
+        return np.where(self.is_valid[row], values, np.nan)
+
+    def cdf_gradients(self, y: Floats) -> Floats:
+        """From the smaller tail."""
+        log_odds, y, size = self.log_odds(self.all_rows, y), np.floor(y), len(self.masses.coefficients)
+        row, is_upper = np.flatnonzero(np.isfinite(log_odds)), log_odds > 0
+        first, last = np.where(is_upper, y + 1, self.lowest), np.where(is_upper, self.highest, y)
+        tails = SignedSum(self.masses.parts(row, first[row], last[row], 1.0, 1), len(y), size)
+        return np.asarray((tails.scores() * np.exp(tails.values) * np.where(is_upper, -1, 1)).T)
+
+    def densities(self, y: Floats) -> Floats:
+        return np.full(len(y), np.nan)
+
+    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
+        below, above = np.full(len(unit), self.lowest - 1), np.full(len(unit), np.inf)
+        while len(open_ := np.flatnonzero((above - below > 1) & (below < HIGHEST_COUNT))):
+            low, high = below[open_], above[open_]
+            trial = np.where(np.isinf(high), 2 * low - self.lowest + 3, np.floor((low + high) / 2))
+            # A formula that is no longer a number has passed its last count. The slack settles a tie.
+            is_short = log_odds(unit[open_], trial) < targets[open_] - 1e-12
+            below[open_], above[open_] = np.where(is_short, trial, low), np.where(is_short, high, trial)
+        return np.where(above < HIGHEST_COUNT, above, np.inf)
+
+    def means(self, lower: Floats, upper: Floats) -> Floats:
+        if (lower <= self.lowest).all() and (upper >= self.highest).all():
+            return self._means(self._whole)
+        above = np.exp(-np.logaddexp(0, self.log_odds(self.all_rows, lower - 1)))
+        return self._means(self._summation(lower, upper, np.where(np.isinf(upper), above, 0)))
+
+    def _means(self, summation: Summation) -> Floats:
+        nodes = summation.nodes
+        means = np.exp(
+            log_sums(nodes.owner, summation.terms + np.log(nodes.counts), len(self.all_rows)) - summation.logs
+        )
+        return np.where(self.is_valid & ~summation.is_cut_short, means, np.nan)
+
+    def means_and_gradients(self) -> tuple[Floats, Floats]:
+        means, gradients = self._means(self._whole), np.zeros((len(self.all_rows), len(self.masses.coefficients)))
+        if (is_positive := means > 0).any():
+            nodes = self._whole.nodes.of_owners(is_positive)
+            weighted = Nodes(nodes.owner, nodes.counts, nodes.log_weights + np.log(nodes.counts))
+            gradients[is_positive] = self.masses.terms(np.flatnonzero(is_positive), weighted, 1).scores().T
+        return means, gradients * means[:, None]

@@ -1,0 +1,93 @@
+"""What can be proved from the way in which F or a mass is written. In each case, False means only "not known"."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+from pccdsl._expand import structure
+from pccdsl._expand.build import Expr
+from pccdsl._expand.structure import Signs, factors_of
+from pccdsl._expand.symbols import Symbols
+from pccdsl._families.number.expansion import NumberExpansion
+from pccdsl._families.number.formulas.algebra import Dependence, call, inverse, is_reciprocal, minus, name_of, product
+
+_CONTINUOUS = (
+    *("normal", "invlogit", "invcloglog", "logistic", "cauchy", "t"),
+    *("exponential", "weibull", "gammap", "chi2", "ibeta"),
+)
+"""The functions that rise without a jump from 0 to 1 in their last argument."""
+_MASSES = ("poissonp", "binomialp", "nbinomialp")
+"""The functions that sum to 1 over their second argument."""
+
+
+def is_a_distribution(expansion: NumberExpansion) -> bool:
+    """Whether the formula is one of the language's own distributions, over its whole support.
+
+    A continuous one may be that of a rising function of y, such as (ln y − m)/s with s positive.
+    """
+    written, holds_y, signs = expansion.written, Dependence(expansion.y), Signs(expansion.symbols)
+    if sum(map(holds_y, written.args)) != 1:
+        return False
+    if expansion.is_count:
+        return name_of(written) in _MASSES and written.args[1] == expansion.y and expansion.support == (0, math.inf)
+
+    def rises_without_limit(part: Expr) -> bool:
+        """Whether it takes every real value, in rising order."""
+        if part == expansion.y:
+            return True
+        inner, others = list(filter(holds_y, part.args)), [each for each in part.args if not holds_y(each)]
+        keeps_order = part.is_Add or name_of(part) == "ln" or (part.is_Mul and all(map(signs.is_positive, others)))
+        return len(inner) == 1 and keeps_order and rises_without_limit(inner[0])
+
+    is_whole = expansion.support == (-math.inf, math.inf)
+    return is_whole and name_of(written) in _CONTINUOUS and rises_without_limit(written.args[-1])
+
+
+def is_normal_in_effects(expansion: NumberExpansion) -> bool:
+    """Whether F is Φ(a(y) + b′z) in the random effects z, with b free of y. Then its density is normal in z."""
+    if expansion.is_count or name_of(expansion.written) != "normal":
+        return False
+    symbols, (argument,) = expansion.symbols, expansion.written.args
+    effects = {symbol for symbol, key in symbols.inputs.items() if key.reading == "effect"}
+    slope = [factor for factor in factors_of(expansion.density) if factor != call("normalden", argument, 0, 1)]
+    return structure.degree(argument, effects, symbols) == 1 and not structure.degree(product(*slope), effects, symbols)
+
+
+def is_location_and_scale(distribution: Expr, symbols: Symbols, constants: Collection[Expr]) -> bool:
+    """Whether the model has one maximum only. `constants` are the predictors that have no variables.
+
+    Let F be G((g(y) − location)/scale), where the density of G is log-concave, the location is linear in the
+    coefficients, and the scale is one number. Then the log-likelihood is concave in location/scale and 1/scale, under
+    any censoring (Burridge 1981). Truncation spoils that.
+    """
+    standardised = _standardised(distribution)
+    if standardised is None:
+        return False
+    factors = [factor for factor in factors_of(standardised) if symbols.holds_parameter(factor)]
+    scales = [factor for factor in factors if _core(factor) in constants]
+    others = [factor for factor in factors if factor not in scales]
+    if len(scales) > 1 or len(others) != 1 or any(_core(scale) in symbols.symbols_in(others[0]) for scale in scales):
+        return False
+    return structure.degree(others[0], set(symbols.equations), symbols) == 1
+
+
+def _standardised(distribution: Expr) -> Expr | None:
+    """G's argument."""
+    match name_of(distribution), distribution.args:
+        case "normal" | "invlogit" | "invcloglog", (argument,):
+            return argument
+        case "logistic", (location, scale, y):
+            return product(minus(y, location), inverse(scale))
+        case "weibull", (shape, scale, start, y) if name_of(scale) == "exp" and start.is_Number:
+            return product(minus(call("ln", y), scale.args[0]), shape)
+        case "exponential", (scale, y) if name_of(scale) == "exp":
+            return minus(call("ln", y), scale.args[0])
+    return None
+
+
+def _core(factor: Expr) -> Expr:
+    """What is left of s, 1/s or exp(s) without the functions, which only turn or stretch its range."""
+    while is_reciprocal(factor) or name_of(factor) == "exp":
+        factor = factor.args[0]
+    return factor

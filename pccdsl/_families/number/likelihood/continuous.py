@@ -1,0 +1,120 @@
+"""The formulas that follow from F, and the fast form of a likelihood with cdf()."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pccdsl import _limits
+from pccdsl._arrays import Floats, Indices
+from pccdsl._expand import build
+from pccdsl._expand.build import Expr
+from pccdsl._expand.functions import Function, entry_of
+from pccdsl._expand.inputs import OUTCOME
+from pccdsl._families.number.expansion import NumberExpansion
+from pccdsl._families.number.formulas.algebra import call, substituted
+from pccdsl._families.number.formulas.tails import Tails
+from pccdsl._families.number.likelihood.events import by_kind
+from pccdsl._families.number.likelihood.jax_form import UPPER_END
+from pccdsl._families.number.outcomes import Observations
+from pccdsl._likelihood.engine import Terms
+from pccdsl._likelihood.formulas.assembly import Totals
+from pccdsl._likelihood.formulas.cells import CellsAt
+from pccdsl._likelihood.formulas.formula_set import FormulaSet, LogSumChunk
+from pccdsl._likelihood.observations.rows import Rows
+
+_IF_PROBABILITY = Function("if_probability", "p", None, log="log_if_probability", takes_infinity=True)
+_BETWEEN = Function("between", "lower upper tail_lower tail_upper", None, log="log_between", takes_infinity=True)
+_LOG_ODDS = Function("log_odds", "log log_tail log_density", None, "log_odds_if_rising", takes_infinity=True)
+
+
+def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
+    """One for each kind of row in `by_kind`; and the log-odds of Y ≤ y."""
+    written, y, upper_end = expansion.written, expansion.y, expansion.symbols.observed(UPPER_END.column)
+    with _limits.room_to_recurse():
+        tails = Tails(y, expansion.symbols)
+        below, above = tails.lower(written), tails.upper(written)
+        # Without this factor, the density 1/θ of F = y/θ would rise without limit as θ falls below y.
+        is_sure = written.is_Function and entry_of(written).log_tail
+        guard = [] if is_sure else [build.apply(_IF_PROBABILITY, [below])]
+        logs = [call("ln", tail) for tail in (below, above)]
+        at_upper_end = [substituted(expression, y, upper_end) for expression in (*logs, *guard)]
+        between = build.apply(_BETWEEN, [logs[0], at_upper_end[0], logs[1], at_upper_end[1]])
+        kinds = [expansion.density, below, above, build.multiply([between, *at_upper_end[2:]])]
+        log_odds = build.apply(_LOG_ODDS, [*logs, call("ln", expansion.density)])
+        return [build.multiply([kind, *guard]) for kind in kinds], log_odds
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousChunk:
+    span: slice
+    count: int
+    events: Sequence[tuple[float, LogSumChunk]]
+    """What was observed, and with the sign −1 the window in which it could be."""
+
+    @staticmethod
+    def of(span: slice, rows: Rows, seen: Observations, expressions: FormulaSet) -> ContinuousChunk:
+        events = []
+        for sign, lower, upper in ((1.0, seen.lower, seen.upper), (-1.0, seen.floor, seen.ceiling)):
+            cells = [
+                CellsAt(formula, rows, row, {OUTCOME: y, UPPER_END: upper_end})
+                for formula, (row, y, upper_end) in zip(expressions.formulas, by_kind(lower, upper), strict=True)
+                if len(row)
+            ]
+            events += [(sign, expressions.chunk(span, rows, cells))] if cells else []
+        return ContinuousChunk(span, rows.count, events)
+
+    def at(self, coefficients: Floats, with_derivatives: bool) -> SignedSum:
+        parts = [SignedPart(slice(None), sign, chunk.at(coefficients, with_derivatives)) for sign, chunk in self.events]
+        return SignedSum(parts, self.count, len(coefficients))
+
+
+# A chunk's rows as a signed sum of parts, such as the outcome's probability less that of the truncation.
+
+
+class SignedPart(NamedTuple):
+    rows: slice | Indices
+    sign: float
+    terms: Terms
+
+
+class SignedSum:
+    """A row that is in no part has the log-likelihood 0."""
+
+    def __init__(self, parts: Sequence[SignedPart], rows: int, coefficients: int) -> None:
+        self.parts, self.shape, self.values = parts, (coefficients, rows), np.zeros(rows)
+        for part in parts:
+            self.values[part.rows] += part.sign * part.terms.values
+
+    def scores(self) -> Floats:
+        scores = np.zeros(self.shape)
+        for part in self.parts:
+            scores[:, part.rows] += part.sign * part.terms.scores()
+        return scores
+
+    def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
+        for part in self.parts:
+            part.terms.add_derivatives(totals, weights[part.rows], sign * part.sign)
+
+
+class Complement:
+    """ln(1 − P), from the terms of ln P."""
+
+    def __init__(self, of: Terms) -> None:
+        self.of, self.values = of, log_complement(of.values)
+        self.odds = np.exp(of.values - self.values)
+
+    def scores(self) -> Floats:
+        return -self.odds * self.of.scores()
+
+    def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
+        self.of.add_derivatives(totals, weights * self.odds, -sign)
+        scores = self.of.scores() * np.sqrt(weights * self.odds * (1 + self.odds))
+        totals.half_hessian -= (0.5 * sign) * (scores @ scores.T)
+
+
+def log_complement(logs: Floats) -> Floats:
+    return np.where(logs > -0.7, np.log(-np.expm1(logs)), np.log1p(-np.exp(logs)))

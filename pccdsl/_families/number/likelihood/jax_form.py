@@ -1,0 +1,100 @@
+"""The likelihood of a number as a pure JAX function. `to_jax()` copies from this file.
+
+`ends` are each row's lower and upper end, and the floor and the ceiling of its truncation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pccdsl._arrays import Array
+from pccdsl._expand.inputs import OUTCOME, Input
+from pccdsl._families.number.likelihood.events import by_kind
+from pccdsl._families.number.likelihood.rules import (
+    SUMMED_DIRECTLY,
+    least_tail_by_complement,
+    rounding_of_masses,
+    rule_for_counts,
+    runs,
+)
+from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate
+from pccdsl._lower.numerics.arithmetic import ln, log_complement
+
+UPPER_END = Input("upper end", "response")
+
+
+def logs_in(
+    formula: JaxFormula, at: Sequence[Array], inputs: Inputs, dtype: Any, row: Any, y: Any, end: Any = None
+) -> Array:
+    """Of one formula in these rows, each time with its own y."""
+    own = {OUTCOME: y, UPPER_END: end}
+    taken = {key: own[key] if key in own else jnp.asarray(inputs[key], dtype)[row] for key in formula[-1]}
+    at = [values if values.shape[1] == 1 else values[:, row] for values in at]
+    mantissas, logs = evaluate([formula], at, taken, len(row), dtype)
+    return logs[0] + ln(mantissas[0])
+
+
+def continuous_logliks(
+    formulas: Sequence[JaxFormula], ends: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
+) -> Array:
+    logliks = jnp.zeros(len(ends[0]), dtype)
+    for sign, (lower, upper) in ((1, ends[:2]), (-1, ends[2:])):
+        for formula, (row, y, upper_end) in zip(formulas, by_kind(lower, upper), strict=True):
+            if len(row):
+                logliks = logliks.at[row].add(sign * logs_in(formula, at, inputs, dtype, row, y, upper_end))
+    return logliks
+
+
+def count_logliks(
+    formula: JaxFormula, lowest: float, ends: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
+) -> Array:
+    log_mass, logliks = partial(logs_in, formula, at, inputs, dtype), jnp.zeros(len(ends[0]), dtype)
+    for sign, (lower, upper) in ((1, ends[:2]), (-1, ends[2:])):
+        lower = np.maximum(lower, lowest)
+        if len(row := np.flatnonzero(np.isfinite(upper))):
+            logliks = logliks.at[row].add(sign * log_runs(log_mass, row, lower[row], upper[row]))
+        # With one term before it, a tail is as exact as that term.
+        for is_short in (True, False):
+            if len(row := np.flatnonzero(np.isinf(upper) & (lower > lowest) & ((lower == lowest + 1) == is_short))):
+                rest = log_runs(log_mass, row, np.full(len(row), lowest), lower[row] - 1)
+                tails = log_complement(rest) if is_short else log_tails_from(log_mass, row, lower[row], rest)
+                logliks = logliks.at[row].add(sign * tails)
+    return logliks
+
+
+def log_runs(log_mass: Callable[[Any, Any], Array], row: Any, first: Any, last: Any) -> Array:
+    run, counts = runs(first, last)
+    return log_segments(log_mass(row[run], counts), run, len(row))
+
+
+def log_segments(logs: Array, segment: Any, count: int) -> Array:
+    if len(segment) == count:
+        return logs
+    top = jax.ops.segment_max(jax.lax.stop_gradient(logs), segment, count)
+    top = jnp.where(jnp.isinf(top), 0.0, top)
+    return top + ln(jax.ops.segment_sum(jnp.exp(logs - top[segment]), segment, count))
+
+
+def log_tails_from(log_mass: Callable[[Any, Any], Array], row: Any, first: Any, rest: Array) -> Array:
+    """As the fast form has them, but on fixed panels: a shape in JAX cannot depend on the coefficients."""
+    offsets, weights = [np.arange(2.0 * SUMMED_DIRECTLY)], [np.ones(2 * SUMMED_DIRECTLY)]
+    for length in (SUMMED_DIRECTLY * 2**doublings for doublings in range(1, 15)):
+        in_panel, of_panel, _ = rule_for_counts(length)
+        offsets, weights = [*offsets, length + in_panel], [*weights, of_panel]
+    counts = first[:, None] + np.concatenate(offsets)
+    owner = np.repeat(np.arange(len(row)), counts.shape[1])
+    # Beyond its own last count a formula may not be a number, and that must not reach a derivative.
+    is_usable = jnp.isfinite(jax.lax.stop_gradient(log_mass(row[owner], counts.ravel())))
+    logs = log_mass(row[owner], jnp.where(is_usable, counts.ravel(), first[owner]))
+    logs += jnp.asarray(np.tile(np.log(np.concatenate(weights)), len(row)), logs.dtype)
+    summed = log_segments(jnp.where(is_usable, logs, -jnp.inf), owner, len(row))
+    complement = -jnp.expm1(rest)
+    agrees = jnp.abs(jnp.exp(summed) - complement) <= rounding_of_masses(first, float(np.finfo(rest.dtype).eps))
+    is_summed = agrees & (complement < least_tail_by_complement(first))
+    return jnp.where(is_summed, summed, log_complement(jnp.where(is_summed, -1.0, rest)))

@@ -1,0 +1,144 @@
+"""Sums of a mass over runs of counts, however long, also without end.
+
+Short runs are summed term by term. Beyond that the mass is smooth from one count to the next, so a panel needs only
+20 of its counts, and is halved where those cannot follow it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._families.number.likelihood.rules import SUMMED_DIRECTLY, rounding_of_masses, rule_for_counts, runs
+
+HIGHEST_COUNT = 2.0**40
+_NEGLIGIBLE = -40.0
+"""The logarithm of a share of the sum."""
+_MOST_HALVINGS = 2000
+
+LogMass = Callable[[Indices, Floats], Floats]
+"""From the number of a sum and a count to the logarithm of the mass."""
+
+_rule = cache(rule_for_counts)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Sum number `owner` has the term exp(`log_weights`) × mass(`counts`)."""
+
+    owner: Indices
+    counts: Floats
+    log_weights: Floats
+
+    def of_owners(self, chosen: Flags) -> Nodes:
+        """With the sums numbered anew."""
+        kept = chosen[self.owner]
+        return Nodes((np.cumsum(chosen) - 1)[self.owner[kept]], self.counts[kept], self.log_weights[kept])
+
+
+def term_by_term(first: Floats, last: Floats) -> Nodes:
+    owner, counts = runs(first, last)
+    return Nodes(owner, counts, np.zeros(len(owner)))
+
+
+def log_sums(owner: Indices, logs: Floats, size: int) -> Floats:
+    top = np.full(size, -np.inf)
+    np.fmax.at(top, owner, logs)
+    top[np.isinf(top)] = 0
+    return np.asarray(top + np.log(np.bincount(owner, np.exp(logs - top[owner]), size)))
+
+
+class Summation:
+    """`logs` are the sums from `first` to `last`, and `nodes` and `terms` what they are made of.
+
+    A sum without end goes on until its terms are negligible and it has reached `expected`, since a mixture may have
+    more to come. It leaves out what is not a number, as a formula may be beyond its own last count. `is_cut_short`
+    marks one whose terms, times their counts, had not died away by the highest count.
+    """
+
+    def __init__(self, log_mass: LogMass, first: Floats, last: Floats, expected: Floats | None = None) -> None:
+        self._log_mass, self._size, self._is_open = log_mass, len(first), np.isinf(last)
+        self._found: list[tuple[Indices, Floats, Floats, Floats]] = []
+        self._halvings, self.logs = np.zeros(len(first)), np.full(len(first), -np.inf)
+        self.is_cut_short = np.zeros(len(first), bool)
+        expected = np.zeros(len(first)) if expected is None else expected
+        # What is known of each sum's size beforehand saves resolving the foothills.
+        self._floor = np.log(np.maximum(expected, 0))
+        if len(long := np.flatnonzero(~self._is_open & (last - first >= SUMMED_DIRECTLY))):
+            self._floor[long] = np.nan_to_num(log_mass(long, last[long]), nan=-np.inf, neginf=-np.inf)
+        position, active, size = first.astype(float), np.flatnonzero(first <= last), 16.0
+        while len(active):
+            left = last[active] - position[active] + 1
+            length = np.where(left <= SUMMED_DIRECTLY, left, np.minimum(size, 2 ** np.floor(np.log2(left))))
+            moment = self._add(active, position[active], length) + np.log(position[active] + length)
+            position[active] += length
+            share = moment - self.logs[active] - np.log1p(first[active])
+            has_died = ~(share > _NEGLIGIBLE) & ~(np.exp(self.logs[active]) < expected[active])
+            is_at_limit = position[active] > HIGHEST_COUNT
+            self.is_cut_short[active] = is_at_limit & (share > -18)
+            is_done = np.where(self._is_open[active], has_died | is_at_limit, position[active] > last[active])
+            active, size = active[~is_done & ~np.isnan(self.logs[active])], 2 * size
+        nothing = (np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0))
+        owner, counts, log_weights, self.terms = map(np.concatenate, zip(nothing, *self._found, strict=True))
+        self.nodes = Nodes(owner, counts, log_weights)
+
+    def _add(self, owner: Indices, start: Floats, length: Floats) -> Floats:
+        """One panel for each of these sums. Gives the logarithm of what they added."""
+        added, asked = np.full(self._size, -np.inf), owner
+        while len(owner):
+            is_rough = np.zeros(len(owner), bool)
+            if (is_short := length <= SUMMED_DIRECTLY).any():
+                run, counts = runs(start[is_short], (start + length - 1)[is_short])
+                cells = owner[is_short][run]
+                self._keep(cells, counts, np.zeros(len(run)), self._log_mass(cells, counts), added)
+            for size in np.unique(length[~is_short]):
+                alike = length == size
+                is_rough[alike] = self._try_rule(owner[alike], start[alike], int(size), added)
+            self._halvings += np.bincount(owner[is_rough], minlength=self._size)
+            self.logs[self._halvings > _MOST_HALVINGS] = np.nan
+            is_rough &= ~np.isnan(self.logs[owner])
+            owner, start, length = owner[is_rough], start[is_rough], length[is_rough] / 2
+            owner, start, length = np.tile(owner, 2), np.concatenate([start, start + length]), np.tile(length, 2)
+        return added[asked]
+
+    def _try_rule(self, owner: Indices, start: Floats, length: int, added: Floats) -> Flags:
+        """Keeps the panels that the rule can follow, and marks the others."""
+        offsets, weights, check = _rule(length)
+        cells, counts = np.repeat(owner, len(offsets)), start[:, None] + offsets
+        as_found = self._log_mass(cells, counts.ravel()).reshape(counts.shape)
+        logs = np.where(as_found < np.inf, as_found, -np.inf)
+        top = logs.max(axis=1)
+        np.fmax.at(self._floor, owner, top)
+        scale = np.fmax(self._floor, self.logs)[owner]
+        sizes = np.exp(logs - scale[:, None]) * length
+        allowed = 1e-13 + rounding_of_masses(start + length, np.finfo(float).eps) * sizes.max(axis=1)
+        is_followed = np.abs(sizes @ check).sum(axis=1) <= allowed
+        # Between the nodes there may be a peak, but none above the lines through their neighbours.
+        excess = _peak_bound(logs, offsets) - top
+        is_seen = (excess < 3) | (top + excess + np.log(length) - scale < _NEGLIGIBLE)
+        is_done = (is_followed & is_seen) | (top == -np.inf)
+        kept = np.repeat(is_done, len(offsets))
+        log_weights = np.tile(np.log(weights), len(owner))
+        self._keep(cells[kept], counts.ravel()[kept], log_weights[kept], as_found.ravel()[kept], added)
+        return np.asarray(~is_done)
+
+    def _keep(self, owner: Indices, counts: Floats, log_weights: Floats, logs: Floats, added: Floats) -> None:
+        kept = (logs < np.inf) | ~self._is_open[owner]
+        terms = (logs + log_weights)[kept]
+        self._found.append((owner[kept], counts[kept], log_weights[kept], terms))
+        sums = log_sums(owner[kept], terms, self._size)
+        self.logs, added[:] = np.logaddexp(self.logs, sums), np.logaddexp(added, sums)
+
+
+def _peak_bound(logs: Floats, offsets: Floats) -> Floats:
+    """For a mass whose logarithm is concave."""
+    gaps = np.diff(offsets)
+    slopes = np.nan_to_num(np.diff(logs) / gaps, posinf=0, neginf=0)
+    from_left, from_right = np.full((2, *slopes.shape), np.inf)
+    from_left[:, 1:] = logs[:, 1:-1] + np.maximum(slopes[:, :-1], 0) * gaps[1:]
+    from_right[:, :-1] = logs[:, 1:-1] + np.maximum(-slopes[:, 1:], 0) * gaps[:-1]
+    return np.asarray(np.minimum(from_left, from_right).max(axis=1))

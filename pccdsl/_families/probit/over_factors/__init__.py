@@ -1,0 +1,1 @@
+"""A row's likelihood as an integral over the common factors."""

@@ -1,0 +1,248 @@
+"""Some rows of a mixed probit, and the chain rule from their limits and correlations to the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._data.distinct_rows import row_keys
+from pccdsl._expand.inputs import Input
+from pccdsl._families.probit.over_stages.integrals import Piece, integrate, pieces_of
+from pccdsl._families.probit.over_stages.plan import Jobs, make_plan
+from pccdsl._families.probit.points import SimulationSettings
+from pccdsl._families.probit.structure import ProbitStructure
+from pccdsl._likelihood.formulas.assembly import Curvature, Slopes, Totals
+from pccdsl._likelihood.formulas.cells import SomeCells
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._lower import kernel
+from pccdsl._lower.numerics.bivariate import OPEN_END
+from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI
+from pccdsl._parallel.lanes import in_lanes, map_in_lanes
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """One formula on the rows that need it. `column` is its place in a row's table; None for −ln sd."""
+
+    cells: SomeCells
+    column: Indices | None
+
+
+class Rectangles:
+    """The limits of some rows. `responses` is responses × 2 × rows, as `read_response` gives them."""
+
+    def __init__(self, model: ProbitStructure, rows: Rows, responses: Floats) -> None:
+        self.model, self.count = model, len(responses)
+        observed_values = {
+            Input(response.name, "response"): values[0]
+            for response, values in zip(model.expansion.responses, responses, strict=True)
+        }
+        self.rows = rows.with_inputs(observed_values)
+        self.observed: Flags = ~np.isnan(responses[:, 0].T)
+        self.keys = row_keys(responses.reshape(2 * self.count, -1))
+        self.limits: list[_Limits] = []
+        for number, (formulas, (lowest, highest)) in enumerate(zip(model.formulas, responses, strict=True)):
+            row = np.flatnonzero(self.observed[:, number])
+            member, column = np.zeros(len(row), np.intp), np.full(len(row), number)
+            if model.is_ordinal[number]:
+                member = np.concatenate([lowest[row] - 1, highest[row]]).astype(np.intp)
+                closed = (member >= 0) & (member < len(formulas.limit.template.members))
+                row, member, column = (
+                    np.tile(row, 2)[closed],
+                    member[closed],
+                    np.concatenate([column, column + self.count])[closed],
+                )
+            for formula, place in [
+                (formulas.limit, column),
+                *[(formulas.log_scale, None)] * (not model.is_ordinal[number]),
+            ]:
+                if len(row):
+                    self.limits.append(_Limits(SomeCells(formula, self.rows, row, member, None), place))
+
+    def table(self, coefficients: Floats) -> tuple[Floats, Floats, list[kernel.Jets]]:
+        """As `ends`, with each row's whole table of arguments (see `places_of`)."""
+        model, (ends, scales, jets) = self.model, self.ends(coefficients)
+        pairs = model.correlations.pairs(coefficients[model.correlation_positions])
+        shared = np.concatenate([pairs, coefficients[model.df_positions], [0]])
+        return np.hstack([ends, np.broadcast_to(shared, (len(ends), len(shared)))]), scales, jets
+
+    def ends(self, coefficients: Floats) -> tuple[Floats, Floats, list[kernel.Jets]]:
+        """Each row's low and then high limits, what its densities' scales add, and the formulas' jets."""
+        model, count = self.model, self.count
+        predictors = self.rows.predictors(model.coefficients.blocks, coefficients)
+        table = np.tile(np.repeat([-OPEN_END, OPEN_END], count), (self.rows.count, 1))
+        scales = np.zeros(self.rows.count)
+        jets = [limit.cells.jets(predictors, 2) for limit in self.limits]
+        for limit, limit_jets in zip(self.limits, jets, strict=True):
+            if limit.column is None:
+                scales[limit.cells.row] += limit_jets.value - LOG_ROOT_TWO_PI
+            else:
+                table[limit.cells.row, limit.column] = np.clip(limit_jets.value, -OPEN_END, OPEN_END)
+                is_beyond = (np.abs(limit_jets.value) >= OPEN_END) & ~model.is_ordinal[limit.column % count]
+                scales[limit.cells.row[is_beyond]] = -np.inf
+        # A limit that is as far out as an open end is one; a stage that lies wholly out there is impossible.
+        low, high = table[:, :count], table[:, count : 2 * count]
+        scales[((low >= high) & model.is_ordinal).any(axis=1)] = -np.inf
+        return table, scales, jets
+
+    def plan(self, coefficients: Floats, rule: SimulationSettings) -> list[Jobs]:
+        model, count = self.model, self.count
+        members = model.expansion.together
+        table = self.table(coefficients)[0] if members else np.zeros((self.rows.count, 2 * count))
+        matrix = model.correlation_matrix(coefficients)
+        with np.errstate(all="ignore"):
+            return make_plan(
+                table[:, :count],
+                table[:, count : 2 * count],
+                self.observed,
+                model.is_ordinal,
+                members,
+                matrix,
+                rule,
+                model.df(coefficients),
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class ProbitChunk:
+    """`hessian_rule` may have fewer points than `rule`."""
+
+    span: slice
+    rectangles: Rectangles
+    plan: Sequence[Jobs]
+    rule: SimulationSettings
+    hessian_rule: SimulationSettings
+
+    def at(self, coefficients: Floats, with_derivatives: bool) -> ProbitTerms:
+        return ProbitTerms(self, coefficients, with_derivatives)
+
+    def pieces(self, rule: SimulationSettings, order: int) -> list[Piece]:
+        return [piece for jobs in self.plan for piece in pieces_of(jobs, self.rectangles.count, rule, order)]
+
+
+class LimitTerms:
+    """The chain rule through the limits, whichever way the rows are integrated. `slopes` begins with theirs."""
+
+    model: ProbitStructure
+    rectangles: Rectangles
+    jets: list[kernel.Jets]
+    slopes: Floats
+
+    def _slopes_in(self, limit: _Limits) -> Floats:
+        rows = limit.cells.row
+        return np.ones(len(rows)) if limit.column is None else np.asarray(self.slopes[rows, limit.column])
+
+    def _scores_through_limits(self) -> Floats:
+        collected = Slopes(self.model.coefficients.blocks, self.rectangles.rows, by_row=True)
+        for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
+            for slot, values in enumerate(self._slopes_in(limit) * jets.first):
+                collected.add(limit.cells, slot, values)
+        return collected.finish()
+
+    def _add_curvature_of_limits(self, half_hessian: Floats, weights: Floats) -> None:
+        curvature = Curvature(self.model.index, self.rectangles.rows, half_hessian)
+        for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
+            if jets.second is not None:
+                outer = self._slopes_in(limit) * weights[limit.cells.row]
+                for number, (s, t) in enumerate(kernel.slot_pairs(len(jets.first))):
+                    curvature.add(limit.cells, number, outer * jets.second[number] * (0.5 if s == t else 1))
+        curvature.finish()
+
+
+class ProbitTerms(LimitTerms):
+    """`slopes` is each row's gradient in its own table of limits and correlations."""
+
+    def __init__(self, chunk: ProbitChunk, coefficients: Floats, with_derivatives: bool) -> None:
+        self.chunk, self.rectangles, self.model = chunk, chunk.rectangles, chunk.rectangles.model
+        self.coefficients, order = coefficients, int(with_derivatives)
+        self.table, scales, self.jets = self.rectangles.table(coefficients)
+        logs, self.slopes = np.zeros(len(self.table)), np.zeros(self.table.shape if order else 0)
+        pieces = chunk.pieces(chunk.rule, order)
+        integrals = map_in_lanes(lambda piece: self._integrate(piece, chunk.rule, order), pieces)
+        for piece, results in zip(pieces, integrals, strict=True):
+            np.add.at(logs, piece.rows, results[0])
+            if order:
+                places = piece.rows[:, None] * self.table.shape[1] + piece.places
+                np.add.at(self.slopes.reshape(-1), places.ravel(), results[1].ravel())
+        self.values: Floats = np.where(np.isfinite(scales), logs + scales, scales)
+
+    def _integrate(self, piece: Piece, rule: SimulationSettings, order: int) -> list[Floats]:
+        return integrate(piece, self.table, self.rectangles.keys, rule, order)
+
+    def pair_slopes(self, weights: Floats) -> Floats:
+        """The weighted derivative in each pair's correlation."""
+        return weights @ self._shared_slopes[:, : len(self.model.correlations.first)]
+
+    @property
+    def _shared_slopes(self) -> Floats:
+        """In what all rows have alike: the pairs, and any degrees of freedom."""
+        return self.slopes[:, 2 * self.rectangles.count : -1]
+
+    def _jacobian_of_shared(self) -> tuple[Indices, Floats]:
+        """The coefficients that those depend on, and the derivatives in them."""
+        model = self.model
+        of_pairs = model.correlations.jacobian(self.coefficients[model.correlation_positions])
+        jacobian = block_diag(of_pairs, np.eye(len(model.df_positions)))
+        return np.append(model.correlation_positions, model.df_positions), jacobian
+
+    def scores(self) -> Floats:
+        scores, (positions, of_shared) = self._scores_through_limits(), self._jacobian_of_shared()
+        scores[positions] += of_shared.T @ self._shared_slopes.T
+        return scores
+
+    def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
+        weights, half, (positions, of_pairs) = sign * weights, totals.half_hessian, self._jacobian_of_shared()
+        totals.gradient += self.scores() @ weights
+        self._add_curvature_of_limits(half, weights)
+        by_limit, between_pairs = self._second_derivatives_in_table(weights)
+        of_limits, limits = self._jacobian_of_limits(), 2 * self.rectangles.count
+        bending = np.pad(
+            self.model.correlations.curvature(self.pair_slopes(weights)), (0, len(self.model.df_positions))
+        )
+        half[np.ix_(positions, positions)] += 0.5 * (of_pairs.T @ between_pairs[:-1, :-1] @ of_pairs + bending)
+        through = by_limit[:, :, :limits] @ of_limits.transpose(1, 0, 2)
+        for column, chain in enumerate(of_limits):
+            involved = np.flatnonzero(chain.any(axis=0))
+            half[involved] += 0.5 * chain[:, involved].T @ through[:, column]
+            half[np.ix_(involved, positions)] += chain[:, involved].T @ by_limit[:, column, limits:-1] @ of_pairs
+
+    def _jacobian_of_limits(self) -> Floats:
+        """Limits × rows × coefficients."""
+        rows = self.rectangles.rows
+        jacobian = np.zeros((2 * self.rectangles.count, rows.count, len(self.coefficients)))
+        for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
+            for column in np.unique(limit.column) if limit.column is not None else ():
+                collected = Slopes(self.model.coefficients.blocks, rows, by_row=True)
+                for slot, first in enumerate(jets.first):
+                    collected.add(limit.cells, slot, np.where(limit.column == column, first, 0))
+                jacobian[column] = collected.finish().T
+        return jacobian
+
+    def _second_derivatives_in_table(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Weighted: as rows × limits × the table's columns, and as pairs × pairs.
+
+        A row's limits have their own chain rule. Its correlations have a common one, and so are summed over rows here.
+        """
+        limits, rule = 2 * self.rectangles.count, self.chunk.hessian_rule
+        pairs = self.table.shape[1] - limits
+        by_limit = np.zeros((len(self.table), limits, self.table.shape[1]))
+
+        def work(pieces: Iterator[Piece]) -> Floats:
+            between_pairs = np.zeros(pairs * pairs)
+            for piece in pieces:
+                hessians = self._integrate(piece, rule, 2)[2] * weights[piece.rows, None, None]
+                ends, places = piece.continuous + 2 * piece.tilt.shape[1], piece.places
+                # A limit of a row is in one integral only, so no two lanes write to the same place.
+                for end in range(ends):
+                    used = places[:, end] < limits
+                    by_limit[piece.rows[used, None], places[used, end, None], places[used]] = hessians[used, end]
+                among = places[:, ends:] - limits
+                flat = among[:, :, None] * pairs + among[:, None]
+                np.add.at(between_pairs, flat.ravel(), hessians[:, ends:, ends:].ravel())
+            return between_pairs
+
+        return by_limit, np.sum(in_lanes(work, self.chunk.pieces(rule, 2)), axis=0).reshape(pairs, pairs)

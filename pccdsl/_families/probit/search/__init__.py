@@ -1,0 +1,1 @@
+"""What the mixed probit tells the search."""

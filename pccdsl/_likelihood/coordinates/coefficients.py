@@ -1,0 +1,105 @@
+"""The coefficient vector: its names, and which stretch of it belongs to which parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pccdsl._arrays import Indices
+from pccdsl._data.design import CONSTANT, Design, Regressor
+from pccdsl._errors import listing, suggestion
+from pccdsl._expand.inputs import Input
+from pccdsl._expand.parameters import Parameter
+from pccdsl._likelihood.formulas.formula import formulas_of
+from pccdsl._likelihood.formulas.jax_form import JaxParameter
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One parameter's coefficients, equation by equation."""
+
+    parameter: Parameter
+    regressors: tuple[Regressor, ...]
+    offset: int
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return len(self.parameter.equations), len(self.regressors)
+
+    @cached_property
+    def positions(self) -> Indices:
+        """Equations × regressors."""
+        return self.offset + np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
+
+    @cached_property
+    def is_constant(self) -> bool:
+        return self.regressors == (Regressor(()),)
+
+    def of(self, coefficients: Any) -> Any:
+        return coefficients[self.offset : self.offset + self.positions.size].reshape(self.shape)
+
+
+class Coefficients:
+    def __init__(self, parameters: Sequence[Parameter], design: Design) -> None:
+        self.design = design
+        self.blocks: list[Block] = []
+        self.names: list[str] = []
+        for parameter, regressors in zip(parameters, design.regressors, strict=True):
+            self.blocks.append(Block(parameter, regressors, len(self.names)))
+            self.names += parameter.labels or [
+                f"{equation}:{regressor.name}" for equation in parameter.equations for regressor in regressors
+            ]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def for_jax(self) -> list[JaxParameter]:
+        computed = self.design.computed
+        formulas = {
+            name: formulas_of([expression], computed.symbols, scaled=False)[0].for_jax
+            for name, expression in computed.expressions.items()
+        }
+
+        def factor(column: str, level: str | None) -> tuple[Any, int | None]:
+            if level is None:
+                return formulas.get(column, Input(column)), None
+            return Input(column, "level"), self.design.levels[column].index(level)
+
+        return [
+            (block.offset, block.shape[0], [[factor(*pair) for pair in term.factors] for term in block.regressors])
+            for block in self.blocks
+        ]
+
+    def position(self, name: str) -> int:
+        """Of `eq:var`, or of `var` or `eq` where that is unique. A ValueError says what is wrong."""
+        name = name.strip().replace("`", "").removeprefix("/")
+        split = [full_name.partition(":") for full_name in self.names]
+        for fitting in (
+            [position for position, candidate in enumerate(self.names) if candidate == name],
+            [position for position, (_, _, variable) in enumerate(split) if variable == name],
+            [
+                position
+                for position, (equation, _, variable) in enumerate(split)
+                if (equation, variable) == (name, CONSTANT)
+            ],
+            [position for position, candidate in enumerate(self.names) if candidate.casefold() == name.casefold()],
+            [
+                position
+                for position, candidate in enumerate(self.names)
+                if "".join(candidate.split()) == "".join(name.split())
+            ],
+        ):
+            if len(fitting) == 1:
+                return fitting[0]
+            if fitting:
+                raise ValueError(
+                    f"'{name}' could be {listing(self.names[position] for position in fitting)}; write it in full"
+                )
+        raise ValueError(
+            f"there is no coefficient '{name}'{suggestion(name, self.names) or '; there are ' + listing(self.names)}"
+        )

@@ -1,0 +1,306 @@
+"""Maps from unconstrained numbers to coefficients that keep their declared constraints.
+
+`xp` is NumPy or jax.numpy: the optimiser uses the first, and `bind` the second.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from pccdsl._arrays import Array, Floats, Indices, Unconstrained
+from pccdsl._errors import counted
+from pccdsl._likelihood.coordinates.coefficients import Block
+from pccdsl._likelihood.coordinates.correlations import CorrelationMatrix
+
+
+class Constraint(Protocol):
+    @property
+    def positions(self) -> Indices: ...
+
+    @property
+    def size(self) -> int:
+        """How many unconstrained numbers it takes."""
+
+    def constrain(self, u: Array, xp: Any) -> Array: ...
+
+    def unconstrain(self, theta: Array, xp: Any) -> Array: ...
+
+    def log_jacobian(self, u: Array, xp: Any) -> Array: ...
+
+    def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        """The Jacobian, and the second derivatives of the coefficients summed with `gradient` as weights."""
+
+
+def _sigmoid(u: Array, xp: Any) -> Array:
+    return xp.exp(-xp.logaddexp(0, -u))
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """Each above `lower`, and below `upper` if that is finite."""
+
+    positions: Indices
+    lower: float
+    upper: float
+
+    @property
+    def size(self) -> int:
+        return len(self.positions)
+
+    def constrain(self, u: Array, xp: Any) -> Array:
+        return self.lower + (xp.exp(u) if self.upper == math.inf else (self.upper - self.lower) * _sigmoid(u, xp))
+
+    def unconstrain(self, theta: Array, xp: Any) -> Array:
+        return xp.log(theta - self.lower) - (0 if self.upper == math.inf else xp.log(self.upper - theta))
+
+    def log_jacobian(self, u: Array, xp: Any) -> Array:
+        if self.upper == math.inf:
+            return xp.sum(u)
+        return xp.sum(math.log(self.upper - self.lower) - xp.logaddexp(0, u) - xp.logaddexp(0, -u))
+
+    def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        if self.upper == math.inf:
+            return np.diag(np.exp(u)), np.diag(gradient * np.exp(u))
+        slope = (self.upper - self.lower) * _sigmoid(u, np) * _sigmoid(-u, np)
+        return np.diag(slope), np.diag(-gradient * slope * np.tanh(u / 2))
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """Increasing, from a first value that may have to be positive.
+
+    A gap is softplus(u), not exp(u): when an end runs to infinity the path is then straight, and Newton follows it.
+    """
+
+    positions: Indices
+    positive: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.positions)
+
+    def _is_gap(self) -> Array:
+        return np.arange(self.size) >= (0 if self.positive else 1)
+
+    def constrain(self, u: Array, xp: Any) -> Array:
+        return xp.cumsum(xp.where(self._is_gap(), xp.logaddexp(0, u), u))
+
+    def unconstrain(self, theta: Array, xp: Any) -> Array:
+        steps = xp.concatenate([theta[:1], xp.diff(theta)])
+        gaps = xp.where(self._is_gap(), steps, 1)
+        return xp.where(self._is_gap(), gaps + xp.log(-xp.expm1(-gaps)), steps)
+
+    def log_jacobian(self, u: Array, xp: Any) -> Array:
+        return -xp.sum(xp.where(self._is_gap(), xp.logaddexp(0, -u), 0))
+
+    def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        slope = np.where(self._is_gap(), _sigmoid(u, np), 1)
+        bend = np.where(self._is_gap(), slope * _sigmoid(-u, np), 0)
+        return np.tri(self.size) * slope, np.diag(np.cumsum(gradient[::-1])[::-1] * bend)
+
+
+@dataclass(frozen=True)
+class Geometric:
+    """Increasing, with every number on a scale like the logarithm.
+
+    A mixed probit's thresholds grow as a power of age. Where the power is uncertain they move together along a
+    valley, which on this scale is nearly straight.
+    """
+
+    positions: Indices
+
+    @property
+    def size(self) -> int:
+        return len(self.positions)
+
+    def constrain(self, u: Array, xp: Any) -> Array:
+        return xp.cumsum(xp.concatenate([xp.sinh(u[:1]), xp.exp(u[1:])]))
+
+    def unconstrain(self, theta: Array, xp: Any) -> Array:
+        return xp.concatenate([xp.arcsinh(theta[:1]), xp.log(xp.diff(theta))])
+
+    def log_jacobian(self, u: Array, xp: Any) -> Array:
+        return xp.log(xp.cosh(u[0])) + xp.sum(u[1:])
+
+    def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        slope, bend = (np.append(first(u[0]), np.exp(u[1:])) for first in (np.cosh, np.sinh))
+        return np.tri(self.size) * slope, np.diag(np.cumsum(gradient[::-1])[::-1] * bend)
+
+
+@dataclass(frozen=True)
+class Shares:
+    """A simplex, or with `limits`, increasing values that cut that range into shares."""
+
+    positions: Indices
+    limits: tuple[float, float] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.positions) - (self.limits is None)
+
+    def _log_shares(self, u: Array, xp: Any) -> Array:
+        logs = xp.concatenate([u, xp.zeros(1, u.dtype)])
+        logs = logs - xp.max(logs)
+        return logs - xp.log(xp.sum(xp.exp(logs)))
+
+    def constrain(self, u: Array, xp: Any) -> Array:
+        shares = xp.exp(self._log_shares(u, xp))
+        return (
+            shares
+            if self.limits is None
+            else self.limits[0] + (self.limits[1] - self.limits[0]) * xp.cumsum(shares)[:-1]
+        )
+
+    def unconstrain(self, theta: Array, xp: Any) -> Array:
+        if self.limits is not None:
+            theta = xp.concatenate([theta[:1] - self.limits[0], xp.diff(theta), self.limits[1] - theta[-1:]])
+        return xp.log(theta[:-1]) - xp.log(theta[-1])
+
+    def log_jacobian(self, u: Array, xp: Any) -> Array:
+        return xp.sum(self._log_shares(u, xp)) + (
+            self.size * math.log(self.limits[1] - self.limits[0]) if self.limits else 0
+        )
+
+    def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        shares = np.exp(self._log_shares(u, np))
+        mixing = (
+            np.eye(len(shares))
+            if self.limits is None
+            else (self.limits[1] - self.limits[0]) * np.tri(self.size, len(shares))
+        )
+        on_shares = gradient @ mixing
+        tilt = shares * (on_shares - on_shares @ shares)
+        curvature = np.diag(tilt) - np.outer(tilt, shares) - np.outer(shares, tilt)
+        return mixing @ (np.diag(shares) - np.outer(shares, shares))[:, :-1], curvature[:-1, :-1]
+
+
+class Transform:
+    """All constraints of a model. `held` maps positions to the values at which they stay."""
+
+    def __init__(self, count: int, constraints: Sequence[Constraint], held: dict[int, float]) -> None:
+        self.count, self.constraints, self.held = count, list(constraints), held
+        constrained = [position for constraint in constraints for position in constraint.positions]
+        self.free = np.array(sorted(set(range(count)) - set(constrained) - set(held)), dtype=np.intp)
+        ends = np.cumsum([len(self.free), *(constraint.size for constraint in constraints)])
+        self.parts = [
+            (constraint, slice(start, end)) for constraint, start, end in zip(constraints, ends, ends[1:], strict=False)
+        ]
+        self.size = int(ends[-1])
+        self._order = np.argsort([*self.free, *constrained, *held])
+        self._held_values = np.array(list(held.values()), dtype=float)
+
+    def with_constraints(self, constraints: Sequence[Constraint]) -> Transform:
+        """With other maps for the same coefficients."""
+        return Transform(self.count, constraints, self.held)
+
+    def constrain(self, u: Array, xp: Any = np) -> Array:
+        pieces = [u[: len(self.free)], *(constraint.constrain(u[part], xp) for constraint, part in self.parts)]
+        return xp.concatenate([*pieces, xp.asarray(self._held_values, dtype=u.dtype)])[self._order]
+
+    def unconstrain(self, theta: Array, xp: Any = np) -> Array:
+        return xp.concatenate(
+            [
+                theta[self.free],
+                *(constraint.unconstrain(theta[constraint.positions], xp) for constraint in self.constraints),
+            ]
+        )
+
+    def log_jacobian(self, u: Array, xp: Any = np) -> Array:
+        return sum((constraint.log_jacobian(u[part], xp) for constraint, part in self.parts), xp.zeros((), u.dtype))
+
+    def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        jacobian, curvature = np.zeros((self.count, self.size)), np.zeros((self.size, self.size))
+        jacobian[self.free, np.arange(len(self.free))] = 1
+        for constraint, part in self.parts:
+            jacobian[constraint.positions, part], curvature[part, part] = constraint.derivatives(
+                u[part], gradient[constraint.positions]
+            )
+        return jacobian, curvature
+
+    def rounding_error(self, u: Floats) -> float:
+        """What each row's log-likelihood loses, beyond the usual, to coefficients that all but cancel at u."""
+        return 0.0
+
+    def jacobian(self, u: Floats) -> Floats:
+        return self.derivatives(u, np.zeros(self.count))[0]
+
+
+def per_coefficient(block: Block, option: str, values: Sequence[float]) -> Floats:
+    """The numbers of init() or fixed(), checked against the parameter's own constraints."""
+    parameter, count = block.parameter, block.positions.size
+    if len(values) not in (1, count):
+        raise parameter.span.error(
+            f"{option}() takes one number or one per coefficient ({count}), not {counted(len(values), 'number')}"
+        )
+    spread = np.resize(np.array(values, dtype=float), count)
+    if problem := violation(block, spread):
+        raise parameter.span.error(f"the values in {option}() {problem}")
+    return spread
+
+
+def violation(block: Block, values: Floats) -> str | None:
+    parameter = block.parameter
+    if (values < parameter.lower).any() or (values > parameter.upper).any():
+        return f"must lie between {parameter.lower:g} and {parameter.upper:g}"
+    if parameter.simplex and abs(values.sum() - 1) > 1e-5:
+        return "must sum to 1"
+    if parameter.ordered and (np.diff(values.reshape(block.shape)[:, -1]) < 0).any():
+        return "must increase"
+    return None
+
+
+def declared_transform(
+    blocks: Sequence[Block], omitted: Iterable[int] = (), more: Sequence[Constraint] = ()
+) -> Transform:
+    matrices = _correlation_matrices(blocks)
+    constraints: list[Constraint] = [*more, *matrices]
+    held = dict.fromkeys(omitted, 0.0)
+    for block in blocks:
+        parameter, constants = block.parameter, block.positions[:, -1]
+        if parameter.fixed is not None:
+            held |= dict(zip(constants.tolist(), per_coefficient(block, "fixed", parameter.fixed), strict=True))
+        elif parameter.simplex:
+            constraints.append(Shares(constants))
+        elif parameter.ordered and parameter.upper < math.inf:
+            constraints.append(Shares(constants, (parameter.lower, parameter.upper)))
+        elif parameter.is_thresholds:
+            constraints.append(Geometric(constants))
+        elif parameter.ordered:
+            constraints.append(Ordered(constants, parameter.lower == 0))
+        elif parameter.is_bounded and not any(block.offset in matrix.positions for matrix in matrices):
+            constraints.append(Bounded(constants, parameter.lower, parameter.upper))
+    return Transform(sum(block.positions.size for block in blocks), constraints, held)
+
+
+def _correlation_matrices(blocks: Sequence[Block]) -> list[CorrelationMatrix]:
+    """Where the user restricts a correlation, each is only bounded, and the likelihood refuses an invalid matrix."""
+    by_part: dict[tuple[str, ...], list[Block]] = {}
+    for block in blocks:
+        by_part.setdefault(block.parameter.among_effects, []).append(block)
+    return [
+        CorrelationMatrix(np.array([block.offset for block in members]))
+        for effects, members in by_part.items()
+        if len(effects) > 2
+        and all(each.parameter.fixed is None and each.parameter.upper - each.parameter.lower == 2 for each in members)
+    ]
+
+
+def unordered_transform(blocks: Sequence[Block], omitted: Iterable[int]) -> Transform:
+    """As declared, except that the elements of an ordered vector may be equal."""
+    unordered = [replace(block, parameter=replace(block.parameter, ordered=False)) for block in blocks]
+    return declared_transform(unordered, omitted)
+
+
+def inside(transform: Transform, scaled: Floats) -> Unconstrained:
+    """The unconstrained numbers, with a value that sits exactly on a limit moved just inside it."""
+    with np.errstate(all="ignore"):
+        u = transform.unconstrain(scaled)
+        if not np.isfinite(u).all():
+            centre = transform.constrain(np.zeros(transform.size))
+            u = transform.unconstrain(scaled + 1e-12 * (centre - scaled))
+    return Unconstrained(u)

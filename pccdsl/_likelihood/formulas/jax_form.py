@@ -1,0 +1,82 @@
+"""The engine as pure JAX functions of the user's coefficients: for `bind`, the sampler and `to_jax()`.
+
+`to_jax()` copies from this file. So its arguments are plain lists and tuples, which can be written out as source.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from pccdsl._arrays import Array
+from pccdsl._lower.numerics.arithmetic import freeze
+
+Inputs = Mapping[Any, Any]
+"""An array for each `Input`."""
+JaxFormula = tuple[Any, list[int], list[tuple[Any, list[Any]]], list[list[float]], list[Any]]
+"""A function, the expressions that it stands for, and its arguments: the parameters' equations, constants, inputs.
+
+In place of a parameter and its equations may stand a formula of terms, and the weights of each member's sum of them.
+"""
+JaxParameter = tuple[int, int, list[list[tuple[Any, int | None]]]]
+"""Its offset, its number of equations, and each regressor's factors.
+
+A factor is an input and the level that it must equal, if any; or the formula of a computed covariate.
+"""
+RowLogliks = Callable[[Sequence[Array], Inputs, Any], Array]
+"""A family's JAX form: from the predictors, the inputs and a dtype to each row's log-likelihood."""
+
+
+def predictors(parameters: Sequence[JaxParameter], theta: Array, inputs: Inputs) -> list[Array]:
+    """For each parameter, equations × rows, or equations × 1 if it has no variables."""
+
+    def factor(key: Any, level: int | None) -> Array:
+        if callable(key[0]):
+            return evaluate([key], [], inputs, len(inputs[key[-1][0]]), theta.dtype)[0][0]
+        return inputs[key] if level is None else inputs[key] == level
+
+    by_parameter = []
+    for offset, equations, regressors in parameters:
+        block = theta[offset : offset + equations * len(regressors)].reshape(equations, -1)
+        if any(regressors):
+            columns = [math.prod((factor(*pair) for pair in factors), start=1.0) for factors in regressors]
+            block = block @ jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(column, theta.dtype) for column in columns)))
+        by_parameter.append(block)
+    return by_parameter
+
+
+def weighted_sums(weights: Any, terms: Any, xp: Any) -> Any:
+    """A matrix product in which an infinite term does not spoil the sums that leave it out."""
+    huge = float(xp.finfo(terms.dtype).max) ** 0.9
+    sums = weights @ xp.clip(terms, -huge, huge)
+    return xp.where(xp.abs(sums) > huge**0.9, xp.where(sums > 0, xp.inf, -xp.inf), sums)
+
+
+def evaluate(
+    formulas: Sequence[JaxFormula], at: Sequence[Array], inputs: Inputs, rows: int, dtype: Any, unused: Any = None
+) -> tuple[Array, Array]:
+    """Mantissas and logs, as expressions × rows. Cells marked `unused` pass on no derivative, whatever they hold."""
+
+    def sums(source: tuple[JaxFormula, bool], weights: list[Any]) -> Array:
+        mantissas, logs = evaluate([source[0]], at, inputs, rows, dtype)
+        terms = logs + jnp.log(mantissas) if source[1] else mantissas
+        return weighted_sums(jnp.asarray(np.array(weights), dtype), terms, jnp)
+
+    results, order = [], []
+    for function, members, slots, constants, keys in formulas:
+        arguments = [
+            at[source][np.array(entries)] if isinstance(source, int) else sums(source, entries)
+            for source, entries in slots
+        ]
+        if unused is not None:
+            arguments = [freeze(unused[members], argument) for argument in arguments]
+        arguments += [jnp.asarray(np.array(values)[:, None], dtype) for values in constants]
+        arguments += [jnp.asarray(inputs[key], dtype)[None] for key in keys]
+        results.append([jnp.broadcast_to(part, (len(members), rows)) for part in function(arguments, dtype)])
+        order += members
+    mantissas, logs = (jnp.concatenate(parts)[np.argsort(order)] for parts in zip(*results, strict=True))
+    return mantissas, logs

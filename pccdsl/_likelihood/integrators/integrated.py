@@ -1,0 +1,166 @@
+"""What every likelihood with its random effects integrated out can do, draws from their posterior included."""
+
+from __future__ import annotations
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pccdsl._arrays import Floats, Indices
+from pccdsl._likelihood.effects.averaging import RowEffects
+from pccdsl._likelihood.effects.grouping import Grouping, counted_by, merged_rows
+from pccdsl._likelihood.engine import RowLikelihood
+from pccdsl._likelihood.formulas.assembly import Totals
+
+
+@dataclass(frozen=True)
+class GroupEffects:
+    """The posterior of one part's standardised effects, with a first axis for the groups."""
+
+    means: Floats
+    covariances: Floats
+    modes: Floats
+
+
+class IntegratedLikelihood(ABC):
+    """`by_row` has the rows that `grouping` arranges, and `weights` are the units'.
+
+    Each row counts as often as `repeats` says, and by default once. Rows that are alike within their groups are merged.
+    """
+
+    def __init__(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None) -> None:
+        self.by_row, self.grouping, self.weights, self.layout = by_row, grouping, weights, by_row.model.effects
+        self.row_repeats = repeats
+        self.distinct, self.repeats = merged_rows(
+            by_row, grouping, np.ones(by_row.rows.count) if repeats is None else repeats
+        )
+        self._lock = threading.RLock()
+
+    def subset(self, units: Indices) -> Self:
+        rows = np.flatnonzero(np.isin(self.grouping.units, units))
+        return self.on(self.by_row.subset(rows), self.grouping.take(rows), self.weights[units])
+
+    def scores(self, coefficients: Floats) -> Floats:
+        return self.values_and_scores(coefficients)[1]
+
+    def with_rough_hessian(self) -> Self:
+        """Return the same likelihood with a Hessian that costs less and has fewer digits, if there is such a one."""
+        return self
+
+    @abstractmethod
+    def on(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats) -> Self:
+        """The same rule for other rows."""
+
+    @abstractmethod
+    def values(self, coefficients: Floats) -> Floats: ...
+
+    @abstractmethod
+    def values_and_scores(self, coefficients: Floats) -> tuple[Floats, Floats]: ...
+
+    @abstractmethod
+    def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals: ...
+
+    @abstractmethod
+    def of_groups(self, coefficients: Floats) -> list[GroupEffects]:
+        """For each part."""
+
+    @abstractmethod
+    def of_rows(self, coefficients: Floats) -> RowEffects:
+        """The posterior of each row's effects."""
+
+    @abstractmethod
+    def _rough_draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
+        """As `draw`, from what the rule takes for the posterior."""
+
+    def draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
+        """From the posterior: for each part, groups × standardised effects."""
+        codes = [groups[self.distinct] for groups in self.grouping.codes]
+        sampler = EffectSampler(self.by_row, self.distinct, self.repeats, codes, coefficients)
+        moments = [(part.means, part.covariances) for part in self.of_groups(coefficients)]
+        return sampler.improved(self._rough_draw(coefficients, random), moments, random)
+
+
+# The rows' likelihood at several values of their effects at once.
+
+ROWS_AT_ONCE = 131_072
+
+
+class RowsAtEffects:
+    """Every row several times, each copy with other effects. These are set in place, so cells are built once."""
+
+    def __init__(self, by_row: RowLikelihood, rows: Indices, count: int) -> None:
+        taken, layout = np.tile(rows, count), by_row.model.effects
+        self.effects = np.zeros((len(layout), len(taken)))
+        repeated = replace(layout.placed(by_row.rows.take(taken), self.effects), will_change=True)
+        self.likelihood = by_row.on(repeated, by_row.outcome.take(taken), np.ones(len(taken)))
+
+
+# From a rough draw of the groups' effects to one from their true posterior.
+#
+# A quadrature's nodes are placed by each group's outcomes, so an effect that is drawn among them gives those outcomes
+# away. Laplace's normal distribution lacks the skew of a small group. Either would make a right model fail its
+# checks.
+#
+# So each part is taken in turn, given the others. Every group chooses by importance weight between its present
+# effects and some new proposals. Such a step leaves the true posterior as it is, and takes any other distribution
+# toward it.
+
+_ROUNDS, _CANDIDATES = 3, 16
+_PROPOSALS_DF = 6
+"""They are Student's t, whose tails are heavier than those of any posterior under a normal prior."""
+
+
+class EffectSampler:
+    """`rows` of `by_row` count as often as `repeats` says. `codes` have their groups in each part."""
+
+    def __init__(
+        self, by_row: RowLikelihood, rows: Indices, repeats: Floats, codes: Sequence[Indices], coefficients: Floats
+    ) -> None:
+        self.repeats, self.codes, self.coefficients = repeats, codes, coefficients
+        self.spans = by_row.model.effects.spans
+        # A power of two, so that the candidates fill whole batches.
+        self.batch = min(_CANDIDATES, 2 ** int(math.log2(max(1, ROWS_AT_ONCE // len(rows)))))
+        self.copies = RowsAtEffects(by_row, rows, self.batch)
+
+    def improved(
+        self, drawn: list[Floats], moments: Sequence[tuple[Floats, Floats]], random: np.random.Generator
+    ) -> list[Floats]:
+        """Each part's `drawn` effects are groups × effects. Its `moments` are their means and covariances, roughly."""
+        drawn = list(drawn)
+        with np.errstate(all="ignore"):
+            for _ in range(_ROUNDS):
+                for part, (means, covariances) in enumerate(moments):
+                    drawn[part] = self._step(drawn, part, means, covariances, random)
+        return drawn
+
+    def _step(
+        self, drawn: list[Floats], part: int, means: Floats, covariances: Floats, random: np.random.Generator
+    ) -> Floats:
+        present, (groups, size) = drawn[part], means.shape
+        variances, axes = np.linalg.eigh(np.nan_to_num(covariances))
+        sds = np.sqrt(np.maximum(variances, 1e-20))
+        standard = random.normal(size=(_CANDIDATES, groups, size))
+        standard /= np.sqrt(random.chisquare(_PROPOSALS_DF, (_CANDIDATES, groups, 1)) / _PROPOSALS_DF)
+        standard[0] = np.einsum("gij,gi->gj", axes, present - means) / sds
+        candidates = means + np.einsum("gij,kgj->kgi", axes, standard * sds)
+        log_proposal = -(_PROPOSALS_DF + size) / 2 * np.log1p((standard**2).sum(axis=2) / _PROPOSALS_DF)
+        logs = self._logliks(drawn, part, candidates) - (candidates**2).sum(axis=2) / 2 - log_proposal
+        # The largest after Gumbel noise is a choice by weight. If none is possible, that is the present one.
+        chosen = (np.where(np.isnan(logs), -np.inf, logs) + random.gumbel(size=logs.shape)).argmax(axis=0)
+        return np.asarray(candidates[chosen, np.arange(groups)])
+
+    def _logliks(self, drawn: list[Floats], part: int, candidates: Floats) -> Floats:
+        """Candidates × groups, with the other parts' effects as they are."""
+        for span, effects, codes in zip(self.spans, drawn, self.codes, strict=True):
+            self.copies.effects[span] = np.tile(effects[codes].T, self.batch)
+        codes, logliks = self.codes[part], []
+        for batch in np.split(candidates, _CANDIDATES // self.batch):
+            self.copies.effects[self.spans[part]] = batch[:, codes].reshape(-1, batch.shape[2]).T
+            by_row = counted_by(self.copies.likelihood.values(self.coefficients).reshape(self.batch, -1), self.repeats)
+            logliks += [np.bincount(codes, values, candidates.shape[1]) for values in by_row]
+        return np.array(logliks)

@@ -1,0 +1,285 @@
+"""Laplace's approximation, for any family and any arrangement of effects: its likelihood, and its error."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy
+
+from pccdsl._arrays import Floats
+from pccdsl._errors import listing
+from pccdsl._likelihood.effects.averaging import NormalEffects
+from pccdsl._likelihood.effects.grouping import Grouping, of_groups
+from pccdsl._likelihood.effects.random_predictors import FIVE_POINTS, THREE_POINTS, RandomPredictorLikelihood, Stencil
+from pccdsl._likelihood.engine import RowLikelihood
+from pccdsl._likelihood.formulas.assembly import Totals
+from pccdsl._likelihood.integrators.adaptive_rule import around, hermite_rule, toward_mode
+from pccdsl._likelihood.integrators.integrated import GroupEffects, IntegratedLikelihood
+from pccdsl._likelihood.integrators.laplace_point import LaplacePoint, ModeSearch
+from pccdsl._likelihood.integrators.precision import Pattern
+from pccdsl._likelihood.integrators.rule import EffectsRule, RuleDoubt, RuleError, SdBias
+
+_STEP = 3e-4
+"""Of the differences that give the Hessian, in each coefficient's natural scale."""
+_SAME_HESSIAN = 0.1
+"""In such steps. Over so short a way the standard errors keep five digits."""
+
+
+class LaplaceLikelihood(IntegratedLikelihood):
+    """Its Hessian is from differences of its gradient.
+
+    They are taken in the entries of the Cholesky factor L, in which an sd of 0 or a correlation of ±1 is no edge.
+    """
+
+    def __init__(
+        self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None = None
+    ) -> None:
+        super().__init__(by_row, grouping, weights, repeats)
+        self.layout.require_plain_formulas()
+        self.of_distinct = grouping.take(self.distinct)
+        self.pattern, units = Pattern(self.of_distinct, self.layout.spans), self.of_distinct.units
+        self.search = ModeSearch(RandomPredictorLikelihood(by_row, self.distinct, self.repeats), self.pattern, units)
+        self._membership = scipy.sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
+        self._sides: tuple[int, ...] = (1, -1)
+        self._last_point: tuple[Floats, LaplacePoint | None] | None = None
+        self._last_hessian: tuple[Floats, Floats, Floats, Floats] | None = None
+
+    def on(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats) -> Self:
+        return type(self)(by_row, grouping, weights)
+
+    def with_rough_hessian(self) -> Self:
+        """With a Hessian of half the cost and half the digits."""
+        twin = copy(self)
+        twin._sides, twin._last_hessian = (1,), None
+        return twin
+
+    def _with_factor(self, coefficients: Floats) -> Floats:
+        """The entries of L in the places of the sds and correlations."""
+        replaced = coefficients.copy()
+        replaced[self.layout.positions] = self.layout.factor(coefficients)[self.layout.entries]
+        return replaced
+
+    def _point(self, replaced: Floats, stencil: Stencil = FIVE_POINTS) -> LaplacePoint | None:
+        factor = np.zeros((len(self.layout), len(self.layout)))
+        factor[self.layout.entries] = replaced[self.layout.positions]
+        with self._lock, np.errstate(all="ignore"):
+            return self.search.at(replaced, factor, stencil) if np.isfinite(replaced).all() else None
+
+    def point(self, coefficients: Floats) -> LaplacePoint | None:
+        with self._lock:
+            if self._last_point is None or not np.array_equal(self._last_point[0], coefficients):
+                self._last_point = None
+                self._last_point = coefficients.copy(), self._point(self._with_factor(coefficients))
+            return self._last_point[1]
+
+    def values(self, coefficients: Floats) -> Floats:
+        point = self.point(coefficients)
+        return np.full(len(self.weights), np.nan) if point is None else point.values()
+
+    def values_and_scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        if (point := self.point(coefficients)) is None:
+            return self.values(coefficients), np.full((len(coefficients), len(self.weights)), np.nan)
+        scores, places = (self._membership @ point.row_scores().T).T, self.layout.positions
+        scores[places] = self.layout.factor_derivatives(coefficients)[0].T @ scores[places]
+        return point.values(), scores
+
+    def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
+        weights, totals = self.weights if weights is None else weights, Totals.zero(len(coefficients))
+        with self._lock:
+            point, values = self.point(coefficients), self.values(coefficients)
+            totals.value, totals.magnitude = float(weights @ values), float(weights @ np.abs(values))
+            if derivatives and point is not None:
+                by_row, places = weights[self.of_distinct.units], self.layout.positions
+                gradient, (first, second) = point.row_scores() @ by_row, self.layout.factor_derivatives(coefficients)
+                jacobian = np.eye(len(coefficients))
+                jacobian[np.ix_(places, places)] = first
+                totals.gradient = gradient @ jacobian
+                totals.half_hessian = jacobian.T @ self._hessian(point, gradient, by_row) @ jacobian / 2
+                totals.half_hessian[np.ix_(places, places)] += np.tensordot(gradient[places], second, 1) / 2
+        return totals
+
+    def _hessian(self, point: LaplacePoint, gradient: Floats, by_row: Floats) -> Floats:
+        replaced = point.coefficients
+        if self._last_hessian is not None:
+            place, to_steps, weights, hessian = self._last_hessian
+            if (np.abs(to_steps @ (replaced - place)) < _SAME_HESSIAN).all() and np.array_equal(weights, by_row):
+                return hessian
+
+        def differences(move: Floats, stencil: Stencil) -> list[Floats]:
+            self.search.last = point.mode, point.precision
+            found: list[Floats] = []
+            for side in (1, -1):
+                if (
+                    len(found) < len(self._sides)
+                    and (moved := self._point(replaced + side * move, stencil)) is not None
+                ):
+                    found.append(side * (moved.row_scores() @ by_row - gradient))
+                    self.search.last = 2 * point.mode - moved.mode, point.precision
+            return found
+
+        def column(move: Floats) -> list[Floats]:
+            """The error of three points cancels between two sides. At an edge of validity, one side must do."""
+            if len(found := differences(move, THREE_POINTS)) == len(self._sides):
+                return found
+            found = differences(move, FIVE_POINTS) or [100 * each for each in differences(move / 100, FIVE_POINTS)]
+            return found or [np.nan * move]
+
+        with np.errstate(all="ignore"):
+            to_steps = np.asarray(np.linalg.inv(moves := _STEP * point.natural_moves()), float)
+            hessian = np.asarray(to_steps.T @ [np.mean(column(move), axis=0) for move in moves.T])
+        self.search.last, self._last_hessian = (point.mode, point.precision), (replaced, to_steps, by_row, hessian)
+        return hessian
+
+    def _mode_and_covariances(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        if (point := self.point(coefficients)) is None:
+            index = self.pattern.index
+            return np.full(self.pattern.size, np.nan), np.full((index.shape[1], len(index), len(index)), np.nan)
+        return point.mode, point.covariances.T
+
+    def of_groups(self, coefficients: Floats) -> list[GroupEffects]:
+        (mode, covariances), rows = self._mode_and_covariances(coefficients), np.arange(len(self.distinct))
+        return [
+            GroupEffects(mode[places], covariances[of_groups(rows, codes), span, span], mode[places])
+            for places, span, codes in zip(self.pattern.places, self.layout.spans, self.of_distinct.codes, strict=True)
+        ]
+
+    def of_rows(self, coefficients: Floats) -> NormalEffects:
+        mode, covariances = self._mode_and_covariances(coefficients)
+        # Rows in the same groups have the same posterior.
+        both = np.hstack([self.of_distinct.codes, self.grouping.codes])
+        cells = np.unique(both, axis=1, return_inverse=True)[1].ravel()
+        twin = of_groups(np.arange(len(self.distinct)), cells[: len(self.distinct)])[cells[len(self.distinct) :]]
+        sizes, axes = np.linalg.eigh(np.nan_to_num(covariances))
+        roots = axes * np.sqrt(np.maximum(sizes, 0))[:, None]
+        return NormalEffects.of(
+            self.layout, self.by_row.rows, coefficients, mode[self.pattern.index].T[twin], roots[twin]
+        )
+
+    def _rough_draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
+        point = self.point(coefficients)
+        drawn = np.full(self.pattern.size, np.nan) if point is None else point.mode + point.precision.draw(random)
+        return [drawn[places] for places in self.pattern.places]
+
+
+# How far Laplace's approximation is off, by importance sampling from the normal distribution that it assumes.
+#
+# Weights over thousands of effects at once would be useless. So each part is taken in turn, group by group, with the
+# other parts held at their modes.
+
+_MOST_ROWS = 8_000
+_NODES = {1: 15, 2: 7, 3: 5}
+_DRAWS = 200
+_STRETCH = 0.05
+_HARMFUL_BIAS = 0.25
+"""Of an sd, in its standard errors. Such a bias takes the coverage of a 95% interval down to about 94%."""
+_EVALUATIONS_FOR_A_COEFFICIENT = 20
+"""The Hessian takes two gradients for each coefficient, and each of those a search for the mode and a stencil."""
+
+
+@dataclass(frozen=True)
+class Laplace(EffectsRule):
+    """Laplace's approximation. It cannot be refined, so it is judged by the bias that it gives the sds."""
+
+    is_by_choice: bool
+    """Whether the model could have had quadrature instead."""
+    nodes = 1
+    differentiates_numerically = True
+    needs_the_groups = True
+    note_on_the_posterior = "Under Laplace's approximation, the mean is the mode."
+
+    def likelihood(
+        self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None
+    ) -> LaplaceLikelihood:
+        return LaplaceLikelihood(by_row, grouping, weights, repeats)
+
+    @property
+    def points(self) -> int:
+        return 1
+
+    def evaluations(self, coefficients: int) -> int:
+        return _EVALUATIONS_FOR_A_COEFFICIENT * coefficients
+
+    @property
+    def is_costly(self) -> bool:
+        return True
+
+    def cheaper(self) -> EffectsRule:
+        """Its Hessian costs many gradients, so quasi-Newton steps on the very same rule save work."""
+        return self
+
+    def error(self, likelihood: IntegratedLikelihood, scaled: Floats) -> RuleError:
+        assert isinstance(likelihood, LaplaceLikelihood)
+        parts = len(likelihood.layout.parts)
+        if (point := likelihood.point(scaled)) is None:
+            return RuleError(np.nan, np.full(parts, np.nan))
+        with np.errstate(all="ignore"):
+            errors = np.array([_of_part(likelihood, point, part) for part in range(parts)])
+        return RuleError(float(errors.mean(axis=1).sum()), (errors[:, 1] - errors[:, 0]) / (2 * _STRETCH))
+
+    def statement(self, error: float) -> str:
+        size = f"about {error:+.2g}" if abs(error) > 1e-4 else "less than 0.0001"
+        return f"By Laplace's approximation; importance sampling would change the log-likelihood by {size}."
+
+    def doubts(self, error: float, biases: Sequence[SdBias]) -> list[RuleDoubt]:
+        remedy = "Leave out intpoints(1)" if self.is_by_choice else "Compare with a simpler random(), which allows"
+        return [
+            RuleDoubt(
+                names,
+                f"Laplace's approximation is poor here, as with few binary rows in a group: it makes {listing(names)} "
+                f"too {'small' if shift > 0 else 'large'} by about {abs(shift):.1f} standard errors, and moves other "
+                f"coefficients with it. {remedy} for quadrature.",
+            )
+            for names, shift in biases
+            if abs(shift) > _HARMFUL_BIAS
+        ]
+
+
+def _of_part(likelihood: LaplaceLikelihood, point: LaplacePoint, part: int) -> list[float]:
+    """With the part's sds a little smaller, and a little larger. On large data, from a sample of its groups."""
+    codes, span, places = (
+        likelihood.of_distinct.codes[part],
+        likelihood.layout.spans[part],
+        likelihood.pattern.places[part],
+    )
+    count, size = min(len(places), max(10, len(places) * _MOST_ROWS // len(codes))), places.shape[1]
+    chosen = np.sort(np.random.default_rng(0).choice(len(places), count, replace=False))
+    row = np.flatnonzero(np.isin(codes, chosen))
+    groups, rows = (
+        np.searchsorted(chosen, codes[row]),
+        RandomPredictorLikelihood(likelihood.by_row, likelihood.distinct[row], likelihood.repeats[row]),
+    )
+    loadings, modes = (
+        np.broadcast_to(point.loadings, (*point.loadings.shape[:2], len(codes)))[:, span, row],
+        point.mode[places[chosen]],
+    )
+    of_the_others = point.channels[:, row] - np.einsum("cjn,nj->cn", loadings, modes[groups])
+    weights = likelihood.weights[of_groups(likelihood.of_distinct.units, codes)[chosen]] * len(places) / count
+
+    def error(stretch: float) -> float:
+        def log_joint(effects: Floats) -> Floats:
+            channels = (of_the_others + stretch * np.einsum("cjn,nj->cn", loadings, each[groups]) for each in effects)
+            sums = [np.bincount(groups, rows.values(point.coefficients, each)) for each in channels]
+            return np.asarray(np.array(sums) - (effects**2).sum(axis=2) / 2)
+
+        search = modes / stretch, 0 * modes, np.tile(0.3 * np.eye(size), (count, 1, 1)), np.full(count, -np.inf)
+        for _ in range(3):
+            search = toward_mode(log_joint, search, np)
+        mode, _, spread, at_the_mode = search
+        effects, log_weights = _sample(mode, spread)
+        return float(weights @ (scipy.special.logsumexp(log_joint(effects) + log_weights, axis=0) - at_the_mode))
+
+    return [error(np.exp(side * _STRETCH)) for side in (-1, 1)]
+
+
+def _sample(mode: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """Effects, and the logs of their weights. In few dimensions, Gauss and Hermite's nodes beat random draws."""
+    if (size := mode.shape[1]) in _NODES:
+        points, log_weights = hermite_rule(_NODES[size], size)
+        return around(mode, spread, points), log_weights[:, None]
+    draws = np.random.default_rng(1).normal(size=(_DRAWS // 2, *mode.shape))
+    draws = np.concatenate([draws, -draws])
+    return mode + np.einsum("gij,kgj->kgi", spread, draws), (draws**2).sum(axis=2) / 2 - np.log(_DRAWS)

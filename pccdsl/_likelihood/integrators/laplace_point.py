@@ -1,0 +1,181 @@
+"""Laplace's approximation at one value of the coefficients: the mode of all the effects, and what follows from it.
+
+With A a row's loadings, which map its standardised effects z to its channels, and W the negative curvature of its
+log-likelihood ℓ in those, the approximation is Σ ℓ − z′z/2 − ln |H|/2 at the mode, where H = I + Σ A′WA.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pccdsl._arrays import Floats, Indices
+from pccdsl._likelihood.effects.centring import orthogonalising
+from pccdsl._likelihood.effects.random_predictors import RandomPredictorLikelihood, Stencil
+from pccdsl._likelihood.integrators.precision import Pattern, Precision
+
+_MOST_STEPS = 200
+_AT_THE_MODE = 1e-8
+_STEP = 4e-3
+"""Of the differences in a channel, as a share of the distance over which a row's likelihood changes."""
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    """Row by row; the rows are the last axis."""
+    return np.asarray(np.einsum("ijn,jn->in", matrices, vectors))
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    return np.asarray(np.einsum("ijn,jkn->ikn", left, right))
+
+
+class ModeSearch:
+    """Newton's method for the effects. It starts where it last ended, and keeps its curvature for as long as it can."""
+
+    def __init__(self, rows: RandomPredictorLikelihood, pattern: Pattern, units: Indices) -> None:
+        self.rows, self.pattern, self.units = rows, pattern, units
+        self.multipliers = rows.layout.multipliers(rows.rows)
+        self.last: tuple[Floats, Precision] | None = None
+
+    def by_unit(self, of_rows: Floats, of_effects: Floats) -> Floats:
+        return np.asarray(np.bincount(self.units, of_rows) + np.bincount(self.pattern.units, of_effects), float)
+
+    def at(self, coefficients: Floats, factor: Floats, stencil: Stencil) -> LaplacePoint | None:
+        """`factor` is L, which replaces the sds and correlations among the coefficients. None if there is no mode."""
+        for start in [*filter(None, [self.last]), (np.zeros(self.pattern.size), None)]:
+            try:
+                point = LaplacePoint(self, coefficients, factor, stencil, *start)
+            except np.linalg.LinAlgError:
+                continue
+            self.last = point.mode, point.precision
+            return point
+        return None
+
+
+class LaplacePoint:
+    """A LinAlgError means that no mode was found from the `start`."""
+
+    def __init__(
+        self,
+        search: ModeSearch,
+        coefficients: Floats,
+        factor: Floats,
+        stencil: Stencil,
+        start: Floats,
+        precision: Precision | None,
+    ) -> None:
+        self.search, self.rows, self.pattern, self.coefficients = search, search.rows, search.pattern, coefficients
+        self.loadings = np.einsum("cjn,jk->ckn", search.multipliers, factor)
+        self._move_to(start)
+        self._climb(precision)
+        derivatives = self.rows.derivatives(coefficients, self.channels, self._scores, self._steps(), stencil)
+        curvatures = -derivatives.first[:, self.rows.places]
+        self._derivatives, self._curvatures = derivatives, (curvatures + curvatures.swapaxes(0, 1)) / 2
+        self.precision = self._precision(self._curvatures)
+
+    def _move_to(self, effects: Floats) -> None:
+        self.mode, self.channels = effects, _times(self.loadings, effects[self.pattern.index])
+        values, self._scores = self.rows.values_and_scores(self.coefficients, self.channels)
+        self._joint = self.search.by_unit(values, -(effects**2) / 2)
+
+    def _to_effects(self, of_channels: Floats) -> Floats:
+        return self.pattern.summed(_times(self.loadings.swapaxes(0, 1), of_channels))
+
+    @property
+    def _gradient(self) -> Floats:
+        return self._to_effects(self._scores[self.rows.places]) - self.mode
+
+    def _steps(self) -> Floats:
+        spreads = np.sqrt((self.loadings**2).sum(axis=1).mean(axis=1))
+        slopes = np.sqrt((self._scores[self.rows.places] ** 2 / np.maximum(self.rows.repeats, 1) ** 2).mean(axis=1))
+        return np.asarray(_STEP * spreads / (1 + spreads * slopes) + 1e-50)
+
+    def _precision(self, curvatures: Floats) -> Precision:
+        return Precision(self.pattern, _product(self.loadings.swapaxes(0, 1), _product(curvatures, self.loadings)))
+
+    def _rough_precision(self) -> Precision:
+        curvatures = self.rows.rough_curvatures(self.coefficients, self.channels, self._scores, self._steps())
+        try:
+            return self._precision(curvatures)
+        except np.linalg.LinAlgError:
+            # Away from the mode, a row's likelihood may bend upward.
+            sizes, axes = np.linalg.eigh(curvatures.T)
+            return self._precision((axes * np.abs(sizes)[:, None] @ axes.swapaxes(1, 2)).T)
+
+    def _climb(self, precision: Precision | None) -> None:
+        last = np.inf
+        for _ in range(_MOST_STEPS):
+            if not np.isfinite(self._joint).all():
+                break
+            gradient = self._gradient
+            step = None if precision is None else precision.solve(gradient)
+            if step is None or not np.abs(step).max() < max(min(last / 20, 0.1), _AT_THE_MODE):
+                step = (precision := self._rough_precision()).solve(gradient)
+            if (last := np.abs(step).max()) < _AT_THE_MODE:
+                return
+            self._search_line(step)
+        raise np.linalg.LinAlgError
+
+    def _search_line(self, step: Floats) -> None:
+        """Each unit halves its own step."""
+        start, lowest = self.mode, self._joint - 1e-12 * (1 + np.abs(self._joint))
+        for _ in range(50):
+            self._move_to(start + step)
+            if not (is_worse := ~(self._joint >= lowest)).any():
+                return
+            step = np.where(is_worse[self.pattern.units], step / 2, step)
+        raise np.linalg.LinAlgError
+
+    @cached_property
+    def covariances(self) -> Floats:
+        """Of each row's standardised effects, as effects × effects × rows."""
+        return self.precision.covariances()
+
+    @cached_property
+    def _of_determinant(self) -> tuple[Floats, Floats]:
+        """The rows' scores of −ln |H|/2 through W alone, and H⁻¹ times its gradient in the effects."""
+        spreads = _product(self.loadings, _product(self.covariances, self.loadings.swapaxes(0, 1)))
+        scores = np.einsum("abn,abpn->pn", spreads, self._derivatives.second) / 2
+        return scores, self.precision.solve(self._to_effects(scores[self.rows.places]))
+
+    def values(self) -> Floats:
+        """Of each unit. Unlike the rest, the determinant feels the last short way to the mode, so that is added."""
+        rest = self._of_determinant[1] * self._gradient - self.precision.half_log_determinant
+        return np.asarray(self._joint + np.bincount(self.pattern.units, rest))
+
+    def row_scores(self) -> Floats:
+        """Coefficients × rows, with the entries of L in the places of the sds and correlations.
+
+        The mode moves with the coefficients. One solve, the adjoint, allows for that in all of them at once.
+        """
+        layout, places, (of_determinant, adjoint) = self.rows.layout, self.rows.places, self._of_determinant
+        shift = (adjoint + self.precision.solve(self._gradient))[self.pattern.index]
+        scores = self._scores + of_determinant
+        scores += np.einsum("cn,cpn->pn", _times(self.loadings, shift), self._derivatives.first)
+        in_loadings = scores[places][:, None] * self.mode[self.pattern.index] + self._scores[places][:, None] * shift
+        in_loadings -= _product(self._curvatures, _product(self.loadings, self.covariances))
+        for position, row, column in zip(layout.positions, *layout.entries, strict=True):
+            scores[position] = (self.search.multipliers[:, row] * in_loadings[:, column]).sum(axis=0)
+        return scores
+
+    def natural_moves(self) -> Floats:
+        """As columns, changes of the coefficients that the likelihood just feels. L's entries are as in `row_scores`.
+
+        Within a column of L they are those of centred slopes, since the entries themselves may all but cancel.
+        """
+        layout, repeats = self.rows.layout, np.maximum(self.rows.repeats, 1)
+        scales = np.sqrt(repeats.sum() / (self._scores**2 / repeats).sum(axis=1))
+        moves = np.diag(np.fmin(scales, max(1.0, np.abs(self.coefficients).max())))
+        groups = [len(places) for places in self.pattern.places for _ in range(places.shape[1])]
+        in_effects = self.rows.in_effects(self._scores)
+        for column, count in enumerate(groups):
+            is_own = layout.entries[1] == column
+            own, multipliers = layout.positions[is_own], self.search.multipliers[:, layout.entries[0][is_own]]
+            mixing = orthogonalising(in_effects[layout.entries[0][is_own]])[0]
+            centred = mixing.T @ multipliers
+            curvatures = np.einsum("ajn,abn,bjn->jn", centred, self._curvatures, centred)
+            of_a_group = np.sqrt(count / np.abs(curvatures).sum(axis=1))
+            sizes = np.abs(np.linalg.solve(mixing, self.coefficients[own]))
+            moves[np.ix_(own, own)] = mixing * (np.where(np.isfinite(of_a_group), of_a_group, 1) + sizes)
+        return np.asarray(moves)

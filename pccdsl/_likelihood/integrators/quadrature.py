@@ -1,0 +1,220 @@
+"""The likelihood of groups that share up to three normal effects: the fast form of adaptive quadrature."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from pccdsl._arrays import Floats, Indices
+from pccdsl._likelihood.effects.averaging import DiscreteEffects
+from pccdsl._likelihood.effects.grouping import Grouping, counted_by
+from pccdsl._likelihood.engine import RowLikelihood
+from pccdsl._likelihood.formulas.assembly import Totals
+from pccdsl._likelihood.integrators.adaptive_rule import (
+    around,
+    difference_stencil,
+    hermite_rule,
+    start_of_search,
+    toward_mode,
+)
+from pccdsl._likelihood.integrators.integrated import ROWS_AT_ONCE, GroupEffects, IntegratedLikelihood, RowsAtEffects
+
+_MOST_CANCELLATION = 100
+"""How many times its own size the terms of a closed form may be. The search allows a value that much rounding error."""
+
+
+class GroupedLikelihood(IntegratedLikelihood):
+    """With so many `nodes` in each dimension. They are adapted at every evaluation.
+
+    Derivatives treat the nodes as fixed, which is exact up to the error of the rule.
+    """
+
+    def __init__(
+        self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, nodes: int, repeats: Floats | None = None
+    ) -> None:
+        super().__init__(by_row, grouping, weights, repeats)
+        self.nodes, self._groups = nodes, grouping.codes[0][self.distinct]
+        self._starts = np.flatnonzero(np.diff(self._groups, prepend=-1))
+        self._copies: dict[int, RowsAtEffects] = {}
+
+    def on(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats) -> Self:
+        return type(self)(by_row, grouping, weights, self.nodes)
+
+    def _batches(self, effects: Floats) -> Iterator[tuple[Indices, RowLikelihood]]:
+        """A few of the nodes at a time, so that memory does not grow with rows × nodes. The last may be repeated."""
+        batches = math.ceil(len(effects) / max(1, ROWS_AT_ONCE // len(self._groups)))
+        size = math.ceil(len(effects) / batches)
+        if size not in self._copies:
+            self._copies = dict(list(self._copies.items())[-2:]) | {
+                size: RowsAtEffects(self.by_row, self.distinct, size)
+            }
+        copies = self._copies[size]
+        for start in range(0, len(effects), size):
+            nodes = np.arange(start, start + size)
+            values = effects[np.minimum(nodes, len(effects) - 1)].transpose(2, 0, 1)
+            copies.effects[:] = values.take(self._groups, axis=2).reshape(len(values), -1)
+            yield nodes, copies.likelihood
+
+    def _by_group(self, values: Floats) -> Floats:
+        by_node = values.reshape(*values.shape[:-1], -1, len(self._groups))
+        return np.add.reduceat(counted_by(by_node, self.repeats), self._starts, axis=-1)
+
+    def log_joint(self, coefficients: Floats, effects: Floats) -> Floats:
+        """Nodes × groups: the group's log-likelihood at each value of its effects, less z′z/2."""
+        logs = np.vstack([self._by_group(likelihood.values(coefficients)) for _, likelihood in self._batches(effects)])
+        return np.asarray(logs[: len(effects)] - (effects**2).sum(axis=2) / 2)
+
+    def modes(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Each group's most probable standardised effects, and the spread that the curvature there implies."""
+        search = start_of_search(len(self.weights), len(self.layout), np.float64, np)
+        with self._lock, np.errstate(all="ignore"):
+            for _ in range(60):
+                search = toward_mode(partial(self.log_joint, coefficients), search, np)
+                mode, step, spread, _ = search
+                if (np.abs(step) < 1e-3 * spread.diagonal(axis1=1, axis2=2)).all():
+                    break
+        return mode + step, spread
+
+    def terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The effects at the nodes, and as nodes × groups the logs of the terms that add up to each likelihood."""
+        (mode, spread), (points, log_weights) = self.modes(coefficients), hermite_rule(self.nodes, len(self.layout))
+        effects = around(mode, spread, points)
+        return effects, self.log_joint(coefficients, effects) + log_weights[:, None] + np.linalg.slogdet(spread)[1]
+
+    def _posterior(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each group's log-likelihood, the effects at the nodes, and their posterior shares."""
+        with self._lock, np.errstate(all="ignore"):
+            effects, logs = self.terms(coefficients)
+            top = logs.max(axis=0)
+            shares = np.exp(logs - top)
+            return top + np.log(shares.sum(axis=0)), effects, shares / shares.sum(axis=0)
+
+    def _weighted_batches(self, effects: Floats, shares: Floats) -> Iterator[tuple[Floats, RowLikelihood]]:
+        for nodes, likelihood in self._batches(effects):
+            yield shares[np.minimum(nodes, len(shares) - 1)] * (nodes < len(shares))[:, None], likelihood
+
+    def values(self, coefficients: Floats) -> Floats:
+        return self._posterior(coefficients)[0]
+
+    def values_and_scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """By Fisher's identity, a group's score is the posterior mean of its score given the effects."""
+        with self._lock:
+            values, effects, shares = self._posterior(coefficients)
+            scores = np.zeros((len(coefficients), len(values)))
+            for of_batch, likelihood in self._weighted_batches(effects, shares):
+                scores += (self._by_group(likelihood.scores(coefficients)) * of_batch).sum(axis=1)
+        return values, scores
+
+    def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
+        weights, totals = self.weights if weights is None else weights, Totals.zero(len(coefficients))
+        with self._lock:
+            values, effects, shares = self._posterior(coefficients)
+            if derivatives and np.isfinite(values).all():
+                # Louis's identity: the mean Hessian, plus the covariance of the scores over the effects.
+                means = np.zeros((len(coefficients), len(values)))
+                for of_batch, likelihood in self._weighted_batches(effects, shares):
+                    by_row = (of_batch * weights)[:, self._groups] * self.repeats
+                    given_the_effects, scores = likelihood.totals_and_scores(coefficients, by_row.ravel())
+                    totals.add(given_the_effects)
+                    scores = self._by_group(scores)
+                    means += (scores * of_batch).sum(axis=1)
+                    scores = (scores * np.sqrt(of_batch * weights)).reshape(len(scores), -1)
+                    totals.half_hessian += 0.5 * (scores @ scores.T)
+                totals.half_hessian -= 0.5 * (means * weights) @ means.T
+        totals.value, totals.magnitude = float(weights @ values), float(weights @ np.abs(values))
+        return totals
+
+    def of_groups(self, coefficients: Floats) -> list[GroupEffects]:
+        _, effects, shares = self._posterior(coefficients)
+        means = np.einsum("kg,kgi->gi", shares, effects)
+        covariances = np.einsum("kg,kgi,kgj->gij", shares, effects - means, effects - means)
+        return [GroupEffects(means, covariances, self.modes(coefficients)[0])]
+
+    def of_rows(self, coefficients: Floats) -> DiscreteEffects:
+        return DiscreteEffects(self.layout, *self._posterior(coefficients)[1:], self.grouping.codes[0])
+
+    def _rough_draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
+        _, effects, shares = self._posterior(coefficients)
+        chosen = (random.uniform(size=shares.shape[1]) > shares.cumsum(axis=0)).sum(axis=0)
+        drawn = effects[np.minimum(chosen, len(effects) - 1), np.arange(shares.shape[1])]
+        return [np.where(np.isnan(shares[0])[:, None], np.nan, drawn)]
+
+
+class NormalLikelihood(GroupedLikelihood):
+    """For rows whose log-likelihoods are quadratic in the effects, as in a linear mixed model.
+
+    One set of differences then gives each group's posterior, which is normal, and its likelihood in closed form.
+    """
+
+    def _posterior(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        groups, size = len(self.weights), len(self.layout)
+        (stencil, to_hessian), (points, log_weights) = difference_stencil(size), hermite_rule(self.nodes, size)
+        with self._lock, np.errstate(all="ignore"):
+            # Differences of a quadratic are exact over any width, and a wide one loses the fewest digits.
+            logs = self.log_joint(coefficients, np.repeat(stencil[:, None], groups, axis=1))
+            here, (above, below) = logs[0], logs[1:].reshape(2, -1, groups)
+            precisions = ((2 * here - above - below).T @ to_hessian).reshape(groups, size, size)
+            sizes, vectors = np.linalg.eigh(np.nan_to_num(precisions, posinf=0, neginf=0))
+            spread = vectors / np.sqrt(sizes)[:, None] @ vectors.swapaxes(1, 2)
+            whitened = spread @ (above - below)[:size].T[:, :, None] / 2
+            values = here + ((whitened**2).sum(axis=(1, 2)) - np.log(sizes).sum(axis=1)) / 2
+        if not np.abs(logs).max(axis=0).sum() < _MOST_CANCELLATION * (np.abs(values) + 1).sum() < math.inf:
+            return super()._posterior(coefficients)
+        shares = np.exp(log_weights - (points**2).sum(axis=1) / 2)
+        return values, around((spread @ whitened)[:, :, 0], spread, points), np.repeat(shares[:, None], groups, axis=1)
+
+
+# Quadrature over one effect whose posterior has cliffs, as when its sd is huge and a group's rows all agree.
+#
+# Gauss and Hermite's nodes cannot follow those. Here each group's range is cut into panels, and its roughest is
+# halved.
+
+_MOST_HALVINGS = 80
+_ROUGHNESS = 1e-8
+"""The difference from a rule with half the nodes. The error is far smaller."""
+
+
+def _clenshaw_curtis(intervals: int) -> tuple[Floats, Floats]:
+    """On 0 to 1. The ends are among the nodes, so no cliff can hide beside one."""
+    nodes = -np.cos(np.pi * np.arange(intervals + 1) / intervals)
+    integrals = np.eye(intervals + 1)[0]
+    return (nodes + 1) / 2, np.linalg.solve(np.polynomial.legendre.legvander(nodes, intervals).T, integrals)
+
+
+_NODES, _WEIGHTS = _clenshaw_curtis(16)
+_CHECK = _WEIGHTS - np.insert(_clenshaw_curtis(8)[1], range(1, 9), 0)
+
+
+class PanelLikelihood(GroupedLikelihood):
+    def terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        mode, spread = (values.ravel() for values in self.modes(coefficients))
+        every, reach = np.arange(len(mode)), 9 + np.abs(mode)
+        inner = np.clip(mode + spread * np.array([-9, -3, 0, 3, 9])[:, None], 1e-3 - reach, reach - 1e-3)
+        edges = np.vstack([-reach, inner, reach])
+        starts, widths = edges[:-1], np.diff(edges, axis=0)
+
+        def nodes_of(starts: Floats, widths: Floats) -> Floats:
+            return np.asarray((starts[:, None] + widths[:, None] * _NODES[:, None]).reshape(-1, len(mode), 1))
+
+        def logs_in(starts: Floats, widths: Floats) -> Floats:
+            logs = self.log_joint(coefficients, nodes_of(starts, widths)).reshape(len(starts), len(_NODES), -1)
+            return np.asarray(logs + np.log(widths)[:, None])
+
+        logs = logs_in(starts, widths)
+        for _ in range(_MOST_HALVINGS):
+            heights = np.exp(logs - logs.max(axis=(0, 1)))
+            roughness = np.abs(_CHECK @ heights) / (_WEIGHTS @ heights).sum(axis=0)
+            if not (roughness > _ROUGHNESS).any():
+                break
+            worst = np.nan_to_num(roughness).argmax(axis=0)
+            start, half = starts[worst, every], widths[worst, every] / 2
+            first, second = logs_in(np.stack([start, start + half]), np.stack([half, half]))
+            widths[worst, every], logs[worst, :, every] = half, first.T
+            starts, widths = np.vstack([starts, start + half]), np.vstack([widths, half])
+            logs = np.concatenate([logs, second[None]])
+        logs += np.log(_WEIGHTS / math.sqrt(2 * math.pi))[:, None]
+        return nodes_of(starts, widths), logs.reshape(-1, len(mode))

@@ -1,0 +1,66 @@
+"""The values of computed covariates, and the knots of splines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pccdsl._arrays import Floats
+from pccdsl._data.design import read_inputs
+from pccdsl._data.table import Table
+from pccdsl._errors import listing
+from pccdsl._expand.build import Expr
+from pccdsl._expand.computed import ChooseKnots, Computed
+from pccdsl._expand.inputs import Input
+from pccdsl._expand.symbols import Symbols
+from pccdsl._likelihood.formulas.formula import values_by_row
+from pccdsl._syntax.parser import SMOOTH
+from pccdsl._syntax.source import Span
+
+
+def with_computed(computed: Computed, inputs: Mapping[Input, Floats], rows: int) -> Mapping[Input, Floats]:
+    """The inputs, and each computed covariate that follows from them."""
+    names = [name for name in computed.expressions if all(key in inputs for key in computed.inputs_of(name))]
+    if not names or not rows:
+        return {**inputs, **{Input(name, "computed"): np.zeros(0) for name in names}}
+    found = values_by_row([computed.expressions[name] for name in names], computed.symbols, inputs, rows)
+    return {**inputs, **{Input(names[number], "computed"): values for number, values in found}}
+
+
+def refuse_unless_finite(computed: Computed, inputs: Mapping[Input, Floats], table: Table) -> None:
+    for key, values in with_computed(computed, inputs, len(table)).items():
+        if key.reading == "computed" and (bad := ~np.isfinite(values)).any():
+            read, row = computed.inputs_of(key.column), int(bad.argmax())
+            at = listing(f"{each.column} = {inputs[each][row]:g}" for each in read if each.reading == "value")
+            columns = list(dict.fromkeys(each.column for each in read))
+            problem = f"{key.column} is not a finite number at {at}"
+            raise table.refuse(bad, columns[0] if len(columns) == 1 else columns, problem)
+
+
+def at_harrells_quantiles(table: Table, frequencies: Floats) -> ChooseKnots:
+    """Harrell (2015), Regression Modeling Strategies, table 2.3: even steps between two outer quantiles.
+
+    A smooth's knots instead run evenly through the distinct values, ends included, as in mgcv's cubic splines.
+    """
+
+    def choose(call: Span, expression: Expr, symbols: Symbols, count: int) -> Sequence[float]:
+        inputs = read_inputs(table, symbols.inputs.values(), {})
+        ((_, values),) = values_by_row([expression], symbols, inputs, len(table))
+        order = np.argsort(values := np.where(np.isfinite(values), values, np.nan))[: np.isfinite(values).sum()]
+        if not len(order):
+            raise call.error("this is not a finite number in any row")
+        if call.text.startswith(SMOOTH):
+            if len(distinct := np.unique(values[order])) < 3:
+                raise call.error("a smooth needs three or more different values; with two, use the column itself")
+            return list(map(float, np.quantile(distinct, np.linspace(0, 1, min(count, len(distinct))))))
+        outer, last_ranks = 0.1 if count == 3 else 0.05 if count < 7 else 0.025, np.cumsum(frequencies[order]) - 1
+        ranks = np.linspace(outer, 1 - outer, count) * last_ranks[-1]
+        below, above = (values[order][np.searchsorted(last_ranks, whole(ranks))] for whole in (np.floor, np.ceil))
+        knots = below + ranks % 1 * (above - below)
+        if (np.diff(knots) <= 0).any():
+            tied = listing(f"{knot:g}" for knot in knots)
+            raise call.error(f"so many values are tied that the knots would be {tied}; ask for fewer, or list them")
+        return list(map(float, knots))
+
+    return choose

@@ -1,0 +1,1 @@
+"""Results for each row or group of any data."""

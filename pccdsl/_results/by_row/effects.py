@@ -1,0 +1,172 @@
+"""The groups' effects in a model with random(): their table, draws of them, and what a row's result averages over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._arrays import Floats, Indices, UserCoefficients
+from pccdsl._data.table import Table
+from pccdsl._errors import DataError, ModelError, caution, counted
+from pccdsl._likelihood.effects.averaging import NormalEffects, RowEffects
+from pccdsl._likelihood.effects.grouping import Grouping, GroupName, read_grouping, read_groups
+from pccdsl._likelihood.integrators.choice import over_effects, rule_for
+from pccdsl._likelihood.integrators.integrated import IntegratedLikelihood
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._likelihood.observations.sample import read_row_counts, require_columns
+from pccdsl._results.fitted import Fitted
+from pccdsl._results.predictive import NewRows
+from pccdsl._syntax.parameters import RandomPart
+from pccdsl._tables import table_of
+
+
+class FittedGroups:
+    """The groups of the estimation data, and the posterior of their effects."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.layout = fitted.model.effects
+        if not self.layout.parts:
+            raise ModelError("this model has no random()")
+        problem = fitted.problem("A group's effect")
+        self.scaled = problem.scaling.scaled
+        self.names = [read_groups(part, problem.sample.selection.table)[1] for part in self.layout.parts]
+        self.posterior = problem.integrator.for_the_posterior(problem.by_row, self.scaled(fitted.estimates.values))
+
+    def matched(self, table: Table) -> list[tuple[Indices, list[GroupName]]]:
+        """For each part: each row's place among the fit's groups, or −1; and the table's groups that are not there."""
+        require_group_columns(self.layout.parts, table)
+        matches = []
+        for part, known in zip(self.layout.parts, self.names, strict=True):
+            (codes, names), places = read_groups(part, table), {name: place for place, name in enumerate(known)}
+            found = np.array([*(places.get(name, -1) for name in names), -1])
+            matches.append((found[codes], [name for name in names if name not in places]))
+        return matches
+
+
+def require_group_columns(parts: Sequence[RandomPart], table: Table) -> None:
+    require_columns(table, {column.word: column.span for part in parts for column in part.columns})
+
+
+def group_effects(fitted: Fitted) -> pd.DataFrame:
+    groups, coefficients, tables = FittedGroups(fitted), fitted.estimates.values, []
+    layout, posteriors = groups.layout, groups.posterior.of_groups(groups.scaled(coefficients))
+    for part, span, names, posterior in zip(layout.parts, layout.spans, groups.names, posteriors, strict=True):
+        for effect, loadings in zip(part.effects, layout.factor(coefficients)[span, span], strict=True):
+            columns = {
+                "effect": effect.name,
+                "group": ["#".join(name) for name in names],
+                "est": posterior.means @ loadings,
+            }
+            columns |= {"se": np.sqrt(posterior.covariances @ loadings @ loadings), "mode": posterior.modes @ loadings}
+            tables.append(pd.DataFrame(columns))
+    table = pd.concat(tables, ignore_index=True).drop(columns=["effect"] * (len(layout) == 1))
+    notes = ["Posterior means, standard deviations and modes, with the coefficients taken as known."]
+    if note := rule_for(fitted.model).note_on_the_posterior:
+        notes.append(note)
+    return table_of(table.to_dict("list"), notes)
+
+
+def new_groups(model: LikelihoodModel, table: Table, random: np.random.Generator) -> Floats | None:
+    """Effects × rows, drawn anew for each of the table's groups; None for a model without random()."""
+    if not (parts := model.effects.parts):
+        return None
+    require_group_columns(parts, table)
+    grouping = read_grouping(parts, table)
+    drawn = [
+        random.normal(size=(count + 1, len(part.effects))) for part, count in zip(parts, grouping.counts, strict=True)
+    ]
+    return _by_row(drawn, grouping.codes)
+
+
+def posterior_draws(fitted: Fitted, table: Table, random: np.random.Generator) -> Callable[[Floats], Floats | None]:
+    """From the coefficients to effects × rows, drawn given the estimation data. A row without a group gets new ones."""
+    if not fitted.model.effects.parts:
+        return lambda _: None
+    groups = FittedGroups(fitted)
+    matches = groups.matched(table)
+    for _, unknown in matches:
+        if unknown:
+            raise DataError(
+                f"{table.name}: the fit never saw the group '{'#'.join(unknown[0])}', so it cannot impute there"
+            )
+
+    def draw(coefficients: Floats) -> Floats:
+        places = [found for found, _ in matches]
+        effects = _by_row(groups.posterior.draw(groups.scaled(UserCoefficients(coefficients)), random), places)
+        for found, span in zip(places, groups.layout.spans, strict=True):
+            effects[span, found < 0] = random.normal(size=(span.stop - span.start, int((found < 0).sum())))
+        return effects
+
+    return draw
+
+
+def with_effects_given(
+    model: LikelihoodModel,
+    rows: Rows,
+    outcome: Outcome,
+    grouping: Grouping | None,
+    coefficients: Floats,
+    random: np.random.Generator,
+) -> Rows:
+    """The rows with effects for each of their groups, drawn from the posterior given these very rows."""
+    if grouping is None:
+        return rows
+    drawn = _posterior_given(model, rows, outcome, grouping, coefficients).draw(coefficients, random)
+    return model.effects.placed(rows, _by_row(drawn, grouping.codes))
+
+
+def _posterior_given(
+    model: LikelihoodModel,
+    rows: Rows,
+    outcome: Outcome,
+    grouping: Grouping,
+    coefficients: Floats,
+    repeats: Floats | None = None,
+) -> IntegratedLikelihood:
+    by_row = model.likelihood(rows, outcome, np.ones(rows.count), coefficients)
+    return over_effects(model, grouping, repeats=repeats).for_the_posterior(by_row, coefficients)
+
+
+def _by_row(of_groups: Sequence[Floats], codes: Sequence[Indices]) -> Floats:
+    return np.vstack([values[groups].T for values, groups in zip(of_groups, codes, strict=True)])
+
+
+def given_their_groups(model: LikelihoodModel, new: NewRows, outcome: Outcome) -> NewRows:
+    """With the effects' posterior given all of the table's rows. A row without a group stands alone."""
+    parts, spec, is_known = model.effects.parts, model.expansion.spec, ~outcome.is_missing
+    if not parts or not is_known.any():
+        return new
+    if rule_for(model).needs_the_groups or all(new.table.has(column.word) for column in parts[0].columns):
+        require_group_columns(parts, new.table)
+        grouping = read_grouping(parts, new.table, may_be_missing=True)
+    else:
+        caution(f"{new.table.name} has no column for {parts[0].grouping}, so each row is taken as a group of its own")
+        grouping = Grouping((np.arange(new.rows.count),))
+    # A row without an outcome borrows one, and does not count.
+    filled = outcome.take(np.where(is_known, np.arange(len(is_known)), is_known.argmax()))
+    repeats = 1.0 * is_known * read_row_counts(new.table, spec)
+
+    def effects_at(coefficients: Floats) -> RowEffects:
+        with np.errstate(all="ignore"):
+            return _posterior_given(model, new.rows, filled, grouping, coefficients, repeats).of_rows(coefficients)
+
+    return replace(new, effects_at=effects_at)
+
+
+def in_known_groups(fitted: Fitted, new: NewRows) -> NewRows:
+    """With the effects that `group_effects` gives. Those of any other group are still averaged over."""
+    groups, layout = FittedGroups(fitted), fitted.model.effects
+    places = [found for found, _ in groups.matched(new.table)]
+    means = _by_row([each.means for each in groups.posterior.of_groups(groups.scaled(fitted.estimates.values))], places)
+    is_new = np.array([found < 0 for found, part in zip(places, layout.parts, strict=True) for _ in part.effects])
+    if not is_new.any():
+        return replace(new, rows=layout.placed(new.rows, means), effects_at=lambda _: None)
+    count = counted(int(is_new.any(axis=0).sum()), "row")
+    caution(f"{new.table.name}: in {count} a group is not one of the fit's, so its effects are averaged over")
+    centre, root = np.where(is_new, 0, means).T, is_new.T[:, None] * np.eye(len(layout))
+    return replace(new, effects_at=lambda coefficients: NormalEffects.of(layout, new.rows, coefficients, centre, root))

@@ -1,0 +1,154 @@
+"""Each row's log-likelihood and latent distribution, on any data and at any values of the covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._arrays import Floats, Indices
+from pccdsl._data.table import Table
+from pccdsl._errors import DataError, ModelError, caution, counted, listing, said_once
+from pccdsl._likelihood.effects.grouping import Grouping, of_groups, read_grouping, read_groups
+from pccdsl._likelihood.integrators.choice import over_effects
+from pccdsl._likelihood.integrators.integrator import Integrator
+from pccdsl._likelihood.observations.outcome import Observed
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._likelihood.observations.sample import read_row_counts
+from pccdsl._results.by_row.effects import require_group_columns
+from pccdsl._results.by_row.new_rows import new_rows
+from pccdsl._results.by_row.predictions import only_estimable
+from pccdsl._results.fitted import Fitted
+from pccdsl._results.quantities.estimability import Evaluate
+from pccdsl._syntax.model import ModelSpec
+
+
+def grouping_of(spec: ModelSpec, table: Table) -> Grouping:
+    require_group_columns(spec.random, table)
+    return read_grouping(spec.random, table)
+
+
+def unit_index(spec: ModelSpec, table: Table) -> tuple[pd.Index, Indices]:
+    """The labels of the table's rows, or with random() of its outermost groups; and which of them each row has."""
+    if not spec.random:
+        return table.index, np.arange(len(table))
+    grouping = grouping_of(spec, table)
+    if grouping.outermost is None:
+        return pd.Index(["all"]), grouping.units
+    part = spec.random[grouping.outermost]
+    return pd.Index(list(map("#".join, read_groups(part, table)[1])), name=part.grouping), grouping.units
+
+
+def loglik_rows(fitted: Fitted, table: Table, at: Mapping[str, Any]) -> pd.Series:
+    """Of each row; with random(), of each outermost group's rows together."""
+    index, logliks = _by_unit(fitted, table, at, with_scores=False)
+    return pd.Series(logliks[:, 0], index=index, name="loglik")
+
+
+def score_rows(fitted: Fitted, table: Table, at: Mapping[str, Any], whitened: bool) -> pd.DataFrame:
+    index, scores = _by_unit(fitted, table, at, with_scores=True)
+    if whitened:
+        return pd.DataFrame(scores @ fitted.estimates.factor, index)
+    return pd.DataFrame(scores, index, fitted.model.coefficients.names)
+
+
+def _by_unit(fitted: Fitted, table: Table, at: Mapping[str, Any], with_scores: bool) -> tuple[pd.Index, Floats]:
+    """Units × the log-likelihood, or × its derivatives."""
+    new, spec = new_rows(fitted, table, at), fitted.model.expansion.spec
+    observed = observations_of(fitted, new.table)
+    _warn_of_arbitrary(fitted, "unidentified")
+    index, unit = unit_index(spec, table)
+    results = np.full((len(index), len(fitted.model.coefficients) if with_scores else 1), np.nan)
+    if len(observed.row):
+        units, firsts, renumbered = np.unique(unit[new.complete][observed.row], return_index=True, return_inverse=True)
+        rows = new.rows if np.array_equal(observed.row, np.arange(new.rows.count)) else new.rows.take(observed.row)
+        grouping = grouping_of(spec, new.table).take(observed.row) if spec.random else None
+        evaluate = _evaluator(fitted, rows, observed, renumbered, grouping, with_scores)
+        places = new.table.take(observed.row[firsts])
+        results[units] = only_estimable(_with_omitted_terms_only(fitted), places, evaluate)
+    return index, results
+
+
+def loglik_over(
+    fitted: Fitted, table: Table, at: Mapping[str, Any], grid: Mapping[str, Sequence[float | str]]
+) -> pd.DataFrame:
+    """With a column for each combination of the values in `grid`."""
+    if twice := [name for name in at if name.casefold() in map(str.casefold, grid)]:
+        raise ModelError(f"'{twice[0]}' is in both at= and over=")
+    settings = pd.MultiIndex.from_product(list(grid.values()), names=list(grid))
+    with said_once():
+        columns = [loglik_rows(fitted, table, {**at, **dict(zip(grid, values, strict=True))}) for values in settings]
+    return pd.concat(columns, axis=1).set_axis(settings if len(grid) > 1 else settings.get_level_values(0), axis=1)
+
+
+def _evaluator(
+    fitted: Fitted, rows: Rows, observed: Observed, units: Indices, grouping: Grouping | None, with_scores: bool
+) -> Evaluate:
+    model, outcome = fitted.model, observed.outcome
+
+    def evaluate(coefficients: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            by_row, integrator = model.likelihood(rows, outcome, np.ones(rows.count), coefficients), Integrator()
+            if grouping is not None:
+                integrator = over_effects(model, grouping).refined(by_row, coefficients)
+            likelihood = integrator.likelihood(by_row)
+            values = likelihood.scores(coefficients) if with_scores else likelihood.values(coefficients)[None]
+        if grouping is not None:
+            # Without the rows that say nothing, the groups may be numbered otherwise, or no longer be crossed.
+            values = np.array([np.bincount(of_groups(units, grouping.units), each) for each in values], float)
+        elif observed.frequencies is not None:
+            values = np.array([np.bincount(units, each * observed.frequencies) for each in values], float)
+        if invalid := int(np.isnan(values).any(axis=0).sum()):
+            some = counted(invalid, "row" if grouping is None else "group")
+            caution(f"no log-likelihood for {some} in which {fitted.predictive.why_invalid}")
+        return values.T
+
+    return evaluate
+
+
+def _with_omitted_terms_only(fitted: Fitted) -> Fitted:
+    """Rows are judged for these alone. A log-likelihood is too costly to repeat along every flat direction."""
+    if (alternatives := fitted.estimates.alternatives) is None:
+        return fitted
+    fewer = replace(alternatives, level=alternatives.level[:0], neutral=alternatives.neutral[:0])
+    return replace(fitted, estimates=replace(fitted.estimates, alternatives=fewer))
+
+
+def _warn_of_arbitrary(fitted: Fitted, *reasons: str) -> None:
+    names = [fitted.model.coefficients.names[at] for at, reason in fitted.estimates.status.items() if reason in reasons]
+    if names:
+        caution(
+            f"the fit does not determine {listing(names, 6)}, so a row that depends on that gets an arbitrary result"
+        )
+
+
+def observations_of(fitted: Fitted, table: Table) -> Observed:
+    """With a warning about what is missing."""
+    absent = fitted.predictive.absent_responses(table)
+    if absent and len(absent) == len(fitted.predictive.marginals):
+        raise DataError(f"{table.name} has no column for any of the model's responses ({listing(absent)})")
+    if absent:
+        caution(f"{table.name} has no column for {listing(absent, 20)}; taken as not scored")
+    observed = fitted.model.observations(table)
+    if lacking := len(table) - int(np.count_nonzero(np.diff(observed.row, prepend=-1))):
+        caution(f"{table.name}: no result for {counted(lacking, 'row')} in which the outcome is missing")
+    if fitted.model.expansion.spec.rowcounts is None:
+        return observed
+    taken = np.repeat(np.arange(len(observed.row)), read_row_counts(table, fitted.model.expansion.spec)[observed.row])
+    return Observed(observed.row[taken], observed.outcome.take(taken))
+
+
+def latent_table(fitted: Fitted, table: Table, at: Mapping[str, Any]) -> pd.DataFrame:
+    predictive, new = fitted.predictive, new_rows(fitted, table, at)
+    names, outcome = [marginal.response for marginal in predictive.marginals], fitted.model.read_outcome(new.table)
+
+    latent = predictive.latent(new.rows, outcome, fitted.estimates.values)
+    _warn_of_arbitrary(fitted, "unidentified", "omitted")
+    values = new.spread(np.vstack([latent.lowest, latent.highest, latent.mean, latent.sd]).T)
+    frame = pd.DataFrame(values, table.index, pd.MultiIndex.from_product([("lowest", "highest", "mean", "sd"), names]))
+    frame.attrs["columns"] = {name: predictive.columns_of(name, table) for name in names}
+    frame.attrs["df"] = latent.df
+    return frame

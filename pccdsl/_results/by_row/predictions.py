@@ -1,0 +1,176 @@
+"""Predictions for each row of any data, outcomes drawn for them, and multiple imputation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._arrays import Flags, Floats
+from pccdsl._data.export import frame_of
+from pccdsl._data.table import Table
+from pccdsl._errors import ModelError, caution, counted, muted, said_once
+from pccdsl._likelihood.coordinates.constraints import inside
+from pccdsl._likelihood.observations.outcome import Outcome
+from pccdsl._likelihood.observations.sample import frequency_column, read_frequencies
+from pccdsl._results.by_row.effects import given_their_groups, in_known_groups, new_groups, posterior_draws
+from pccdsl._results.by_row.new_rows import new_rows
+from pccdsl._results.fitted import Fitted
+from pccdsl._results.predictive import NewRows, Predictive
+from pccdsl._results.quantities.estimability import Estimability, Evaluate, at_alternatives, judge
+from pccdsl._syntax.model import ModelSpec
+
+
+def predicted(predictive: Predictive, new: NewRows, outcome: Outcome | None, coefficients: Floats) -> Floats:
+    """Complete rows × quantities, given each row's `outcome` if there is one."""
+    if not new.rows.count:
+        return np.zeros((0, len(predictive.columns)))
+    values = predictive.predicted(new.rows, outcome, coefficients, new.effects_at(coefficients))
+    if (bad := np.isnan(values).any(axis=1)).any():
+        place = new.table.place(int(bad.argmax()))
+        caution(f"{place}: no result for {counted(int(bad.sum()), 'row')} in which {predictive.why_invalid}")
+    return values
+
+
+def quietly(evaluate: Evaluate) -> Evaluate:
+    def quiet(coefficients: Floats) -> Floats:
+        with muted():
+            return evaluate(coefficients)
+
+    return quiet
+
+
+def flagged_rows(table: Table, flags: Flags) -> str:
+    """The place of the first row that has a flag, and how many others do."""
+    first, *others = np.flatnonzero(flags.reshape(len(flags), -1).any(axis=1))
+    return table.place(int(first)) + (f" and {counted(len(others), 'more row')}" if others else "")
+
+
+def say_which_rows(table: Table, estimability: Estimability) -> None:
+    for reason in estimability.reasons(partial(flagged_rows, table)):
+        caution(str(reason))
+
+
+def only_estimable(fitted: Fitted, table: Table, evaluate: Evaluate) -> Floats:
+    """Rows × results at the estimates, with NaN and a warning where the data do not determine one."""
+    values = evaluate(fitted.estimates.values)
+    estimability = judge(fitted, values, at_alternatives(fitted, quietly(evaluate)))
+    say_which_rows(table, estimability)
+    return estimability.blank(values)
+
+
+def undetermined(fitted: Fitted, new: NewRows, outcome: Outcome | None, only_omitted: bool = False) -> Flags:
+    """The same verdict on the predictions, as flags, for a caller that does not need their values."""
+    evaluate = quietly(partial(predicted, fitted.predictive, new, outcome))
+    is_needed = not only_omitted or "omitted" in fitted.estimates.status.values()
+    if not (others := at_alternatives(fitted, evaluate) if is_needed else []):
+        return np.zeros((new.rows.count, len(fitted.predictive.columns)), bool)
+    estimability = judge(fitted, evaluate(fitted.estimates.values), others)
+    estimability = estimability.of_omitted_terms if only_omitted else estimability
+    say_which_rows(new.table, estimability)
+    return estimability.undetermined
+
+
+def predict(fitted: Fitted, table: Table, posterior: bool, conditional: bool, at: Mapping[str, Any]) -> pd.DataFrame:
+    fitted.predictive.require_outcome("predict")
+    predictive, new, columns = fitted.predictive, new_rows(fitted, table, at), fitted.predictive.columns
+    outcome = predictive.outcome_to_condition_on(new.table) if posterior and new.rows.count else None
+    if outcome is not None:
+        new = given_their_groups(fitted.model, new, outcome)
+    elif conditional and new.rows.count:
+        new = in_known_groups(fitted, new)
+    values = only_estimable(fitted, new.table, partial(predicted, predictive, new, outcome))
+    return pd.DataFrame(dict(zip(columns, new.spread(values).T, strict=True)), index=table.index)
+
+
+def simulate(fitted: Fitted, table: Table, random: np.random.Generator) -> pd.DataFrame:
+    fitted.predictive.require_outcome("simulate")
+    coefficients = fitted.estimates.values
+    new = new_rows(fitted, table).with_effects(fitted.model.effects, new_groups(fitted.model, table, random))
+    if fitted.predictive.is_joint_with_columns(new.rows, coefficients):
+        caution(
+            "the model gives the joint probability of the category and of other columns, but only the category is "
+            "drawn, given those columns; so this is no new sample from the model"
+        )
+    return fitted.predictive.simulated(new, coefficients, undetermined(fitted, new, None), random)
+
+
+# Proper multiple imputation: each data set has its own draw of the coefficients.
+
+
+def impute(fitted: Fitted, table: Table, count: int, random: np.random.Generator) -> list[pd.DataFrame]:
+    estimates, predictive = fitted.estimates, fitted.predictive
+    predictive.require_outcome("impute")
+    if not isinstance(count, int | np.integer) or not 1 <= count <= 10_000:
+        raise ModelError("m, the number of completed data sets, is from 1 to 10,000")
+    if any(reason in ("boundary", "unidentified") for reason in estimates.status.values()):
+        caution(
+            "what is on the boundary or not identified is held fixed, so the imputations "
+            "vary too little; impute from a smoother model"
+        )
+    draw, draw_effects = coefficient_draws(fitted, random), posterior_draws(fitted, table, random)
+    new = new_rows(fitted, table)
+    outcome = predictive.outcome_to_condition_on(new.table)
+    # Omitted terms can matter only in other data than the fit's own.
+    blank = undetermined(fitted, new, outcome, only_omitted=True)
+
+    def completed() -> pd.DataFrame:
+        coefficients = draw()
+        in_groups = new.with_effects(fitted.model.effects, draw_effects(coefficients))
+        return predictive.imputed(in_groups, outcome, coefficients, blank, random)
+
+    with said_once():
+        return [completed() for _ in range(count)]
+
+
+def coefficient_draws(fitted: Fitted, random: np.random.Generator) -> Callable[[], Floats]:
+    """From the normal approximation to their posterior."""
+    model, estimates = fitted.model, fitted.estimates
+    # Drawn on the unconstrained scale, where the normal approximation is better and every draw keeps the constraints.
+    transform = model.bijection
+    centre = inside(transform, estimates.values)
+    jacobian = transform.jacobian(centre)
+    sizes = np.linalg.norm(jacobian, axis=0)
+    # A coefficient hardly moves with its unconstrained number at a limit, but also if it is just in small units.
+    moves_one_without_error = jacobian[list(estimates.status)].any(axis=0)
+    is_live = sizes > np.where(moves_one_without_error, 1e-7, 0)
+    factor = np.zeros((len(centre), estimates.factor.shape[1]))
+    factor[is_live] = (
+        np.linalg.lstsq(jacobian[:, is_live] / sizes[is_live], estimates.factor, rcond=1e-7)[0] / sizes[is_live, None]
+    )
+
+    return lambda: np.asarray(transform.constrain(centre + factor @ random.normal(size=factor.shape[1])))
+
+
+# A row for each person, since each gets a draw of their own.
+
+
+class RowsOfPeople:
+    """A row with a frequency becomes that many rows. A weight that counts groups is left alone.
+
+    `source` has each copy's row of the table. `rows` are the complete copies, and `among_complete` their rows in `new`.
+    """
+
+    def __init__(self, spec: ModelSpec, new: NewRows) -> None:
+        self.new, table = new, new.whole
+        self.weight, repeats = frequency_column(spec, table), np.ones(len(table), int)
+        if self.weight is not None:
+            known = ~table.is_missing(self.weight)
+            repeats[known] = read_frequencies(table.where(known), spec)
+        self.source = np.repeat(np.arange(len(table)), repeats)
+        self.is_complete = new.complete[self.source]
+        self.among_complete = (np.cumsum(new.complete) - 1)[self.source[self.is_complete]]
+        self.rows = new.rows.take(self.among_complete)
+
+    def repeated_frame(self) -> pd.DataFrame:
+        table = self.new.whole
+        frame = frame_of(table).iloc[self.source].copy()
+        if self.weight is None:
+            return frame
+        frame[table.names[table.position(self.weight)]] = np.where(
+            table.is_missing(self.weight)[self.source], np.nan, 1
+        )
+        return frame.reset_index(drop=True)

@@ -1,0 +1,241 @@
+"""Wald and likelihood-ratio tests, and the signs that one model is not nested in another."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._arrays import Floats
+from pccdsl._data.design import Regressor
+from pccdsl._errors import DataError, ModelError, caution, listing
+from pccdsl._estimate.inference.estimates import Estimates
+from pccdsl._results.checks.comparison import unlike_integration
+from pccdsl._results.fitted import Fitted, chi_squared_p
+from pccdsl._results.quantities.combinations import Combinations
+from pccdsl._results.smooths import smooth_table
+from pccdsl._syntax import options
+from pccdsl._syntax.parser import parse
+from pccdsl._syntax.source import span_of
+from pccdsl._syntax.tree import Node
+
+
+def _result(statistic: float, df: int) -> pd.Series:
+    return pd.Series({"statistic": statistic, "df": df, "pvalue": chi_squared_p(statistic, df)}, dtype=object)
+
+
+def _wald_statistic(values: Floats, roots: Floats) -> tuple[float, int, float]:
+    """`roots` @ `roots`′ is the values' covariance. Also gives its rank, and how far they lie outside its span."""
+    sizes = np.linalg.norm(roots, axis=1)
+    sizes[sizes == 0] = 1
+    directions, strengths, _ = np.linalg.svd(roots / sizes[:, None], full_matrices=False)
+    kept = strengths > 1e-9
+    along = (values / sizes) @ directions[:, kept]
+    return (
+        float(np.sum((along / strengths[kept]) ** 2)),
+        int(kept.sum()),
+        float(np.linalg.norm(values / sizes - directions[:, kept] @ along)),
+    )
+
+
+def _has_clusters_for(estimates: Estimates, restrictions: int) -> bool:
+    """A bootstrap's covariance can have a higher rank than its clusters allow, but the excess is only noise."""
+    return estimates.clusters is None or restrictions < estimates.clusters
+
+
+def first_equation_test(fitted: Fitted) -> dict[str, float] | None:
+    """The test in the table's heading: all slopes of the first equation are 0."""
+    estimates, blocks = fitted.estimates, fitted.model.coefficients.blocks
+    # The thresholds of a ready ordered model are declared first, but its first equation is the linear predictor.
+    block = next((block for block in blocks if not block.parameter.ordered), None)
+    slopes = (
+        []
+        if block is None
+        else [
+            int(position)
+            for position, regressor in zip(block.positions[0], block.regressors, strict=True)
+            if regressor.factors
+        ]
+    )
+    slopes = [position for position in slopes if estimates.status.get(position) != "omitted"]
+    if not slopes or estimates.smoothing or any(position in estimates.status for position in slopes):
+        return None
+    statistic, rank, _ = _wald_statistic(estimates.values[slopes], estimates.factor[slopes])
+    return dict(_result(statistic, rank)) if rank == len(slopes) and _has_clusters_for(estimates, rank) else None
+
+
+def _differences(text: str) -> list[Node]:
+    """`a = b = c` as a − b and b − c; an expression by itself is tested against 0."""
+    span = span_of(text)
+    outline = options.outline(span)
+    is_list = re.fullmatch(r"(\s*\(_*\))+", outline)
+    pieces = (
+        [span.part(*match.span(1)) for match in re.finditer(r"\((_*)\)", outline)]
+        if is_list
+        else options.split(span, ",")
+    )
+    differences = []
+    for node in (parse(piece, "expression") for piece in pieces):
+        if node.kind == "chain" and set(node.words) <= {"=", "=="}:
+            differences += [
+                Node("chain", node.span, ("-",), node.children[start : start + 2]) for start in range(len(node.words))
+            ]
+        elif node.kind == "chain" and node.word not in "+-*/^":
+            raise node.span.error("a hypothesis is an equality; separate several with commas")
+        else:
+            differences.append(node)
+    return differences
+
+
+def wald(fitted: Fitted, hypotheses: Sequence[str]) -> pd.Series:
+    nodes = [node for text in hypotheses for node in _differences(text)]
+    if not nodes:
+        raise ModelError('give a hypothesis, such as "_b[beta:x] = 0"')
+    combinations = Combinations(fitted, nodes, {})
+    values, gradients = combinations.evaluate(fitted.estimates.values)
+    estimability = combinations.estimability(values, gradients)
+    if estimability.collinear.any():
+        reason = estimability.reasons(lambda _: "this has no Wald test")[0]
+        raise nodes[int(estimability.collinear.argmax())].span.error(reason)
+    with np.errstate(all="ignore"):
+        errors = estimability.blank(fitted.estimates.errors(gradients))
+    for node, value, error in zip(nodes, values, errors, strict=True):
+        if not (error > 0 and np.isfinite(value + error)):
+            raise node.span.error("this has no standard error, so it has no Wald test; compare two fits with lrtest")
+    statistic, rank, outside = _wald_statistic(values, gradients @ fitted.estimates.factor)
+    if outside > 1e-6 or not _has_clusters_for(fitted.estimates, rank):
+        raise ModelError("these hypotheses contradict each other, or there are too few clusters to test them together")
+    for note in estimability.boundary_notes([node.span.text.strip() for node in nodes], errors):
+        caution(str(note))
+    return _result(statistic, rank)
+
+
+def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool) -> pd.Series:
+    larger, smaller = larger_fit.estimates, smaller_fit.estimates
+    if not same_sample:
+        raise DataError(
+            f"the two fits do not have the same outcomes and weights ({larger.nobs:,} "
+            f"and {smaller.nobs:,} observations); "
+            "a covariate with missing values drops rows from one of them only"
+        )
+    if larger_fit.distrusts_likelihood or smaller_fit.distrusts_likelihood:
+        raise ModelError(
+            "a likelihood-ratio test is not valid with sampling weights, robust or clustered errors; use wald"
+        )
+    df, statistic = larger.rank - smaller.rank, 2 * (larger.loglik - smaller.loglik)
+    if df <= 0:
+        raise ModelError(
+            f"call lrtest on the larger fit: this one has {larger.rank} free coefficients, and the other {smaller.rank}"
+        )
+    if statistic < -1e-6:
+        raise ModelError(
+            "the smaller model fits better, so the models are not nested, or the larger has not reached its maximum"
+        )
+    if signs := signs_of_not_nesting(larger_fit, smaller_fit):
+        caution(
+            f"the smaller model has {listing(signs)}, which the larger lacks, so they may not be nested. Unless the "
+            f"larger can imitate that, the p-value means nothing; compare their aic or bic"
+        )
+    if not (larger.converged and smaller.converged):
+        caution("a fit has not converged, so the test means nothing")
+    larger_sds, smaller_sds = _free_sds(larger_fit), _free_sds(smaller_fit)
+    added = len(larger_sds) + len(smooth_table(larger_fit)) - len(smaller_sds) - len(smooth_table(smaller_fit))
+    # That an added sd is at 0 is what the mixture allows for.
+    expected = set(larger_fit.model.effects.positions.tolist()) if added == 1 else set()
+    on_boundary = [position for position, reason in larger.status.items() if reason == "boundary"]
+    if (
+        larger.converged
+        and smaller.converged
+        and (set(on_boundary) - expected or "boundary" in smaller.status.values())
+    ):
+        caution("an estimate is on the boundary, so the chi-squared p-value is only approximate, and usually too large")
+    if added > 1:
+        caution("several variances are tested at once, each on its boundary of 0, so the p-value is too large")
+    if doubt := unlike_integration([larger_fit, smaller_fit]):
+        caution(doubt)
+    result = _result(max(statistic, 0.0), df)
+    return _at_a_boundary(result) if added == 1 else result
+
+
+def _free_sds(fitted: Fitted) -> list[int]:
+    status = fitted.estimates.status
+    return [position for position in fitted.model.effects.sds.tolist() if status.get(position) != "fixed"]
+
+
+def _at_a_boundary(result: pd.Series) -> pd.Series:
+    """One variance is 0 under the null hypothesis (Self and Liang 1987; Stram and Lee 1994)."""
+    statistic, df = result["statistic"], result["df"]
+    fewer = chi_squared_p(statistic, df - 1) if df > 1 else float(statistic < 1e-6)
+    result["pvalue"] = (result["pvalue"] + fewer) / 2
+    result.name = f"p from an equal mixture of chi2({df - 1}) and chi2({df}), since a variance cannot be below 0"
+    result.attrs["notes"] = [result.name]
+    return result
+
+
+# Signs, in the names of their coefficients, that one model is not nested in another.
+
+
+def _columns(fitted: Fitted, regressor: Regressor) -> list[str]:
+    """A smooth's straight line is its argument."""
+    computed = fitted.model.design.computed
+    lines = {computed.columns[call][0]: argument for call, argument in computed.arguments.items()}
+    return [lines.get(column, column).casefold() for column, _ in regressor.factors]
+
+
+def _terms(fitted: Fitted) -> set[tuple[str, ...]]:
+    """Each product of columns that has a coefficient, and each column in an expression, whatever its coding."""
+    model, status = fitted.model, fitted.estimates.status
+    terms = {
+        tuple(sorted(_columns(fitted, regressor)))
+        for block in model.coefficients.blocks
+        for regressor, positions in zip(block.regressors, block.positions.T, strict=True)
+        if regressor.factors and any(status.get(int(position)) != "omitted" for position in positions)
+    }
+    return terms | {(key.column.casefold(),) for key in model.expansion.symbols.covariates}
+
+
+def signs_of_not_nesting(larger: Fitted, smaller: Fitted) -> list[str]:
+    """What the smaller model has and the larger lacks, as far as names show it."""
+    available = _terms(larger)
+    in_expression = {key.column.casefold() for key in larger.model.expansion.symbols.covariates}
+    factors = {column.casefold() for column in larger.model.design.levels}
+
+    def is_covered(term: tuple[str, ...]) -> bool:
+        # A factor's levels span any function of it, and a#b spans a.
+        needed = Counter(column for column in term if column not in factors) + Counter(set(term) & factors)
+        return set(term) <= in_expression or any(needed <= Counter(other) for other in available)
+
+    signs = ["#".join(term) for term in sorted(_terms(smaller)) if not is_covered(term)]
+    as_numbers = {key.column.casefold() for key in larger.model.design.inputs} - factors - in_expression
+    signs += [
+        f"i.{column}"
+        for column, levels in smaller.model.design.levels.items()
+        if column.casefold() in as_numbers and len(levels) > 2
+    ]
+    larger_spec, smaller_spec = larger.model.expansion.spec, smaller.model.expansion.spec
+    signs += ["random()"] if smaller_spec.random and not larger_spec.random else []
+    if signs:
+        return signs
+    # The same covariate in another equation, or under another link, is not the same coefficient.
+    if form := smaller.model.expansion.form_lacking_in(larger.model.expansion, bool(_terms(smaller))):
+        return [f"the form {form}"]
+    of_smaller, other = (_slopes_by_equation(fitted) for fitted in (smaller, larger))
+    if of_smaller.keys() <= other.keys():
+        return [
+            f"{name}:{column}"
+            for name in of_smaller
+            for column in sorted(of_smaller[name] - other[name] - in_expression)
+        ]
+    return []
+
+
+def _slopes_by_equation(fitted: Fitted) -> dict[str, set[str]]:
+    return {
+        f"{block.parameter.owner}.{block.parameter.name}".lstrip("."): {
+            column for regressor in block.regressors for column in _columns(fitted, regressor)
+        }
+        for block in fitted.model.coefficients.blocks
+    }

@@ -1,0 +1,1 @@
+"""Estimates that are functions of the coefficients, with their standard errors and intervals."""

@@ -1,0 +1,196 @@
+"""Any function of the coefficients by the delta method: nlcom's expressions, and functions written in Python."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pccdsl._arrays import Floats
+from pccdsl._errors import ModelError, counted, listing
+from pccdsl._likelihood.formulas.formula import values_and_gradients
+from pccdsl._likelihood.observations.computed import with_computed
+from pccdsl._lower.xla import double_precision_on_cpu
+from pccdsl._results.fitted import Fitted, Quantity, interval_table
+from pccdsl._results.pooling import coding_of
+from pccdsl._results.predictive import Statistic
+from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge, missing_error_notes
+from pccdsl._results.quantities.expressions import Expressions
+from pccdsl._results.quantities.probabilities import Probabilities
+from pccdsl._results.quantities.settings import Population, population, set_inputs
+from pccdsl._syntax.parser import coefficient_around
+from pccdsl._syntax.reports import NlcomRequest, Setting
+from pccdsl._syntax.tree import Node
+
+
+class Combinations(Expressions):
+    """At one setting of the covariates. A statistic is averaged over the estimation rows for those that it leaves."""
+
+    def __init__(self, fitted: Fitted, nodes: Sequence[Node], at: Setting, response: str | None = None) -> None:
+        super().__init__(fitted, nodes, response)
+        self.at, parameters = at, self.symbols.parameters
+        self.inputs = dict(
+            with_computed(fitted.model.design.computed, set_inputs(fitted, at, self.symbols.inputs.values()), 1)
+        )
+        for column, place in self.symbols.places.items():
+            if column.casefold() not in map(str.casefold, at):
+                written = coefficient_around(place)
+                name = written if written in fitted.model.coefficients.names else column
+                raise place.error(
+                    f"'{column}' has no value here: write _b[{name}] for a coefficient, or set a covariate in at()"
+                )
+        self.design_rows = [np.zeros(block.shape[1]) for block in fitted.model.coefficients.blocks]
+        for node, expression in zip(nodes, self.expressions, strict=True):
+            used = {
+                self.symbols.equations[symbol][0]
+                for symbol in self.symbols.symbols_in(expression)
+                if symbol in self.symbols.equations
+            }
+            for number in used - {len(parameters)}:
+                self.design_rows[number] = self._design_row(number, node)
+
+    def _design_row(self, number: int, place: Node) -> Floats:
+        block, design = self.fitted.model.coefficients.blocks[number], self.fitted.model.design
+        needed = design.inputs_of(block.regressors)
+        if unset := list(dict.fromkeys(key.column for key in needed if key not in self.inputs)):
+            example = self.fitted.model.coefficients.names[block.offset]
+            raise place.span.error(
+                f"{{{block.parameter.name}}} depends on {listing(unset)}: set that in at(), "
+                f"or name a coefficient, as in _b[{example}]"
+            )
+        return np.array(
+            [np.ravel(design.column(regressor, self.inputs))[0] for regressor in block.regressors], dtype=float
+        )
+
+    @cached_property
+    def _population(self) -> Population:
+        covariates = {key.column.casefold() for key in self.fitted.model.inputs}
+        return population(
+            self.fitted, {name: value for name, value in self.at.items() if name.casefold() in covariates}
+        )
+
+    def _terms_at(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        values, jacobian = np.zeros(len(self.terms)), np.zeros((len(self.terms), len(coefficients)))
+        predictive, shares = self.fitted.predictive, None
+        for number, term in enumerate(self.terms):
+            if not isinstance(term, Statistic):
+                values[number], jacobian[number] = self.plain_term(term, coefficients)
+            elif term.name == "prob":
+                compute = partial(predictive.probabilities(self.response).averaged, coefficients=coefficients)
+                shares = shares or self._population.averaged(compute, coefficients)
+                values[number], jacobian[number] = (array[np.array(term.subset) - 1].sum(axis=0) for array in shares)
+            else:
+                argument, people = float(self.argument_of(number, self.inputs, 1)[0]), self._population
+                values[number], jacobian[number] = predictive.of_population(
+                    term, argument, people.settings, people.weights, coefficients
+                )
+        return values, jacobian
+
+    def evaluate(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Values, and expressions × coefficients."""
+        blocks, (values, jacobian) = self.fitted.model.coefficients.blocks, self._terms_at(coefficients)
+        at = [block.of(coefficients) @ row for block, row in zip(blocks, self.design_rows, strict=True)]
+        results, slopes = values_and_gradients(self.expressions, self.symbols, [*at, values], self.inputs)
+        *by_block, by_term = np.split(slopes, np.cumsum([len(equations) for equations in at]), axis=1)
+        with np.errstate(all="ignore"):
+            # A term without a derivative must not spoil an expression that does not use it.
+            gradients = (
+                np.where(by_term[:, :, None] != 0, by_term[:, :, None] * jacobian, 0).sum(axis=1)
+                if not np.isfinite(jacobian).all()
+                else by_term @ jacobian
+            )
+            for block, row, by_equation in zip(blocks, self.design_rows, by_block, strict=True):
+                gradients[:, block.positions] += by_equation[:, :, None] * row
+        return results, gradients
+
+    def estimability(self, values: Floats, gradients: Floats) -> Estimability:
+        """Of the expressions, from what `evaluate` gave at the estimates."""
+        others = at_alternatives(self.fitted, lambda coefficients: self.evaluate(coefficients)[0])
+        return judge(self.fitted, values, others, gradients)
+
+    @property
+    def names_coefficients(self) -> bool:
+        """Whether anything but statistics is used, which alone are the same for every choice of base."""
+        return any(map(np.any, self.design_rows)) or not all(isinstance(term, Statistic) for term in self.terms)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self._population.notes) if any(isinstance(term, Statistic) for term in self.terms) else []
+
+
+def nlcom(fitted: Fitted, request: NlcomRequest) -> pd.DataFrame:
+    labels = [name for name, _ in request.expressions]
+    combinations = Combinations(fitted, [node for _, node in request.expressions], request.at, request.response)
+    values, gradients = combinations.evaluate(fitted.estimates.values)
+    for (_, node), value in zip(request.expressions, values, strict=True):
+        if not np.isfinite(value):
+            has_statistic = any(isinstance(term, Statistic) for term in combinations.terms)
+            cause = f"; perhaps {fitted.predictive.why_invalid}" * has_statistic
+            raise node.span.error(f"at the estimates this expression is not a finite number{cause}")
+    estimability = combinations.estimability(values, gradients)
+    with np.errstate(all="ignore"):
+        values, errors = estimability.blank(values), estimability.blank(fitted.estimates.errors(gradients))
+    notes = [*combinations.notes, *estimability.notes(labels), *estimability.boundary_notes(labels, errors)]
+    notes += missing_error_notes(fitted, labels, gradients, np.isnan(errors) & ~estimability.undetermined)
+    if request.post:
+        fitted.posted.update(
+            {label: Quantity(float(value), row) for label, value, row in zip(labels, values, gradients, strict=True)}
+        )
+    table = interval_table(labels, values, errors, fitted.critical(request.level), notes)
+    if combinations.names_coefficients:
+        table.attrs["_coding"] = tuple(coding_of(fitted).items())  # For `pool`.
+    return table
+
+
+# The delta method for a function written in Python, of the coefficients or of the categories' probabilities.
+
+
+def delta_method(
+    fitted: Fitted,
+    function: Callable[[Any], Any],
+    jacobian: Callable[[Floats], Any] | None,
+    probabilities: Probabilities | None,
+    labels: Sequence[str] | None,
+    level: float | None,
+) -> pd.DataFrame:
+    """The function is of the coefficients, unless `probabilities` are given."""
+    estimates = fitted.estimates
+    point: Floats
+    if probabilities is None:
+        point, inner, others = estimates.values, np.eye(len(estimates.values)), at_alternatives(fitted, np.copy)
+    else:
+        point, inner, others = probabilities.values, probabilities.jacobian, probabilities.alternatives
+    with double_precision_on_cpu(), np.errstate(all="ignore"):
+        values, *alternatives = (np.array(function(argument.copy()), float).ravel() for argument in (point, *others))
+        slopes = np.array((jacobian or _by_jax(function))(point.copy()), float)
+        if slopes.size != len(values) * len(point) or (slopes.ndim == 2 and len(slopes) != len(values)):
+            raise ModelError(f"the Jacobian must have the shape {len(values), len(point)}, not {slopes.shape}")
+        gradients = slopes.reshape(len(values), -1) @ inner
+        estimability = judge(fitted, values, alternatives, gradients)
+        values, errors = estimability.blank(values), estimability.blank(estimates.errors(gradients))
+    names = [str(label) for label in (range(1, len(values) + 1) if labels is None else labels)]
+    if len(names) != len(values):
+        raise ModelError(f"there are {counted(len(names), 'label')} for {counted(len(values), 'result')}")
+    if (invalid := ~np.isfinite(values) & ~estimability.undetermined).any():
+        raise ModelError(f"at the estimates the function is not a finite number: see result {names[invalid.argmax()]}")
+    notes = [*(probabilities.population.notes if probabilities else ()), *estimability.notes(names)]
+    notes += estimability.boundary_notes(names, errors)
+    notes += missing_error_notes(fitted, names, gradients, np.isnan(errors) & np.isfinite(values))
+    return interval_table(names, values, errors, fitted.critical(level), notes)
+
+
+def _by_jax(function: Callable[[Any], Any]) -> Callable[[Floats], Any]:
+    def jacobian(point: Floats) -> Any:
+        try:
+            return jax.jacfwd(lambda argument: jnp.asarray(function(argument)).ravel())(point)
+        except (jax.errors.JAXTypeError, TypeError) as error:
+            raise ModelError(
+                "JAX cannot differentiate this function; write it with jax.numpy, or give its jacobian="
+            ) from error
+
+    return jacobian

@@ -1,0 +1,178 @@
+"""Expressions about a fit, in _b[], _se[], {parameter}, columns and statistics, and their values row by row."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy
+
+from pccdsl._arrays import Floats
+from pccdsl._data.table import Table
+from pccdsl._errors import ModelError, caution, counted, suggestion
+from pccdsl._expand import build
+from pccdsl._expand.build import Expr
+from pccdsl._expand.expander import Expander, Numbers
+from pccdsl._expand.inputs import Input
+from pccdsl._expand.symbols import Symbols
+from pccdsl._likelihood.formulas.assembly import Slopes
+from pccdsl._likelihood.formulas.cells import AllCells
+from pccdsl._likelihood.formulas.formula import formulas_of, values_by_row
+from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._results.by_row.new_rows import new_rows
+from pccdsl._results.by_row.predictions import flagged_rows, quietly, say_which_rows
+from pccdsl._results.fitted import Fitted, Quantity
+from pccdsl._results.predictive import Statistic
+from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes, takes_boundary_as_known
+from pccdsl._results.quantities.probabilities import read_subset
+from pccdsl._syntax.parser import parse
+from pccdsl._syntax.source import span_of
+from pccdsl._syntax.tree import Node
+
+Term = Quantity | int | Statistic
+"""Something posted, a coefficient's position, or a statistic."""
+
+
+class Expressions:
+    """Each thing that they refer to, other than parameters and columns, is a term. The terms are one more parameter."""
+
+    def __init__(self, fitted: Fitted, nodes: Sequence[Node], response: str | None) -> None:
+        self.fitted, self.response = fitted, response
+        if response is not None:
+            fitted.predictive.chosen_marginals(response, "response=")  # A wrong name must not pass for being unused.
+        expansion = fitted.model.expansion
+        parameters = expansion.symbols.parameters
+        self.symbols = Symbols(parameters)
+        self.terms: list[Term] = []
+        self._arguments: dict[int, tuple[Expr, Node]] = {}
+        extras = {"coefficient": self._coefficient, "probability": self._probability, "statistic": self._statistic}
+        visible = [parameter for parameter in parameters if not parameter.owner]
+        expander = Expander(self.symbols, visible, expansion.spec.let, fitted.functions, extras)  # type: ignore[arg-type]
+        self.expressions = [expander.expand(node, **expansion.constants) for node in nodes]
+        for warning in expander.warnings.values():
+            caution(warning)
+
+    def _term(self, term: Term) -> Expr:
+        symbol = sympy.Symbol(f"term {len(self.terms)}")
+        self.symbols.equations[symbol] = (len(self.symbols.parameters), len(self.terms))
+        self.terms.append(term)
+        return symbol
+
+    def _coefficient(self, node: Node, _numbers: Numbers) -> Expr:
+        kind, _, name = node.span.text[:-1].partition("[")
+        estimates, posted = self.fitted.estimates, self.fitted.posted.get(name.strip())
+        if posted is not None and np.isnan(posted.value):
+            raise node.span.error(f"what was posted as '{name.strip()}' is not estimable")
+        if posted is not None:
+            return self._term(posted) if kind == "_b" else build.number(estimates.errors(posted.gradient[None])[0])
+        try:
+            position = self.fitted.model.coefficients.position(name)
+        except ValueError as problem:
+            hint = suggestion(name, self.fitted.posted)
+            raise node.span.error(f"nothing is posted as '{name}'{hint}" if hint else str(problem)) from None
+        return self._term(position) if kind == "_b" else build.number(estimates.standard_errors[position])
+
+    def _probability(self, node: Node, numbers: Numbers) -> Expr:
+        count = self.fitted.predictive.probabilities(self.response).categories.count
+        return self._term(Statistic("prob", self.response, read_subset(node.children[0], count, numbers)))
+
+    def _statistic(self, node: Node, arguments: Sequence[Expr]) -> Expr:
+        statistic, needed = Statistic(node.word, self.response), int(node.word != "mean")
+        try:
+            self.fitted.predictive.check_statistic(statistic)
+        except ModelError as error:
+            raise node.span.error(str(error)) from None
+        if len(arguments) != needed:
+            raise node.span.error(f"{{{node.word}()}} takes {counted(needed, 'argument')}, not {len(arguments)}")
+        if any(map(self.symbols.holds_parameter, arguments)):
+            raise node.span.error(
+                f"the argument of {{{node.word}()}} is made of numbers and columns, without estimates"
+            )
+        self._arguments[len(self.terms)] = (arguments[0] if arguments else build.number(0), node)
+        return self._term(statistic)
+
+    def argument_of(self, number: int, inputs: Mapping[Input, Floats], rows: int) -> Floats:
+        """That of the term with this number, in each row."""
+        if number not in self._arguments:
+            return np.zeros(rows)
+        expression, node = self._arguments[number]
+        if expression.is_Number:
+            values = np.full(rows, float(expression))
+        else:
+            ((_, values),) = values_by_row([expression], self.symbols, inputs, rows)
+        if node.word == "quantile" and ((values <= 0) | (values >= 1)).any():
+            raise node.span.error("a quantile is of a probability between 0 and 1, such as 0.5")
+        return values
+
+    def plain_term(self, term: Quantity | int, coefficients: Floats) -> tuple[float, Floats]:
+        if isinstance(term, Quantity):
+            # Only an estimable value can be used, and that is the same at every alternative.
+            return term.value, term.gradient
+        return float(coefficients[term]), np.eye(1, len(coefficients), term)[0]
+
+
+# Any expression about a fit, row by row, with its standard error by the delta method.
+
+
+class RowExpression(Expressions):
+    def __init__(self, fitted: Fitted, text: str, response: str | None) -> None:
+        if not isinstance(text, str):
+            raise ModelError('expr= is an expression in the model language, such as "exp({b})"')
+        super().__init__(fitted, [parse(span_of(text, "expr"), "expression")], response)
+        (self._formula,) = formulas_of(self.expressions, self.symbols, scaled=False)
+
+    def evaluate(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Values, and rows × coefficients."""
+        blocks, template = self.fitted.model.coefficients.blocks, self._formula.template
+        terms = [
+            self.fitted.predictive.by_row(term, self.argument_of(number, rows.inputs, rows.count), rows, coefficients)
+            if isinstance(term, Statistic)
+            else self.plain_term(term, coefficients)
+            for number, term in enumerate(self.terms)
+        ]
+        by_term = np.array([np.broadcast_to(value, rows.count) for value, _ in terms]).reshape(-1, rows.count)
+        cells, slopes = AllCells(self._formula, rows), Slopes(blocks, rows, by_row=True)
+        jets = cells.jets([*rows.predictors(blocks, coefficients), by_term], 1)
+        gradients = np.zeros((rows.count, len(coefficients)))
+        with np.errstate(all="ignore"):
+            for slot, (parameter, first) in enumerate(zip(template.parameters, jets.first, strict=True)):
+                if parameter < len(blocks):
+                    slopes.add(cells, slot, first)
+                else:
+                    gradients += first.T * terms[template.elements[slot, 0]][1]
+            return jets.value[0], gradients + slopes.finish().T
+
+
+def predict_expression(
+    fitted: Fitted, table: Table, text: str, at: Mapping[str, Any], response: str | None, level: float | None
+) -> pd.DataFrame:
+    expression, critical = RowExpression(fitted, text, response), fitted.critical(level)
+    new, results = new_rows(fitted, table, at, expression.symbols), np.zeros((0, 4))
+    if new.rows.count:
+        values, errors = _with_errors(fitted, expression, new.rows, new.table)
+        results = np.column_stack([values, errors, values - critical * errors, values + critical * errors])
+    return pd.DataFrame(new.spread(results), index=table.index, columns=["est", "se", "lb", "ub"])
+
+
+def _with_errors(fitted: Fitted, expression: RowExpression, rows: Rows, table: Table) -> tuple[Floats, Floats]:
+    values, gradients = expression.evaluate(rows, fitted.estimates.values)
+    others = at_alternatives(fitted, quietly(lambda coefficients: expression.evaluate(rows, coefficients)[0]))
+    estimability = judge(fitted, values, others, gradients)
+    say_which_rows(table, estimability)
+    with np.errstate(all="ignore"):
+        errors = np.where(np.isfinite(values), estimability.blank(fitted.estimates.errors(gradients)), np.nan)
+    if (is_invalid := np.isnan(values)).any():
+        cause = f"; perhaps {fitted.predictive.why_invalid}" * any(
+            isinstance(term, Statistic) for term in expression.terms
+        )
+        caution(f"{flagged_rows(table, is_invalid)}: the expression is not a number{cause}")
+    if (leans := estimability.leans_on_boundary & (errors > 0)).any():
+        caution(str(takes_boundary_as_known(flagged_rows(table, leans))))
+    if (lacks := np.isnan(errors) & np.isfinite(values) & ~estimability.undetermined).any():
+        for note in missing_error_notes(
+            fitted, [flagged_rows(table, lacks)], gradients[[lacks.argmax()]], np.ones(1, bool)
+        ):
+            caution(str(note))
+    return estimability.blank(values), errors

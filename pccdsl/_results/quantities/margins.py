@@ -1,0 +1,210 @@
+"""Average marginal effects and contrasts, and the covariates in which a slope would mislead."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pccdsl._arrays import Flags, Floats
+from pccdsl._data.cells import shortest
+from pccdsl._errors import DataError, Doubt, ModelError, listing, suggestion
+from pccdsl._expand import build
+from pccdsl._expand.build import Expr
+from pccdsl._expand.functions import entry_of
+from pccdsl._expand.inputs import Input
+from pccdsl._expand.structure import distinct_parts
+from pccdsl._expand.symbols import Symbols
+from pccdsl._likelihood.formulas.formula import values_by_row
+from pccdsl._results.fitted import Fitted, interval_table
+from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes
+from pccdsl._results.quantities.margin_subjects import Subject, subject_of
+from pccdsl._results.quantities.settings import Population, population
+from pccdsl._syntax.reports import Setting
+
+_MOST_CONTRASTS = 12
+
+
+class Effect(NamedTuple):
+    """On each predicted quantity: the estimates, their Jacobian, and the effects at the fit's alternatives."""
+
+    name: str
+    values: Floats
+    jacobian: Floats
+    alternatives: list[Floats]
+    notes: Sequence[str] = ()
+    """On what a contrast was averaged over."""
+
+
+def margins(
+    fitted: Fitted,
+    variables: Sequence[str] | None,
+    at: Setting,
+    expr: str | None,
+    response: str | None,
+    level: float | None,
+) -> pd.DataFrame:
+    subject = subject_of(fitted, expr, response)
+    read = [fitted.model.expansion.symbols, fitted.model.design.computed.symbols, subject.symbols]
+    chosen = _chosen_columns([*fitted.model.inputs, *subject.symbols.covariates], variables)
+    people, stepwise = population(fitted, at, subject.symbols.covariates), stepwise_columns(read)
+    notes: list[str] = []
+    effects = {}
+    for column in chosen:
+        values: Sequence[float | str] | None = fitted.model.design.levels.get(column)
+        if values is None and column in stepwise and len(values := _values_of(fitted, column)) > _MOST_CONTRASTS:
+            meaning = "its effect is the slope between any jumps, and leaves them out"
+            notes.append(Doubt(f"The model compares or rounds {column}: {meaning}."))
+        elif values is not None:
+            effects[column] = _contrasts(fitted, subject, column, values, at)
+            if column not in fitted.model.design.levels and len(values) > 2:
+                notes.append(f"The model compares or rounds {column}, so each value is contrasted with the lowest.")
+    smooth = [column for column in chosen if column not in effects]
+    notes += [
+        Doubt(
+            f"{100 * share:.3g}% of the rows lie on a kink in {column}, where it has two slopes, so its average "
+            "slope is arbitrary. Use at() on each side of the kink."
+        )
+        for column, share in shares_on_a_kink(read, people).items()
+        if column in smooth
+    ]
+    effects |= {effect.name: [effect] for effect in _slopes(fitted, subject, smooth, people)} if smooth else {}
+    ordered = [effect for column in chosen for effect in effects[column]]
+    # A lone contrast sets its own column, and so averages over one fewer.
+    notes[:0] = people.notes if smooth or len(chosen) > 1 else ordered[0].notes
+    estimates = np.concatenate([effect.values for effect in ordered])
+    gradients = np.concatenate([effect.jacobian for effect in ordered])
+    if lacking := [effect.name for effect in ordered if not np.isfinite(effect.values).all()]:
+        if not stepwise.issuperset(lacking) or len(lacking) == len(ordered):
+            raise DataError(
+                f"in some row there is no finite derivative in {listing(lacking)}, so there is no average effect"
+            )
+        notes.append(Doubt(f"Some rows lie on a jump in {listing(lacking)}, which therefore has no average slope."))
+    others = [np.concatenate(parts) for parts in zip(*(effect.alternatives for effect in ordered), strict=True)]
+    estimability, errors = judge(fitted, estimates, others, gradients), fitted.estimates.errors(gradients)
+    described = [f"{effect.name} on {name}" for effect in ordered for name in subject.names]
+    notes += [*estimability.notes(described), *estimability.boundary_notes(described, errors)]
+    lacks_error = np.isnan(errors) & ~estimability.undetermined & np.isfinite(estimates)
+    notes += missing_error_notes(fitted, described, gradients, lacks_error)
+    estimates, errors = estimability.blank(estimates), estimability.blank(errors)
+    table = interval_table(subject.labels * len(ordered), estimates, errors, fitted.critical(level), notes)
+    if any(subject.responses):
+        table.insert(0, "response", subject.responses * len(ordered))
+    table.insert(0, "variable", [effect.name for effect in ordered for _ in subject.labels])
+    table.attrs["kind"] = subject.kind
+    return table
+
+
+def _chosen_columns(inputs: Sequence[Input], variables: Sequence[str] | None) -> list[str]:
+    columns = list(dict.fromkeys(key.column for key in inputs if key.reading != "missing"))
+    if not columns:
+        raise ModelError("this model has no covariates, so it has no marginal effects")
+    by_folded = {column.casefold(): column for column in columns} | {column: column for column in columns}
+    for name in variables or ():
+        if name not in by_folded and name.casefold() not in by_folded:
+            hint = suggestion(name, columns) or f"; they are {listing(columns)}"
+            raise DataError(f"'{name}' is not one of the model's covariates{hint}")
+    return [by_folded.get(name) or by_folded[name.casefold()] for name in variables] if variables else columns
+
+
+def _values_of(fitted: Fitted, column: str) -> Sequence[float | str]:
+    table = fitted.problem("A contrast").sample.selection.table
+    if table.is_text(column):
+        return sorted(table.distinct(column).texts)
+    return [value for value in np.unique(table.numbers(column)).tolist() if not math.isnan(value)]
+
+
+def _averages(fitted: Fitted, subject: Subject, at: Setting) -> Effect:
+    people = population(fitted, at, subject.symbols.covariates)
+    averaged = partial(subject.averaged, people)
+    values, jacobian = averaged(fitted.estimates.values)
+    if not np.isfinite(values).all():
+        raise DataError(f"at these covariate values there is no finite result: {fitted.predictive.why_invalid}")
+    alternatives = at_alternatives(fitted, lambda coefficients: averaged(coefficients)[0])
+    return Effect("", values, jacobian, alternatives, people.notes)
+
+
+def _contrasts(
+    fitted: Fitted, subject: Subject, column: str, values: Sequence[float | str], at: Setting
+) -> list[Effect]:
+    """Each level against the base: the level that has no coefficient of its own, or else the lowest."""
+    with_coefficient = {
+        level
+        for block in fitted.model.coefficients.blocks
+        for other in block.regressors
+        for name, level in other.factors
+        if name == column
+    }
+    base = next((value for value in values if value not in with_coefficient), values[0])
+    others = {name: value for name, value in at.items() if name.casefold() != column.casefold()}
+    at_level = {value: _averages(fitted, subject, {**others, column: value}) for value in values}
+    return [
+        Effect(
+            f"{value if isinstance(value, str) else shortest(value)}.{column}",
+            other.values - at_level[base].values,
+            other.jacobian - at_level[base].jacobian,
+            [a - b for a, b in zip(other.alternatives, at_level[base].alternatives, strict=True)],
+            other.notes,
+        )
+        for value, other in at_level.items()
+        if value != base
+    ]
+
+
+def _slopes(fitted: Fitted, subject: Subject, columns: Sequence[str], people: Population) -> list[Effect]:
+    averaged = subject.slopes(columns, people)
+    (slopes, jacobians), others = (
+        averaged(fitted.estimates.values),
+        at_alternatives(fitted, lambda other: averaged(other)[0]),
+    )
+    return [
+        Effect(column, slopes[number], jacobians[number], [other[number] for other in others])
+        for number, column in enumerate(columns)
+    ]
+
+
+# Covariates in which a model has jumps or kinks, so that a slope does not tell their whole effect.
+
+
+def stepwise_columns(read: Sequence[Symbols]) -> set[str]:
+    """Columns that an expression compares or rounds. A derivative in them would miss the jumps."""
+    stepwise = {key.column for symbols in read for key in symbols.covariates if key.reading == "equals"}
+    for symbols in read:
+        for call in filter(lambda part: part.is_Function, distinct_parts(symbols.expressions)):
+            function = entry_of(call)
+            jumps = function.name in ("inrange", "inlist") or not function.name.isidentifier()
+            for name, operand in itertools.zip_longest(function.arguments.split(), call.args):
+                if operand is not None and (jumps or name in (*function.discrete, "c")):
+                    keys = map(symbols.inputs.get, symbols.symbols_in(operand))
+                    stepwise |= {key.column for key in keys if key in symbols.covariates}
+    return stepwise
+
+
+def shares_on_a_kink(read: Sequence[Symbols], people: Population) -> dict[str, float]:
+    """For each column, the share of the people in whom min(), max() or abs() of it is at its corner, if any are."""
+    rows = people.settings
+    on_kink: dict[str, Flags] = {}
+    for symbols in read:
+        for gap in filter(symbols.is_of_covariates, _gaps_to_a_corner(symbols.expressions)):
+            keys = [symbols.inputs[symbol] for symbol in symbols.symbols_in(gap)]
+            if keys and all(key in rows.inputs for key in keys):
+                ((_, gaps),) = values_by_row([gap], symbols, rows.inputs, rows.count)
+                for key in keys:
+                    on_kink[key.column] = (gaps == 0) | on_kink.get(key.column, False)
+    return {column: float(people.weights @ flags) for column, flags in on_kink.items() if np.any(flags)}
+
+
+def _gaps_to_a_corner(expressions: Sequence[Expr]) -> Iterator[Expr]:
+    """A power above 1 rounds a corner at 0 off, as in a spline."""
+    parts = [part for part in distinct_parts(expressions) if not (part.is_Pow and part.exp.is_Number and part.exp > 1)]
+    for call in dict.fromkeys([*expressions, *(operand for part in parts for operand in part.args)]):
+        name = entry_of(call).name if call.is_Function else ""
+        if name == "abs":
+            yield call.args[0]
+        elif name in ("min", "max"):
+            yield from (build.add([one, build.negate(other)]) for one, other in itertools.combinations(call.args, 2))

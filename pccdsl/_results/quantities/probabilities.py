@@ -1,0 +1,122 @@
+"""The probabilities of sets of categories, averaged over rows, with their gradients and profiles."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from pccdsl._arrays import Flags, Floats
+from pccdsl._errors import DataError
+from pccdsl._estimate.inference.profile import Profile
+from pccdsl._expand import numlist
+from pccdsl._expand.expander import Expander, Numbers
+from pccdsl._expand.symbols import Symbols
+from pccdsl._results.fitted import Fitted, Quantity
+from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge
+from pccdsl._results.quantities.settings import population
+from pccdsl._syntax.reports import Setting
+from pccdsl._syntax.tree import Node
+
+Subset = tuple[int, ...]
+_VANISHED = 1e-7
+
+
+class Probabilities:
+    """Each category's probability at a setting of the covariates."""
+
+    def __init__(self, fitted: Fitted, at: Setting, response: str | None = None, exact: bool = False) -> None:
+        self.fitted, self.at, self.exact = fitted, at, exact
+        self.marginal = fitted.predictive.probabilities(response)
+        self.population = population(fitted, at)
+        self.values, self.jacobian = self.at_coefficients(fitted.estimates.values)
+        if not np.isfinite(self.values).all():
+            raise DataError("at these covariate values some category's expression is negative or not a number")
+
+    def at_coefficients(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        compute = partial(self.marginal.averaged, coefficients=coefficients, normalise=not self.exact)
+        return self.population.averaged(compute, coefficients)
+
+    @cached_property
+    def alternatives(self) -> list[Floats]:
+        """The probabilities at the other coefficients that fit as well."""
+        return at_alternatives(self.fitted, lambda coefficients: self.at_coefficients(coefficients)[0])
+
+    def estimability(self, subsets: Sequence[Subset]) -> Estimability:
+        members = np.array([self._split(subset)[0] for subset in subsets]).reshape(len(subsets), len(self.values))
+        values, *others = (np.where(members, shares, 0).sum(axis=1) for shares in (self.values, *self.alternatives))
+        gradients = np.array([self.of(subset).gradient for subset in subsets])
+        return judge(self.fitted, values, others, gradients.reshape(len(subsets), self.jacobian.shape[1]))
+
+    def of(self, subset: Subset) -> Quantity:
+        inside, rest = self._split(subset)
+        # Near 1 the complement has the digits.
+        if not self.exact and self.values[inside].sum() > 0.5:
+            return Quantity(1 - float(self.values[rest].sum()), -self.jacobian[rest].sum(axis=0))
+        return Quantity(float(self.values[inside].sum()), self.jacobian[inside].sum(axis=0))
+
+    def _split(self, subset: Subset) -> tuple[Flags, Flags]:
+        inside = np.zeros(len(self.values), bool)
+        inside[np.array(subset) - 1] = True
+        return inside, ~inside
+
+    def boundary_side(self, subset: Subset) -> int:
+        """−1 if the probability is 0 because of a boundary, 1 if it is 1, and otherwise 0."""
+        estimates, quantity = self.fitted.estimates, self.of(subset)
+        if min(quantity.value, 1 - quantity.value) > _VANISHED:
+            return 0
+        side = 1 if quantity.value > 0.5 else -1
+        if not quantity.gradient.any():
+            # Either the model itself says so, or the probability has underflowed on the way to a boundary.
+            vanished = self._split(subset)[side > 0]
+            return side if estimates.flat.size and self._at_interior[vanished].sum() > 0 else 0
+        at_edge = any(diagnostic.kind == "boundary" for diagnostic in estimates.diagnostics) and not estimates.flat.size
+        return side if estimates.depends_on_flat_direction(quantity.gradient[None])[0] or at_edge else 0
+
+    @cached_property
+    def _at_interior(self) -> Floats:
+        return self.at_coefficients(self.fitted.estimates.interior)[0]
+
+    def profile(self, subset: Subset) -> Profile:
+        """On the logit scale."""
+        members, rest = self._split(subset)
+
+        def logit(coefficients: Floats) -> tuple[float, Floats]:
+            values, jacobian = self.at_coefficients(coefficients)
+            inside, slope = values[members].sum(), jacobian[members].sum(axis=0)
+            outside, fall = (1 - inside, -slope) if self.exact else (values[rest].sum(), jacobian[rest].sum(axis=0))
+            with np.errstate(all="ignore"):
+                return float(np.log(inside) - np.log(outside)), slope / inside - fall / outside
+
+        return Profile(self.fitted.problem("A profile interval"), self.fitted.estimates, logit, is_linear=False)
+
+    def one_sided_limit(self, subset: Subset, side: int, critical: float) -> float:
+        vanished = (
+            subset if side < 0 or self.exact else tuple(int(k) + 1 for k in np.flatnonzero(self._split(subset)[1]))
+        )
+        key = " ".join(
+            [
+                ",".join(map(str, vanished)),
+                f"z={critical:.6f}",
+                *(f"{name}={value}" for name, value in sorted(self.at.items())),
+            ]
+        )
+        key += " exact" * self.exact + (self.marginal.response and f" of {self.marginal.response}")
+        if key not in self.fitted.limits:
+            self.fitted.problem("The one-sided interval of a probability on the boundary")
+            self.fitted.limits[key] = invlogit(self.profile(vanished).limit(-side if self.exact else 1, critical**2))
+        return self.fitted.limits[key] if side < 0 or self.exact else 1 - self.fitted.limits[key]
+
+
+def invlogit(x: float) -> float:
+    return float(np.exp(-np.logaddexp(0, -x)))
+
+
+def read_subset(node: Node, count: int, numbers: Numbers | None = None) -> Subset:
+    subset = numbers(node) if numbers else numlist.numbers(node, Expander(Symbols()).constants(K=count))
+    if outside := [k for k in subset if not (1 <= k <= count and k.is_integer())]:
+        raise node.span.error(
+            f"there is no category {outside[0]:g}: they are numbered 1 to {count} here, whatever their codes"
+        )
+    return tuple(dict.fromkeys(map(int, subset)))
