@@ -2,7 +2,8 @@
 
 Terms are alike if they differ only in their numbers, predictors and columns, as those of {sum()} do. What differs is
 laid out along a further array axis, the term is computed on those arrays, and the axis is then summed. What the terms
-share is computed once, and broadcast. A sum within a sum has an axis of its own.
+share is computed once, and broadcast. A sum within a sum has an axis of its own. Inner sums of different
+lengths are padded to the longest, and a mask leaves the padding out.
 """
 
 from __future__ import annotations
@@ -11,11 +12,12 @@ import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from pccdsl import _limits
-from pccdsl._expand.functions import Function
+from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._lower.fold import Part, Template
 
 _FEWEST_TERMS = 6
@@ -27,7 +29,7 @@ def _operation(name: str) -> Function:
     return Function(name, "", None, name, takes_infinity=True)
 
 
-SUM, PRODUCT, _STACK = map(_operation, ("sum_of_terms", "product_of_terms", "stack_of_terms"))
+SUM, PRODUCT, STACK = map(_operation, ("sum_of_terms", "product_of_terms", "stack_of_terms"))
 _OF_TERMS = {"add": SUM, "mul": PRODUCT}
 _IN_ORDER = {"add": _operation("sum_in_order"), "mul": _operation("product_in_order")}
 REDUCTIONS = (*_OF_TERMS.values(), *_IN_ORDER.values())
@@ -60,10 +62,13 @@ class _Vectoriser:
     def _add(self, part: Part) -> int:
         if part not in self._positions:
             kind, operands, detail = part
-            shape: Hashable = "number" if kind in ("literal", "constant", "table") else kind
-            if kind in (*REDUCTIONS, _STACK):
-                shape = kind, operands[0]  # Sums of other lengths, or along other axes, are not alike.
-            shape = shape, tuple(self._shapes[operand] for operand in operands)
+            name: Hashable = "number" if kind in ("literal", "constant", "table") else kind
+            if kind in (SUM, PRODUCT, STACK):
+                # Its axis matters, and its length does not. The operands of a stack all have one shape.
+                name, operands_compared = (kind, self._axes[operands[0]]), operands[1:2]
+            else:
+                name, operands_compared = (name, operands[0]) if kind in REDUCTIONS else name, operands
+            shape = name, tuple(self._shapes[operand] for operand in operands_compared)
             own_axes = np.ndim(detail) if kind == "table" else 0
             self._positions[part] = len(self.parts)
             self.parts.append(part)
@@ -131,16 +136,52 @@ class _Vectoriser:
                 return alike[0]
             if alike not in known:
                 parts = [self.parts[position] for position in alike]
+                if parts[0].kind in (SUM, PRODUCT) and len({part.operands[0] for part in parts}) > 1:
+                    parts = self._of_one_length(parts)
                 if parts[0].operands:
                     operands = map(merged, zip(*(part.operands for part in parts), strict=True))
                     known[alike] = self._add(Part(parts[0].kind, tuple(operands)))
                 elif all(part.kind in ("literal", "table") for part in parts):
                     known[alike] = self._table([part.detail for part in parts], axis)
                 else:
-                    known[alike] = self._add(Part(_STACK, (numbers, *alike)))
+                    known[alike] = self._add(Part(STACK, (numbers, *alike)))
             return known[alike]
 
         return numbers, merged(tuple(terms))
+
+    def _of_one_length(self, reductions: Sequence[Part]) -> list[Part]:
+        """Pad sums or products to the length of the longest. The added terms repeat the last, and are masked out."""
+        axis = self._axes[reductions[0].operands[0]] - 1
+        lengths = [np.size(self.parts[part.operands[0]].detail) for part in reductions]
+        numbers = self._table(range(max(lengths)), axis)
+        neutral = self._add(Part("literal", (), 0.0 if reductions[0].kind is SUM else 1.0))
+
+        @cache
+        def padded(position: int) -> int:
+            kind, operands, detail = self.parts[position]
+            if self._axes[position] <= axis:
+                return position
+            if kind == "table":
+                table = np.array(detail)
+                entries = np.minimum(np.arange(max(lengths)), table.shape[axis] - 1)
+                return (
+                    position
+                    if table.shape[axis] == 1
+                    else self._add(Part(kind, (), _as_tuples(table.take(entries, axis).tolist())))
+                )
+            if kind is STACK and self._axes[operands[0]] == axis + 1:
+                filling = operands[-1:] * (max(lengths) + 1 - len(operands))
+                return self._add(Part(kind, (numbers, *operands[1:], *filling)))
+            return self._add(Part(kind, tuple(map(padded, operands)), detail))
+
+        def masked(term: int, length: int) -> int:
+            mask = self._table([number < length for number in range(max(lengths))], axis)
+            return self._add(Part(FUNCTIONS["cond"], (mask, padded(term), neutral)))
+
+        return [
+            Part(part.kind, (numbers, masked(part.operands[1], length)))
+            for part, length in zip(reductions, lengths, strict=True)
+        ]
 
     def _table(self, entries: Sequence[object], axis: int) -> int:
         """Lay numbers out along the axis. An entry may be a table itself, along earlier axes."""

@@ -17,7 +17,7 @@ import numpy as np
 from pccdsl import _limits
 from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._lower.fold import Template
-from pccdsl._lower.like_terms import PRODUCT, REDUCTIONS, SUM, vectorise
+from pccdsl._lower.like_terms import PRODUCT, REDUCTIONS, STACK, SUM, vectorise
 from pccdsl._lower.program import Program, Recorder
 from pccdsl._lower.rewrite import rewrite
 from pccdsl._lower.rewrite.near_one import is_modest_power
@@ -188,6 +188,11 @@ class _Lowering:
                 return self._plain_power(operands, self.value(operands[0]))
             case "near_one" | "near_zero":
                 return self._plain(self.scaled(position))
+        if kind is STACK:
+            # A shield may itself differ along the stack's axis, so it is put on the whole stack and not on its slots.
+            bare = _Lowering(self.template, self.record, lambda step: step, self.traits)
+            stack = self.record("stack_of_terms", *map(bare.value, operands))
+            return self.shield(stack) if self.varies[position] else stack
         if kind is FUNCTIONS["cond"]:
             condition, yes, no = self._branches(operands)
             return self.record("choose", condition, yes.value(operands[1]), no.value(operands[2]))

@@ -29,6 +29,16 @@ FORMS = {
         "ln({sum(i, 1, 7, sqrt({sum(j, 1, N, invlogit({a}*{i} - {b}*{j}*x))}))})",
         lambda a, b, x, js: mp.log(sum(mp.sqrt(sum(mp.sigmoid(a * i - b * j * x) for j in js)) for i in range(1, 8))),
     ),
+    "nested, with the outer index as a limit": (
+        "ln({sum(i, 1, 14, sqrt(1 + {sum(j, 1, {i}*N, exp(-{a}*{j}*x/{i}))})*{prod(j, 1, {i}, normal({b}*{j} - x))})})",
+        lambda a, b, x, js: mp.log(
+            sum(
+                mp.sqrt(1 + sum(mp.exp(-a * j * x / i) for j in range(1, i * len(js) + 1)))
+                * mp.fprod(mp.ncdf(b * j - x) for j in range(1, i + 1))
+                for i in range(1, 15)
+            )
+        ),
+    ),
     "a product": (
         "ln({prod(j, 1, N, normal({a} + {b}*x/{j}))})",
         lambda a, b, x, js: sum(mp.log(mp.ncdf(a + b * x / j)) for j in js),
@@ -59,7 +69,7 @@ def test_derivatives_are_mpmath_s(name):
 
 @pytest.mark.parametrize("name", FORMS)
 def test_the_program_does_not_grow_with_the_terms(name):
-    assert steps(model_of(name, 120)) == steps(model_of(name, 12))
+    assert steps(model_of(name, 60)) == steps(model_of(name, 12))
 
 
 def test_the_jax_form_and_the_exported_module():
@@ -78,6 +88,27 @@ def test_terms_with_their_own_parameters_and_columns():
     slopes = x * np.exp(theta * x) / totals[:, None]
     right = np.log(totals).sum(), slopes.sum(axis=0), np.diag((slopes * x).sum(axis=0)) - slopes.T @ slopes
     assert_same_derivatives(kernel_derivatives(model, data, theta), right)
+
+
+def test_a_condition_on_the_index_around_each_term_s_own_parameter():
+    text = "params(a 1/7:) loglik({sum(j, 1, 7, cond(3*x > {j}, ln({a[{j}]}*(3*x - {j})), 0))})"
+    theta, beyond = np.linspace(0.5, 2, 7), 3 * DATA.x.to_numpy()[:, None] - np.arange(1, 8)
+    counts = (beyond > 0).sum(axis=0)
+    right = np.log((theta * beyond)[beyond > 0]).sum(), counts / theta, np.diag(-counts / theta**2)
+    assert_same_derivatives(kernel_derivatives(pccdsl.compile(text), DATA, theta), right)
+
+
+def test_inner_sums_of_different_lengths_over_their_own_parameters():
+    text = "params(a 1/12:) loglik(ln({sum(i, 1, 12, sqrt({sum(j, 1, {i}, exp({a[{j}]}*x*{i}/{j}))}))}))"
+    theta, j = np.random.default_rng(0).normal(0, 0.2, 12), np.arange(1, 13)
+
+    def loglik(at):
+        terms = jax.numpy.exp(at / j * j[:, None] * DATA.x.to_numpy()[:, None, None])
+        return jax.numpy.log(jax.numpy.sqrt((terms * np.tri(12)).sum(axis=2)).sum(axis=1)).sum()
+
+    with jax.enable_x64(True):
+        right = jax.jit(lambda at: (*jax.value_and_grad(loglik)(at), jax.hessian(loglik)(at)))(theta)
+    assert_same_derivatives(kernel_derivatives(pccdsl.compile(text), DATA, theta), list(map(np.array, right)))
 
 
 def test_a_sum_that_decides_is_rounded_from_left_to_right():

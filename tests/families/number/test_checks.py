@@ -83,3 +83,10 @@ def test_a_heavy_tail_has_its_mean(spread):
     text = f"outcome(t) params(m:) cdf(invlogit((ln({{y}}) - {{m}})/{spread}))"
     result = fit(text, {"t": 100 * TIMES})
     assert result.nlcom("{mean()}").est[0] == approx(np.exp(result.params.iloc[0]) / np.sinc(spread), rel=1e-8)
+
+
+def test_weights_that_sum_to_one_but_for_rounding_leave_the_mean_finite():
+    mixture = "{sum(j, 1, 12, poissonp(m, {j} - 1)*exponential({s}*{j}, {y}))}"
+    means = np.linspace(0.01, 0.1, len(TIMES))
+    result = fit(f"outcome(t) params(s:, positive) cdf({mixture})", {"t": TIMES, "m": means})
+    assert list(result.predict()["mean"]) == approx(result.params.iloc[0] * (1 + means), rel=1e-8)

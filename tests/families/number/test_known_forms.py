@@ -87,3 +87,13 @@ def test_a_linear_mixed_model_has_the_multivariate_normal_s_maximum_and_hessian(
 @pytest.mark.parametrize("option", ["censored(right: y > 14)", "truncated(left: 0)"])
 def test_censoring_or_truncation_needs_the_general_rule(option):
     assert pccdsl.compile(f"{option} {LINEAR}")._compiled.problem(growth_data()).integrator.rule.nodes == 7
+
+
+@pytest.mark.parametrize("unit", [1e5, 1e6, 1e7, 1e8])
+def test_far_from_the_maximum_rounding_error_does_not_pass_for_a_high_likelihood(unit):
+    data = growth_data().assign(y=lambda own: own.y * unit)
+    problem = pccdsl.compile(LINEAR.replace(" v(x)", "").replace(" - {v}", ""))._compiled.problem(data)
+    residuals = data.y.to_numpy().reshape(-1, 6)
+    exact = stats.multivariate_normal(np.zeros(6), 1 + np.eye(6)).logpdf(residuals)
+    found = problem.likelihood.values(problem.scaling.scaled(np.array([0.0, 0, 1, 1])))
+    assert (found < exact * (1 - 1e-9)).all()

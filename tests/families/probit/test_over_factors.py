@@ -65,7 +65,7 @@ def problem():
 
 def test_likelihood_and_latent_means_against_a_grid(problem):
     (likelihood, scaled), (logs, expected) = planned(problem, SimulationSettings(8)), on_a_grid(LOADINGS)
-    assert likelihood.is_over_factors and likelihood.is_simulated
+    assert likelihood.is_over_factors and likelihood.simulation.has_error
     assert likelihood.values(scaled) == approx(logs, abs=1e-6)
     assert expected_noise(likelihood, scaled)[8] == approx(expected, abs=1e-6)
 
@@ -117,7 +117,7 @@ def test_beyond_the_limit_of_pairs(problem, monkeypatch):
     assert not ((stages < observed[:8, 0]) | (stages > observed[:8, 1])).any()
 
     independent, scaled = planned(pccdsl.compile(MARGINS)._compiled.problem(DATA), SimulationSettings())
-    assert independent.is_over_factors and not independent.is_simulated
+    assert independent.is_over_factors and not independent.simulation.has_error
     assert independent.values(scaled) == approx(on_a_grid(0 * LOADINGS)[0], abs=1e-9)
 
 

@@ -89,11 +89,12 @@ class Tails:
         constant = total(*(weight for weight, part in terms if part == ONE))
         varying = [(weight, part) for weight, part in terms if part != ONE]
         turned = [term for term in varying if _is_negative(term[0])]
-        if not self._vanishes(total(constant, *(weight for weight, _ in turned))):
+        is_mixture = len(turned) > 2 and all(self._is_like_a_probability(part) for _, part in turned)
+        if not is_mixture and not self._vanishes(total(constant, *(weight for weight, _ in turned))):
             turned = [term for term in turned if self._is_like_a_probability(product(-1, term[0]))]
         left = total(constant, *(weight for weight, _ in turned))
         return total(
-            ZERO if self._vanishes(left) else from_form(linear_form(left).items()),
+            ZERO if self._vanishes(left) else _without_rounding_error(from_form(linear_form(left).items())),
             *(
                 product(-1, weight, self.upper(part)) if (weight, part) in turned else product(weight, self.lower(part))
                 for weight, part in varying
@@ -142,6 +143,16 @@ class Tails:
             return abs(math.fsum(terms)) < _ROUNDING and (expression.is_Number or max(map(abs, terms)) > 1e-3)
         except (ArithmeticError, ValueError):
             return False
+
+
+def _without_rounding_error(remainder: Expr) -> Expr:
+    """Take as 0 what is left of 1 by several weights that sum to 1 in all their digits, as Poisson probabilities may.
+
+    Their rounding error would otherwise be a share that is never reached, and would make the mean infinite.
+    """
+    if not remainder.is_Add or len(remainder.args) < 3 or ONE not in remainder.args:
+        return remainder
+    return call("cond", call("<", call("abs", remainder), _ROUNDING), 0, remainder)
 
 
 def _is_negative(weight: Expr) -> bool:
