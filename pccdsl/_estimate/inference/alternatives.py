@@ -18,26 +18,39 @@ from pccdsl._estimate.optimiser.optimum import Optimum
 from pccdsl._likelihood.problem import Problem
 
 _MOST_DIRECTIONS = 8
-_WORK_ALLOWED = 3e6
-"""For each direction explored, in the units of `Problem.work_of_a_step`."""
+"""The most flat directions that are explored. With more, random combinations of them stand in for the rest."""
+_WORK_ALLOWED = 3e7
+"""The work of a step times the number of directions explored stays below this. See `Problem.work_of_a_step`."""
+_EXTRAPOLATIONS = (20, 4, 1)
+"""Multiples of the way from the centre, tried in turn. The longest gets nearest a limit, but may leave the plateau."""
+_RIDGE_STEPS = (1.0, 0.2, 0.03)
+"""Steps along a curved ridge, tried in turn.
+
+A long one shows more change, and from a short one it is easier to return.
+"""
 
 
 @dataclass(frozen=True)
 class Alternatives:
-    """Rows of coefficients. `level` lie along flat directions. `collinear` differ from the first of them only by
-    giving the omitted terms other values than 0, and are None for a fit that was saved without them.
+    """Coefficients that are compared with the estimates, each as points × the user's coefficients.
+
+    `level` lie along flat directions. `collinear` differ from the first of them only by giving the omitted terms other
+    values than 0, and are None for a fit that was saved without them.
     """
 
     collinear: Floats | None
     level: Floats
     neutral: Floats
-    """No row, or one in which what is on a boundary is put back to the middle of its range. It does not fit as well."""
+    """At most one point, with whatever is on a boundary put back to the middle of its range.
+
+    It does not fit as well.
+    """
 
 
 def collinear_alternatives(problem: Problem, interior: Floats) -> Floats:
-    """A point that is drawn back from any boundary, and then moves from it, near and far.
+    """Return `interior`, and points near and far from it that differ in the omitted coefficients.
 
-    At the boundary itself, a probability that is all but 0 would hide them.
+    It must be away from any boundary, where a probability that is nearly 0 would hide the differences.
     """
     directions = problem.scaling.matrix[:, list(problem.scaling.omitted)]
     if not directions.size:
@@ -47,12 +60,12 @@ def collinear_alternatives(problem: Problem, interior: Floats) -> Floats:
 
 
 def level_alternatives(problem: Problem, optimum: Optimum) -> Floats:
-    """Points spread widely over the ridge or plateau on which the optimum lies."""
+    """Find points spread widely over the ridge or plateau on which the optimum lies."""
     geometry, points = optimum.geometry, []
     if geometry.flat.size and optimum.converged:
-        explorer = _Explorer(optimum, is_costly=problem.work_of_a_step > 10 * _WORK_ALLOWED)
+        explorer = _Explorer(optimum, is_costly=problem.work_of_a_step > _WORK_ALLOWED)
         far = explorer.outward(optimum.point.u)
-        count = min(geometry.flat.shape[1], _MOST_DIRECTIONS, max(1, int(10 * _WORK_ALLOWED / problem.work_of_a_step)))
+        count = min(geometry.flat.shape[1], _MOST_DIRECTIONS, max(1, int(_WORK_ALLOWED / problem.work_of_a_step)))
         directions = geometry.flat
         if directions.shape[1] > count:
             directions = directions @ np.random.default_rng(0).normal(size=(directions.shape[1], count))
@@ -64,6 +77,8 @@ def level_alternatives(problem: Problem, optimum: Optimum) -> Floats:
 
 
 class _Explorer:
+    """Searches along an optimum's flat directions for distant points with the same log-likelihood."""
+
     def __init__(self, optimum: Optimum, is_costly: bool) -> None:
         self.optimum, self.surface, self.geometry = optimum, optimum.surface, optimum.geometry
         self.is_costly = is_costly
@@ -73,14 +88,13 @@ class _Explorer:
         return self.lowest < self.surface.value(u) < self.lowest + 1e-4
 
     def outward(self, u: Unconstrained) -> Unconstrained:
-        """Much further along the way from the centre, so that whatever tends to a limit has reached it."""
+        """Extrapolate the flat part of the way from the centre to `u`, so that whatever tends to a limit reaches it."""
         away = self.geometry.along_flat(u - self.optimum.centre)
-        return next(
-            (far for far in (Unconstrained(u + times * away) for times in (20, 4, 1)) if self._is_level(far)), u
-        )
+        trials = (Unconstrained(u + times * away) for times in _EXTRAPOLATIONS)
+        return next((far for far in trials if self._is_level(far)), u)
 
     def along(self, u: Unconstrained, direction: Floats) -> Unconstrained | None:
-        """As far as the log-likelihood stays level: in a straight line, or failing that along a curved ridge."""
+        """Find by bisection how far the log-likelihood stays level on a line. Failing that, follow a curved ridge."""
         direction = direction / np.abs(direction).max()
         reach = max(4.0, 2 * float(np.abs(self.geometry.along_flat(u - self.optimum.centre)).max()))
         good, bad = 0.0, 2 * reach
@@ -94,8 +108,9 @@ class _Explorer:
         return None if self.is_costly else self._on_the_ridge(u, direction)
 
     def _on_the_ridge(self, u: Unconstrained, direction: Floats) -> Unconstrained | None:
+        """Step along `direction`, and maximise over the regular directions to return to the ridge."""
         basis = self.geometry.regular * math.sqrt(self.surface.size)
-        for step in (1.0, 0.2, 0.03):
+        for step in _RIDGE_STEPS:
             across = Subspace(self.surface, u + step * direction, basis)
             if (start := across.point(Unconstrained(np.zeros(basis.shape[1])))).value > -math.inf:
                 end = Unconstrained(across.origin + basis @ maximise(across, start, 15).point.u)

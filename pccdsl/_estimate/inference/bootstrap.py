@@ -1,4 +1,8 @@
-"""The nonparametric bootstrap. Each draw has its own random stream, whichever process computes it."""
+"""The nonparametric bootstrap. Each draw has its own random stream, whichever process computes it.
+
+A draw reweights the units. Plain Newton steps are first taken for many draws side by side, and next to a regular
+maximum two or three are enough. A draw that they do not bring to a clear maximum is left to the trust-region method.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,11 @@ from pccdsl._likelihood.penalty import Penalty
 from pccdsl._likelihood.problem import Problem
 from pccdsl._syntax.vce import Vce
 
+_STEPS = 8
+"""The most plain Newton steps. They converge quadratically, so a draw that needs more is not a regular one."""
+_LAST_STEP = 1e-4
+"""A step this short, in one observation's standard errors, is the last. The error after it is about its square."""
+
 
 @dataclass(frozen=True)
 class BootstrapPlan:
@@ -36,10 +45,11 @@ class BootstrapPlan:
 
 
 Runner = Callable[[Problem, BootstrapPlan, int], Floats]
+"""Computes a number of draws, as `run_draws` does, perhaps in other processes."""
 
 
 def run_draws(problem: Problem, plan: BootstrapPlan, numbers: Sequence[int]) -> Floats:
-    """Draws × coefficients, with NaN for a draw that has no finite maximum."""
+    """Refit the draws with these numbers. Return draws × coefficients, with NaN where there is no finite maximum."""
     problem = replace(problem, transform=plan.transform).penalised_by(plan.penalty).prepared_at(plan.origin)
     weights = np.array([_resampled(problem, plan, number) for number in numbers])
     results = refit_together(problem, plan.origin, plan.basis, weights)
@@ -49,9 +59,10 @@ def run_draws(problem: Problem, plan: BootstrapPlan, numbers: Sequence[int]) -> 
 
 
 def _resampled(problem: Problem, plan: BootstrapPlan, number: int) -> Floats:
-    """The units' weights in one draw."""
+    """Resample the rows, groups or clusters, and return the units' weights in this draw."""
     units, weights, _ = problem.sampling_units()
-    weights, random = weights / problem.sample.unit_weight, np.random.default_rng([plan.seed, number])
+    weights = weights / problem.sample.unit_weight
+    random = np.random.default_rng([plan.seed, number])
     if plan.clusters is None and problem.sample.weight_kind == "fw":
         drawn = random.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
     else:
@@ -62,7 +73,7 @@ def _resampled(problem: Problem, plan: BootstrapPlan, number: int) -> Floats:
 
 
 def _refit(problem: Problem, plan: BootstrapPlan, weights: Floats) -> Floats | float:
-    """The scaled coefficients, or NaN."""
+    """Refit one draw by the trust-region method. Return its scaled coefficients, or NaN if it has no finite maximum."""
     surface = Subspace(Objective(problem.likelihood, problem.transform, weights), plan.origin, plan.basis)
     climb = maximise(surface, surface.point(Unconstrained(np.zeros(plan.basis.shape[1]))), 100)
     u = Unconstrained(plan.origin + plan.basis @ climb.point.u)
@@ -80,7 +91,7 @@ def _refit(problem: Problem, plan: BootstrapPlan, weights: Floats) -> Floats | f
 
 
 def bootstrap(problem: Problem, optimum: Optimum, vce: Vce, runner: Runner) -> tuple[Floats, int | None, int]:
-    """The factor of the user's coefficients' covariance, the number of clusters, and the number of failed draws."""
+    """Return a factor of the user's coefficients' covariance, the number of clusters, and that of failed draws."""
     clusters = None if vce.cluster is None else clusters_of(problem, vce.cluster)
     u, geometry = optimum.point.u, optimum.geometry
     basis = geometry.regular * math.sqrt(optimum.surface.size)
@@ -102,20 +113,10 @@ def bootstrap(problem: Problem, optimum: Optimum, vce: Vce, runner: Runner) -> t
     return factor, None if clusters is None else int(clusters.max()) + 1, vce.reps - len(done)
 
 
-# Plain Newton steps for many reweightings of a fit, side by side.
-#
-# Next to a regular maximum two or three of them are enough. A draw that they do not bring to a clear maximum is left
-# to the general search.
-
-_STEPS = 8
-_LAST_STEP = 1e-4
-"""In units of one observation's standard error. What is left after it is about its square."""
-
-
 def _derivatives(
     problem: Problem, origin: Unconstrained, basis: Floats, at: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Each draw's gradient and Hessian, in the coordinates of the `basis`. NaN marks an invalid point."""
+    """Compute each draw's gradient and Hessian, in the coordinates of the `basis`. NaN marks an invalid point."""
     transform, together = problem.transform, problem.by_row.batch_derivatives(len(weights))
     if together is not None and not problem.penalty and not transform.constraints:
         moves = transform.jacobian(origin) @ basis
@@ -130,9 +131,14 @@ def _derivatives(
 
 
 def refit_together(problem: Problem, origin: Unconstrained, basis: Floats, weights: Floats) -> Floats:
-    """Draws × coefficients, NaN for a draw left undone. `basis` whitens the Hessian of one observation at `origin`."""
-    transform, likelihood, totals = problem.transform, problem.likelihood, weights.sum(axis=1)
-    results, going = np.full((len(weights), transform.count), np.nan), np.arange(len(weights) if basis.size else 0)
+    """Refit by plain Newton steps, and return draws × scaled coefficients, with NaN for a draw left undone.
+
+    `weights` is draws × units. `basis` whitens the Hessian of one observation at `origin`.
+    """
+    transform, likelihood = problem.transform, problem.likelihood
+    totals = weights.sum(axis=1)
+    results = np.full((len(weights), transform.count), np.nan)
+    going = np.arange(len(weights) if basis.size else 0)
     with np.errstate(all="ignore"):
         # The first step needs only the fit's own scores.
         scores = likelihood.scores(transform.constrain(origin)).T @ (transform.jacobian(origin) @ basis)
@@ -142,7 +148,7 @@ def refit_together(problem: Problem, origin: Unconstrained, basis: Floats, weigh
                 break
             gradients, hessians = _derivatives(problem, origin, basis, at[going], weights[going])
             curvatures = np.nan_to_num(-hessians / totals[going, None, None], posinf=0, neginf=0)
-            # Near the identity, the curvature is as at the fit: no boundary is near, and the step can be trusted.
+            # With eigenvalues from 0.2 to 3, the curvature is much as at the fit, so that the step can be trusted.
             is_regular = np.abs(np.linalg.eigvalsh(curvatures) - 1.6).max(axis=1) < 1.4
             is_regular &= np.isfinite(gradients).all(axis=1)
             going, slopes = going[is_regular], gradients[is_regular] / totals[going[is_regular], None]

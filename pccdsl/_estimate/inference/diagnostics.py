@@ -18,6 +18,7 @@ from pccdsl._likelihood.problem import Problem
 __all__ = ["Diagnostic"]
 
 _MOST_PROBED = 60
+"""The most directions that are probed for a boundary. Each probe costs up to four values of the likelihood."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ class Diagnostic:
 
 
 def flat_coefficients(problem: Problem, optimum: Optimum) -> dict[int, str]:
-    """The coefficients that have no standard error, each as "boundary" or "unidentified"."""
+    """Find the coefficients that move along a flat direction, and class each as "boundary" or "unidentified".
+
+    It is on a boundary if the log-likelihood is level one way and falls the other, and unidentified if level both ways.
+    """
     geometry, point = optimum.geometry, optimum.point
     if not geometry.flat.size:
         return {}
@@ -91,7 +95,7 @@ def flat_coefficients(problem: Problem, optimum: Optimum) -> dict[int, str]:
 
 
 def _is_near_a_declared_limit(problem: Problem, optimum: Optimum) -> bool:
-    """For when the way to the limit is so bent that the log-likelihood falls along every straight line."""
+    """Say whether a flat, bounded coordinate is near its limit. On a curved path there, straight probes all fall."""
     away, is_flat = (optimum.point.u - optimum.centre), optimum.geometry.is_on_plateau
     return any(
         (is_flat[part] & ((-away[part] if constraint.upper == math.inf else np.abs(away[part])) > 6)).any()
@@ -105,7 +109,7 @@ def _are(names: Sequence[str]) -> str:
 
 
 def _limit_of(problem: Problem, values: UserCoefficients, position: int) -> str:
-    """Where a coefficient on the boundary is, or is going."""
+    """Say in words where a coefficient on the boundary is, or is going."""
     block = next(block for block in problem.coefficients.blocks if position in block.positions)
     parameter, value = block.parameter, values[position]
     lower, upper = (
@@ -130,7 +134,10 @@ def _limit_of(problem: Problem, values: UserCoefficients, position: int) -> str:
 def about_coefficients(
     problem: Problem, values: UserCoefficients, status: dict[int, str], slopes: dict[int, str], advice: dict[int, str]
 ) -> list[Diagnostic]:
-    """`slopes` has, for each coefficient that is a covariate's effect, that covariate. `advice` is as in `Findings`."""
+    """Word the diagnostics for omitted, separating, boundary and unidentified coefficients.
+
+    `slopes` has, for each coefficient that is a covariate's effect, that covariate. `advice` is as in `Findings`.
+    """
     names = problem.coefficients.names
 
     def having(kind: str, is_slope: bool | None = None) -> list[str]:
@@ -213,7 +220,7 @@ def _cannot_see_one(cluster: str | None) -> str:
 def about_too_few_units(
     problem: Problem, free: int, counts: Mapping[str, int], shrunk: Sequence[int], cluster: str | None
 ) -> str:
-    """`counts` are of the clusters or draws that do not outnumber the `free` coefficients."""
+    """Word the warning for `counts` of clusters or draws that do not outnumber the `free` coefficients."""
     message = (
         f"The model has {counted(free, 'free coefficient')} and only "
         f"{' and '.join(counted(count, unit) for unit, count in counts.items())}, which are too few for their "
@@ -230,6 +237,7 @@ def about_too_few_units(
 
 
 def about_convergence(problem: Problem, optimum: Optimum) -> list[Diagnostic]:
+    """Say why a fit did not converge, and name the coefficients that were still moving."""
     if optimum.converged:
         return []
     climb, geometry = optimum.climb, optimum.geometry
@@ -277,9 +285,9 @@ def about_rows(problem: Problem) -> list[Diagnostic]:
 
 
 def interior_point(optimum: Optimum, distance: float = 5) -> Unconstrained:
-    """The optimum, drawn back from any boundary far enough for a new search to feel the slope.
+    """Move the optimum back from any boundary, where the gradient vanishes, so that a new search can start there.
 
-    `distance` is how far from the neutral point it may remain.
+    `distance` is how far from the neutral point it may remain along the flat directions.
     """
     away = optimum.geometry.along_flat(optimum.point.u - optimum.centre)
     length = np.abs(away).max(initial=0)

@@ -1,4 +1,4 @@
-"""From a problem to estimates with their uncertainty and diagnostics."""
+"""The last stage of a fit, which turns a maximum into estimates with their covariance and diagnostics."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from pccdsl._likelihood.problem import Problem
 from pccdsl._syntax.vce import Vce
 
 _FEW_CLUSTERS = 20
+"""Clustered standard errors are too small with few clusters, and below this rule of thumb the fit warns of that."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,11 @@ class Smoothing:
 
 @dataclass(frozen=True)
 class Estimates:
-    """`factor` @ `factor`′ is the covariance. Along the columns of `flat` the log-likelihood does not change."""
+    """The result of a fit, in the user's coefficients.
+
+    `factor` @ `factor`′ is the covariance. Along the columns of `flat` the log-likelihood does not change. `interior`
+    is `values` moved back from any boundary, as a start for further searches.
+    """
 
     values: UserCoefficients
     factor: Floats
@@ -65,7 +70,7 @@ class Estimates:
     smoothing: Smoothing | None = None
 
     def errors(self, gradients: Floats) -> Floats:
-        """Delta-method standard errors of quantities whose gradients are the rows; NaN where there is none."""
+        """Compute delta-method standard errors from quantities × coefficients of gradients; NaN where there is none."""
         errors = np.linalg.norm(gradients @ self.factor, axis=1)
         return np.where(self.depends_on_flat_direction(gradients) | self.has_no_variance(gradients), np.nan, errors)
 
@@ -74,7 +79,7 @@ class Estimates:
         return depends_on_flat_direction(gradients, regular, self.flat)
 
     def has_no_variance(self, gradients: Floats) -> Flags:
-        """Which quantities would get a standard error of 0 from the clusters or draws, though the model gives one."""
+        """Mark the quantities whose standard error from clusters or draws would be 0, though the model gives one."""
         lost = gradients[:, :0] if self.unvarying is None else gradients @ self.unvarying
         return np.asarray(np.linalg.norm(gradients @ self.factor, axis=1) < 1e-4 * np.linalg.norm(lost, axis=1))
 
@@ -94,7 +99,7 @@ class Estimates:
 
 @dataclass
 class Findings:
-    """The account of an optimum, to which the integrator and the family add."""
+    """What has been found out about an optimum. The integrator and the family add to it."""
 
     optimum: Optimum
     status: dict[int, str]
@@ -104,15 +109,16 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     integration: dict[str, float] | None = None
     advice: dict[int, str] = field(default_factory=dict)
-    """For a coefficient on the boundary, what else than a profile interval the user might try."""
+    """For a coefficient on the boundary, what the user might try besides a profile interval."""
     loglik: float | None = None
-    """Where it is known better than the search knew it."""
+    """The log-likelihood to report, where that is not the value that the search ended on."""
     smoothing: Smoothing | None = None
     added_spread: Floats | None = None
-    """A factor of covariance in the user's coefficients that no vce() sees."""
+    """A factor of the covariance that estimating the smooths' weights adds, under any vce()."""
 
 
 def general_findings(problem: Problem, optimum: Optimum) -> Findings:
+    """Collect what can be said of any model: the status of its coefficients, broken constraints and other maxima."""
     status = diagnostics.flat_coefficients(problem, optimum)
     status |= dict.fromkeys(problem.fixed, "fixed") | dict.fromkeys(problem.scaling.omitted, "omitted")
     slopes = {
@@ -135,7 +141,7 @@ def general_findings(problem: Problem, optimum: Optimum) -> Findings:
 
 
 def about_other_maxima(gap: float) -> str:
-    """`gap` is how much lower the best of the others lies."""
+    """Word the warning about other maxima. `gap` is how much lower the best of them lies."""
     if gap == -math.inf:
         return (
             "This is a local maximum: from another start the log-likelihood rose without limit, as when a mixture's "
@@ -161,17 +167,18 @@ def conclude(
     check_errors: bool = True,
     spread: variance.SpreadOfScores = variance.spread_of_scores,
 ) -> Estimates:
-    """`runner` computes bootstrap draws. Without `check_errors`, nobody looks for weakly determined coefficients."""
+    """Compute the estimates' covariance and collect their diagnostics.
+
+    `runner` computes bootstrap draws. Without `check_errors`, weakly determined coefficients are not looked for.
+    """
     optimum, sample = findings.optimum, problem.sample
     u, geometry = optimum.point.u, optimum.geometry
     to_user = problem.scaling.matrix @ problem.transform.jacobian(u)
     values = problem.user_coefficients(u)
     if problem.spec.constraints:
-        # What they settle is exact, and has no variance, but for rounding on the way back to the user's scale.
-        to_user[problem.fixed], values[problem.fixed] = (
-            0,
-            [float(f"{value:.12g}") * (abs(value) > 1e-12) for value in values[problem.fixed]],
-        )
+        # Coefficients that constraints() settle are exact. Remove the rounding error of the map to the user's scale.
+        to_user[problem.fixed] = 0
+        values[problem.fixed] = [float(f"{value:.12g}") * (abs(value) > 1e-12) for value in values[problem.fixed]]
     loglik = optimum.point.value if findings.loglik is None else findings.loglik
     has_a_cause = any(doubt.kind == "not_converged" for doubt in findings.diagnostics)
     doubts = [] if has_a_cause else diagnostics.about_convergence(problem, optimum)
@@ -221,15 +228,15 @@ def conclude(
     if check_errors and all(doubt.kind in ("collinear", "dropped_rows") for doubt in doubts):
         weak = weak_coefficients(problem, optimum)
         estimates = replace(estimates, diagnostics=(*diagnostics.about_weak(problem, weak), *doubts))
-    estimates = (
-        estimates if vce.kind == "oim" else _with_vce(estimates, problem, optimum, to_user, flat, runner, spread)
-    )
+    if vce.kind != "oim":
+        estimates = _with_vce(estimates, problem, optimum, to_user, flat, runner, spread)
     if findings.added_spread is None:
         return estimates
     return replace(estimates, factor=variance.joined(estimates.factor, findings.added_spread))
 
 
 def _unidentified_dimensions(optimum: Optimum, flat: Floats, status: dict[int, str]) -> int:
+    """Count the flat directions that lower the model's rank. Those that only lead to a boundary do not."""
     if "unidentified" not in status.values():
         return 0
     inner = diagnostics.interior_point(optimum)
@@ -253,6 +260,7 @@ def _with_vce(
     runner: Runner,
     spread: variance.SpreadOfScores,
 ) -> Estimates:
+    """Replace the model-based covariance by that of the scores or the bootstrap, and add any doubts about it."""
     vce, warnings, failed = estimates.vce, [], 0
     if vce.kind == "bootstrap":
         factor, clusters, failed = bootstrap(problem, optimum, vce, runner)
@@ -267,7 +275,7 @@ def _with_vce(
     # For weights of mean 1, since neither a sandwich nor a bootstrap depends on their size.
     model_based = to_user @ optimum.geometry.regular
     if problem.penalty is not None:
-        # Scores and draws show how an estimate varies, but not how far the penalty has pulled it.
+        # Scores and draws show an estimate's variance, but not the bias that the penalty gives it.
         moves = problem.transform.jacobian(optimum.point.u) @ optimum.geometry.regular
         pulls = moves.T @ problem.penalty.bends * np.sqrt(problem.penalty.precisions / problem.observations_per_weight)
         factor = variance.joined(factor, model_based @ pulls)
@@ -290,7 +298,7 @@ def _with_vce(
 
 
 def _doubts_of_variance(estimates: Estimates, problem: Problem, model_based: Floats, draws: int) -> list[str]:
-    """Why the standard errors of a sandwich or a bootstrap may be too small. `draws` are those that succeeded."""
+    """List reasons why a sandwich's or bootstrap's errors may be too small. `draws` counts those that succeeded."""
     vce, clusters, free = estimates.vce, estimates.clusters, model_based.shape[1]
     halves = np.linalg.norm(model_based, axis=1) / 2
 

@@ -1,4 +1,8 @@
-"""What a fit says of its integrals, over random effects and by simulation: how they were taken, and how well."""
+"""What a fit reports of its integrals, over random effects and by simulation: how they were taken, and how well.
+
+A rule over random effects estimates its own error. Simulation error is measured with a second, independent set of
+points.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,7 @@ _NOT_VALID = (
 
 
 def check_groupings(problem: Problem, vce: Vce) -> None:
-    """Before any work."""
+    """Refuse, before the search, groupings that have one level or do not go with this vce(). Warn of likely slips."""
     if (grouping := problem.integrator.grouping) is None:
         return
     for part, count in zip(problem.model.effects.parts, grouping.counts, strict=True):
@@ -44,7 +48,7 @@ def check_groupings(problem: Problem, vce: Vce) -> None:
 
 
 def _doubt_the_spelling(problem: Problem) -> None:
-    """Slips that leave a valid model, though hardly the one that was meant."""
+    """Warn of slips in random() that leave a valid model, though hardly the one that was meant."""
     symbols, table = problem.model.expansion.symbols, problem.sample.selection.table
     products = [factors_of(part) for part in distinct_parts(symbols.expressions) if part.is_Mul]
     used = set().union(*map(symbols.symbols_in, symbols.expressions))
@@ -60,6 +64,7 @@ def _doubt_the_spelling(problem: Problem) -> None:
 
 
 def report_on_effects(problem: Problem, findings: Findings) -> None:
+    """Add to the findings how the random effects were integrated, the rule's error, and advice on their boundaries."""
     if (rule := problem.integrator.rule) is None:
         return
     parts = zip(problem.model.effects.parts, problem.integrator.group_counts, strict=True)
@@ -106,20 +111,19 @@ def _advise_on_boundaries(problem: Problem, findings: Findings) -> None:
         findings.advice[position] = "use fewer effects in that grouping, or make them independent"
 
 
-# How far the simulation of the rows' probabilities can have moved a fit, and the verdict on that.
-
-
 @dataclass(frozen=True)
 class SimulationError:
+    """How far the simulation of the rows' probabilities can have moved a fit."""
+
     loglik: float
     """The standard deviation of the log-likelihood, on the optimiser's scale."""
     shift: float
     """The standard deviation of the estimate that moves most, in its standard errors."""
     change: float = 0.0
-    """The same of the standard error that changes most, as a share of it."""
+    """The standard deviation of the standard error that changes most, as a share of that error."""
 
     def excess(self, simulation: Simulation) -> float:
-        """Say how many times too large it is, in what more points for the value and the gradient would mend."""
+        """Return the larger of `loglik` and `shift`, each as a multiple of what is tolerated."""
         allowed = TOLERANCES.simulated_loglik * max(1, simulation.dimensions - 3)
         return max(self.loglik / allowed, self.shift / TOLERANCES.simulated_shift)
 
@@ -141,7 +145,7 @@ def independent_errors(problem: Problem, by_unit: Floats) -> Floats:
 def simulation_error(
     problem: Problem, u: Unconstrained, geometry: Geometry, with_change: bool = True
 ) -> SimulationError:
-    """Estimate it from the differences in each unit between two independent sets of points."""
+    """Estimate the simulation error from the differences in each unit between two independent sets of points."""
     scaled, other = problem.scaled(u), problem.planned(u, Purpose.CHECK)
     with np.errstate(all="ignore"):
         pairs = zip(

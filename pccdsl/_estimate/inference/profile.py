@@ -1,7 +1,7 @@
-"""Profile likelihood of any smooth quantity.
+"""Profile likelihood of any smooth quantity, by a quadratic penalty method.
 
-The log-likelihood is maximised with a penalty that pulls the quantity toward a target. Wherever that ends, the
-point lies exactly on the profile, so the penalty need not be stiff, and a limit is a root in the target.
+The log-likelihood is maximised with a penalty that pulls the quantity toward a target. Wherever that ends, the point
+lies exactly on the profile, so the penalty need not be stiff. A confidence limit is then found as a root in the target.
 """
 
 from __future__ import annotations
@@ -19,10 +19,13 @@ from pccdsl._likelihood.problem import Problem
 
 
 class Profile:
+    """The profile of one quantity. It keeps the points that it has solved, and starts each climb from the nearest."""
+
     def __init__(self, problem: Problem, estimates: Estimates, quantity: Quantity, is_linear: bool) -> None:
         self.is_linear = is_linear
         problem = problem.with_slopes_centred(estimates.interior).reparameterised_at(estimates.interior)
-        self.problem = problem = problem.prepared_at(best := problem.unconstrained(estimates.values))
+        best = problem.unconstrained(estimates.values)
+        self.problem = problem = problem.prepared_at(best)
         self.estimates, self.quantity = estimates, quantity
         self.objective = surface_of(problem)
         self.highest = self.objective.value(best)
@@ -31,12 +34,15 @@ class Profile:
         self.scale = error if error > 0 else 1.0
         self._interior = problem.off_the_boundary(problem.unconstrained(estimates.interior))
         self._at_interior = quantity(problem.user_coefficients(self._interior))[0]
-        self._is_running_off = not error > 0 and abs(self.estimate - self._at_interior) > 1
-        self._is_hemmed_in = False
+        self._is_infinite = not error > 0 and abs(self.estimate - self._at_interior) > 1
+        self._met_invalid_values = False
         self._solved: dict[float, tuple[float, float, Unconstrained]] = {}
 
     def at(self, target: float) -> tuple[float, float]:
-        """A point of the profile near the target: the quantity, and twice the fall in log-likelihood."""
+        """Find a point of the profile near the target.
+
+        Return the quantity there, and the likelihood-ratio statistic.
+        """
         if target not in self._solved:
             pulled = Pulled(self.problem, self.objective, self.quantity, self.is_linear, target, self.scale)
             nearest = min([self.estimate, *self._solved], key=lambda solved: abs(solved - target))
@@ -46,7 +52,7 @@ class Profile:
                 u = Unconstrained(np.clip(u, self._interior - 6, self._interior + 6))
             start = pulled.point(u)
             climb = maximise(pulled, start, 300) if start.value > -math.inf else None
-            u, self._is_hemmed_in = (u, True) if climb is None else (climb.point.u, climb.met_wall)
+            u, self._met_invalid_values = (u, True) if climb is None else (climb.point.u, climb.met_wall)
             fall = 2 * (self.highest - self.objective.value(u)) * self.problem.sample.unit_weight
             if fall < -0.1:
                 caution(
@@ -60,11 +66,14 @@ class Profile:
         return self._solved[target][:2]
 
     def limit(self, side: int, critical: float) -> float:
-        """Where the fall reaches `critical`: a constraint's own limit if that comes first, and ±∞ if it never does."""
+        """Find the confidence limit on one `side` (±1), where the likelihood-ratio statistic reaches `critical`.
+
+        It is a constraint's own limit if that comes first, and ±∞ if the statistic never gets there.
+        """
         inner = reached = self.estimate
         # From a boundary at infinity, the way starts where the interior point is.
         origin = side * max(side * self.estimate, side * self._at_interior)
-        if self._is_running_off and origin == self.estimate:
+        if self._is_infinite and origin == self.estimate:
             return side * math.inf
         for doubling in range(12):
             outer = origin + side * self.scale * 1.2 * math.sqrt(critical) * 2**doubling
@@ -79,6 +88,7 @@ class Profile:
         return side * math.inf
 
     def _crossing(self, inner: float, outer: float, critical: float) -> float:
+        """Find the limit between a target inside the interval and one outside, by Brent's method."""
         from scipy.optimize import brentq
 
         # An estimate on a boundary is too far off to be reached in one climb.
@@ -95,7 +105,7 @@ class Profile:
         value, fall = self.at(brentq(excess, inner, outer, xtol=1e-6 * self.scale))
         if abs(fall - critical) > 0.2:
             caution("the profile jumps at one of its limits, as between two maxima, so do not rely on that limit")
-        elif self._is_hemmed_in and self.estimates.flat.size:
+        elif self._met_invalid_values and self.estimates.flat.size:
             caution(
                 "near one of its limits the profile met values that cannot be computed, so the interval may be wider"
             )

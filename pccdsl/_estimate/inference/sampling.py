@@ -1,4 +1,8 @@
-"""Posterior draws by NumPyro's NUTS, for any model, and the checks of their convergence."""
+"""Posterior draws by NumPyro's NUTS, for any model, and the checks of their convergence.
+
+The checks are the rank-normalised R-hat and the bulk and tail effective sample sizes of Vehtari, Gelman, Simpson,
+Carpenter and Bürkner (2021), which ArviZ and Stan report. NumPyro has only the older forms, without ranks.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from jax.scipy import stats
 from pccdsl._arrays import Array, Flags, Floats
 from pccdsl._errors import ModelError
 from pccdsl._estimate.inference.estimates import Estimates
-from pccdsl._expand.parameters import Prior
+from pccdsl._expand.parameters import Parameter, Prior
 from pccdsl._likelihood.coordinates.constraints import inside
 from pccdsl._likelihood.problem import Problem, bound_form
 from pccdsl._likelihood.smooths import Rotated
@@ -34,19 +38,31 @@ _LOG_DENSITIES: dict[str, Callable[..., Array]] = {
     "flat": lambda x: 0 * x,
 }
 _LEAST_SCALE = 5.0
+"""The least scale of the default Student's t prior. It is wide for a standardised covariate on the logit scale."""
+_TAILS = (0.05, 0.95)
+"""The quantiles at which the tail effective sample size is defined."""
 
 
 @dataclass(frozen=True)
 class Chains:
-    """`draws` is chains × draws × coefficients. `priors` says each coefficient's prior in words."""
+    """The sampler's output. `draws` is chains × draws × coefficients, and `priors` words each coefficient's prior."""
 
     draws: Floats
     diverging: Flags
     priors: list[str]
 
 
+def _prior_of(parameter: Parameter) -> Prior | None:
+    """Return the declared prior, or a uniform one for a bounded range. None stands for the default Student's t."""
+    if parameter.prior:
+        return parameter.prior
+    if parameter.simplex:
+        return Prior("dirichlet", (1.0,))
+    return Prior("flat", ()) if parameter.upper < math.inf or parameter.is_correlation else None
+
+
 def _priors(problem: Problem, estimates: Estimates) -> tuple[Callable[[Array, Array], Array], list[str]]:
-    """The log prior of the scaled and the user's coefficients, and its description."""
+    """Return the log prior as a function of the scaled and the user's coefficients, and each one's prior in words."""
     scaled = problem.scaling.scaled(estimates.values)
     # Wide enough for the coefficient's own units, as the estimate shows them.
     scales = np.maximum(_LEAST_SCALE, 2 * np.abs(scaled) * ~np.isnan(estimates.standard_errors))
@@ -54,29 +70,23 @@ def _priors(problem: Problem, estimates: Estimates) -> tuple[Callable[[Array, Ar
     penalty = problem.penalty
     smoothed = {int(position) for smooth in (penalty.smooths if penalty else ()) for position in smooth.positions}
     for block in problem.coefficients.blocks:
-        parameter, free = (
-            block.parameter,
-            [
-                int(place)
-                for place in block.positions.ravel()
-                if place not in (*problem.fixed, *problem.scaling.omitted)
-            ],
-        )
-        prior = parameter.prior or (
-            Prior("dirichlet", (1.0,))
-            if parameter.simplex
-            else Prior("flat", ())
-            if parameter.upper < math.inf or parameter.is_correlation
-            else None
-        )
-        given += [(prior, np.array(free))] if prior and free else []
-        by_default += [position for position in free if position not in smoothed] if prior is None else []
+        free = [
+            int(place) for place in block.positions.ravel() if place not in (*problem.fixed, *problem.scaling.omitted)
+        ]
+        prior = _prior_of(block.parameter)
+        if prior is None:
+            by_default += [position for position in free if position not in smoothed]
+        elif free:
+            given.append((prior, np.array(free)))
         for position in free:
-            words[position] = str(prior or Prior("student_t", (3, 0, scales[position]))) + (
-                " on standardised covariates" * (prior is None and not block.is_constant)
-            )
             if position in smoothed:
-                words[position] = "the smooth's penalty, with its weight as fitted" + f"; and {prior}" * bool(prior)
+                words[position] = "the smooth's penalty, with its weight as fitted"
+                if prior is not None:
+                    words[position] += f"; and {prior}"
+            else:
+                words[position] = str(prior or Prior("student_t", (3, 0, scales[position])))
+                if prior is None and not block.is_constant:
+                    words[position] += " on standardised covariates"
 
     def log_prior(scaled: Array, theta: Array) -> Array:
         total = jnp.sum(stats.t.logpdf(scaled[np.array(by_default, int)], 3, 0, scales[by_default]))
@@ -92,6 +102,10 @@ def _priors(problem: Problem, estimates: Estimates) -> tuple[Callable[[Array, Ar
 def run_nuts(
     problem: Problem, estimates: Estimates, seed: int, draws: int, warmup: int, chains: int, acceptance: float
 ) -> Chains:
+    """Sample in unconstrained coordinates, from starts scattered around the estimates.
+
+    Return the user's coefficients.
+    """
     from numpyro.infer import MCMC, NUTS
     from numpyro.infer.util import ParamInfo
 
@@ -105,7 +119,8 @@ def run_nuts(
             "a chain, and an acceptance rate below 1"
         )
     rows, weights = bound_form(problem.prepared_at(problem.unconstrained(estimates.interior)))
-    (log_prior, words), matrix = _priors(problem, estimates), problem.scaling.matrix
+    log_prior, words = _priors(problem, estimates)
+    matrix = problem.scaling.matrix
 
     @jax.jit
     def potential(u: Array) -> Array:
@@ -139,16 +154,11 @@ def run_nuts(
     return Chains(np.apply_along_axis(transform.constrain, 2, unconstrained) @ matrix.T, diverging, words)
 
 
-# Whether chains have mixed: rank-normalised R-hat, and the bulk and tail effective sample sizes.
-#
-# These are the definitions of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), which ArviZ and Stan report.
-# NumPyro has only the older forms, without ranks. Every function takes one coefficient's draws, as chains × draws.
-
-_TAILS = (0.05, 0.95)
+# The checks of convergence. Each function takes one coefficient's draws, as chains × draws.
 
 
 def rhat(draws: Floats) -> float:
-    """The larger of the R-hats for the chains' locations and for their spreads."""
+    """Compute the larger of the R-hats for the chains' locations and for their spreads."""
     from numpyro.diagnostics import gelman_rubin
 
     if len(draws) == 1:
@@ -159,25 +169,25 @@ def rhat(draws: Floats) -> float:
 
 
 def effective_sample_size(draws: Floats) -> float:
-    """The least of the effective sample sizes for the bulk and for the two tails."""
+    """Compute the least of the effective sample sizes for the bulk and for the two tails."""
     in_tails = [(draws <= limit).astype(float) for limit in np.quantile(draws, _TAILS)]
     return min(map(_effective_size, [_normal_scores(_halves(draws)), *map(_halves, in_tails)]))
 
 
 def _halves(draws: Floats) -> Floats:
-    """Each chain as two, so that a drift within it shows as a disagreement."""
+    """Split each chain in two, so that a drift within it shows as a disagreement."""
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
 def _normal_scores(draws: Floats) -> Floats:
-    """Blom's scores, which have a variance even where the posterior has none."""
+    """Replace the draws by Blom's normal scores, which have a variance even where the posterior has none."""
     ranks = scipy.stats.rankdata(draws).reshape(draws.shape)
     return np.asarray(scipy.stats.norm.ppf((ranks - 3 / 8) / (draws.size + 1 / 4)))
 
 
 def _effective_size(draws: Floats) -> float:
-    """The number of draws over the autocorrelation time, by Geyer's initial monotone sequence."""
+    """Divide the number of draws by the autocorrelation time, from Geyer's initial monotone sequence."""
     if not np.ptp(draws):
         return float(draws.size)
     length = draws.shape[1]

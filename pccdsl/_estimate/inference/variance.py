@@ -1,4 +1,7 @@
-"""Covariance matrices other than the Hessian's. Each is returned as a factor F, with F F′ the covariance of u."""
+"""Covariance matrices from the scores: the outer product of gradients, and the robust and clustered sandwiches.
+
+Each is returned as a factor F, with F F′ the covariance of the unconstrained coordinates.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,7 @@ from pccdsl._syntax.vce import Vce
 
 
 def chosen_vce(spec: ModelSpec, asked: Vce | None) -> Vce:
+    """Choose the vce(): the one `asked` for, else the model's, else the default for its kind of weight."""
     is_sampling_weight = spec.weight is not None and spec.weight.kind == "pw"
     vce = asked or spec.vce or Vce("robust" if is_sampling_weight else "oim")
     if is_sampling_weight and vce.kind in ("oim", "opg"):
@@ -26,7 +30,7 @@ def chosen_vce(spec: ModelSpec, asked: Vce | None) -> Vce:
 
 
 def clusters_of(problem: Problem, column: str) -> Indices:
-    """The cluster of each of the problem's sampling units, numbered from 0."""
+    """Number the cluster of each sampling unit from 0, and require at least two clusters."""
     table = problem.sample.selection.table
     codes = clusters_of_units(problem, column)[0]
     require_clusters(int(codes.max()) + 1, table.name, column)
@@ -39,7 +43,7 @@ def require_clusters(count: int, data: str, column: str) -> None:
 
 
 def clusters_of_units(problem: Problem, column: str) -> tuple[Indices, list[str]]:
-    """As `clusters_of`, however few they are, and with their names."""
+    """Return each sampling unit's cluster, and the clusters' names. A group must not span clusters."""
     table = problem.sample.selection.table
     clusters = group_codes(table, column)
     codes = clusters.codes
@@ -57,14 +61,14 @@ def _square_root(matrix: Floats) -> Floats:
 
 
 def joined(*factors: Floats) -> Floats:
-    """The factor of the sum of their covariances."""
+    """Combine factors into a factor of the sum of their covariances."""
     return np.asarray(np.linalg.qr(np.hstack(factors).T, mode="r")).T
 
 
 def split_off_unvarying(model_based: Floats, factor: Floats) -> tuple[Floats, Floats]:
-    """The part of the model's own covariance factor in which `factor` shows no variance. Rows are coefficients.
+    """Find the part of the model-based covariance factor in which `factor` shows no variance. Rows are coefficients.
 
-    Also gives `factor` without its rounding error in those directions, which a joint test would divide by.
+    Also return `factor` without its rounding error in those directions, which a joint test would divide by.
     """
     sizes = np.linalg.norm(model_based, axis=1, keepdims=True)
     sizes[sizes == 0] = 1
@@ -75,11 +79,11 @@ def split_off_unvarying(model_based: Floats, factor: Floats) -> tuple[Floats, Fl
 
 
 SpreadOfScores = Callable[[Problem, ScaledCoefficients, Floats, Vce], tuple[Floats, int]]
-"""From the scaled coefficients and directions in them, as `spread_of_scores`."""
+"""The signature of `spread_of_scores`, so that a fit on shards can supply its own."""
 
 
 def sums_by_cluster(problem: Problem, scaled: ScaledCoefficients, directions: Floats, clusters: Indices) -> Floats:
-    """Of the scores, as directions × clusters."""
+    """Sum the weighted scores along the `directions` within each cluster, as directions × clusters."""
     scores, count = directions.T @ problem.likelihood.scores(scaled), int(clusters.max()) + 1
     units, weights, _ = problem.sampling_units()
     weights = weights / problem.sample.unit_weight
@@ -87,7 +91,10 @@ def sums_by_cluster(problem: Problem, scaled: ScaledCoefficients, directions: Fl
 
 
 def spread_of_scores(problem: Problem, scaled: ScaledCoefficients, directions: Floats, vce: Vce) -> tuple[Floats, int]:
-    """The sum of the scores' outer products, and the number of observations. With clusters, a factor of that sum."""
+    """Return the middle of the sandwich along the `directions`, and the number of observations or clusters.
+
+    The middle is the sum of the scores' outer products. With clusters, a factor of that sum is returned.
+    """
     if vce.cluster is not None:
         sums = sums_by_cluster(problem, scaled, directions, clusters_of(problem, vce.cluster))
         # The sums add up to 0, so G clusters vary in G − 1 directions at most. Squaring them would blur that.
@@ -95,13 +102,14 @@ def spread_of_scores(problem: Problem, scaled: ScaledCoefficients, directions: F
         return np.pad(axes * sizes, ((0, 0), (0, len(sums) - len(sizes)))), sums.shape[1]
     scores = directions.T @ problem.likelihood.scores(scaled)
     units, weights, _ = problem.sampling_units()
-    weights, repeats = weights / problem.sample.unit_weight, problem.sample.weight_kind == "fw"
+    weights = weights / problem.sample.unit_weight
+    repeats = problem.sample.weight_kind == "fw"
     middle = (scores * np.bincount(units, weights if repeats or vce.kind == "opg" else weights**2)) @ scores.T
     return middle, round(weights.sum()) if repeats else len(weights)
 
 
 def from_scores(problem: Problem, optimum: Optimum, vce: Vce, spread: SpreadOfScores) -> tuple[Floats, int | None]:
-    """The factor for opg, robust or cluster, and the number of clusters."""
+    """Return the covariance factor for vce(opg), vce(robust) or vce(cluster), and the number of clusters."""
     regular, u, sample = optimum.geometry.regular, optimum.point.u, problem.sample
     middle, count = spread(problem, problem.scaled(u), problem.transform.jacobian(u) @ regular, vce)
     if vce.cluster is not None:

@@ -1,7 +1,7 @@
 """Finding the coefficients whose Wald interval is nothing like their profile interval.
 
 A maximum can be proper and still barely higher than a limit, so that the data allow values at any distance, or sit so
-close to a wall that the standard error is many times too large.
+close to a boundary that the standard error is many times too large.
 """
 
 from __future__ import annotations
@@ -17,16 +17,23 @@ from pccdsl._estimate.optimiser.optimum import Optimum
 from pccdsl._likelihood.problem import Problem
 
 _Z = 1.96
-_WILD = 4
+"""The normal quantile of a 95% interval."""
+_MISLEADING_RATIO = 4
 """How many times longer or shorter than the Wald interval the profile interval must be."""
 _LARGE_ERROR = 0.4
-"""On the optimiser's scale. With less, a logarithm or logit is too straight within the interval to mislead."""
-_MOST_SUSPECTS, _MOST_PROFILED, _STEPS = 60, 12, 25
+"""A standard error in unconstrained coordinates. With less, a log or logit is too nearly linear to mislead."""
+_MOST_SUSPECTS = 60
+"""The most coefficients that get the cheap test for a parabola, which takes two values of the likelihood."""
+_MOST_PROFILED = 12
+"""The most of those that are then profiled, which takes up to four climbs each."""
+_STEPS = 25
+"""The Newton steps in each such climb. It need only show roughly how far the interval reaches."""
 _WORK_ALLOWED = 2e7
+"""The budget for these checks, in the units of `Problem.work_of_a_step`. It lowers both counts for a costly model."""
 
 
 def weak_coefficients(problem: Problem, optimum: Optimum) -> list[int]:
-    """Their positions. A precise fit costs nothing here, and a costly one has only its worst coefficients looked at."""
+    """Find the positions of weakly determined coefficients. In a costly fit, only the least precise are checked."""
     u, regular = optimum.point.u, optimum.geometry.regular / math.sqrt(_observations_per_unit(problem))
     if not np.linalg.norm(regular, axis=1).max(initial=0) > _LARGE_ERROR:
         return []
@@ -40,24 +47,26 @@ def weak_coefficients(problem: Problem, optimum: Optimum) -> list[int]:
     profiles_left, estimates = min(_MOST_PROFILED, allowed // 20), problem.user_coefficients(u)
     weak: set[int] = set()
     for position in suspects[: max(2, min(_MOST_SUSPECTS, allowed))]:
-        check = _Check(problem, optimum, position, float(errors[position]), paths[:, position])
+        check = _IntervalCheck(problem, optimum, position, float(errors[position]), paths[:, position])
         if position in weak or check.is_quadratic():
             continue
-        if check.is_wild(steps=_STEPS if profiles_left > 0 else 0):
+        if check.is_misleading(steps=_STEPS if profiles_left > 0 else 0):
             # A point that the data allow counts against every coefficient that is far from its estimate there.
             distances = np.abs(problem.user_coefficients(check.furthest) - estimates)
-            weak |= {position, *np.flatnonzero((errors > 0) & (distances > _WILD * _Z * errors)).tolist()}
+            weak |= {position, *np.flatnonzero((errors > 0) & (distances > _MISLEADING_RATIO * _Z * errors)).tolist()}
             profiles_left = min(profiles_left, 2)
         profiles_left -= 1
     return sorted(weak)
 
 
 def _observations_per_unit(problem: Problem) -> float:
-    """Importance weights may be counts. Tiny ones, and sampling weights, say nothing of how much is known."""
+    """Return the observations for a weight of 1. Importance weights may be counts, but tiny ones count as 1."""
     return max(1.0, problem.observations_per_weight)
 
 
-class _Check:
+class _IntervalCheck:
+    """Compares one coefficient's Wald and profile intervals. `path` moves it by one standard `error`."""
+
     def __init__(self, problem: Problem, optimum: Optimum, position: int, error: float, path: Floats) -> None:
         self.problem, self.optimum, self.position, self.error, self.path = problem, optimum, position, error, path
         self.estimate, self.furthest = self._coefficient(optimum.point.u), optimum.point.u
@@ -70,15 +79,16 @@ class _Check:
         return 2 * (self.optimum.point.value - self.optimum.surface.value(u)) * _observations_per_unit(self.problem)
 
     def _distance(self, u: Unconstrained) -> float:
-        """From the estimate, in half-widths of the Wald interval."""
+        """Measure the coefficient's distance from its estimate, in half-widths of the Wald interval."""
         return (self._coefficient(u) - self.estimate) / (_Z * self.error)
 
     def is_quadratic(self) -> bool:
+        """Say whether the log-likelihood at both ends of the Wald interval is roughly as a parabola predicts."""
         ends = [Unconstrained(self.optimum.point.u + side * _Z * self.path) for side in (-1, 1)]
         return all(0.75 < self._deviance(u) / _Z**2 < 1.5 and 0.5 < abs(self._distance(u)) < 2 for u in ends)
 
     def _reach(self, distance: float, steps: int) -> float:
-        """How far toward `distance` the profile interval is shown to extend; 0 if the way there leaves it."""
+        """Find how far toward `distance` the profile interval is shown to extend; 0 if the point reached is outside."""
         slope = np.eye(1, self.problem.transform.count, self.position)[0]
         pulled = Pulled(
             self.problem,
@@ -100,7 +110,8 @@ class _Check:
         self.furthest = u
         return abs(self._distance(u))
 
-    def is_wild(self, steps: int) -> bool:
-        if any(self._reach(side * _WILD, steps) > 0.9 * _WILD for side in (-1, 1)):
+    def is_misleading(self, steps: int) -> bool:
+        """Say whether the profile interval is far longer than Wald's on one side, or far shorter on both."""
+        if any(self._reach(side * _MISLEADING_RATIO, steps) > 0.9 * _MISLEADING_RATIO for side in (-1, 1)):
             return True
-        return all(self._reach(side / _WILD, steps) < 0.7 / _WILD for side in (-1, 1))
+        return all(self._reach(side / _MISLEADING_RATIO, steps) < 0.7 / _MISLEADING_RATIO for side in (-1, 1))

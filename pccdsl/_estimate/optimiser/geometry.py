@@ -1,4 +1,8 @@
-"""The shape of the log-likelihood at its maximum: in which directions it curves down, and in which it is flat."""
+"""The shape of the log-likelihood at its maximum: in which directions it curves down, and in which it is flat.
+
+The eigenvalues of the scaled Hessian decide. Where one is small, values of the log-likelihood along its direction are
+compared with what the Hessian predicts. A flat direction leads to a boundary, or is not identified.
+"""
 
 from __future__ import annotations
 
@@ -11,24 +15,35 @@ from pccdsl._arrays import Flags, Floats, Unconstrained
 from pccdsl._estimate.optimiser.newton import curvature_scale
 from pccdsl._estimate.optimiser.objective import Point, Subspace, Surface
 
-_DOUBTFUL = 1e-5
+_SMALL_EIGENVALUE = 1e-5
+"""An eigenvalue of the scaled −H above this marks a regular direction, and one below its negative marks a saddle.
+
+A smaller positive one may belong to a weak direction or to a flat one, so its direction is probed.
+"""
 _MOST_PROBES = 60
+"""The most directions that any one check probes. It bounds the evaluations in a model with many flat directions."""
 _ORDINARY_IN_A_ROW = 3
+"""Directions are probed from the weakest up, and after this many regular ones the rest are taken to be regular."""
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """Directions are columns. `regular` @ `regular`′ inverts −H where that can be done."""
+    """The directions at a point, divided into regular and flat. Both are coordinates × directions.
+
+    `regular` @ `regular`′ inverts −H where that can be done. The columns of `flat` are orthonormal once each coordinate
+    is multiplied by its `scale`.
+    """
 
     regular: Floats
     flat: Floats
     scale: Floats
     is_saddle: bool
     decrement: float
-    """g′(−H)⁻¹g over the regular directions."""
+    """The squared Newton decrement, g′(−H)⁻¹g, over the regular directions."""
     flat_slope: float
+    """The squared length of the gradient along the flat directions."""
     walls: tuple[int, ...] = ()
-    """Coordinates that have crept to 0, beyond which the model is not valid."""
+    """Coordinates that are taken as given, such as those that have reached 0 where the model ends."""
 
     @property
     def is_on_plateau(self) -> Flags:
@@ -36,32 +51,25 @@ class Geometry:
         return np.asarray(np.linalg.norm(self.flat, axis=1) * self.scale > 0.1)
 
     def along_flat(self, change: Floats) -> Floats:
+        """Project a change of the coordinates onto the flat directions."""
         return np.asarray(self.flat @ (self.flat.T @ (change * self.scale**2)))
 
 
 def _is_quadratic(surface: Surface, point: Point, direction: Floats) -> bool:
-    """Whether a small fraction of a standard error along `direction` costs what the Hessian says.
+    """Test whether a small fraction of a standard error along `direction` costs what the Hessian predicts.
 
-    Toward a boundary the Hessian promises a standard error of thousands, and the test fails by a wide margin.
+    Toward a boundary the Hessian implies a standard error of thousands, and the test fails by a wide margin.
     """
     expected = max(1e-6, 1e3 * point.noise)
     step = math.sqrt(expected) * direction
-    return (
-        0.8
-        < (
-            2 * point.value
-            - surface.value(Unconstrained(point.u + step))
-            - surface.value(Unconstrained(point.u - step))
-        )
-        / expected
-        < 1.25
-    )
+    fall = 2 * point.value - surface.value(Unconstrained(point.u + step)) - surface.value(Unconstrained(point.u - step))
+    return 0.8 < fall / expected < 1.25
 
 
 def _is_one_sided(surface: Surface, point: Point, direction: Floats) -> bool:
-    """Whether the log-likelihood falls far less one way along `direction` than the other way.
+    """Test whether the log-likelihood falls far less one way along `direction` than the other way.
 
-    `direction` is one standard error long. Within a hundredth of that, a maximum is symmetric even in a curved valley.
+    `direction` is one standard error long. Within a hundredth of that, a maximum is symmetric even on a curved ridge.
     The approach to a boundary is not, however quickly its slope vanishes.
     """
     slope = float(point.gradient @ direction)
@@ -77,7 +85,10 @@ def _is_one_sided(surface: Surface, point: Point, direction: Floats) -> bool:
 
 
 def _split_off_one_sided(surface: Surface, point: Point, regular: Floats) -> tuple[Floats, Floats]:
-    """The regular directions less those that lead to a boundary, and these. Only the weakest can be among them."""
+    """Split the directions into those that stay regular and those that lead to a boundary.
+
+    Only weak ones are tested.
+    """
     if not np.linalg.norm(regular, axis=1).max(initial=0) > 1:
         return regular, regular[:, :0]
     axes, errors, _ = np.linalg.svd(regular, full_matrices=False)
@@ -91,6 +102,7 @@ def _split_off_one_sided(surface: Surface, point: Point, regular: Floats) -> tup
 
 
 def examine(surface: Surface, point: Point) -> Geometry:
+    """Divide the directions at a point into regular and flat, and measure how far it is from a maximum."""
     scale, diagonal = curvature_scale(point, surface.size), -point.hessian.diagonal()
     for position in np.flatnonzero((diagonal > 0) & (diagonal < 1e-4 * scale**2))[:_MOST_PROBES]:
         # A coefficient in very large units also has little curvature, and is not flat.
@@ -99,20 +111,24 @@ def examine(surface: Surface, point: Point) -> Geometry:
             scale[position] = math.sqrt(diagonal[position])
     values, vectors = np.linalg.eigh(-point.hessian / np.outer(scale, scale))
     directions = vectors / scale[:, None]
-    is_regular = values > _DOUBTFUL
+    is_regular = values > _SMALL_EIGENVALUE
     for position in np.flatnonzero((values > 1e-14) & ~is_regular)[::-1][:_MOST_PROBES]:
         is_regular[position] = _is_quadratic(surface, point, directions[:, position] / math.sqrt(values[position]))
     regular = directions[:, is_regular] / np.sqrt(values[is_regular])
-    (regular, one_sided), flat = _split_off_one_sided(surface, point, regular), directions[:, ~is_regular]
+    regular, one_sided = _split_off_one_sided(surface, point, regular)
+    flat = directions[:, ~is_regular]
     if one_sided.size:
         flat = orthonormal(np.hstack([flat, one_sided]), scale)
     decrement, flat_slope = (float(np.sum((point.gradient @ directions) ** 2)) for directions in (regular, flat))
-    is_saddle = bool(values.min(initial=0) < -_DOUBTFUL)
+    is_saddle = bool(values.min(initial=0) < -_SMALL_EIGENVALUE)
     return Geometry(regular, flat, scale, is_saddle, decrement, flat_slope)
 
 
 def walls_at_zero(surface: Surface, point: Point) -> list[int]:
-    """A dispersion that is not declared positive ends there, where its derivatives are only rounding error."""
+    """Find the coordinates that have converged to 0, beyond which the model is not valid.
+
+    A dispersion that is not declared positive ends there, where its derivatives are only rounding error.
+    """
 
     def at(position: int, value: float) -> float:
         return surface.value(Unconstrained(np.where(np.arange(len(point.u)) == position, value, point.u)))
@@ -125,33 +141,33 @@ def walls_at_zero(surface: Surface, point: Point) -> list[int]:
     ]
 
 
-def against_walls(surface: Surface, point: Point, walls: list[int]) -> Geometry:
-    """The geometry with these coordinates taken as given."""
+def with_coordinates_fixed(surface: Surface, point: Point, walls: list[int]) -> Geometry:
+    """Examine the point with the coordinates in `walls` held fixed, and count those as flat."""
     is_wall, identity = np.isin(np.arange(len(point.u)), walls), np.eye(len(point.u))
     rest = Subspace(surface, point.u * is_wall, identity[:, ~is_wall])
-    off_the_walls = examine(rest, rest.point(Unconstrained(point.u[~is_wall])))
-    flat = np.hstack([rest.basis @ off_the_walls.flat, identity[:, is_wall]])
+    of_the_rest = examine(rest, rest.point(Unconstrained(point.u[~is_wall])))
+    flat = np.hstack([rest.basis @ of_the_rest.flat, identity[:, is_wall]])
     return replace(
-        off_the_walls,
-        regular=rest.basis @ off_the_walls.regular,
+        of_the_rest,
+        regular=rest.basis @ of_the_rest.regular,
         flat=flat,
-        scale=rest.basis @ off_the_walls.scale + is_wall,
+        scale=rest.basis @ of_the_rest.scale + is_wall,
         walls=tuple(walls),
     )
 
 
 def orthonormal(directions: Floats, scale: Floats) -> Floats:
-    """A basis of the same directions, as `Geometry.flat` needs it."""
+    """Orthonormalise the directions in the scaled coordinates, as `Geometry.flat` requires."""
     return np.asarray(np.linalg.qr(directions * scale[:, None])[0] / scale[:, None])
 
 
 def depends_on_flat_direction(gradients: Floats, regular: Floats, flat: Floats) -> Flags:
-    """Which quantities, with gradients as rows, change along a flat direction and so have no standard error."""
+    """Mark the quantities, with gradients as rows, that change along a flat direction and have no standard error."""
     return np.asarray(np.linalg.norm(gradients @ flat, axis=1) > 1e-4 * np.linalg.norm(gradients @ regular, axis=1))
 
 
-def _ways_taken(point: Point, geometry: Geometry, centre: Unconstrained) -> list[Floats]:
-    """How the search has moved along the flat directions: in all, and in each coordinate that they involve."""
+def _flat_displacements(point: Point, geometry: Geometry, centre: Unconstrained) -> list[Floats]:
+    """Project the move from the centre onto the flat directions: as a whole, and for each coordinate involved."""
     away = point.u - centre
     involved = np.flatnonzero(geometry.is_on_plateau)[:_MOST_PROBES]
     ways = [away, *(np.eye(1, len(away), position)[0] * away for position in involved)] if len(involved) else []
@@ -159,8 +175,8 @@ def _ways_taken(point: Point, geometry: Geometry, centre: Unconstrained) -> list
 
 
 def retreat(surface: Surface, point: Point, geometry: Geometry, centre: Unconstrained) -> Unconstrained | None:
-    """A better point on the way back from a boundary, if the search overshot onto a plateau."""
-    for way in _ways_taken(point, geometry, centre):
+    """Look for a higher point on the way back from a boundary, in case the search overshot onto a plateau."""
+    for way in _flat_displacements(point, geometry, centre):
         length = np.abs(way).max()
         for left in (9.0, 5.0, 2.0) if length > 9 else ():
             candidate = point.u - way * (1 - left / length)
@@ -170,25 +186,25 @@ def retreat(surface: Surface, point: Point, geometry: Geometry, centre: Unconstr
 
 
 def advance(surface: Surface, point: Point, geometry: Geometry, centre: Unconstrained) -> Point | None:
-    """A point that is as good and nearer to the boundary, if the slope vanished long before the search got there."""
+    """Look for an equally high point nearer the boundary, in case the gradient vanished long before it."""
     reached = point
-    for way in _ways_taken(point, geometry, centre):
+    for way in _flat_displacements(point, geometry, centre):
         length = np.abs(way).max()
         has_moved = abs(way @ (reached.u - point.u)) > 0.5 * way @ way
         if not 0.5 < length < 9 or has_moved or not runs_to_boundary(surface, point, way, centre):
             continue
         for distance in (12.0, 6.0, 3.0):
             u = reached.u + way * distance / length
-            if -10 * point.noise < surface.value(u) - point.value < 1e-5 and math.isfinite(
-                (trial := surface.point(u)).value
-            ):
-                reached = trial
-                break
+            if -10 * point.noise < surface.value(u) - point.value < 1e-5:
+                trial = surface.point(u)
+                if math.isfinite(trial.value):
+                    reached = trial
+                    break
     return None if reached is point else reached
 
 
 def runs_to_boundary(surface: Surface, point: Point, direction: Floats, centre: Unconstrained) -> bool | None:
-    """True if the log-likelihood is level one way and falls the other; False if level both ways; else None."""
+    """Probe both ways: True if the log-likelihood is level one way and falls the other, False if level, else None."""
     if not np.abs(direction).max(initial=0) > 0:
         return False
     unit = direction / np.abs(direction).max()
@@ -197,7 +213,7 @@ def runs_to_boundary(surface: Surface, point: Point, direction: Floats, centre: 
     ahead, behind = (point.value - surface.value(point.u + step * outward) for step in (3.0, -distance))
     least = max(1e-4, 1e3 * point.noise)
     if max(ahead, behind) <= least and (reach := float(np.abs(point.u - centre).max()) + 3) > distance + 6:
-        # Other coefficients have carried these so far out that the slope is not felt from half way back.
+        # Other coefficients have carried these so far out that the plateau reaches beyond half way back.
         ahead, behind = (point.value - surface.value(point.u + step * outward) for step in (reach, -reach))
         return min(ahead, behind) <= least < max(ahead, behind) < math.inf
     if min(ahead, behind) <= least:

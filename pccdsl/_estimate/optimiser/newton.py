@@ -18,41 +18,50 @@ from pccdsl._likelihood.coordinates.constraints import Transform
 from pccdsl._likelihood.engine import Likelihood
 
 Watcher = Callable[[float], None]
-_NO_CURVATURE = 1e-13
-_PATIENCE = 12
+"""A callback that is told the log-likelihood after each step."""
+_LEAST_EIGENVALUE = 1e-13
+"""The floor for eigenvalues of the scaled curvature, whose diagonal is at most 1. Smaller ones are rounding error."""
+_PLAIN_ITERATIONS = 12
+"""A search that takes longer is likely on a curved ridge or badly scaled, and the costlier remedies for those begin."""
 _MOST_TRIALS = 200
-_NEARLY_THERE = 4e-6
+"""The most trial steps in one iteration. Each failure shrinks the trust region, so this only guards against a hang."""
+_SMALL_GAIN = 4e-6
+"""Below this predicted gain, a step inside the trust region is checked for being rounding error."""
+_POOR_RATIO, _GOOD_RATIO = 0.25, 0.75
+"""The trust region shrinks if the actual gain is below the first share of the predicted, and grows above the second."""
+_ACCEPTED_RATIO = 1e-4
+"""A step is accepted if it gains this share of the prediction, so that nearly any rise is kept."""
 
 
 @dataclass(frozen=True)
 class Climb:
+    """Where a run of `maximise` ended, and what it met on the way."""
+
     point: Point
     iterations: int
     settled: bool
-    """It ended by itself, not at the limit of iterations."""
+    """Whether it ended by itself, and not at the limit of iterations."""
     met_saddle: bool
     met_wall: bool
-    """A step led to where the model is not valid."""
+    """Whether a step led to where the model is not valid."""
     lost_digits: bool = False
-    """Rounding error took over, so `point` is the first at which next to nothing was left to gain."""
+    """Whether rounding error took over. `point` is then the first at which next to nothing was left to gain."""
     last_step: Floats | None = None
-    """If `point` was not evaluated, and has the Hessian from before this step."""
+    """The last step, if `point` was not evaluated after it and so has the Hessian from before."""
 
 
 def curvature_scale(point: Point, size: float) -> Floats:
-    """Each coordinate's own curvature, with a floor that keeps a flat one from looking important."""
+    """Return the root of each coordinate's own curvature, with a floor that keeps a flat one from looking important."""
     return np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), 1e-4 * size))
 
 
 class _Quadratic:
-    """The local model, in coordinates scaled so that the trust region is a ball."""
+    """The quadratic model at a point, in coordinates scaled so that the trust region is a ball."""
 
     def __init__(self, point: Point, scale: Floats) -> None:
-        self.gradient, self.curvature, self.noise = (
-            point.gradient / scale,
-            -point.hessian / np.outer(scale, scale),
-            point.noise,
-        )
+        self.gradient = point.gradient / scale
+        self.curvature = -point.hessian / np.outer(scale, scale)
+        self.noise = point.noise
         self.newton: Floats | None = None
         self.spectrum: tuple[Floats, Floats] | None = None
         try:
@@ -69,6 +78,7 @@ class _Quadratic:
         return float(step @ (self.gradient - 0.5 * (self.curvature @ step)))
 
     def step(self, radius: float) -> Floats:
+        """Solve the trust-region subproblem: maximise the model within `radius`."""
         if self.newton is not None and self.newton @ self.newton <= radius**2:
             return self.newton
         if self.spectrum is None:
@@ -76,8 +86,10 @@ class _Quadratic:
         assert self.spectrum is not None
         values, vectors = self.spectrum
         slopes = self.gradient @ vectors
-        bends_up = values[0] < -100 * _NO_CURVATURE and -values[0] * radius**2 > 10 * self.noise
-        values = values - values[0] + _NO_CURVATURE if bends_up else np.maximum(np.abs(values), _NO_CURVATURE)
+        curves_upward = values[0] < -100 * _LEAST_EIGENVALUE and -values[0] * radius**2 > 10 * self.noise
+        values = (
+            values - values[0] + _LEAST_EIGENVALUE if curves_upward else np.maximum(np.abs(values), _LEAST_EIGENVALUE)
+        )
         # Rounding error over no curvature would give a long step for no gain.
         slopes = np.where((slopes**2 < 1e-2 * self.noise * values) & (values < 1e-6), 0.0, slopes)
         damping = 0.0
@@ -87,14 +99,14 @@ class _Quadratic:
             if length <= 1.01 * radius:
                 break
             damping += (length / radius - 1) * length**2 / float(step @ (step / (values + damping)))
-        if bends_up and length < 0.9 * radius:
-            # On a saddle the gradient does not show the way off; the direction of upward curvature does.
+        if curves_upward and length < 0.9 * radius:
+            # The "hard case": on a saddle, follow the direction of upward curvature, as the gradient shows none.
             step[0] += math.copysign(math.sqrt(radius**2 - length**2), step[0])
         return np.asarray(vectors @ step)
 
 
-def _back_into_the_valley(surface: Surface, trial: Point) -> Point:
-    """A straight step leaves a curved valley. Steps in the stiff directions alone lead back into it."""
+def _second_order_correction(surface: Surface, trial: Point) -> Point:
+    """Return to a curved ridge that a straight step has left, by Newton steps in the stiff directions alone."""
     for _ in range(2 if trial.value > -math.inf else 0):
         scale = curvature_scale(trial, surface.size)
         values, vectors = np.linalg.eigh(-trial.hessian / np.outer(scale, scale))
@@ -110,7 +122,7 @@ def _back_into_the_valley(surface: Surface, trial: Point) -> Point:
 
 
 def _is_rounding_error(gain: float, rise: float, noise: float) -> bool:
-    """Whether a short, full step rose otherwise than the derivatives promised.
+    """Say whether a short, full step rose by much more or less than the derivatives predicted.
 
     On the way to a boundary an expression can cancel. A search that went on would climb that error.
     """
@@ -125,7 +137,11 @@ def maximise(
     follow_valleys: bool = True,
     enough: float = 0.0,
 ) -> Climb:
-    """For a rough climb, `enough` is a gain that is not worth another evaluation."""
+    """Climb from `point` by the trust-region method, until the predicted gain is rounding error.
+
+    A rough climb ends once the predicted gain is below `enough`. `follow_valleys` allows second-order corrections,
+    which cost further evaluations.
+    """
     radius = 3 * math.sqrt(surface.size)
     scale = np.zeros(len(point.u))
     in_large_units = np.zeros(len(point.u), bool)
@@ -134,7 +150,7 @@ def maximise(
     last_sound: Point | None = None
     for iteration in range(iterations if len(point.u) else 0):
         unfloored, floored = np.sqrt(np.abs(point.hessian.diagonal())), curvature_scale(point, surface.size)
-        if iteration > _PATIENCE:
+        if iteration > _PLAIN_ITERATIONS:
             # Much to gain under almost no curvature is the mark of a coefficient in very large units.
             in_large_units |= (
                 (unfloored > 0) & (unfloored < 1e-3 * floored) & (np.abs(point.gradient) > 0.03 * unfloored)
@@ -149,7 +165,8 @@ def maximise(
             if excess > 1:
                 radius = length / max(excess, 1.5) ** 0.7
                 continue
-            gain, met_saddle = model.gain(step), met_saddle or model.is_saddle
+            gain = model.gain(step)
+            met_saddle = met_saddle or model.is_saddle
             if length < 0.9 * radius and 0 <= gain < enough:
                 return Climb(point, iteration, True, met_saddle, met_wall)
             if step is model.newton and length**2 < 1e-15 * surface.size:
@@ -167,22 +184,25 @@ def maximise(
                     return Climb(trial if rise >= -point.noise else point, iteration + 1, True, met_saddle, met_wall)
                 break
             idle = 0
-            if rise < 0.75 * gain and iteration > _PATIENCE and follow_valleys:
-                trial = _back_into_the_valley(surface, trial)
+            if rise < _GOOD_RATIO * gain and iteration > _PLAIN_ITERATIONS and follow_valleys:
+                trial = _second_order_correction(surface, trial)
                 rise = trial.value - point.value
-            if length < 0.9 * radius and gain < _NEARLY_THERE:
+            if length < 0.9 * radius and gain < _SMALL_GAIN:
                 last_sound = last_sound or point
-                # The error of a quadratic model in a bent valley vanishes with the step; rounding error does not.
+                # The error of a quadratic model on a curved ridge vanishes with the step; rounding error does not.
                 if _is_rounding_error(gain, rise, point.noise) and _is_rounding_error(
                     model.gain(step / 16),
                     surface.value(Unconstrained(point.u + change / 16)) - point.value,
                     point.noise,
                 ):
                     return Climb(last_sound, iteration + 1, True, met_saddle, met_wall, lost_digits=True)
-            elif gain > 10 * _NEARLY_THERE:
+            elif gain > 10 * _SMALL_GAIN:
                 last_sound = None
-            radius = length / 4 if rise < 0.25 * gain else max(radius, 3 * length) if rise > 0.75 * gain else radius
-            if rise > 1e-4 * gain:
+            if rise < _POOR_RATIO * gain:
+                radius = length / 4
+            elif rise > _GOOD_RATIO * gain:
+                radius = max(radius, 3 * length)
+            if rise > _ACCEPTED_RATIO * gain:
                 break
         else:
             return Climb(point, iteration + 1, True, met_saddle, met_wall)
@@ -192,13 +212,11 @@ def maximise(
     return Climb(point, iterations if len(point.u) else 0, not len(point.u), met_saddle, met_wall)
 
 
-# A stand-in for a Hessian that is too costly to compute at every step.
-
-
 class Secant:
-    """Exact values and gradients, with a curvature that BFGS updates from each pair of them.
+    """A quasi-Newton surface: exact values and gradients, with a curvature that damped BFGS updates at each point.
 
-    Without a first `curvature`, it takes the outer product of the scores.
+    It stands in for a Hessian that is too costly to compute at every step. Without a first `curvature`, it takes the
+    outer product of the scores.
     """
 
     def __init__(self, likelihood: Likelihood, transform: Transform, curvature: Floats | None, noise: float) -> None:
@@ -214,7 +232,8 @@ class Secant:
         with np.errstate(all="ignore"):
             values, scores = self.likelihood.values_and_scores(self.transform.constrain(u))
             jacobian = self.transform.jacobian(u)
-            value, gradient = float(weights @ values), (scores @ weights) @ jacobian
+            value = float(weights @ values)
+            gradient = (scores @ weights) @ jacobian
             noise = max(noise_at(u, self.transform, float(weights @ np.abs(values)), self.size), self.noise)
         if not math.isfinite(value + gradient.sum() + noise):
             return Point(u, -math.inf, gradient, np.zeros((len(u), len(u))), 0.0)
@@ -240,6 +259,6 @@ class Secant:
 
 
 def positive_part(point: Point, scale: Floats) -> Floats:
-    """−H with every eigenvalue made positive."""
+    """Return −H with every eigenvalue made positive."""
     values, vectors = np.linalg.eigh(point.hessian / np.outer(scale, scale))
     return np.asarray((vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T * np.outer(scale, scale))

@@ -1,4 +1,4 @@
-"""The log-likelihood as a function of unconstrained numbers."""
+"""The functions that the optimiser maximises: the log-likelihood in unconstrained coordinates, and variants of it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from pccdsl._likelihood.problem import Problem
 
 @dataclass(frozen=True)
 class Point:
-    """`value` is −∞ where the model is not valid. A change smaller than `noise` may be rounding error."""
+    """A point with its value and derivatives.
+
+    `value` is −∞ where the model is not valid. A change smaller than `noise` may be rounding error.
+    """
 
     u: Unconstrained
     value: float
@@ -27,6 +30,8 @@ class Point:
 
 
 class Surface(Protocol):
+    """A function to maximise. `point` evaluates it with its gradient and Hessian, and `value` without."""
+
     @property
     def size(self) -> float:
         """The number of observations, which sets the scale of the curvature."""
@@ -37,12 +42,17 @@ class Surface(Protocol):
 
 
 def noise_at(u: Unconstrained, transform: Transform, magnitude: float, size: float) -> float:
-    """`magnitude` sums the rows' absolute log-likelihoods. It is ∞ where too few digits are left to trust a value."""
+    """Estimate the log-likelihood's rounding error, or return ∞ where too few digits are left to trust a value.
+
+    `magnitude` sums the rows' absolute log-likelihoods.
+    """
     cancelled = transform.rounding_error(u) * math.sqrt(size)
     return 1e-13 * (magnitude + size) + cancelled if cancelled < 1e-4 else math.inf
 
 
 class Objective:
+    """A likelihood as a surface in unconstrained coordinates, by the chain rule. `weights` replace the units' own."""
+
     def __init__(self, likelihood: Likelihood, transform: Transform, weights: Floats | None = None) -> None:
         self.likelihood, self.transform, self.weights = likelihood, transform, weights
         self.size = float((likelihood.weights if weights is None else weights).sum())
@@ -66,7 +76,7 @@ class Objective:
 
 
 class Subspace:
-    """A surface on the points origin + basis @ z."""
+    """A surface restricted to the points origin + basis @ z, as a function of z."""
 
     def __init__(self, surface: Surface, origin: Floats, basis: Floats) -> None:
         self.surface, self.origin, self.basis, self.size = surface, origin, basis, surface.size
@@ -83,7 +93,10 @@ class Subspace:
 
 
 class Held:
-    """A surface with one coordinate held at a value. The others keep theirs, so a step is judged against their size."""
+    """A surface with one coordinate held at a value.
+
+    The others are not shifted as in a `Subspace`, so that the optimiser can judge a step against their size.
+    """
 
     def __init__(self, surface: Surface, coordinate: int, value: float) -> None:
         self.surface, self.coordinate, self.held_value, self.size = surface, coordinate, value, surface.size
@@ -109,12 +122,15 @@ def surface_of(problem: Problem) -> Objective:
 
 
 Quantity = Callable[[Floats], tuple[float, Floats]]
-"""The value and the gradient at the user's coefficients."""
+"""A function of the user's coefficients that returns its value and its gradient."""
 
 
 @dataclass(frozen=True)
 class Pulled:
-    """The log-likelihood less a penalty on the quantity's distance from the target, in units of `scale`."""
+    """The log-likelihood less a quadratic penalty on the quantity's distance from the target, in units of `scale`.
+
+    Unless the quantity `is_linear`, its second derivatives are unknown, and the penalty has a Gauss–Newton Hessian.
+    """
 
     problem: Problem
     surface: Surface
@@ -136,7 +152,9 @@ class Pulled:
             value, gradient = self.quantity(self.problem.user_coefficients(u))
             slope = gradient @ self.problem.scaling.matrix
             jacobian, curvature = self.problem.transform.derivatives(u, slope)
-            slope, stiffness, miss = slope @ jacobian, 30 / self.scale**2, np.float64(value - self.target)
+            slope = slope @ jacobian
+            stiffness = 30 / self.scale**2
+            miss = np.float64(value - self.target)
             hessian = plain.hessian - stiffness * (np.outer(slope, slope) + miss * curvature * self.is_linear)
             penalised = float(plain.value - 0.5 * stiffness * miss**2)
             is_valid = math.isfinite(penalised + hessian.sum())

@@ -7,16 +7,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pccdsl._arrays import Unconstrained
-from pccdsl._estimate.optimiser.geometry import Geometry, advance, against_walls, examine, retreat, walls_at_zero
+from pccdsl._estimate.optimiser.geometry import (
+    Geometry,
+    advance,
+    examine,
+    retreat,
+    walls_at_zero,
+    with_coordinates_fixed,
+)
 from pccdsl._estimate.optimiser.newton import Climb, Watcher, maximise
 from pccdsl._estimate.optimiser.objective import Point, Surface
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 
 _LAST_STEPS = 40
+"""The iterations that a restart may take even if the limit is used up, so that a nearly finished climb can end."""
+_MOST_RESTARTS = 6
+"""How often a climb is resumed, from another point on a plateau or for its last steps. It guards against cycling."""
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """The end of a climb, with the geometry there and the verdict on convergence."""
+
     surface: Surface
     climb: Climb
     geometry: Geometry
@@ -46,9 +58,10 @@ def maximise_and_check(
     tolerance: float,
     watch: Watcher | None = None,
 ) -> Optimum:
+    """Climb, restart from a better point on any plateau that was reached, and judge whether the end is a maximum."""
     climb = maximise(surface, start, iterations, watch)
     geometry, has_advanced = examine(surface, climb.point), False
-    for _ in range(6):
+    for _ in range(_MOST_RESTARTS):
         if climb.settled:
             better = retreat(surface, climb.point, geometry, centre)
             point = None if better is None else surface.point(better)
@@ -67,7 +80,7 @@ def maximise_and_check(
         geometry = examine(surface, climb.point)
     converged = is_at_maximum(climb.point, geometry, tolerance) and (climb.settled or not iterations)
     if converged and (walls := walls_at_zero(surface, climb.point)):
-        geometry = against_walls(surface, climb.point, walls)
+        geometry = with_coordinates_fixed(surface, climb.point, walls)
         converged = is_at_maximum(climb.point, geometry, tolerance)
     return Optimum(surface, climb, geometry, converged, centre, start.u)
 
@@ -78,7 +91,7 @@ def is_at_maximum(point: Point, geometry: Geometry, tolerance: float) -> bool:
 
 
 def highest_of(optima: Sequence[Optimum]) -> Optimum:
-    """The first, unless another has converged higher, or the first ran off without limit and another is regular."""
+    """Choose the first optimum, unless another has converged higher, or the first is unbounded and another regular."""
     best = optima[0]
     regular = [optimum for optimum in optima if optimum.converged and not optimum.geometry.flat.size]
     if (
@@ -96,7 +109,7 @@ def highest_of(optima: Sequence[Optimum]) -> Optimum:
 
 
 def beside(chosen: Optimum, optima: Sequence[Optimum]) -> Optimum:
-    """The chosen optimum with its gaps to the others. A lower plateau, where a search merely stuck, is no maximum."""
+    """Record in the chosen optimum its gaps to the others. A lower plateau, where a search stuck, is no maximum."""
     gaps = {
         round(gap, 3)
         for other in optima

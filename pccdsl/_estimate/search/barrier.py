@@ -22,10 +22,13 @@ from pccdsl._estimate.optimiser.optimum import Optimum
 from pccdsl._likelihood.problem import Problem
 
 _TOUCHING = 1e-7
+"""A pseudo-observation whose probability ends below 100 times this, with a steep score, is taken to be on the edge."""
 
 
 @dataclass
-class _Barred:
+class _WithBarrier:
+    """The log-likelihood plus `strength` times the log-barrier."""
+
     objective: Objective
     barrier: Objective
     strength: float
@@ -34,10 +37,8 @@ class _Barred:
     def point(self, u: Unconstrained) -> Point:
         plain, extra = self.objective.point(u), self.barrier.point(u)
         with np.errstate(all="ignore"):
-            gradient, hessian = (
-                plain.gradient + self.strength * extra.gradient,
-                plain.hessian + self.strength * extra.hessian,
-            )
+            gradient = plain.gradient + self.strength * extra.gradient
+            hessian = plain.hessian + self.strength * extra.hessian
         return Point(u, plain.value + self.strength * extra.value, gradient, hessian, plain.noise)
 
     def value(self, u: Unconstrained) -> float:
@@ -65,7 +66,9 @@ def within_validity(problem: Problem, optimum: Optimum, watch: Watcher | None) -
 
 
 def report_on_the_edge(problem: Problem, findings: Findings, edge: Edge) -> None:
-    optimum, (vanishing, across) = findings.optimum, edge
+    """Add a diagnostic for the edge, and mark the coefficients that it determines as on the boundary."""
+    optimum = findings.optimum
+    vanishing, across = edge
     gradients = problem.scaling.matrix @ problem.transform.jacobian(optimum.point.u)
     sizes = np.linalg.norm(gradients, axis=1)
     involved = np.flatnonzero(np.linalg.norm(gradients @ across, axis=1) > 1e-4 * sizes).tolist()
@@ -81,12 +84,16 @@ def report_on_the_edge(problem: Problem, findings: Findings, edge: Edge) -> None
 
 
 def _maximum_at_edge(problem: Problem, failed: Optimum, watch: Watcher | None) -> tuple[Optimum, Edge] | None:
+    """Follow the barrier's path from the failed climb's start, and examine the geometry within the active constraints.
+
+    Return None if the family has no barrier, or if the path does not end on the edge.
+    """
     barrier = problem.by_row.barrier(problem.scaled(failed.start))
     if barrier is None:
         return None
     pseudo = barrier.likelihood
     objective = surface_of(problem)
-    surface = _Barred(objective, Objective(pseudo, problem.transform), 0.0, objective.size)
+    surface = _WithBarrier(objective, Objective(pseudo, problem.transform), 0.0, objective.size)
     u, steps = failed.start, 0
     for strength in 10.0 ** np.arange(-1, -8, -1) / math.sqrt(barrier.settings):
         surface.strength = strength

@@ -43,7 +43,7 @@ _ROUNDS_ON_A_CHEAPER_RULE = 4
 _STEPS_IN_A_ROUND = 40
 """BFGS needs about one step for each coefficient that is badly scaled, and after this many its memory is stale."""
 _UNITS_FOR_AN_OUTER_PRODUCT = 50
-"""For each coefficient. With so many units, the outer product of their scores is near enough to the Hessian."""
+"""With this many units for each coefficient, the outer product of their scores is near enough to the Hessian."""
 
 
 def climb(search: Search, problem: Problem, u: Unconstrained, centre: Unconstrained) -> tuple[Problem, Optimum]:
@@ -77,6 +77,7 @@ def climb_by_a_cheaper_rule(
 
 
 def within_range(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum]:
+    """Mark the optimum as not converged if the family says that it lies beyond the range of floating-point numbers."""
     has_run_out = search.strategy.is_out_of_range(problem, optimum.point.u)
     return problem, replace(optimum, converged=False) if has_run_out else optimum
 

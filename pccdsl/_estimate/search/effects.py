@@ -1,6 +1,7 @@
 """What the search does for random effects: their starting values, and the limits of their sds.
 
-The model is first fitted without its effects. The sds then start from the spread of the groups' scores.
+The model is first fitted without its effects. The sds then start from the spread of the groups' scores. After a climb,
+an sd near 0 or infinity is checked by profiling, since the path to such a limit is curved and a climb can misjudge it.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 
 from pccdsl._arrays import Unconstrained, UserCoefficients
 from pccdsl._estimate.inference.diagnostics import flat_coefficients, interior_point
-from pccdsl._estimate.optimiser.geometry import against_walls, examine
+from pccdsl._estimate.optimiser.geometry import examine, with_coordinates_fixed
 from pccdsl._estimate.optimiser.newton import Climb, maximise
 from pccdsl._estimate.optimiser.objective import Held, Surface, surface_of
 from pccdsl._estimate.optimiser.optimum import Optimum
@@ -28,6 +29,8 @@ FitPlain = Callable[[Problem, Mapping[int, float]], tuple[Problem, Optimum]]
 """Searches a problem without effects, from the user's starting values."""
 _SHRINKAGES = (1.0, 0.1, 1e-3)
 """Factors for the starting sds, tried in turn. A formula may be valid only for small values of its effects."""
+_STEPS = 60
+"""The most Newton steps for a maximum with one sd held. One that takes longer is not used as evidence."""
 
 
 def start_with_effects(
@@ -40,15 +43,15 @@ def start_with_effects(
         by_moments = _with_sds(problem, coefficients, shrinkage)
         start = by_moments.copy()
         start[list(given)] = list(given.values())
-        suited = problem.reparameterised_at(start)
-        u = suited.off_the_boundary(suited.unconstrained(start))
-        if surface_of(suited).value(u) > -math.inf:
-            return suited, (u, _centre(suited, suited.unconstrained(by_moments)))
+        reparameterised = problem.reparameterised_at(start)
+        u = reparameterised.off_the_boundary(reparameterised.unconstrained(start))
+        if surface_of(reparameterised).value(u) > -math.inf:
+            return reparameterised, (u, _centre(reparameterised, reparameterised.unconstrained(by_moments)))
     return problem, None
 
 
 def _without_effects(problem: Problem, fit_plain: FitPlain, given: Mapping[int, float]) -> UserCoefficients:
-    """The user's coefficients, with the sds and correlations at their neutral values."""
+    """Fit the model without its effects. Return the user's coefficients, with neutral sds and correlations."""
     plain, positions = problem.without_effects(), problem.model.effects.positions
     free = {position: value for position, value in given.items() if position not in plain.transform.held}
     plain, optimum = fit_plain(plain, free)
@@ -58,7 +61,7 @@ def _without_effects(problem: Problem, fit_plain: FitPlain, given: Mapping[int, 
 
 
 def _with_sds(problem: Problem, coefficients: UserCoefficients, shrinkage: float) -> UserCoefficients:
-    """By moments: a group's score in an effect has the variance I + sd² I², with I its information."""
+    """Start the sds by the method of moments: a group's score has the variance I + sd² I², with I its information."""
     layout, grouping, start = problem.model.effects, problem.integrator.grouping, coefficients.copy()
     assert grouping is not None
     if layout.is_named_in_a_formula:
@@ -78,17 +81,12 @@ def _with_sds(problem: Problem, coefficients: UserCoefficients, shrinkage: float
 
 
 def _centre(problem: Problem, u: Unconstrained) -> Unconstrained:
-    """An sd's neutral value is in the unit of its predictor, so its start serves."""
+    """Return the neutral point, with the sds as in `u`, since an sd's neutral value depends on its predictor's unit."""
     centre = neutral_point(problem)
     for constraint, part in problem.transform.parts:
         if constraint.positions[0] in problem.model.effects.sds:
             centre[part] = u[part]
     return centre
-
-
-# Ends of an effect's sd that a climb misjudges, because the way there or back is curved.
-
-_STEPS = 60
 
 
 def _sd_coordinates(problem: Problem) -> list[int]:
@@ -97,7 +95,7 @@ def _sd_coordinates(problem: Problem) -> list[int]:
 
 
 def _held_at(surface: Surface, u: Unconstrained, coordinate: int, value: float) -> Climb:
-    """The maximum over all the other coordinates."""
+    """Maximise over all the other coordinates, with this one held at `value`."""
     rest = Held(surface, coordinate, value)
     start = rest.point(Unconstrained(np.delete(u, coordinate)))
     climb = maximise(rest, start, _STEPS if start.value > -math.inf else 0, enough=1e-10)
@@ -105,9 +103,10 @@ def _held_at(surface: Surface, u: Unconstrained, coordinate: int, value: float) 
 
 
 def with_sd_at_infinity(problem: Problem, optimum: Optimum) -> Optimum | None:
-    """If the likelihood still rises far beyond the `optimum` of a cruder rule, as when each group's rows all agree.
+    """Return an optimum with an infinite sd, if the likelihood still rises far beyond a cruder rule's `optimum`.
 
-    It then nears its limit only as 1/sd does, and a climb would go on until its digits ran out.
+    That happens when each group's rows all agree. The likelihood then nears its limit only as 1/sd does, and a climb
+    would go on until its digits ran out.
     """
     rule = problem.integrator.rule
     if not (rule and rule.holds_for_any_sd and _sd_coordinates(problem)):
@@ -120,19 +119,20 @@ def with_sd_at_infinity(problem: Problem, optimum: Optimum) -> Optimum | None:
         if not (climb.settled and climb.point.value > highest):
             return None
         before, u, highest = u, climb.point.u, climb.point.value
-    geometry = against_walls(surface, climb.point, [coordinate])
+    geometry = with_coordinates_fixed(surface, climb.point, [coordinate])
     # What grows in step with the sd runs to infinity with it.
     growing = np.flatnonzero(
         (np.abs(u) > 2 * np.abs(before)) & (np.abs(u) > 0.1 * np.linalg.norm(geometry.regular, axis=1))
     )
-    geometry = against_walls(surface, climb.point, sorted({coordinate, *growing.tolist()}))
+    geometry = with_coordinates_fixed(surface, climb.point, sorted({coordinate, *growing.tolist()}))
     return Optimum(surface, climb, geometry, True, optimum.centre, optimum.start)
 
 
 def off_a_ridge(problem: Problem, optimum: Optimum) -> Optimum:
-    """An sd that other coefficients can make up for, as with one binary row in each group, may have drifted toward 0.
+    """Move an unidentified sd from near 0 toward its neutral value, if that fits as well.
 
-    That would pass for a boundary. If its neutral value fits as well, the optimum is moved there.
+    An sd that other coefficients can make up for, as with one binary row in each group, may have drifted toward 0. That
+    would pass for a boundary.
     """
     if not optimum.converged or set(flat_coefficients(problem, optimum)) <= set(problem.model.effects.positions):
         return optimum
@@ -146,9 +146,9 @@ def off_a_ridge(problem: Problem, optimum: Optimum) -> Optimum:
 
 
 def way_back_from_zero(problem: Problem, optimum: Optimum) -> Unconstrained | None:
-    """A higher point, if an sd went to 0 only because its correlations had the wrong sign.
+    """Look for a higher point, in case an sd went to 0 only because its correlations had the wrong sign.
 
-    At 0 they have no slope, so a climb cannot turn them.
+    At 0 their gradient vanishes, so a climb cannot turn them.
     """
     layout, is_flat, centre = problem.model.effects, optimum.geometry.is_on_plateau, optimum.centre
     parts = [part for each, part in problem.transform.parts if each.positions[0] in layout.positions[len(layout) :]]

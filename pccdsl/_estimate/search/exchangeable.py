@@ -20,13 +20,17 @@ from pccdsl._likelihood.engine import Likelihood
 from pccdsl._likelihood.problem import Problem
 
 _MOST_COEFFICIENTS = 300
+"""Larger models are not examined, since comparing all pairs of scores grows as the square of this number."""
 _MOST_SETS_ALONE = 4
+"""The most sets that get a start in which they alone are pulled apart. Each start costs a climb."""
 _MOST_SEARCHED = 40
+"""The most coordinates that are searched for the outcome's scale. Each costs two passes over the values to try."""
 _RANDOM_SPLITS = 6
+"""The number of starts with random offsets, which trades further climbs against the chance of missing a maximum."""
 
 
 def separated_starts(problem: Problem, likelihood: Likelihood) -> Iterator[Unconstrained]:
-    """Unconstrained points; none for a model without exchangeable parameters."""
+    """Yield starts in which exchangeable parameters differ. A model without such parameters has none."""
     if not 1 < problem.transform.size <= _MOST_COEFFICIENTS or not problem.shape.has_exchangeable_parts:
         return
     loose = unordered_transform(problem.coefficients.blocks, problem.scaling.omitted)
@@ -56,6 +60,7 @@ def separated_starts(problem: Problem, likelihood: Likelihood) -> Iterator[Uncon
 
 
 def _scores(likelihood: Likelihood, transform: Transform, u: Unconstrained) -> Floats | None:
+    """Compute the scores as unconstrained coordinates × units, or return None if they are not all finite."""
     with np.errstate(all="ignore"):
         scaled = transform.constrain(u)
         if not np.isfinite(likelihood.values(scaled)).all():
@@ -65,7 +70,7 @@ def _scores(likelihood: Likelihood, transform: Transform, u: Unconstrained) -> F
 
 
 def _exchangeable_sets(scores: Floats) -> list[Indices]:
-    """Where all components are alike, the rows cannot tell their parameters apart: the scores are proportional."""
+    """Find the sets of coordinates whose scores are proportional, as they are where all components are alike."""
     sizes = np.linalg.norm(scores, axis=1)
     is_live = sizes > 1e-9 * sizes.max(initial=0)
     directions = np.where(is_live[:, None], scores / np.where(is_live, sizes, 1)[:, None], 0)
@@ -74,6 +79,7 @@ def _exchangeable_sets(scores: Floats) -> list[Indices]:
 
 
 def _fitted_as_one(surface: Objective, u: Unconstrained, sets: list[Indices], sizes: Sequence[float]) -> Unconstrained:
+    """Maximise with the members of each set tied to each other."""
     basis = np.eye(len(u))
     for members in sets:
         basis[members, members[0]] = 1
@@ -83,11 +89,14 @@ def _fitted_as_one(surface: Objective, u: Unconstrained, sets: list[Indices], si
 
 
 def _to_the_size_of_the_outcome(tied: Subspace, sizes: Sequence[float]) -> Unconstrained:
-    """From far away a climb stalls, since rounding in the flat directions of the shares outweighs their curvature."""
-    menu = [*sizes, *(sign * math.log(abs(size)) for size in sizes for sign in (1, -1))]
+    """Find a start on the outcome's scale, by a coordinate search over its typical sizes and their logarithms.
+
+    From far away a climb stalls, since rounding in the flat directions of the shares outweighs their curvature.
+    """
+    candidates = [*sizes, *(sign * math.log(abs(size)) for size in sizes for sign in (1, -1))]
     best = Unconstrained(np.zeros(tied.basis.shape[1]))
     highest = tied.value(best)
-    for _, position, value in itertools.product(range(2), range(min(len(best), _MOST_SEARCHED)), menu):
+    for _, position, value in itertools.product(range(2), range(min(len(best), _MOST_SEARCHED)), candidates):
         trial = Unconstrained(np.where(np.arange(len(best)) == position, value, best))
         if (reached := tied.value(trial)) > highest + 0.5 * tied.size:
             best, highest = trial, reached
@@ -95,7 +104,7 @@ def _to_the_size_of_the_outcome(tied: Subspace, sizes: Sequence[float]) -> Uncon
 
 
 def _splits(sets: list[Indices], spreads: list[float], size: int) -> Iterator[Floats]:
-    """Each set by itself, all in one order, and then all at random."""
+    """Yield offsets that pull the sets apart: each set by itself, then all in the same order, then all at random."""
     random = np.random.default_rng(1894)
     even = [np.linspace(-1, 1, len(members)) for members in sets]
     alone = [

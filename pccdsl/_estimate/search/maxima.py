@@ -24,8 +24,15 @@ from pccdsl._estimate.search.strategy import FamilyProblem, Search
 from pccdsl._likelihood.problem import Problem
 
 _PILOT_UNITS = 12_000
+"""On far larger data, starts are compared on a sample of this many units, which trades accuracy for speed."""
 _RANDOM_STARTS = 6
+"""The number of climbs from random points, if the first climb fails or finds the likelihood not concave."""
 _STEPS_FROM_A_FURTHER_START = 100
+"""The most Newton steps from each further start, so that one that drifts without end costs a bounded time."""
+_TRIES_FOR_EACH = 20
+"""The random points drawn for each of starts(n), at most. In some models most of them are not valid."""
+_SPREADS = (1.0, 3.0, 0.5, 10.0)
+"""The sds of those points, in one observation's standard errors. They are taken in turn, to search near and far."""
 
 
 def find_maximum(search: Search, problem: FamilyProblem, given: Mapping[int, float]) -> tuple[FamilyProblem, Optimum]:
@@ -48,7 +55,7 @@ def find_maximum(search: Search, problem: FamilyProblem, given: Mapping[int, flo
 
 
 def chosen_among(optima: list[Optimum], given: Mapping[int, float]) -> Optimum:
-    """Whoever gives starting values gets the maximum that they lead to, and is told of a higher one."""
+    """Choose the highest optimum. If the user gave starting values, keep the first, and record any higher ones."""
     if not given:
         return highest_of(optima)
     first = beside(optima[0], optima)
@@ -58,7 +65,7 @@ def chosen_among(optima: list[Optimum], given: Mapping[int, float]) -> Optimum:
 def _from_pilot(
     problem: Problem, surface: Surface, chosen: Indices, given: Mapping[int, float], watch: Watcher | None
 ) -> list[Optimum]:
-    """The search is done on a part of the data, and all the data are climbed only from its distinct best maxima."""
+    """Search a pilot sample, and then climb all the data only from the pilot's best distinct maxima."""
     pilot = problem.likelihood.subset(np.sort(chosen[:_PILOT_UNITS]))
     small, starts = Objective(pilot, problem.transform), Starts(problem, pilot, given)
     first = maximise_and_check(
@@ -84,7 +91,7 @@ def _from_pilot(
 
 
 def _nearer(problem: Problem, chosen: Indices, u: Unconstrained) -> Unconstrained:
-    """A few steps on a larger part of the data cost less than the one on all of them that they save."""
+    """Take two steps on a larger sample. They cost less than the one step on all the data that they save."""
     if len(chosen) < 2 * _PILOT_UNITS:
         return u
     larger = Objective(problem.likelihood.subset(np.sort(chosen)), problem.transform)
@@ -93,7 +100,7 @@ def _nearer(problem: Problem, chosen: Indices, u: Unconstrained) -> Unconstraine
 
 
 def further_optima(problem: Problem, starts: Starts, first: Optimum, watch: Watcher | None) -> list[Optimum]:
-    """Where climbs from other starts end. A model that is known to be concave has none."""
+    """Climb from other starts: separated components, random points, and the ranges of bounded parameters."""
     spec, surface = problem.spec, first.surface
     if problem.shape.has_one_maximum or not spec.iterate or (spec.has("iterate") and not first.converged):
         return []
@@ -110,15 +117,20 @@ def further_optima(problem: Problem, starts: Starts, first: Optimum, watch: Watc
                 break
 
     climb_from(separated_starts(problem, starts.likelihood), 12)
-    is_doubtful = not first.converged or (first.climb.met_saddle and _is_bent_by_itself(problem, starts, first))
+    is_doubtful = not first.converged or (
+        first.climb.met_saddle and _is_nonconcave_in_coefficients(problem, starts, first)
+    )
     if is_doubtful and problem.shape.gains_from_random_starts and not starts.given:
         climb_from(starts.jittered(5 * _RANDOM_STARTS), _RANDOM_STARTS)
     climb_from(starts_across_ranges(problem, highest_of(optima)), 8)
     return optima[1:]
 
 
-def _is_bent_by_itself(problem: Problem, starts: Starts, optimum: Optimum) -> bool:
-    """The map behind a constraint bends even a concave log-likelihood, and that makes no second maximum."""
+def _is_nonconcave_in_coefficients(problem: Problem, starts: Starts, optimum: Optimum) -> bool:
+    """Say whether the log-likelihood itself is not concave, at the start or half way to the optimum.
+
+    The map behind a constraint can make a concave log-likelihood non-concave, and that adds no second maximum.
+    """
     if not problem.transform.constraints:
         return True
     for u in (optimum.start, Unconstrained((optimum.start + optimum.point.u) / 2)):
@@ -129,14 +141,11 @@ def _is_bent_by_itself(problem: Problem, starts: Starts, optimum: Optimum) -> bo
     return False
 
 
-# starts(n): climbs from random points, and an account of where they end.
-
-_TRIES_FOR_EACH = 20
-_SPREADS = (1.0, 3.0, 0.5, 10.0)
-
-
 def from_many_starts(search: Search, problem: Problem, found: Optimum) -> tuple[Problem, Optimum, str]:
-    """The usual search, which `found` its optimum, counts as the first start."""
+    """Climb from the random points of starts(n).
+
+    Return the best end, and a note on all. `found` counts as the first.
+    """
     ends = [(problem, found)]
     for u in islice(_valid_starts(problem, found), problem.spec.starts - 1):
         ends.append(climb(search, problem, u, found.centre))
@@ -150,12 +159,15 @@ def from_many_starts(search: Search, problem: Problem, found: Optimum) -> tuple[
     return (
         next(own for own, optimum in ends if optimum.climb is best.climb),
         replace(best, other_maxima=tuple(sorted(gaps))),
-        _account([optimum for _, optimum in ends], best, problem.sample.unit_weight),
+        _describe_ends([optimum for _, optimum in ends], best, problem.sample.unit_weight),
     )
 
 
 def _valid_starts(problem: Problem, found: Optimum) -> Iterator[Unconstrained]:
-    """Spread as widely as one observation leaves a coefficient uncertain, and half of them back toward neutral."""
+    """Yield valid random starts, alternately around the optimum and around its start.
+
+    They are spread as widely as one observation leaves a coefficient uncertain.
+    """
     random, surface = np.random.default_rng(1977), surface_of(problem)
     unit = math.sqrt(surface.size) / curvature_scale(found.point, surface.size)
     is_constrained = np.arange(len(unit)) >= len(problem.transform.free)
@@ -167,8 +179,8 @@ def _valid_starts(problem: Problem, found: Optimum) -> Iterator[Unconstrained]:
             yield u
 
 
-def _account(optima: Sequence[Optimum], best: Optimum, unit_weight: float) -> str:
-    """A search that stuck on a plateau, where the best is not on one, has found no maximum."""
+def _describe_ends(optima: Sequence[Optimum], best: Optimum, unit_weight: float) -> str:
+    """Word the note on where the starts ended. One that stuck on a plateau, unlike the best, found no maximum."""
     reached: Counter[float] = Counter()
     sound = [each for each in optima if each.converged and each.geometry.flat.shape[1] <= best.geometry.flat.shape[1]]
     for value in sorted((optimum.point.value for optimum in sound), reverse=True):

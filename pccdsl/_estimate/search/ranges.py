@@ -1,7 +1,7 @@
-"""Looking for other maxima across the range of each bounded parameter.
+"""A search for other maxima, by profiling each bounded parameter on a grid across its range.
 
 The parameter is held at values from one end of its range to the other, and the rest are fitted at each. Where that
-profile turns upward again there is another hill, as for the correlation of Heckman's model (Olsen 1982).
+profile turns upward again there is another maximum, as for the correlation of Heckman's model (Olsen 1982).
 """
 
 from __future__ import annotations
@@ -20,11 +20,17 @@ from pccdsl._likelihood.coordinates.constraints import Bounded
 from pccdsl._likelihood.problem import Problem
 
 _MOST_PARAMETERS = 8
+"""The most parameters that are profiled. Each costs a rough climb at every value of its grid."""
 _LOGITS = np.array([-5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0])
+"""The grid for a parameter with two limits, in logits. It reaches to within 0.7% of each end."""
 _LOG_FACTORS = np.array([-4.5, -3.0, -1.5, -0.7, 0.7, 1.5, 3.0, 4.5])
+"""The grid for a parameter with one limit, as logarithms of factors on its estimate. It runs from 1/90 to 90."""
 _STEPS_AT_A_VALUE = 12
-_ROUGH = 0.01
-_A_RIVAL = 5
+"""The most Newton steps at each value. They start from the extrapolated profile, and need only its rough height."""
+_PROFILE_TOLERANCE = 0.01
+"""The gain at which those steps end. A rise or a slope of the profile must be larger to count."""
+_RIVAL_GAP = 5
+"""A maximum between two values of the grid is looked for only where the profile is within this of the optimum."""
 _HOPELESS = 0.25
 """A fall in log-likelihood for each observation, beyond which the rest of a range is left untried.
 
@@ -33,20 +39,20 @@ With one limit only, the values tried are factors apart, and a fifth of this is 
 
 
 def starts_across_ranges(problem: Problem, optimum: Optimum) -> Iterator[Unconstrained]:
-    """Unconstrained points on the slopes of other hills than the optimum's."""
+    """Yield starts from which a climb may reach another maximum than this optimum."""
     if not optimum.converged:
         return
-    # A coefficient that has run to a boundary could not feel the slope from there.
+    # On a boundary the gradient vanishes, so the profiles start from a point inside.
     origin = optimum.surface.point(interior_point(optimum)) if optimum.geometry.flat.size else optimum.point
     for coordinate, values, hopeless in list(_grids(problem, origin.u, optimum.centre))[:_MOST_PARAMETERS]:
         lowest = optimum.point.value - 20 - hopeless * optimum.surface.size
         for side in (-1, 1):
             beyond = side * np.sort(side * values[side * (values - optimum.point.u[coordinate]) > 0.3])
-            yield from _walk(optimum, origin, coordinate, beyond.tolist(), side, lowest)
+            yield from _scan_profile(optimum, origin, coordinate, beyond.tolist(), side, lowest)
 
 
 def _grids(problem: Problem, u: Unconstrained, centre: Unconstrained) -> Iterator[tuple[int, Floats, float]]:
-    """Each bounded coordinate with the values to try and what fall is hopeless, those with two limits first."""
+    """Yield each bounded coordinate with its grid and its hopeless fall. Those with two limits come first."""
     transform, one_sided, scales = problem.transform, [], problem.shape.scales
     for position, steepness in problem.shape.squeezed.items():
         if position in transform.free:
@@ -63,17 +69,18 @@ def _grids(problem: Problem, u: Unconstrained, centre: Unconstrained) -> Iterato
 
 
 def _logs_around(estimate: float, centre: float) -> Floats:
-    """An estimate far from the neutral value has another hill most likely on the way there, or beyond."""
+    """Build a grid around the estimate. If that is far from the neutral value, extend it to there and beyond."""
     further = centre + np.array([-4.5, -3.0, -1.5, 0.0, 1.5, 3.0, 4.5])
     is_beyond = np.sign(centre - estimate) * (further - estimate) > _LOG_FACTORS[-1] + 0.7
     return np.concatenate([estimate + _LOG_FACTORS, further[is_beyond & (abs(centre - estimate) > 1.5)]])
 
 
-def _walk(
+def _scan_profile(
     optimum: Optimum, origin: Point, coordinate: int, values: Sequence[float], side: int, lowest: float
 ) -> Iterator[Unconstrained]:
-    """Away from the optimum; gives the last point of each stretch on which the profile rises."""
-    point, last_value, slope, on_rise = origin, optimum.point.value, 0.0, None
+    """Follow the profile away from the optimum, and yield the last point of each stretch on which it rises."""
+    point, last_value = origin, optimum.point.value
+    slope, on_rise = 0.0, None
     for value in values:
         if value == point.u[coordinate]:
             continue  # The walk starts on this value of the grid.
@@ -81,14 +88,18 @@ def _walk(
         point, slope = _held_at(optimum, last, coordinate, value)
         if point.value == -math.inf:
             break
-        # That of the cubic through both points, which shows a hill too narrow for the grid.
+        # The midpoint slope of the cubic through both points shows a maximum that is too narrow for the grid.
         slope_between = 1.5 * (point.value - last_value) / (value - last.u[coordinate]) - (slope + last_slope) / 4
-        if point.value > last_value + 2 * _ROUGH or side * slope > _ROUGH:
+        if point.value > last_value + 2 * _PROFILE_TOLERANCE or side * slope > _PROFILE_TOLERANCE:
             on_rise = point.u
         elif on_rise is not None:
             yield on_rise
             on_rise = None
-        elif last is not origin and side * slope_between > _ROUGH and last_value > optimum.point.value - _A_RIVAL:
+        elif (
+            last is not origin
+            and side * slope_between > _PROFILE_TOLERANCE
+            and last_value > optimum.point.value - _RIVAL_GAP
+        ):
             yield Unconstrained((last.u + point.u) / 2)
         last_value = point.value
         if on_rise is None and last_value < lowest:
@@ -97,8 +108,8 @@ def _walk(
         yield on_rise
 
 
-def _following(point: Point, coordinate: int, size: float) -> Floats:
-    """How the other coordinates follow this one along the profile, as far as the Hessian knows."""
+def _profile_tangent(point: Point, coordinate: int, size: float) -> Floats:
+    """Compute the derivatives of the other coordinates in this one along the profile, from the Hessian."""
     rest, scale = np.arange(len(point.u)) != coordinate, curvature_scale(point, size)
     if point.value == -math.inf:
         return np.zeros(rest.sum())
@@ -108,17 +119,17 @@ def _following(point: Point, coordinate: int, size: float) -> Floats:
 
 
 def _held_at(optimum: Optimum, last: Point, coordinate: int, value: float) -> tuple[Point, float]:
-    """A rough maximum over the other coordinates, and the profile's slope there."""
+    """Maximise roughly over the other coordinates. Return the point, and the profile's slope there."""
     held, u = Held(optimum.surface, coordinate, value), Unconstrained(np.delete(last.u, coordinate))
-    change = _following(last, coordinate, held.size) * (value - last.u[coordinate])
+    change = _profile_tangent(last, coordinate, held.size) * (value - last.u[coordinate])
     start = held.point(u + change / max(1.0, float(np.abs(change).max(initial=0)) / 4))
     if start.value == -math.inf:
         start = held.point(u)
     if start.value > -math.inf:
-        maximise(held, start, _STEPS_AT_A_VALUE, follow_valleys=False, enough=_ROUGH)
+        maximise(held, start, _STEPS_AT_A_VALUE, follow_valleys=False, enough=_PROFILE_TOLERANCE)
     point = held.highest
     assert point is not None
     if point.value == -math.inf:
         return point, 0.0
-    others = np.delete(point.gradient, coordinate) @ _following(point, coordinate, held.size)
+    others = np.delete(point.gradient, coordinate) @ _profile_tangent(point, coordinate, held.size)
     return point, float(point.gradient[coordinate] + others)

@@ -24,33 +24,48 @@ from pccdsl._likelihood.problem import Problem
 from pccdsl._likelihood.smooths import STIFFEST
 
 _MOST_ROUNDS = 60
+"""The most updates of the weights, each of which is a refit. It bounds the time where they do not converge."""
 _SETTLED = 2e-3
-"""A change in effective degrees of freedom, and a move of the coefficients in standard errors."""
-_FIRST_REACH = 8.0
-"""Of a step in the logarithm of a weight."""
-_NOISE, _NOT_WORTH_A_STEP, _HOPELESS = 2e-5, 0.02, 15.0
-"""In the marginal log-likelihood."""
+"""The weights have converged when the degrees of freedom, and the coefficients in standard errors, change by less."""
+_FIRST_RADIUS = 8.0
+"""The first limit on a step in the logarithm of a weight. It is wide, as the starting weights are only a guess."""
+_NOISE = 2e-5
+"""A fall in the marginal log-likelihood that is put down to numerical error, so that the step is still accepted."""
+_NEGLIGIBLE_GAIN = 0.02
+"""If the steps never vanish, the weights still count as converged when the predicted gain is below this."""
+_HOPELESS = 15.0
+"""Weights with a predicted fall beyond this have a negligible posterior, so the likelihood is not evaluated there."""
 _STEP_FOR_THIRD_DERIVATIVES = 0.02
-"""In standard errors."""
+"""The finite-difference step, in standard errors. It trades truncation error against the rounding of the scores."""
 _GRID_STEP = 0.6
-"""In the logarithm of a weight."""
+"""The spacing, in the logarithm of a weight, of the grid for its posterior. Each point may cost an evaluation."""
 _NEARLY_FULL = 0.85
 """The share of a spline's degrees of freedom beyond which its basis, and not its penalty, limits the curve."""
 
 
-class _Marginal:
-    """The marginal likelihood near one penalised maximum, as a function of the logarithms of the weights."""
+class _MarginalLikelihood:
+    """The marginal likelihood near one penalised maximum, as a function of the logarithms `logs` of the weights.
+
+    `moves` is scaled coefficients × the regular directions at the maximum, and `penalised_moves` is the same in the
+    penalised directions. `components` are the coefficients along the penalised directions, and `information` is the
+    unpenalised −H there. `downward` and `upward` are the concave and convex parts of the curvature along `moves`.
+    """
 
     def __init__(self, problem: Problem, optimum: Optimum) -> None:
         assert problem.penalty is not None
-        self.penalty, self.worth, u = problem.penalty, problem.observations_per_weight, optimum.point.u
-        self.likelihood, self.scaled = without_penalty(problem.likelihood), problem.scaled(u)
-        totals, bends = self.likelihood.totals(self.scaled), self.penalty.bends
-        self.gradient, self.hessian, self.bent = totals.gradient, totals.hessian, self.scaled @ bends
-        self.moves = problem.transform.jacobian(u) @ optimum.geometry.regular
-        self.bending, self.logs = bends.T @ self.moves, np.log(self.penalty.weights)
-        self.information = -bends.T @ self.hessian @ bends
-        # Coarsened data can bend a likelihood upward in directions that only the penalty holds.
+        self.penalty = problem.penalty
+        self.observations_per_weight = problem.observations_per_weight
+        self.likelihood = without_penalty(problem.likelihood)
+        self.scaled = problem.scaled(optimum.point.u)
+        self.logs = np.log(self.penalty.weights)
+        totals = self.likelihood.totals(self.scaled)
+        self.gradient, self.hessian = totals.gradient, totals.hessian
+        basis = self.penalty.bends
+        self.components = self.scaled @ basis
+        self.moves = problem.transform.jacobian(optimum.point.u) @ optimum.geometry.regular
+        self.penalised_moves = basis.T @ self.moves
+        self.information = -basis.T @ self.hessian @ basis
+        # Coarsened data can make a log-likelihood convex in directions that only the penalty determines.
         sizes, axes = np.linalg.eigh(-self.moves.T @ self.hessian @ self.moves)
         self.downward, self.upward = (axes * np.maximum(side * sizes, 0) @ axes.T for side in (1, -1))
         self.at_the_maximum = optimum.point.value - float(self.penalty.tilt @ self.scaled)
@@ -63,37 +78,42 @@ class _Marginal:
         return np.asarray(self.information / np.outer(roots, roots))
 
     def determinant(self, logs: Floats) -> float:
-        """What integrating over the penalised directions adds to the log-likelihood.
+        """Compute Laplace's log-determinant term, which integrating over the penalised directions adds.
 
-        One in which the likelihood bends upward adds nothing. Laplace's term for it could grow without limit.
+        A direction in which the log-likelihood is convex adds nothing. Laplace's term for it could grow without limit.
         """
         sizes = np.linalg.eigvalsh(self._relative_information(logs))
-        return float(-np.log1p(np.maximum(sizes, 0)).sum() / 2 / self.worth)
+        return float(-np.log1p(np.maximum(sizes, 0)).sum() / 2 / self.observations_per_weight)
 
     @property
     def value(self) -> float:
         return self.at_the_maximum + self.determinant(self.logs)
 
     def degrees_of_freedom(self, logs: Floats) -> Floats:
-        """Of each smooth's penalised directions."""
+        """Compute the effective degrees of freedom of each smooth's penalised directions."""
         precisions = self._precisions(logs)
-        variances = (self.bending * np.linalg.solve(self._precision(precisions), self.bending.T).T).sum(axis=1)
+        solved = np.linalg.solve(self._precision(precisions), self.penalised_moves.T)
+        variances = (self.penalised_moves * solved.T).sum(axis=1)
         return np.asarray(np.bincount(self.penalty.owners, np.clip(1 - precisions * variances, 0, 1)), float)
 
     def _precision(self, precisions: Floats) -> Floats:
-        """An upward bend fades with the penalty, since the maximum then moves to where there is none."""
+        """Return the penalised −H along `moves`.
+
+        Its convex part fades with the penalty, as the maximum moves off it.
+        """
         fading = min(1.0, (precisions / self.penalty.precisions).min())
-        penalised = self.downward - fading * self.upward + self.bending.T * precisions @ self.bending
+        penalised = self.downward - fading * self.upward + self.penalised_moves.T * precisions @ self.penalised_moves
         return np.asarray(penalised + 1e-12 * np.eye(len(penalised)))
 
     @cached_property
     def slope_of_determinant(self) -> Floats:
-        """In the coefficients. It is half the sum of the gradient's second differences along the posterior's axes."""
+        """The gradient of `determinant` in the coefficients, from second differences along the posterior's axes."""
         sizes, axes = np.linalg.eigh(self._relative_information(self.logs))
         directions = self.penalty.bends @ (
             axes / np.sqrt(self.penalty.precisions)[:, None] / np.sqrt(1 + np.abs(sizes))
         )
-        step, slope = _STEP_FOR_THIRD_DERIVATIVES / math.sqrt(self.worth), np.zeros(len(self.scaled))
+        step = _STEP_FOR_THIRD_DERIVATIVES / math.sqrt(self.observations_per_weight)
+        slope = np.zeros(len(self.scaled))
         for direction in directions.T[sizes > 1e-4]:
             with np.errstate(all="ignore"):
                 sides = [self.likelihood.scores(self.scaled + side * step * direction) for side in (1, -1)]
@@ -102,41 +122,46 @@ class _Marginal:
 
     @property
     def tilt(self) -> Floats:
-        """That slope, as the penalised coefficients follow the others."""
-        bends, slope = self.penalty.bends, self.slope_of_determinant
-        following = np.linalg.solve(self.information + np.diag(self.penalty.precisions), slope @ bends)
-        tilt = slope + self.hessian @ bends @ following
-        return np.asarray(tilt - bends @ (tilt @ bends))
+        """The same gradient in the unpenalised coefficients, with the penalised ones kept at their maximum."""
+        basis, slope = self.penalty.bends, self.slope_of_determinant
+        following = np.linalg.solve(self.information + np.diag(self.penalty.precisions), slope @ basis)
+        tilt = slope + self.hessian @ basis @ following
+        return np.asarray(tilt - basis @ (tilt @ basis))
 
     def _move(self, logs: Floats) -> Floats:
-        """To the penalised maximum under these weights, along `moves`."""
+        """Predict the Newton step, along `moves`, to the penalised maximum under these weights."""
         precisions = self._precisions(logs)
-        pull = ((self.penalty.precisions - precisions) * self.bent) @ self.bending
+        pull = ((self.penalty.precisions - precisions) * self.components) @ self.penalised_moves
         return np.asarray(np.linalg.solve(self._precision(precisions), pull), float)
 
     def gain(self, logs: Floats) -> float:
+        """Predict the marginal log-likelihood under these weights, up to a constant, from the quadratic model."""
         change, move = self._precisions(logs) - self.penalty.precisions, self._move(logs)
-        pull = -(change * self.bent) @ self.bending
+        pull = -(change * self.components) @ self.penalised_moves
         of_determinant = self.determinant(logs) + (self.slope_of_determinant - self.penalty.tilt) @ self.moves @ move
         # The determinant's term is never above 0, however far its slope is followed.
         of_determinant = np.minimum(of_determinant, np.abs(self.penalty.tilt @ self.moves @ move))
-        return float(self.worth * ((pull @ move - change @ self.bent**2) / 2 + of_determinant))
+        return float(self.observations_per_weight * ((pull @ move - change @ self.components**2) / 2 + of_determinant))
 
     def _checked_gain(self, logs: Floats) -> float:
-        """With the likelihood itself. Where coarsened data leave it level, the quadratic model gains without limit."""
+        """Compute the gain from the likelihood itself. Where coarsened data leave it level, `gain` has no limit."""
         if (gain := self.gain(logs) - self.gain(self.logs)) < -_HOPELESS:
             return gain
         move = self.moves @ self._move(logs)
         with np.errstate(all="ignore"):
             value = self.likelihood.totals(self.scaled + move, False).value
-        roughness = self._precisions(logs) @ (self.bent + move @ self.penalty.bends) ** 2
+        roughness = self._precisions(logs) @ (self.components + move @ self.penalty.bends) ** 2
         of_determinant = self.determinant(logs) + min(
             float(self.slope_of_determinant @ move), -self.determinant(logs) / 2
         )
-        return float(np.nan_to_num(self.worth * (value - roughness / 2 + of_determinant - self.value), nan=-np.inf))
+        return float(
+            np.nan_to_num(
+                self.observations_per_weight * (value - roughness / 2 + of_determinant - self.value), nan=-np.inf
+            )
+        )
 
     def _ranges(self) -> list[tuple[float, float]]:
-        """For each smooth, from the weight that all but ignores its stiffest direction to one that leaves a line."""
+        """Bound each log-weight, from one that hardly penalises the stiffest direction to one that leaves a line."""
         ratios, owners = (np.abs(self.information.diagonal()) + 1e-300) / self.penalty.stiffness, self.penalty.owners
         highest = [math.log(ratios[owners == number].max()) for number in range(len(self.logs))]
         return [
@@ -144,14 +169,17 @@ class _Marginal:
             for top, smooth in zip(highest, self.penalty.smooths, strict=True)
         ]
 
-    def best_logs(self, reach: float) -> Floats:
-        """One smooth at a time, over all its range within `reach`, since a straight line is often a second maximum."""
+    def best_logs(self, radius: float) -> Floats:
+        """Maximise `gain` within `radius`, for one smooth at a time.
+
+        A grid comes before the local search, since a straight line is often a second maximum.
+        """
         from scipy.optimize import minimize_scalar
 
         logs = self.logs.copy()
         for _ in range(3 if len(logs) > 1 else 1):
             for number, limits in enumerate(self._ranges()):
-                low, high = np.clip(limits, self.logs[number] - reach, self.logs[number] + reach)
+                low, high = np.clip(limits, self.logs[number] - radius, self.logs[number] + radius)
 
                 def loss(log: float, number: int = number) -> float:
                     return -self.gain(np.where(np.arange(len(logs)) == number, log, logs))
@@ -163,10 +191,10 @@ class _Marginal:
         return logs
 
     def spread_from_the_weights(self) -> Floats:
-        """A factor, along `moves`, of the covariance that not knowing the weights adds.
+        """Compute a factor, along `moves`, of the covariance that uncertainty about the weights adds.
 
-        Each is averaged over its posterior, under a prior that is even in the degrees of freedom. A derivative at the
-        estimate would not do: it is 0 at a straight line, which weak data often choose for a curve.
+        Each is averaged over its posterior, under a prior that is uniform in the degrees of freedom. A derivative at
+        the estimate would not do: it is 0 at a straight line, which weak data often choose for a curve.
         """
         own = np.linalg.inv(self._precision(self.penalty.precisions))
         added, axes = np.zeros_like(own), np.eye(len(self.logs))
@@ -178,25 +206,30 @@ class _Marginal:
             for logs, share in zip(grid, shares / shares.sum(), strict=True):
                 if share > 1e-5:
                     move, covariance = self._move(logs), np.linalg.inv(self._precision(self._precisions(logs)))
-                    added += share * (covariance - own + self.worth * np.outer(move, move))
+                    added += share * (covariance - own + self.observations_per_weight * np.outer(move, move))
         sizes, directions = np.linalg.eigh(added)
-        return np.asarray(directions * np.sqrt(np.maximum(sizes, 0) / self.worth))
+        return np.asarray(directions * np.sqrt(np.maximum(sizes, 0) / self.observations_per_weight))
 
 
 def _refitted(
     search: Search, problem: Problem, optimum: Optimum, logs: Floats, tilt: Floats
-) -> tuple[Problem, Optimum, _Marginal]:
+) -> tuple[Problem, Optimum, _MarginalLikelihood]:
+    """Climb to the penalised maximum under new weights and a new tilt."""
     assert problem.penalty is not None
     trial = problem.penalised_by(replace(problem.penalty, weights=np.exp(logs), tilt=tilt))
     trial, reached = climb_by_a_cheaper_rule(
         search, trial, trial.off_the_boundary(optimum.point.u), optimum.centre, from_afar=False
     )
-    return trial, reached.after(optimum.climb.iterations), _Marginal(trial, reached)
+    return trial, reached.after(optimum.climb.iterations), _MarginalLikelihood(trial, reached)
 
 
-def _stiffened(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, _Marginal]:
-    """Curves that pass through nearly every row leave a residual sd so small that no quadratic model reaches far."""
-    marginal, observations = _Marginal(problem, optimum), problem.by_row.weights.sum() * problem.observations_per_weight
+def _stiffened(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, _MarginalLikelihood]:
+    """Raise the weights until the smooths use under a quarter of the observations' degrees of freedom.
+
+    Curves that pass through nearly every row leave a residual sd so small that no quadratic model reaches far.
+    """
+    marginal = _MarginalLikelihood(problem, optimum)
+    observations = problem.by_row.weights.sum() * problem.observations_per_weight
     for _ in range(_MOST_ROUNDS):
         if marginal.degrees_of_freedom(marginal.logs).sum() < observations / 4:
             break
@@ -208,42 +241,53 @@ def _stiffened(search: Search, problem: Problem, optimum: Optimum) -> tuple[Prob
 
 
 def with_weights_chosen(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, bool]:
-    """Also says whether they have settled."""
+    """Update the weights and the tilt within a trust region, refitting each time. Also say whether they converged."""
     if problem.penalty is None or not problem.spec.iterate:
         return problem, optimum, True
     problem, optimum, marginal = _stiffened(search, problem, optimum)
-    reach, share, has_fallen = _FIRST_REACH, 1.0, False
+    radius = _FIRST_RADIUS
+    share = 1.0  # Of the proposed change in the tilt.
+    has_fallen = False
     for _ in range(_MOST_ROUNDS):
-        logs, tilting = marginal.best_logs(max(reach, 1)), marginal.tilt - marginal.penalty.tilt
+        logs, tilt_change = marginal.best_logs(max(radius, 1)), marginal.tilt - marginal.penalty.tilt
         change = np.abs(marginal.degrees_of_freedom(logs) - marginal.degrees_of_freedom(marginal.logs)).max()
-        move = np.linalg.norm(tilting @ marginal.moves) * math.sqrt(marginal.worth)
+        move = np.linalg.norm(tilt_change @ marginal.moves) * math.sqrt(marginal.observations_per_weight)
         if max(change, move) < _SETTLED:
             return problem, optimum, True
         # After a fall, the tilt moves alone: the weights' proposal is only as good as the other coefficients.
-        is_alone = (has_fallen or reach < _SETTLED) and min(move, share) > _SETTLED
-        if reach < _SETTLED and not is_alone:
+        is_alone = (has_fallen or radius < _SETTLED) and min(move, share) > _SETTLED
+        if radius < _SETTLED and not is_alone:
             break
-        step = np.clip(logs - marginal.logs, -reach, reach) * (not is_alone)
-        tilt = marginal.penalty.tilt + min(share, 1 / max(move, 1)) * tilting
+        step = np.clip(logs - marginal.logs, -radius, radius) * (not is_alone)
+        tilt = marginal.penalty.tilt + min(share, 1 / max(move, 1)) * tilt_change
         trial, reached, there = _refitted(search, problem, optimum, marginal.logs + step, tilt)
-        if optimum.converged and not (reached.converged and (there.value - marginal.value) * there.worth > -_NOISE):
-            reach, share, has_fallen = (reach, share / 3, True) if is_alone else (np.abs(step).max() / 3, share, True)
+        if optimum.converged and not (
+            reached.converged and (there.value - marginal.value) * there.observations_per_weight > -_NOISE
+        ):
+            if is_alone:
+                share /= 3
+            else:
+                radius = np.abs(step).max() / 3
+            has_fallen = True
             continue
-        problem, optimum, marginal, share, has_fallen = trial, reached, there, min(2 * share, 1.0), False
-        reach = max(reach, _SETTLED) if is_alone else min(2 * reach, 4 * _FIRST_REACH)
+        problem, optimum, marginal = trial, reached, there
+        share = min(2 * share, 1.0)
+        has_fallen = False
+        radius = max(radius, _SETTLED) if is_alone else min(2 * radius, 4 * _FIRST_RADIUS)
     # At a kink of the determinant the steps never vanish, though nothing is left to gain.
-    return problem, optimum, marginal.gain(marginal.best_logs(1)) - marginal.gain(marginal.logs) < _NOT_WORTH_A_STEP
+    return problem, optimum, marginal.gain(marginal.best_logs(1)) - marginal.gain(marginal.logs) < _NEGLIGIBLE_GAIN
 
 
 def report_on_smooths(problem: Problem, findings: Findings, has_settled: bool) -> None:
+    """Add the marginal log-likelihood, the smooths' degrees of freedom and any doubts about them to the findings."""
     if (penalty := problem.penalty) is None:
         return
-    marginal, optimum = _Marginal(problem, findings.optimum), findings.optimum
+    marginal, optimum = _MarginalLikelihood(problem, findings.optimum), findings.optimum
     findings.loglik = marginal.value + (0 if findings.loglik is None else findings.loglik - optimum.point.value)
-    bent = marginal.degrees_of_freedom(marginal.logs)
+    penalised_edf = marginal.degrees_of_freedom(marginal.logs)
     findings.smoothing = Smoothing(
         [smooth.name for smooth in penalty.smooths],
-        [float(own + smooth.straight) for own, smooth in zip(bent, penalty.smooths, strict=True)],
+        [float(own + smooth.straight) for own, smooth in zip(penalised_edf, penalty.smooths, strict=True)],
         [len(smooth.stiffness) + smooth.straight for smooth in penalty.smooths],
         (penalty.weights * problem.sample.unit_weight).tolist(),
         penalty.tilt.tolist(),
@@ -255,7 +299,7 @@ def report_on_smooths(problem: Problem, findings: Findings, has_settled: bool) -
         findings.optimum = replace(optimum, converged=False)
     full = [
         smooth.name
-        for smooth, own in zip(problem.scaling.splines, bent, strict=False)
+        for smooth, own in zip(problem.scaling.splines, penalised_edf, strict=False)
         if own > max(4, _NEARLY_FULL * np.count_nonzero(smooth.stiffness < STIFFEST / 2))
     ]
     if full:

@@ -138,7 +138,7 @@ def _diagnose(
 
 
 def _with_its_own_hessian(problem: Problem, optimum: Optimum) -> Optimum:
-    """A climb saves the evaluation after its last, tiny step. A weak coefficient's standard error may still feel it."""
+    """Evaluate the Hessian after a climb's last, tiny step, if that could change a large standard error."""
     if (step := optimum.climb.last_step) is None or not optimum.converged or optimum.geometry.flat.size:
         return optimum
     to_user = problem.scaling.matrix @ problem.transform.jacobian(optimum.point.u)
@@ -152,7 +152,10 @@ def _with_its_own_hessian(problem: Problem, optimum: Optimum) -> Optimum:
 
 
 def _to_zero_gradient(optimum: Optimum, tolerance: float) -> Optimum:
-    """With few nodes, value and gradient disagree by the rule's error, and the search stops just short."""
+    """Take plain Newton steps to where the gradient is 0.
+
+    With few nodes, value and gradient disagree by the rule's error, and the trust-region method stops just short.
+    """
     for _ in range(8):
         if not (optimum.climb.settled and 1e-12 < optimum.geometry.decrement < 1):
             break

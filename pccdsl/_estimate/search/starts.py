@@ -1,4 +1,7 @@
-"""Starting values, found without help for any expression."""
+"""Starting values for any expression, and the errors that explain why none is valid.
+
+Simple patterns are tried first, then a coordinate search over a list of values, and then random points.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +18,54 @@ from pccdsl._likelihood.engine import Likelihood, even_thresholds
 from pccdsl._likelihood.invalid import InvalidRows
 from pccdsl._likelihood.problem import Problem
 
-_MENU = (0.0, 1.0, -1.0, 0.5, 0.1, -0.1, 0.01, -0.01, 1e-3, 1e-5, 3.0, -3.0, 10.0, -10.0, 100.0, -100.0, 1e4, -1e4, 1e7)
-_CONSTRAINED_MENU = (-12.0, -8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0)
+_TRIAL_VALUES = (
+    0.0,
+    1.0,
+    -1.0,
+    0.5,
+    0.1,
+    -0.1,
+    0.01,
+    -0.01,
+    1e-3,
+    1e-5,
+    3.0,
+    -3.0,
+    10.0,
+    -10.0,
+    100.0,
+    -100.0,
+    1e4,
+    -1e4,
+    1e7,
+)
+"""The values tried for a free coordinate.
+
+Its unit is unknown, so they span many magnitudes, with the usual ones first.
+"""
+_CONSTRAINED_TRIAL_VALUES = (-12.0, -8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0)
+"""The values tried for a constrained coordinate, which is a logarithm or a logit."""
 _RANDOM_TRIES = 60
+"""The number of random points that are tried when no pattern serves. Each costs one value of the likelihood."""
 _MOST_SEARCHED = 40
+"""The most coordinates that the coordinate search varies, which bounds its cost in a large model."""
 _ROUNDS = 3
+"""The most passes of the coordinate search. More than one is needed, as a coordinate's best value depends on others."""
+_JITTERS = (1.0, 0.3, 2.0, 1.0, 10.0, 0.03)
+"""The sds of successive random points around the centre. They vary, since the coordinates' scale is unknown."""
+_PLAUSIBLE_LOGLIK = -12.0
+"""A pattern with at least this mean log-likelihood is used at once. Below it, a better start is sought first."""
 _BELOW_A_NORMAL_FIT = 2.5
 """The mean log-likelihood of a normal distribution lies 1.42 below −ln sd. This allows about 1 more."""
 _LONG_VECTOR = 15
+"""From this many elements, a vector's constants are also tried all at one value."""
 
 Merit = tuple[int, float]
+"""Minus the number of faults, and the mean log-likelihood. As tuples compare, a valid start beats any invalid one."""
 
 
 def given_values(problem: Problem, init: Mapping[str, float]) -> dict[int, float]:
-    """What the user asked for: init() in params(), then from(), then the argument `init`."""
+    """Collect the user's starting values by position. `init` overrides from(), which overrides init() in params()."""
     coefficients = problem.coefficients
     given: dict[int, float] = {}
     for block in coefficients.blocks:
@@ -47,7 +84,10 @@ def given_values(problem: Problem, init: Mapping[str, float]) -> dict[int, float
 
 
 class Starts:
-    """Candidates are unconstrained vectors, each with the user's own starting values put in."""
+    """Proposes starts in unconstrained coordinates, each with the user's `given` values put in.
+
+    `centre` is the neutral point, and `constants` are the positions of the unconstrained constants.
+    """
 
     def __init__(self, problem: Problem, likelihood: Likelihood, given: Mapping[int, float]) -> None:
         self.problem, self.likelihood, self.given = problem, likelihood, given
@@ -64,6 +104,7 @@ class Starts:
         self.centre = inside(transform, scaled)
 
     def _with_given(self, u: Unconstrained) -> Unconstrained:
+        """Put the user's starting values into `u`, and rescale the rest of a simplex so that it sums to 1."""
         if not self.given:
             return u
         values = self.problem.user_coefficients(u)
@@ -78,7 +119,7 @@ class Starts:
         return self.problem.unconstrained(values)
 
     def _merit(self, u: Unconstrained) -> Merit:
-        """Fewer impossible units first, then a higher mean log-likelihood."""
+        """Score a start: fewer impossible units count first, and then a higher mean log-likelihood."""
         with np.errstate(all="ignore"):
             scaled = self.problem.scaled(u)
             values = self.likelihood.values(scaled)
@@ -88,6 +129,7 @@ class Starts:
             return -faults, float(weights[valid] @ values[valid] / weights.sum() / self.rows_in_a_unit)
 
     def _patterns(self) -> Iterator[Unconstrained]:
+        """Yield the centre, and then points whose constants look like thresholds, shares or scales."""
         yield self.centre
         places = np.searchsorted(self.problem.transform.free, self.constants)
         if not len(places):
@@ -127,14 +169,18 @@ class Starts:
             yield u
 
     def jittered(self, count: int) -> Iterator[Unconstrained]:
+        """Yield random points around the centre.
+
+        Every fourth moves only upward, for coefficients that must be positive.
+        """
         random = np.random.default_rng(20220158)
         for number in range(count):
-            spread = (1.0, 0.3, 2.0, 1.0, 10.0, 0.03)[number % 6]
+            spread = _JITTERS[number % len(_JITTERS)]
             noise = random.normal(size=len(self.centre)) * spread
             yield self._with_given(Unconstrained(self.centre + (np.abs(noise) if number % 4 == 3 else noise)))
 
     def candidates(self) -> Iterator[Unconstrained]:
-        """The most promising first. The caller takes the first at which it can work."""
+        """Yield starts, the most promising first. The last may be invalid, and serves to explain the failure."""
         tried = []
         if sizes := self.problem.shape.typical_sizes:
             tried.append(self._to_the_size_of_the_outcome(sizes))
@@ -142,7 +188,7 @@ class Starts:
                 yield tried[-1][1]
         for u in map(self._with_given, self._patterns()):
             tried.append((self._merit(u), u))
-            if tried[-1][0] >= (0, -12.0):
+            if tried[-1][0] >= (0, _PLAUSIBLE_LOGLIK):
                 yield u
         best = max(tried, key=lambda attempt: attempt[0])
         tried.append(self._coordinate_search(*best))
@@ -155,30 +201,35 @@ class Starts:
         yield tried[0][1]
 
     def _to_the_size_of_the_outcome(self, sizes: Sequence[float]) -> tuple[Merit, Unconstrained]:
-        """A constant may be a location, a scale or a rate, or the logarithm of one."""
-        transform, logs = self.problem.transform, [sign * math.log(abs(size)) for size in sizes for sign in (1, -1)]
-        menus = dict.fromkeys(np.searchsorted(transform.free, self.constants).tolist(), (*sizes, *logs, 1 / sizes[0]))
-        menus |= dict.fromkeys(range(len(transform.free), transform.size), tuple(logs))
+        """Search values on the outcome's scale. A constant may be a location, a scale or a rate, or the log of one."""
+        transform = self.problem.transform
+        logs = [sign * math.log(abs(size)) for size in sizes for sign in (1, -1)]
+        trial_values = dict.fromkeys(
+            np.searchsorted(transform.free, self.constants).tolist(), (*sizes, *logs, 1 / sizes[0])
+        )
+        trial_values |= dict.fromkeys(range(len(transform.free), transform.size), tuple(logs))
         start = self._with_given(self.centre)
         # The last size is the outcome's spread. A start will do that fits about as well as a normal distribution.
-        return self._coordinate_search(self._merit(start), start, menus, -logs[-2] - _BELOW_A_NORMAL_FIT)
+        return self._coordinate_search(self._merit(start), start, trial_values, -logs[-2] - _BELOW_A_NORMAL_FIT)
 
     def _coordinate_search(
         self,
         merit: Merit,
         u: Unconstrained,
-        menus: Mapping[int, Sequence[float]] | None = None,
+        trial_values: Mapping[int, Sequence[float]] | None = None,
         enough: float = math.inf,
     ) -> tuple[Merit, Unconstrained]:
-        """`menus` has the values to try for each coordinate. A mean log-likelihood of `enough` ends the search."""
+        """Improve one coordinate at a time over its `trial_values`, until the mean log-likelihood is `enough`."""
         free = len(self.problem.transform.free)
-        menus = menus or {position: _MENU if position < free else _CONSTRAINED_MENU for position in range(len(u))}
-        searched, last_gain = list(menus.items())[:_MOST_SEARCHED], -1
-        for turn, (position, menu) in enumerate(searched * _ROUNDS):
+        trial_values = trial_values or {
+            position: _TRIAL_VALUES if position < free else _CONSTRAINED_TRIAL_VALUES for position in range(len(u))
+        }
+        searched, last_gain = list(trial_values.items())[:_MOST_SEARCHED], -1
+        for turn, (position, own_values) in enumerate(searched * _ROUNDS):
             # Once the others have had their turn without a gain, a coordinate would only try the same points again.
             if turn >= max(len(searched), last_gain + len(searched)):
                 break
-            for value in menu:
+            for value in own_values:
                 if merit >= (0, enough):
                     return merit, u
                 trial = self._with_given(Unconstrained(np.where(np.arange(len(u)) == position, value, u)))
