@@ -1,1 +1,1 @@
-"""Kernels and data put together: log-likelihoods with their exact derivatives."""
+"""Log-likelihoods and their exact derivatives, computed from a model's kernels and its data."""

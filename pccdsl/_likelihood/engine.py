@@ -1,6 +1,7 @@
-"""The fast form of any family's likelihood: its rows in chunks, on all cores.
+"""The fast form of any family's likelihood, which evaluates its rows in chunks on all cores.
 
-A family supplies the chunks. What they give for their own rows is put together here.
+A family supplies the chunks, and `RowLikelihood` adds up what they give. The file ends with the terms in which the
+search deals with rows whose probabilities are simulated.
 """
 
 from __future__ import annotations
@@ -29,12 +30,14 @@ class Likelihood(Protocol):
     @property
     def weights(self) -> Floats: ...
 
-    def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals: ...
+    def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
+        """Compute the weighted sum, and if asked its gradient and Hessian. `weights` replace the units' own."""
 
-    def values(self, coefficients: Floats) -> Floats: ...
+    def values(self, coefficients: Floats) -> Floats:
+        """Compute each unit's log-likelihood, without its weight."""
 
     def scores(self, coefficients: Floats) -> Floats:
-        """Coefficients × units."""
+        """Compute each unit's gradient, without its weight, as coefficients × units."""
 
     def values_and_scores(self, coefficients: Floats) -> tuple[Floats, Floats]: ...
 
@@ -42,23 +45,25 @@ class Likelihood(Protocol):
 
 
 class Terms(Protocol):
-    """A chunk's rows at one value of the coefficients."""
+    """The log-likelihoods of a chunk's rows at one value of the coefficients, with their derivatives."""
 
     @property
     def values(self) -> Floats:
         """Each row's log-likelihood."""
 
     def scores(self) -> Floats:
-        """Coefficients × rows."""
+        """Return each row's gradient, as coefficients × rows."""
 
     def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
         """Add `sign` times the weighted gradient and Hessian."""
 
 
 class Chunk(Protocol):
+    """A run of consecutive rows that are evaluated together."""
+
     @property
     def span(self) -> slice:
-        """Which rows it has."""
+        """Its slice of all the rows."""
 
     def at(self, coefficients: Floats, with_derivatives: bool) -> Terms: ...
 
@@ -69,13 +74,13 @@ class Barrier:
 
     likelihood: Likelihood
     settings: int
-    """How many sets of covariates they cover."""
+    """The number of distinct sets of covariates that they cover."""
     describe: Callable[[Indices], str]
-    """Names the quantity that is 0 where these of them are impossible."""
+    """Given the numbers of impossible pseudo-observations, it names the quantity that is 0 there."""
 
 
 BatchDerivatives = Callable[[Floats, Floats], tuple[Floats, Floats]]
-"""From draws × scaled coefficients and draws × units' weights to each draw's gradient and Hessian."""
+"""Maps draws × scaled coefficients and draws × units' weights to each draw's gradient and Hessian."""
 
 
 class RowModel(Protocol):
@@ -91,10 +96,10 @@ class RowModel(Protocol):
 
 
 class RowLikelihood:
-    """Σ weight × (a row's term − its normaliser's).
+    """The log-likelihood of independent rows: Σ weight × (a row's term − the log of its normalising constant).
 
-    `normalisers` depend on the covariates alone, so they are chunks of `settings` and not of the rows. Most models
-    have none.
+    `normalisers` depend on the covariates alone, so they are chunks of `settings` and not of the rows. Most models have
+    none.
     """
 
     def __init__(self, model: RowModel, rows: Rows, outcome: Outcome, weights: Floats, chunks: Sequence[Chunk]) -> None:
@@ -102,7 +107,7 @@ class RowLikelihood:
         self.normalisers: Sequence[Chunk] = ()
 
     def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> RowLikelihood:
-        """The same likelihood of other rows."""
+        """Build the same model's likelihood for other rows."""
         return self.model.likelihood(rows, outcome, weights)
 
     def subset(self, units: Indices) -> RowLikelihood:
@@ -130,7 +135,7 @@ class RowLikelihood:
         return totals, scores[1.0] - (scores[-1.0] if setting is None else scores[-1.0][:, setting])
 
     def _totals(self, coefficients: Floats, derivatives: bool, weights: Floats, scores: dict[float, Floats]) -> Totals:
-        """`scores` may have an array to fill for the chunks, under the sign 1, and for the normalisers, under −1."""
+        """Sum over all chunks. `scores` may hold arrays to fill: the rows' under 1, and the normalisers' under −1."""
         jobs = [(chunk, weights, 1.0) for chunk in self.chunks]
         if self.normalisers:
             setting = self.settings[1]
@@ -209,7 +214,7 @@ class RowLikelihood:
         """Return a barrier if the maximum can lie on an edge of the valid region. `scaled` must be within it."""
         return None
 
-    # A family that simulates its rows' probabilities overrides these. See `simulation.py`.
+    # A family that simulates its rows' probabilities overrides what follows. See `Purpose` and `Simulation` below.
 
     @property
     def simulation(self) -> Simulation:
@@ -241,11 +246,10 @@ def even_thresholds(count: int) -> Floats:
     return np.asarray(np.log(shares / (1 - shares)))
 
 
-# The terms in which the search deals with rows whose probabilities are simulated, as the mixed probit's are.
-#
-# Such rows are integrated at quasi-random points, which are planned at some coefficients and then held fixed, so that
-# the log-likelihood is a smooth function. Like a rule over random effects, a plan can be made cheaper, be refined,
-# and have its error estimated. The methods for that are at the end of `RowLikelihood`.
+# Rows whose probabilities are simulated, as the mixed probit's are, are integrated at quasi-random points. These are
+# planned at some coefficients and then held fixed, so that the log-likelihood is a smooth function. Like a rule over
+# random effects, a plan can be made cheaper, be refined, and have its error estimated, by the last methods of
+# `RowLikelihood`.
 
 
 class Purpose(Enum):
@@ -270,9 +274,9 @@ class Simulation:
     """A description of the present plan. The defaults are those of rows that are computed exactly."""
 
     dimensions: int = 0
-    """Of the largest integral. One dimension has a closed form."""
+    """The dimension of the largest integral. One dimension has a closed form."""
     points: int = 1
-    """For each row."""
+    """The number of points for each row."""
     is_hessian_at_risk: bool = False
     """Whether second derivatives may need far more points than the value and the gradient."""
     remedy: str = ""
@@ -284,5 +288,5 @@ class Simulation:
 
     @property
     def is_costly(self) -> bool:
-        """In two dimensions the error falls so fast that a rough fit would save nothing."""
+        """Whether a rough fit would save time. In two dimensions the error falls so fast that it would not."""
         return self.dimensions > 2

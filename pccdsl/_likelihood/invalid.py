@@ -1,4 +1,7 @@
-"""Finding the part of an expression that makes it invalid in a row."""
+"""Error messages for invalid rows, which name the part of an expression that is to blame.
+
+The expression is evaluated in one row in plain Python, and followed inward to the part that fails.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ class InvalidRows:
 
     table: Table
     outcome: Outcome
-    """Of every row of the table."""
+    """The outcome of every row of the table."""
     flags: Flags
     """Which of the table's rows they are."""
     first: Rows
@@ -41,6 +44,7 @@ class InvalidRows:
 
 
 def symbol_values(symbols: Symbols, coefficients: Coefficients, row: Rows, scaled: Floats) -> dict[Expr, float]:
+    """Compute the value of each parameter's and input's symbol in a single row."""
     predictors = row.predictors(coefficients.blocks, scaled)
     values = {
         symbol: float(predictors[number].ravel()[element]) for symbol, (number, element) in symbols.equations.items()
@@ -49,6 +53,7 @@ def symbol_values(symbols: Symbols, coefficients: Coefficients, row: Rows, scale
 
 
 def _operands_reached(expression: Expr, at: dict[Expr, float]) -> tuple[Expr, ...]:
+    """Return the operands that decide the value. For cond() that is the branch taken, or a condition that is NaN."""
     if expression.is_Function and entry_of(expression) is FUNCTIONS["cond"]:
         condition = _value(expression.args[0], at)
         return expression.args[:1] if math.isnan(condition) else (expression.args[1 if condition else 2],)
@@ -56,6 +61,7 @@ def _operands_reached(expression: Expr, at: dict[Expr, float]) -> tuple[Expr, ..
 
 
 def _value(expression: Expr, at: dict[Expr, float]) -> float:
+    """Evaluate an expression, and cache the values of its parts in `at`."""
     if expression.is_Number:
         return float(expression)
     if expression not in at:
@@ -82,16 +88,16 @@ def _function_value(expression: Expr, values: list[float]) -> float:
 
 
 def _culprit(expression: Expr, at: dict[Expr, float]) -> Expr:
-    """The innermost part that is not a number; else the factor or branch that brings the wrong sign or size."""
+    """Find the innermost part that is NaN, or else the factor or branch that is not positive and finite."""
     value, operands = _value(expression, at), _operands_reached(expression, at)
     for operand in operands:
         operand_value = _value(operand, at)
-        passes_on = expression.is_Mul or len(operands) < len(expression.args)
-        if (
-            math.isnan(operand_value)
-            if math.isnan(value)
-            else passes_on and not operand.is_Number and not 0 < operand_value < math.inf
-        ):
+        if math.isnan(value):
+            is_to_blame = math.isnan(operand_value)
+        else:
+            passes_on = expression.is_Mul or len(operands) < len(expression.args)
+            is_to_blame = passes_on and not operand.is_Number and not 0 < operand_value < math.inf
+        if is_to_blame:
             return _culprit(operand, at)
     return expression
 
@@ -102,7 +108,7 @@ def value_at(expression: Expr, at: Mapping[Expr, float]) -> float:
 
 
 def is_fault_of_covariates(expression: Expr, at: Mapping[Expr, float], symbols: Symbols) -> bool:
-    """Whether the part to blame holds covariates, and nothing else."""
+    """Say whether the part to blame holds covariates, and nothing else."""
     with _limits.room_to_recurse():
         culprit = _culprit(expression, dict(at))
     return bool(symbols.symbols_in(culprit)) and symbols.is_of_covariates(culprit)
@@ -111,6 +117,7 @@ def is_fault_of_covariates(expression: Expr, at: Mapping[Expr, float], symbols: 
 def no_valid_start(
     expression: Expr, role: str, at: Mapping[Expr, float], symbols: Symbols, invalid: InvalidRows
 ) -> Error:
+    """Build the error for an expression that is invalid in the first of these rows. `role` says which one it is."""
     values, table, bad = dict(at), invalid.table, invalid.flags
     with _limits.room_to_recurse():
         culprit = _culprit(expression, values)
@@ -122,12 +129,11 @@ def no_valid_start(
             bad, symbols.inputs[culprit].column, f"the value is missing, and the expression {role} uses it here"
         )
     used = sorted(symbols.symbols_in(culprit), key=str)
-    where = listing(f"{symbol} = {at[symbol]:.6g}" for symbol in used if symbol != culprit)
+    values_used = listing(f"{symbol} = {at[symbol]:.6g}" for symbol in used if symbol != culprit)
+    where = f" at {values_used}" if values_used else ""
     state = "is not a number" if math.isnan(value) else f"is {value:.6g}"
     others = f" ({counted(int(bad.sum()) - 1, 'more row')} like this)" if bad.sum() > 1 else ""
-    message = (
-        f"{table.place(int(bad.argmax()))}, {role}: {as_text(culprit)[:300]} {state}{where and ' at ' + where}{others}."
-    )
+    message = f"{table.place(int(bad.argmax()))}, {role}: {as_text(culprit)[:300]} {state}{where}{others}."
     if used and not symbols.holds_parameter(culprit):
         return DataError(
             f"{message} No value of the parameters can mend that: correct the data, or guard the term with cond()."

@@ -22,7 +22,7 @@ from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 
 @dataclass(frozen=True, eq=False)
 class Marginal(ABC):
-    """`response` is empty where the model has only the one outcome."""
+    """The prediction for one response. `response` is empty where the model has only one outcome."""
 
     model: LikelihoodModel
     response: str
@@ -31,31 +31,31 @@ class Marginal(ABC):
     @property
     @abstractmethod
     def labels(self) -> list[str]:
-        """Of the quantities that it predicts."""
+        """The labels of the quantities that it predicts."""
 
     @property
     @abstractmethod
     def columns(self) -> list[str]:
-        """Their names in a table that has the other responses too."""
+        """The quantities' column names in a table that has the other responses too."""
 
     @abstractmethod
     def by_row(self, rows: Rows, coefficients: Floats) -> Floats:
-        """Rows × quantities, with NaN where an expression is not valid."""
+        """Predict as rows × quantities, with NaN where an expression is not valid."""
 
     @abstractmethod
     def averaged(self, rows: Rows, shares: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The means over the rows, and their exact Jacobian as quantities × coefficients."""
+        """Return the means over the rows, weighted by `shares`, and their Jacobian as quantities × coefficients."""
 
     @abstractmethod
     def jax_form(self, at: Sequence[Array], inputs: Inputs, rows: int) -> Array:
-        """Quantities × rows, for derivatives in the covariates."""
+        """Predict in JAX, as quantities × rows, for derivatives in the covariates."""
 
     def _evaluated(self, at: Sequence[Array], inputs: Inputs, rows: int) -> tuple[Array, Array]:
         return evaluate([formula.for_jax for formula in self.formulas], at, inputs, rows, np.float64)
 
 
 class Mean(Marginal):
-    """Its one formula is not scaled."""
+    """The mean of a response. It has one formula, which is not scaled."""
 
     @property
     def labels(self) -> list[str]:
@@ -80,13 +80,14 @@ class Mean(Marginal):
         return self._evaluated(at, inputs, rows)[0]
 
     def with_gradients(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Each row's mean, and rows × coefficients."""
+        """Return each row's mean, and its gradient as rows × coefficients."""
         chunks = self.model.formula_set(self.formulas, rows.count).whole_chunks(rows)
         both = np.hstack(map_in_lanes(lambda chunk: _means_above_gradients(chunk, coefficients), chunks))
         return both[0], both[1:].T
 
 
 def _means_above_gradients(chunk: LogSumChunk, coefficients: Floats) -> Floats:
+    """Stack the rows' means on their gradients, as (1 + coefficients) × rows."""
     # A sum of one term is that term, whether or not it is a logarithm.
     terms = chunk.with_scores_only(coefficients)
     return np.vstack([terms.values, terms.scores()])
@@ -94,7 +95,7 @@ def _means_above_gradients(chunk: LogSumChunk, coefficients: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class CategoryProbabilities(Marginal):
-    """Its formulas are scaled, and are divided by their sum."""
+    """The probabilities of a response's categories. The formulas are scaled, and are divided by their sum."""
 
     categories: Categories
 
@@ -147,7 +148,7 @@ class CategoryProbabilities(Marginal):
         return result[:, -1], result[:, :-1]
 
     def with_gradients(self, rows: Rows, coefficients: Floats, members: Sequence[int]) -> tuple[Floats, Floats]:
-        """Each row's probability of these categories, numbered from 0; and rows × coefficients."""
+        """Return each row's probability of these categories (from 0), and its gradient as rows × coefficients."""
 
         def of_chunk(chunk: LogSumChunk) -> Floats:
             total = chunk.with_scores_only(coefficients)
@@ -164,7 +165,7 @@ class CategoryProbabilities(Marginal):
 
 
 def _through_sums(total: LogSum, parameter: int, elements: Indices, slopes: Floats) -> Floats:
-    """Members × coefficients: the gradients of each member's shared sum, added over the rows with these weights."""
+    """Sum the gradients of each member's shared sum over the rows, weighted by `slopes`, as members × coefficients."""
     gradients = []
     for element, by_row in zip(elements, slopes, strict=True):
         own = total.slopes(by_row=False)
@@ -174,7 +175,7 @@ def _through_sums(total: LogSum, parameter: int, elements: Indices, slopes: Floa
 
 
 def normalised(logs: Floats) -> Floats:
-    """From categories × rows of logs to rows × categories of probabilities."""
+    """Convert categories × rows of logs to rows × categories of probabilities, by softmax."""
     with np.errstate(all="ignore"):
         sizes = np.exp(logs - logs.max(axis=0))
         return np.asarray((sizes / sizes.sum(axis=0)).T)

@@ -36,6 +36,7 @@ from pccdsl._likelihood.shape import Shape, shape_of_formulas, slopes_in_formula
 from pccdsl._lower.user_functions import Snapshots
 
 _USUAL_NODES = 15
+"""The nodes with which quadrature over one effect begins. Here it only serves to estimate the kernels' workload."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Export:
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodModel(ABC):
+    """A model's expanded formulas together with its regressors. A family supplies the abstract methods."""
+
     expansion: Expansion
     design: Design
     boundary_advice: ClassVar[str] = "use the simpler model that this limit amounts to"
@@ -59,21 +62,21 @@ class LikelihoodModel(ABC):
 
     @abstractmethod
     def read_outcome(self, table: Table) -> Outcome:
-        """Of any rows, also those in which it is missing."""
+        """Read the outcome of every row, including those in which it is missing."""
 
     def observations(self, table: Table) -> Observed:
-        """All that the rows say. A family overrides this if one row can hold several observations."""
+        """Read the observations that are not missing. A family overrides this if one row can hold several."""
         outcome = self.read_outcome(table)
         known = np.flatnonzero(~outcome.is_missing)
         return Observed(known, outcome.take(known))
 
     @abstractmethod
     def likelihood(self, rows: Rows, outcome: Outcome, weights: Floats, near: Floats | None = None) -> RowLikelihood:
-        """The fast form. With `near`, it will be evaluated at those coefficients only, and may be tuned to them."""
+        """Build the fast form. With `near`, it is evaluated at those coefficients only, and may be tuned to them."""
 
     @abstractmethod
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
-        """The same likelihood of the same rows, as a pure JAX function."""
+        """Return the same likelihood of the same rows as a pure JAX function."""
 
     def export(self) -> Export:
         raise ModelError("to_jax() does not cover this kind of model; bind() gives its likelihood as a JAX function")
@@ -92,11 +95,11 @@ class LikelihoodModel(ABC):
         return list(dict.fromkeys([*self.design.inputs, *self.expansion.symbols.covariates]))
 
     def rows(self, inputs: Mapping[Input, Floats], count: int) -> Rows:
-        """Any random effects are 0 in them."""
+        """Build rows from their inputs, with any random effects at 0."""
         return self.effects.placed(Rows.of(self.design, inputs, count), np.zeros((len(self.effects), count)))
 
     def formulas_of(self, expressions: Sequence[Expr], scaled: bool) -> list[Formula]:
-        """All of a model's formulas see the user's functions as the first did, however much later they are made."""
+        """Lower expressions to formulas. All see the user's functions as the first did, however late they are made."""
         return formulas_of(expressions, self.expansion.symbols, scaled, self._snapshots)
 
     @cached_property
@@ -104,15 +107,16 @@ class LikelihoodModel(ABC):
         return {}
 
     def formula_set(self, formulas: Sequence[Formula], rows: int) -> FormulaSet:
-        """For about so many rows. Quadrature will repeat each of them at its nodes."""
+        """Prepare formulas for about this many rows, allowing for their repetition at the nodes of quadrature."""
         return FormulaSet(formulas, self.coefficients, rows * (_USUAL_NODES if self.expansion.spec.random else 1))
 
     def transform(self, omitted: Iterable[int] = (), one_to_one: bool = False) -> Transform:
-        """The optimiser may be given a map that is not `one_to_one`, and a sampler may not."""
+        """Build the map from unconstrained coordinates. A sampler needs it `one_to_one`; the optimiser does not."""
         return declared_transform(self.coefficients.blocks, omitted)
 
     @cached_property
     def bijection(self) -> Transform:
+        """The one-to-one map from unconstrained coordinates to the user's coefficients, under any constraints()."""
         plain = self.transform(one_to_one=True)
         return with_equalities(plain, self.equalities, np.eye(plain.count), ()) if self.equalities else plain
 
@@ -121,11 +125,11 @@ class LikelihoodModel(ABC):
         return read_equalities(self.expansion.spec.constraints, self.coefficients)
 
     def is_normal_in_effects(self, outcome: Outcome) -> bool:
-        """Whether these rows' log-likelihoods are known to be quadratic in the effects, as in a linear mixed model."""
+        """Say whether these rows' log-likelihoods are quadratic in the effects, as in a linear mixed model."""
         return False
 
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
-        """The linear combinations through which alone predictors enter. They show which covariates can be centred."""
+        """List the only linear combinations in which predictors enter. They show which covariates can be centred."""
         return ()
 
     def shape(self, outcome: Outcome) -> Shape:

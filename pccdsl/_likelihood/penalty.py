@@ -18,10 +18,10 @@ from pccdsl._likelihood.smooths import Smooth, smooth_vector, vector_names
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """Σ weight × roughness/2 − `tilt` @ the scaled coefficients.
+    """The quadratic penalty Σ weight × roughness/2 − `tilt` @ the scaled coefficients, with a weight for each smooth.
 
-    The tilt is the slope of Laplace's determinant in the coefficients that are not penalised. With it, these maximise
-    the marginal likelihood: a residual sd then allows for the degrees of freedom that the smooths use.
+    The tilt is the gradient of Laplace's log-determinant in the coefficients that are not penalised. With it, these
+    maximise the marginal likelihood: a residual sd then allows for the degrees of freedom that the smooths use.
     """
 
     smooths: Sequence[Smooth]
@@ -30,7 +30,7 @@ class Penalty:
 
     @cached_property
     def bends(self) -> Floats:
-        """Coefficients × all the penalised directions."""
+        """The orthonormal basis of all smooths' penalised directions, as coefficients × directions."""
         parts = [np.zeros((len(self.tilt), len(smooth.stiffness))) for smooth in self.smooths]
         for part, smooth in zip(parts, self.smooths, strict=True):
             part[smooth.positions] = smooth.bends
@@ -38,7 +38,7 @@ class Penalty:
 
     @cached_property
     def owners(self) -> Indices:
-        """The smooth of each penalised direction."""
+        """For each penalised direction, the number of its smooth."""
         return np.repeat(np.arange(len(self.smooths)), [len(smooth.stiffness) for smooth in self.smooths])
 
     @cached_property
@@ -47,19 +47,21 @@ class Penalty:
 
     @property
     def precisions(self) -> Floats:
+        """The prior precision of each penalised direction: its smooth's weight times its eigenvalue."""
         return self.weights[self.owners] * self.stiffness
 
     def totals(self, coefficients: Floats, derivatives: bool) -> Totals:
-        """Of the negative penalty."""
-        bent, bends = coefficients @ self.bends, self.bends
-        value = float(self.tilt @ coefficients - self.precisions @ bent**2 / 2)
-        half_hessian = -(bends * self.precisions) @ bends.T / 2 if derivatives else np.zeros((0, 0))
-        return Totals(value, abs(value), self.tilt - bends @ (self.precisions * bent), half_hessian)
+        """Compute the negative of the penalty, with its derivatives."""
+        basis = self.bends
+        components = coefficients @ basis
+        value = float(self.tilt @ coefficients - self.precisions @ components**2 / 2)
+        half_hessian = -(basis * self.precisions) @ basis.T / 2 if derivatives else np.zeros((0, 0))
+        return Totals(value, abs(value), self.tilt - basis @ (self.precisions * components), half_hessian)
 
 
 @dataclass(frozen=True, eq=False)
 class Penalised:
-    """Each unit bears an equal share of the penalty, so that sums over units stay right. `total` is their weight."""
+    """A likelihood less a penalty, which is shared among the units by weight. `total` is the sum of their weights."""
 
     inner: Likelihood
     penalty: Penalty
@@ -70,10 +72,8 @@ class Penalised:
         return self.inner.weights
 
     def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
-        totals, own = (
-            self.inner.totals(coefficients, derivatives, weights),
-            self.penalty.totals(coefficients, derivatives),
-        )
+        totals = self.inner.totals(coefficients, derivatives, weights)
+        own = self.penalty.totals(coefficients, derivatives)
         share = float((self.weights if weights is None else weights).sum()) / self.total
         if derivatives:
             return totals.add(own, share)
@@ -86,7 +86,8 @@ class Penalised:
         return self.values_and_scores(coefficients)[1]
 
     def values_and_scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        (values, scores), own = self.inner.values_and_scores(coefficients), self.penalty.totals(coefficients, False)
+        values, scores = self.inner.values_and_scores(coefficients)
+        own = self.penalty.totals(coefficients, False)
         return values + own.value / self.total, scores + own.gradient[:, None] / self.total
 
     def subset(self, units: Indices) -> Penalised:
@@ -102,7 +103,7 @@ def without_penalty(likelihood: Likelihood) -> Likelihood:
 
 
 def first_penalty(by_row: RowLikelihood, scaling: Scaling, transform: Transform) -> tuple[Penalty | None, Transform]:
-    """With weights to start from; and the transform with the coordinates that smooth vectors need."""
+    """Build the penalty with starting weights, and add to the transform the rotations that smooth vectors need."""
     smooths, rotations = list(scaling.splines), []
     for block in by_row.model.coefficients.blocks:
         for name, positions in zip(vector_names(block), block.positions.T, strict=True):
@@ -119,7 +120,10 @@ def first_penalty(by_row: RowLikelihood, scaling: Scaling, transform: Transform)
 
 
 def _level_matters(by_row: RowLikelihood, transform: Transform, positions: Indices) -> bool:
-    """It does not in expr(exp({a[{k}]})), which is divided by its sum."""
+    """Test whether adding a constant to these coefficients changes the likelihood.
+
+    It does not in expr(exp({a[{k}]})), which is divided by its sum.
+    """
     scaled = transform.constrain(np.random.default_rng(0).uniform(0, 0.1, transform.size))
     with np.errstate(all="ignore"):
         before, after = (by_row.values(scaled + shift * np.isin(range(len(scaled)), positions)) for shift in (0, 0.7))

@@ -1,4 +1,7 @@
-"""A model together with its estimation sample: all that the optimiser needs, whatever the family."""
+"""A model together with its estimation sample: all that the optimiser needs, whatever the family.
+
+`bound_form` gives the same problem as one pure JAX function of the user's coefficients, for `bind` and the sampler.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +37,9 @@ FamilyModel = TypeVar("FamilyModel", bound=LikelihoodModel, default=LikelihoodMo
 FamilyOutcome = TypeVar("FamilyOutcome", bound=Outcome, default=Outcome, covariant=True)
 FamilyRows = TypeVar("FamilyRows", bound=RowLikelihood, default=RowLikelihood, covariant=True)
 
+_MOST_LINKS_IN_JAX = 30_000_000
+"""The JAX form of crossed effects holds their links in a dense matrix. Its derivatives take gigabytes at this size."""
+
 
 @final
 @dataclass(frozen=True, eq=False)
@@ -46,28 +52,29 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
     model: FamilyModel
     sample: Sample
     outcome: FamilyOutcome
-    """Of each row of the sample."""
+    """The outcome of each row of the sample."""
     scaling: Scaling
     transform: Transform
     by_row: FamilyRows
-    """Of the distinct rows, with scaled regressors."""
+    """The likelihood of the distinct rows, with scaled regressors."""
     distinct: Indices | None
     """Where each row of the sample is in `by_row`; None if no rows were merged."""
     integrator: Integrator
     likelihood: Likelihood
     """What the integrator makes of `by_row`, less any penalty. This is what is maximised."""
     penalty: Penalty | None = None
-    """Of the smooths, if there are any."""
+    """The roughness penalty of the smooths, if there are any."""
     centrings: tuple[Centring, ...] | None = None
-    """Of the random slopes, as `transform` has them. None until they have been sought."""
+    """The centrings of random slopes that `transform` applies. None until `with_slopes_centred` has looked for them."""
 
     @staticmethod
     def of(
         model: LikelihoodModel, sample: Sample, outcome: Outcome, scaling: Scaling | None = None
     ) -> Problem[Any, Any, Any]:
-        """A given `scaling` is one that was made for other rows."""
+        """Merge identical rows, scale the regressors and build the likelihood. A given `scaling` is reused."""
         integrator = integrator_for(model, sample, outcome)
-        inputs, weights, distinct_outcome, distinct = sample.inputs, sample.weights / sample.unit_weight, outcome, None
+        inputs, weights = sample.inputs, sample.weights / sample.unit_weight
+        distinct_outcome, distinct = outcome, None
         # Rows of different groups cannot be merged; the integrator merges those within one.
         if integrator.groups is None and (
             merged := distinct_rows([*inputs.values(), *outcome.merge_keys()], len(weights))
@@ -75,7 +82,8 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
             firsts, distinct = merged
             inputs = {key: values[firsts] for key, values in inputs.items()}
             weights, distinct_outcome = np.asarray(np.bincount(distinct, weights), dtype=float), outcome.take(firsts)
-        rows, equations = model.rows(inputs, len(weights)), model.expansion.symbols.equations
+        rows = model.rows(inputs, len(weights))
+        equations = model.expansion.symbols.equations
 
         def forms() -> Iterator[Form]:
             return ({equations[symbol]: factor for symbol, factor in form.items()} for form in model.predictor_forms())
@@ -124,7 +132,10 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         return self if transform is self.transform else replace(self, transform=transform)
 
     def without_effects(self) -> Self:
-        """Every random effect is 0. Their sds and correlations stay neutral, except under constraints()."""
+        """Set every random effect to 0.
+
+        Hold their sds and correlations at neutral values, unless constraints() apply.
+        """
         transform, positions = self.transform, self.model.effects.positions
         if not self.spec.constraints:
             held = dict(zip(positions.tolist(), transform.constrain(np.zeros(transform.size))[positions], strict=True))
@@ -133,7 +144,7 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         return replace(self, transform=transform).with_integrator(Integrator())
 
     def with_slopes_centred(self, coefficients: UserCoefficients) -> Self:
-        """In coordinates that suit its correlated effects near these coefficients of the user's."""
+        """Change to coordinates in which correlated random slopes are centred, as judged at these coefficients."""
         layout = self.model.effects
         is_free = not (self.spec.constraints or layout.is_named_in_a_formula)
         if self.centrings is not None or len(layout.positions) == len(layout) or not is_free:
@@ -148,16 +159,16 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
 
     @property
     def integrated_dimensions(self) -> int:
-        """In the marginal likelihood, each smooth's weight stands for all its penalised coefficients."""
+        """The penalised coefficients, less one weight for each smooth. They do not count in the model's rank."""
         return len(self.penalty.owners) - len(self.penalty.smooths) if self.penalty else 0
 
     @property
     def observations_per_weight(self) -> float:
-        """How many observations the optimiser's weight of 1 is worth. Sampling weights say nothing of that."""
+        """The number of observations that the optimiser's weight of 1 stands for. Under sampling weights it is 1."""
         return 1.0 if self.sample.weight_kind == "pw" else self.sample.unit_weight
 
     def reweighted(self, weights: Floats, kind: str | None) -> Self:
-        """With these weights for the sample's rows. A row of weight 0 is left out."""
+        """Rebuild the problem with these weights for the sample's rows. A row of weight 0 is left out."""
         kept = weights > 0
         return self.of(
             self.model, replace(self.sample, weights=weights, weight_kind=kind).where(kept), self.outcome.take(kept)
@@ -224,18 +235,12 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         return self.spec.nrtolerance / self.sample.unit_weight
 
     def sampling_units(self) -> tuple[Indices, Floats, Indices]:
-        """The things that were sampled independently: each one's unit, its weight, and a row of it."""
+        """List the rows or groups that were sampled independently: each one's unit, its weight, and a row of it."""
         if self.integrator.groups is not None:
             groups, firsts = np.unique(self.integrator.groups, return_index=True)
             return groups, self.sample.weights[firsts], firsts
         rows = np.arange(len(self.sample.weights))
         return rows if self.distinct is None else self.distinct, self.sample.weights, rows
-
-
-# A problem as one pure JAX function of the user's coefficients, for `bind` and the sampler.
-
-_MOST_LINKS_IN_JAX = 30_000_000
-"""The JAX form of crossed effects holds their links in a dense matrix. Its derivatives take gigabytes at this size."""
 
 
 def _refuse_too_many_links(problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""A model's smooths: which coefficients each has, and how rough a curve is."""
+"""A model's smooths, which are penalised cubic splines or vectors: their coefficients and roughness penalties."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pccdsl._expand.computed import basis_means
 from pccdsl._likelihood.coordinates.coefficients import Block, Coefficients
 
 STIFFEST = 1e22
-"""Beside a spline's softest direction. Of a stiffer one the data see only rounding error."""
+"""The largest ratio of eigenvalues in a spline's penalty. Beyond it, the data show a direction only as rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Spline:
     level: list[int]
 
     def basis_at(self, values: Floats) -> Floats:
-        """Values × columns."""
+        """Evaluate the centred basis, as values × columns."""
         bases = np.array([build.spline_basis(self.knots, build.number(value)) for value in values], float)
         return np.asarray(bases - basis_means(self.knots))
 
@@ -43,15 +43,16 @@ class Spline:
         """R, with |R c|² = ∫ f″² for the coefficients c of all columns but the first. f″ is linear between knots."""
         knots = np.array(self.knots)
         inner, gaps = knots[1:-1], np.diff(knots)
-        bends = 6 * np.maximum(inner[:, None] - knots[:-2], 0) / (knots[-1] - knots[0]) ** 2
+        second_derivatives = 6 * np.maximum(inner[:, None] - knots[:-2], 0) / (knots[-1] - knots[0]) ** 2
         overlaps = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
-        return np.asarray(np.linalg.cholesky(overlaps).T @ bends)
+        return np.asarray(np.linalg.cholesky(overlaps).T @ second_derivatives)
 
 
 def splines_in(block: Block, coefficients: Coefficients) -> list[Spline]:
+    """Find the smooths s() among a parameter's regressors, with one for each level or column that multiplies them."""
     computed, found = coefficients.design.computed, []
     places = {regressor: place for place, regressor in enumerate(block.regressors)}
-    bent = {name for call in computed.smooths for name in computed.columns[call][1:]}
+    penalised = {name for call in computed.smooths for name in computed.columns[call][1:]}
     for call, knots in computed.smooths.items():
         names = computed.columns[call]
         for regressor in block.regressors:
@@ -59,7 +60,7 @@ def splines_in(block: Block, coefficients: Coefficients) -> list[Spline]:
                 continue
             at = regressor.factors.index((names[1], None))
             before, after = regressor.factors[:at], regressor.factors[at + 1 :]
-            if any(column in bent for column, _ in (*before, *after)):
+            if any(column in penalised for column, _ in (*before, *after)):
                 raise block.parameter.span.error("a product of two smooths is not supported")
             columns = [places[Regressor((*before, (name, None), *after))] for name in names]
             level = [places[others]] if (others := Regressor((*before, *after))) in places and others.factors else []
@@ -78,9 +79,10 @@ def splines_in(block: Block, coefficients: Coefficients) -> list[Spline]:
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """Its roughness is Σ `stiffness` × (its scaled coefficients @ `bends`)². The columns of `bends` are orthonormal.
+    """One smooth's penalty in its eigenbasis: the roughness is Σ `stiffness` × (its scaled coefficients @ `bends`)².
 
-    `straight` counts the free directions that have no roughness.
+    `bends` has the orthonormal eigenvectors, as `positions` × penalised directions, and `stiffness` the eigenvalues.
+    `straight` counts the free directions that are not penalised.
     """
 
     name: str
@@ -92,7 +94,7 @@ class Smooth:
 
 @dataclass(frozen=True, eq=False)
 class Rotated:
-    """The elements of a smooth vector, from its components along an orthonormal `basis`.
+    """Maps a smooth vector's components along an orthonormal `basis` to its elements, as a `Constraint`.
 
     A heavy penalty then makes some coordinates stiff and leaves the others alone, which the optimiser can scale away.
     """
@@ -118,16 +120,17 @@ class Rotated:
 
 
 def smooth_vector(name: str, positions: Indices, indices: Sequence[int], has_a_level: bool) -> tuple[Smooth, Rotated]:
-    """Its second differences are penalised. Unless it `has_a_level`, its elements sum to 0."""
+    """Build a vector's second-difference penalty and its rotation. Unless it `has_a_level`, its elements sum to 0."""
     steps, at = np.diff(indices), np.array(indices, float)
     differences = np.diff(np.diff(np.eye(len(at)), axis=0) / steps[:, None], axis=0)
-    _, sizes, bends = np.linalg.svd(differences / np.sqrt((steps[1:] + steps[:-1]) / 2)[:, None], full_matrices=False)
+    weighted = differences / np.sqrt((steps[1:] + steps[:-1]) / 2)[:, None]
+    _, sizes, axes = np.linalg.svd(weighted, full_matrices=False)
     straight = np.column_stack([at - at.mean(), *([np.ones(len(at))] if has_a_level else [])])
-    basis = np.hstack([straight / np.linalg.norm(straight, axis=0), bends.T])
-    return Smooth(name, positions, bends.T, (sizes / sizes[-1]) ** 2, straight.shape[1]), Rotated(positions, basis)
+    basis = np.hstack([straight / np.linalg.norm(straight, axis=0), axes.T])
+    return Smooth(name, positions, axes.T, (sizes / sizes[-1]) ** 2, straight.shape[1]), Rotated(positions, basis)
 
 
 def vector_names(block: Block) -> list[str]:
-    """One for each regressor of a smooth vector."""
+    """Name the smooths of a smooth vector, which has one for each regressor."""
     stem = ".".join(filter(None, [block.parameter.owner, block.parameter.name]))
     return [f"{stem}:{regressor.name}" if regressor.factors else stem for regressor in block.regressors]

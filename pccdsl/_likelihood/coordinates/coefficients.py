@@ -20,7 +20,7 @@ from pccdsl._likelihood.formulas.jax_form import JaxParameter
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One parameter's coefficients, equation by equation."""
+    """The coefficients of one parameter. They start at `offset` in the vector, and run equation by equation."""
 
     parameter: Parameter
     regressors: tuple[Regressor, ...]
@@ -32,7 +32,7 @@ class Block:
 
     @cached_property
     def positions(self) -> Indices:
-        """Equations × regressors."""
+        """The places of the coefficients in the whole vector, as equations × regressors."""
         return self.offset + np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
 
     @cached_property
@@ -40,10 +40,13 @@ class Block:
         return self.regressors == (Regressor(()),)
 
     def of(self, coefficients: Any) -> Any:
+        """Take this block out of the whole vector, as equations × regressors."""
         return coefficients[self.offset : self.offset + self.positions.size].reshape(self.shape)
 
 
 class Coefficients:
+    """The layout of a model's coefficient vector: a block for each parameter, and a name for each coefficient."""
+
     def __init__(self, parameters: Sequence[Parameter], design: Design) -> None:
         self.design = design
         self.blocks: list[Block] = []
@@ -59,6 +62,7 @@ class Coefficients:
 
     @cached_property
     def for_jax(self) -> list[JaxParameter]:
+        """The same layout as plain lists and tuples, which the JAX form takes."""
         computed = self.design.computed
         formulas = {
             name: formulas_of([expression], computed.symbols, scaled=False)[0].for_jax
@@ -76,7 +80,7 @@ class Coefficients:
         ]
 
     def position(self, name: str) -> int:
-        """Of `eq:var`, or of `var` or `eq` where that is unique. A ValueError says what is wrong."""
+        """Find a coefficient by `eq:var`, or by `var` or `eq` alone if that is unique. Otherwise raise a ValueError."""
         name = name.strip().replace("`", "").removeprefix("/")
         split = [full_name.partition(":") for full_name in self.names]
         for fitting in (

@@ -19,12 +19,14 @@ from pccdsl._likelihood.coordinates.correlations import CorrelationMatrix
 
 
 class Constraint(Protocol):
+    """A smooth map from `size` unconstrained numbers u to the coefficients theta at `positions`."""
+
     @property
     def positions(self) -> Indices: ...
 
     @property
     def size(self) -> int:
-        """How many unconstrained numbers it takes."""
+        """The number of unconstrained coordinates."""
 
     def constrain(self, u: Array, xp: Any) -> Array: ...
 
@@ -33,7 +35,7 @@ class Constraint(Protocol):
     def log_jacobian(self, u: Array, xp: Any) -> Array: ...
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        """The Jacobian, and the second derivatives of the coefficients summed with `gradient` as weights."""
+        """Return the Jacobian (coefficients × size), and Σ gradient[i] × the Hessian of coefficient i (size × size)."""
 
 
 def _sigmoid(u: Array, xp: Any) -> Array:
@@ -42,7 +44,7 @@ def _sigmoid(u: Array, xp: Any) -> Array:
 
 @dataclass(frozen=True)
 class Bounded:
-    """Each above `lower`, and below `upper` if that is finite."""
+    """Keeps each coefficient above `lower` by exp(u), or between `lower` and a finite `upper` by a logistic map."""
 
     positions: Indices
     lower: float
@@ -72,7 +74,7 @@ class Bounded:
 
 @dataclass(frozen=True)
 class Ordered:
-    """Increasing, from a first value that may have to be positive.
+    """Keeps the coefficients increasing, as cumulative sums of positive gaps. The first may have to be `positive`.
 
     A gap is softplus(u), not exp(u): when an end runs to infinity the path is then straight, and Newton follows it.
     """
@@ -100,16 +102,16 @@ class Ordered:
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         slope = np.where(self._is_gap(), _sigmoid(u, np), 1)
-        bend = np.where(self._is_gap(), slope * _sigmoid(-u, np), 0)
-        return np.tri(self.size) * slope, np.diag(np.cumsum(gradient[::-1])[::-1] * bend)
+        second = np.where(self._is_gap(), slope * _sigmoid(-u, np), 0)
+        return np.tri(self.size) * slope, np.diag(np.cumsum(gradient[::-1])[::-1] * second)
 
 
 @dataclass(frozen=True)
 class Geometric:
-    """Increasing, with every number on a scale like the logarithm.
+    """Keeps the coefficients increasing: the first is sinh(u), and each gap is exp(u).
 
-    A mixed probit's thresholds grow as a power of age. Where the power is uncertain they move together along a
-    valley, which on this scale is nearly straight.
+    A mixed probit's thresholds grow as a power of age. Where the power is uncertain they move together along a ridge of
+    the likelihood, which on this logarithmic scale is nearly straight.
     """
 
     positions: Indices
@@ -128,13 +130,14 @@ class Geometric:
         return xp.log(xp.cosh(u[0])) + xp.sum(u[1:])
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        slope, bend = (np.append(first(u[0]), np.exp(u[1:])) for first in (np.cosh, np.sinh))
-        return np.tri(self.size) * slope, np.diag(np.cumsum(gradient[::-1])[::-1] * bend)
+        slope = np.append(np.cosh(u[0]), np.exp(u[1:]))
+        second = np.append(np.sinh(u[0]), np.exp(u[1:]))
+        return np.tri(self.size) * slope, np.diag(np.cumsum(gradient[::-1])[::-1] * second)
 
 
 @dataclass(frozen=True)
 class Shares:
-    """A simplex, or with `limits`, increasing values that cut that range into shares."""
+    """Maps to a simplex by softmax. With `limits`, it maps to the increasing values that cut that range into shares."""
 
     positions: Indices
     limits: tuple[float, float] | None = None
@@ -174,13 +177,19 @@ class Shares:
             else (self.limits[1] - self.limits[0]) * np.tri(self.size, len(shares))
         )
         on_shares = gradient @ mixing
-        tilt = shares * (on_shares - on_shares @ shares)
-        curvature = np.diag(tilt) - np.outer(tilt, shares) - np.outer(shares, tilt)
+        weighted_deviations = shares * (on_shares - on_shares @ shares)
+        curvature = (
+            np.diag(weighted_deviations) - np.outer(weighted_deviations, shares) - np.outer(shares, weighted_deviations)
+        )
         return mixing @ (np.diag(shares) - np.outer(shares, shares))[:, :-1], curvature[:-1, :-1]
 
 
 class Transform:
-    """All constraints of a model. `held` maps positions to the values at which they stay."""
+    """The map from `size` unconstrained numbers to all `count` coefficients of a model.
+
+    The `free` coefficients come first in u, unchanged. `parts` pairs each constraint with its slice of u. `held` maps
+    positions to the values at which they stay.
+    """
 
     def __init__(self, count: int, constraints: Sequence[Constraint], held: dict[int, float]) -> None:
         self.count, self.constraints, self.held = count, list(constraints), held
@@ -195,7 +204,7 @@ class Transform:
         self._held_values = np.array(list(held.values()), dtype=float)
 
     def with_constraints(self, constraints: Sequence[Constraint]) -> Transform:
-        """With other maps for the same coefficients."""
+        """Return a transform of the same coefficients with other constraints."""
         return Transform(self.count, constraints, self.held)
 
     def constrain(self, u: Array, xp: Any = np) -> Array:
@@ -214,6 +223,7 @@ class Transform:
         return sum((constraint.log_jacobian(u[part], xp) for constraint, part in self.parts), xp.zeros((), u.dtype))
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        """Return the Jacobian (count × size) and the weighted second derivatives, as `Constraint.derivatives` does."""
         jacobian, curvature = np.zeros((self.count, self.size)), np.zeros((self.size, self.size))
         jacobian[self.free, np.arange(len(self.free))] = 1
         for constraint, part in self.parts:
@@ -223,7 +233,7 @@ class Transform:
         return jacobian, curvature
 
     def rounding_error(self, u: Floats) -> float:
-        """What each row's log-likelihood loses, beyond the usual, to coefficients that all but cancel at u."""
+        """Estimate the extra rounding error of each row's log-likelihood where coefficients nearly cancel at `u`."""
         return 0.0
 
     def jacobian(self, u: Floats) -> Floats:
@@ -231,7 +241,7 @@ class Transform:
 
 
 def per_coefficient(block: Block, option: str, values: Sequence[float]) -> Floats:
-    """The numbers of init() or fixed(), checked against the parameter's own constraints."""
+    """Expand the numbers of init() or fixed() to one for each coefficient, and check them against the constraints."""
     parameter, count = block.parameter, block.positions.size
     if len(values) not in (1, count):
         raise parameter.span.error(
@@ -244,6 +254,7 @@ def per_coefficient(block: Block, option: str, values: Sequence[float]) -> Float
 
 
 def violation(block: Block, values: Floats) -> str | None:
+    """Say which declared constraint the values break, as the end of a message. Return None if they break none."""
     parameter = block.parameter
     if (values < parameter.lower).any() or (values > parameter.upper).any():
         return f"must lie between {parameter.lower:g} and {parameter.upper:g}"
@@ -257,6 +268,7 @@ def violation(block: Block, values: Floats) -> str | None:
 def declared_transform(
     blocks: Sequence[Block], omitted: Iterable[int] = (), more: Sequence[Constraint] = ()
 ) -> Transform:
+    """Build the transform that the parameters' declarations ask for. The `omitted` coefficients are held at 0."""
     matrices = _correlation_matrices(blocks)
     constraints: list[Constraint] = [*more, *matrices]
     held = dict.fromkeys(omitted, 0.0)
@@ -278,7 +290,10 @@ def declared_transform(
 
 
 def _correlation_matrices(blocks: Sequence[Block]) -> list[CorrelationMatrix]:
-    """Where the user restricts a correlation, each is only bounded, and the likelihood refuses an invalid matrix."""
+    """Build a constraint for each set of three or more effects whose correlations are all unrestricted.
+
+    Where the user restricts a correlation, each is only bounded, and the likelihood refuses an invalid matrix.
+    """
     by_part: dict[tuple[str, ...], list[Block]] = {}
     for block in blocks:
         by_part.setdefault(block.parameter.among_effects, []).append(block)
@@ -291,13 +306,13 @@ def _correlation_matrices(blocks: Sequence[Block]) -> list[CorrelationMatrix]:
 
 
 def unordered_transform(blocks: Sequence[Block], omitted: Iterable[int]) -> Transform:
-    """As declared, except that the elements of an ordered vector may be equal."""
+    """Build the declared transform without `ordered`, so that the elements of an ordered vector may be equal."""
     unordered = [replace(block, parameter=replace(block.parameter, ordered=False)) for block in blocks]
     return declared_transform(unordered, omitted)
 
 
 def inside(transform: Transform, scaled: Floats) -> Unconstrained:
-    """The unconstrained numbers, with a value that sits exactly on a limit moved just inside it."""
+    """Convert to unconstrained coordinates, first moving any value that is exactly on a limit just inside it."""
     with np.errstate(all="ignore"):
         u = transform.unconstrain(scaled)
         if not np.isfinite(u).all():

@@ -19,7 +19,10 @@ from pccdsl._lower.xla import compile_for
 
 @dataclass(frozen=True, eq=False)
 class CorrelationMatrix:
-    """From the logits of partial correlations (Lewandowski, Kurowicka and Joe 2009), above the diagonal by rows."""
+    """Maps the logits of partial correlations to correlations (Lewandowski, Kurowicka and Joe 2009).
+
+    Both are listed row by row, above the diagonal.
+    """
 
     positions: Indices
 
@@ -51,6 +54,7 @@ class CorrelationMatrix:
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:
+    """List the (row, column) pairs above the diagonal of the matrix that has `count` of them."""
     return list(itertools.combinations(range(math.isqrt(2 * count) + 1), 2))
 
 
@@ -68,6 +72,8 @@ def _correlations(u: Array, xp: Any) -> Array:
 
 @cache
 def _differentiated(size: int) -> Callable[..., Any]:
+    """Compile the Jacobian and the weighted Hessian of the map to `size` correlations."""
+
     def both(u: Array, gradient: Array) -> tuple[Array, Array]:
         correlations = partial(_correlations, xp=jnp)
         return jax.jacfwd(correlations)(u), jax.hessian(lambda at: gradient @ correlations(at))(u)

@@ -1,4 +1,4 @@
-"""constraints(): linear equalities among the coefficients. Each makes one coefficient a function of the others."""
+"""The linear equalities of constraints(), imposed by elimination: each makes one coefficient follow the others."""
 
 from __future__ import annotations
 
@@ -21,11 +21,12 @@ from pccdsl._syntax.source import Span
 from pccdsl._syntax.tree import Node
 
 _ROUNDING = 1e-9
+"""In an equality scaled to a largest weight of 1, anything smaller is taken for rounding error from elimination."""
 
 
 @dataclass(frozen=True)
 class Equality:
-    """`weights` @ the user's coefficients = `value`."""
+    """One linear constraint: `weights` @ the user's coefficients = `value`."""
 
     weights: Floats
     value: float
@@ -33,6 +34,7 @@ class Equality:
 
 
 def read_equalities(nodes: Sequence[Node], coefficients: Coefficients) -> list[Equality]:
+    """Convert the parsed text of constraints() to equalities. A chain such as a = b = c gives two."""
     positions: dict[Expr, int] = {}
 
     def coefficient(node: Node, _: Any) -> Expr:
@@ -43,7 +45,8 @@ def read_equalities(nodes: Sequence[Node], coefficients: Coefficients) -> list[E
         positions[symbol := sympy.Symbol(f"coefficient {position}")] = position
         return symbol
 
-    expander, equalities = Expander(Symbols(), extras={"coefficient": coefficient}), []
+    expander = Expander(Symbols(), extras={"coefficient": coefficient})
+    equalities = []
     for node in nodes:
         if named := next((part for part in node.walk() if part.kind in ("column", "reference", "element")), None):
             raise named.span.error(
@@ -51,10 +54,8 @@ def read_equalities(nodes: Sequence[Node], coefficients: Coefficients) -> list[E
             )
         first, *others = map(expander.expand, node.children)
         for other in others:
-            form, weights = (
-                linear_form(_with_quotients_as_products(build.add([first, build.negate(other)]))),
-                np.zeros(len(coefficients)),
-            )
+            form = linear_form(_with_quotients_as_products(build.add([first, build.negate(other)])))
+            weights = np.zeros(len(coefficients))
             value = -form.pop(sympy.S.One, 0.0)
             if not form.keys() <= positions.keys() or not np.isfinite([value, *form.values()]).all():
                 raise node.span.error("a constraint must be linear: numbers times coefficients, added up")
@@ -64,6 +65,7 @@ def read_equalities(nodes: Sequence[Node], coefficients: Coefficients) -> list[E
 
 
 def _with_quotients_as_products(expression: Expr) -> Expr:
+    """Evaluate powers of numbers, so that a division by 2 becomes a factor of 0.5 and the form is seen to be linear."""
     if expression.is_Pow and expression.base.is_Number and expression.exp.is_Number:
         return build.power(*expression.args)
     if expression.is_Add or expression.is_Mul:
@@ -73,7 +75,7 @@ def _with_quotients_as_products(expression: Expr) -> Expr:
 
 
 class Tied(Transform):
-    """The coefficients are `mixing` @ those of a plain transform + `shift`. In that one, the `tied` ones are 0."""
+    """A transform under equalities: `mixing` @ a plain transform + `shift`. The plain one holds the `tied` at 0."""
 
     def __init__(
         self,
@@ -97,14 +99,19 @@ class Tied(Transform):
 def with_equalities(
     plain: Transform, equalities: Sequence[Equality], to_user: Floats, omitted: Collection[int]
 ) -> Transform:
-    """`to_user` maps the transform's coefficients to the user's.
+    """Impose the equalities on a transform, by Gaussian elimination. `to_user` maps its coefficients to the user's.
 
-    An `omitted` one is tied before any other. That costs the fit nothing, and is how effects that sum to 0 come about.
+    An `omitted` coefficient is eliminated before any other. That costs the fit nothing, and is how effects that sum to
+    0 come about.
     """
     if not equalities:
         return plain
-    can_go = [each for each in plain.constraints if isinstance(each, Bounded | Ordered)]
-    candidates = [list(omitted), plain.free.tolist(), [int(position) for each in can_go for position in each.positions]]
+    eliminable = [each for each in plain.constraints if isinstance(each, Bounded | Ordered)]
+    candidates = [
+        list(omitted),
+        plain.free.tolist(),
+        [int(position) for each in eliminable for position in each.positions],
+    ]
     fixed = {position: value for position, value in plain.held.items() if position not in omitted}
     mixing, shift, tied = np.eye(plain.count), np.zeros(plain.count), []
     mixing[list(fixed)], shift[list(fixed)] = 0, list(fixed.values())
@@ -135,7 +142,7 @@ def with_equalities(
 
 
 def determined_by(equalities: Sequence[Equality], fixed: Collection[int]) -> list[int]:
-    """The coefficients that the equalities leave no freedom."""
+    """Find the coefficients whose values follow from the equalities and the `fixed` coefficients."""
     if not equalities:
         return []
     rows = np.vstack([[equality.weights for equality in equalities], np.eye(len(equalities[0].weights))[list(fixed)]])

@@ -1,4 +1,8 @@
-"""The linear map between the user's coefficients and the scaled ones, whose regressors are centred and whitened."""
+"""The linear map between the user's coefficients and the scaled ones, whose regressors are centred and whitened.
+
+Whitening makes one parameter's regressors uncorrelated and of unit size, by the triangular factor of their QR
+decomposition. That conditions the optimiser's problem, and shows which regressors are collinear.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,14 @@ from pccdsl._likelihood.smooths import STIFFEST, Smooth, Spline, splines_in
 from pccdsl._parallel.lanes import in_lanes, map_in_lanes, single_threaded_blas
 
 Form = dict[tuple[int, int], float]
+"""A linear combination of predictors, as a factor for each (parameter, equation)."""
+
+_COLLINEAR = 3e-8
+"""A standardised regressor is dropped if its residual on the earlier ones is smaller. The square is near rounding."""
+_LEFT_IN_A_GRAM_MATRIX = 1e-10
+"""The same limit for a squared residual that is computed from a Gram matrix, which keeps only half the digits."""
+_PIECE = 16_384
+"""The number of rows that are processed at once. It trades the size of temporary arrays against calls to NumPy."""
 
 
 @dataclass(frozen=True)
@@ -28,9 +40,9 @@ class Scaling:
     matrix: Floats
     omitted: tuple[int, ...]
     splines: tuple[Smooth, ...] = ()
-    """The roughness of each s(), in the scaled coefficients."""
+    """The roughness penalty of each s(), in the scaled coefficients."""
     maps: tuple[DesignMap | None, ...] = ()
-    """For each parameter, so that other rows can be scaled alike."""
+    """The map of each parameter's design, kept so that other rows can be scaled alike."""
 
     def applied(self, designs: Sequence[DesignMatrix | None]) -> list[DesignMatrix | None]:
         return [None if own is None else own.applied(design) for own, design in zip(self.maps, designs, strict=True)]
@@ -42,7 +54,10 @@ class Scaling:
 def scale_designs(
     coefficients: Coefficients, designs: Sequence[DesignMatrix | None], forms: Callable[[], Iterable[Form]]
 ) -> tuple[Scaling, list[DesignMatrix | None]]:
-    """Also the scaled designs; dense ones are overwritten. `forms` gives the combinations that predictors appear in."""
+    """Choose the scaling, and return it with the scaled designs. Dense designs are overwritten.
+
+    `forms` gives the linear combinations in which the predictors enter the model.
+    """
     scaled = list(designs)
     maps: list[DesignMap | None] = [None] * len(designs)
     matrix = np.eye(len(coefficients))
@@ -87,9 +102,10 @@ def scale_designs(
 
 
 def _absorbers(blocks: Sequence[Block], number: int, forms: Sequence[Form], count: int) -> Floats | None:
-    """For an equation without a constant, how other constants must move to undo a shift of 1 in it.
+    """Find how other constants must move to undo a shift of 1 in each equation of a parameter without a constant.
 
-    The thresholds of an ordered model do this for its linear predictor, which can therefore be centred.
+    The result is equations × coefficients, or None if no move does that. The thresholds of an ordered model absorb a
+    shift of its linear predictor, which can therefore be centred.
     """
     movers: dict[tuple[int, int], int] = {}
     targets: list[list[int]] = []
@@ -118,18 +134,12 @@ def _absorbers(blocks: Sequence[Block], number: int, forms: Sequence[Form], coun
     return absorbers
 
 
-# One parameter's regressors, made uncorrelated and of one size for the optimiser.
-
-_COLLINEAR = 3e-8
-_LEFT_IN_A_GRAM_MATRIX = 1e-10
-_PIECE = 16_384
-
-
 @dataclass(frozen=True)
 class DesignMap:
-    """A design's scaled regressors are `back`′ (regressors − `means`), except that the `dropped` ones are 0.
+    """The scaling of one design: `back`′ (regressors − `means`), except that the `dropped` regressors become 0.
 
-    A column of `back`, as coefficients of the regressors, adds its scaled regressor to the predictor, and its shift.
+    `back` maps scaled slopes to the user's. Taken as the user's slopes, its column j adds scaled regressor j plus the
+    constant `shifts[j]` to the predictor.
     """
 
     means: Floats
@@ -138,7 +148,7 @@ class DesignMap:
     shifts: Floats
 
     def applied(self, design: DesignMatrix) -> DesignMatrix:
-        """A dense design is overwritten."""
+        """Scale a design of regressors × rows. A dense one is overwritten."""
         slopes, forward = len(self.means), self.back.T.copy()
         forward[self.dropped] = 0
         if isinstance(design, np.ndarray):
@@ -151,7 +161,7 @@ class DesignMap:
         return sparse.vstack([sparse.csr_array(forward) @ (design[:slopes] - means), design[slopes:]], format="csc")
 
     def rows_against_dropping(self, design: DesignMatrix) -> list[int]:
-        """For each dropped regressor that is not collinear in these rows, the row that shows it best."""
+        """Find, for each dropped regressor that is not collinear in these rows, the row with the largest residual."""
         rows = []
         for position in self.dropped:
             left = np.abs(self.back[:, position] @ design[: len(self.means)] - self.shifts[position])
@@ -160,7 +170,7 @@ class DesignMap:
 
 
 def scale_indicators(design: DesignMatrix, centre: bool, regressors: Sequence[Regressor]) -> DesignMap:
-    """For a sparse design. Its indicators are only divided by their size, and so stay sparse."""
+    """Choose the scaling of a sparse design. Its indicators are only divided by their size, and so stay sparse."""
     (count, rows), by_regressor = design.shape, design.tocsr()
     plain = [place for place in range(count) if not regressors[place].is_indicator]
     raw_means, sizes = design.mean(axis=1), np.sqrt(design.power(2).mean(axis=1))
@@ -186,7 +196,7 @@ def scale_indicators(design: DesignMatrix, centre: bool, regressors: Sequence[Re
 
 
 def _independent(gram: Floats, candidates: list[int]) -> list[int]:
-    """Those regressors that add something to the earlier ones."""
+    """Select the candidates that are linearly independent of the earlier ones, by Cholesky factorisation."""
     from scipy import linalg
 
     kept = np.array(candidates)[np.diag(gram)[candidates] > _LEFT_IN_A_GRAM_MATRIX]
@@ -204,30 +214,28 @@ def _independent(gram: Floats, candidates: list[int]) -> list[int]:
 def whiten_with_splines(
     design: Floats, centre: bool, block: Block, splines: Sequence[Spline]
 ) -> tuple[Floats, Floats, list[int], list[Floats]]:
-    """As `_whiten`; and for each spline, the stiffness of its scaled columns.
+    """Whiten a design in place, and return what `_whiten` does, with the eigenvalues of each spline's penalty.
 
-    Those are orthogonal to its straight line and to each other, in the data and in the penalty (Demmler and Reinsch
-    1975). None is ever dropped, since the penalty determines it.
+    A spline's scaled columns are orthogonal to its straight line and to each other, in the data and in the penalty
+    (Demmler and Reinsch 1975). None is ever dropped, since the penalty determines it.
     """
     if not splines:
         return *_whiten(design, centre, block.regressors), []
     means, back, stiffness = design.mean(axis=1) * centre, np.zeros((len(design),) * 2), []
     for spline in splines:
-        bent, straight = spline.columns[1:], [spline.columns[0], *spline.level]
+        penalised, straight = spline.columns[1:], [spline.columns[0], *spline.level]
         mixing, line = np.linalg.inv(spline.root_of_penalty), design[straight] - means[straight, None]
-        curves = mixing.T @ (design[bent] - means[bent, None])
+        curves = mixing.T @ (design[penalised] - means[penalised, None])
         along = np.linalg.lstsq(line.T, curves.T)[0]
         curves -= along.T @ line
         # Where the values are very skewed, the curves' Gram matrix would have lost their detail.
-        _, roots, axes = np.linalg.svd(np.vstack([_factor_by_pieces(curves), np.zeros((len(bent),) * 2)]))
+        _, roots, axes = np.linalg.svd(np.vstack([_factor_by_pieces(curves), np.zeros((len(penalised),) * 2)]))
         sizes, axes = roots[::-1] ** 2 / design.shape[1], axes[::-1].T
         sizes = np.maximum(sizes, sizes[-1] / STIFFEST) if sizes[-1] > 0 else np.ones(len(sizes))
         axes = axes * np.where(axes[np.abs(axes).argmax(axis=0), range(len(axes))] < 0, -1, 1) / np.sqrt(sizes)
-        design[bent], back[np.ix_(bent, bent)], back[np.ix_(straight, bent)] = (
-            axes.T @ curves,
-            mixing @ axes,
-            -along @ axes,
-        )
+        design[penalised] = axes.T @ curves
+        back[np.ix_(penalised, penalised)] = mixing @ axes
+        back[np.ix_(straight, penalised)] = -along @ axes
         stiffness.append(sizes[-1] / sizes)
     plain = np.setdiff1d(range(len(design)), [column for spline in splines for column in spline.columns[1:]])
     others = design[plain]
@@ -237,7 +245,10 @@ def whiten_with_splines(
 
 
 def _whiten(design: Floats, centre: bool, regressors: Sequence[Regressor]) -> tuple[Floats, Floats, list[int]]:
-    """The means taken off, the map from new slopes to old, and the regressors that add nothing to earlier ones."""
+    """Whiten a design of regressors × rows in place.
+
+    Return the means that were subtracted, the map from scaled slopes to the user's, and the collinear regressors.
+    """
     count, rows = design.shape
     with np.errstate(all="ignore"):
         means = design.mean(axis=1) if centre else np.zeros(count)
@@ -259,6 +270,7 @@ def _whiten(design: Floats, centre: bool, regressors: Sequence[Regressor]) -> tu
     spread = np.where(varies, spread, 1.0)
     factor = _triangular_factor(design, gram, spread) * varies
     kept: list[int] = []
+    # Gram–Schmidt, with each projection made twice to keep the basis orthogonal.
     basis = np.zeros((len(factor), 0))
     for position in range(count):
         residual = factor[:, position]
@@ -282,12 +294,15 @@ def _whiten(design: Floats, centre: bool, regressors: Sequence[Regressor]) -> tu
 
 
 def _pieces(design: Floats) -> list[Floats]:
-    """Views of runs of rows."""
+    """Split a design into views of consecutive rows."""
     return [design[:, start : start + _PIECE] for start in range(0, design.shape[1], _PIECE)]
 
 
 def _triangular_factor(design: Floats, gram: Floats, spread: Floats) -> Floats:
-    """R of the standardised design. The Gram matrix gives it at once, but squares the condition number."""
+    """Compute R in the QR decomposition of the standardised design.
+
+    The Cholesky factor of the Gram matrix is quicker, but squares the condition number, so it is not always used.
+    """
     try:
         factor = np.linalg.cholesky(gram / np.outer(spread, spread)).T
         if np.diag(factor).min(initial=1) > 1e-4:
@@ -298,6 +313,7 @@ def _triangular_factor(design: Floats, gram: Floats, spread: Floats) -> Floats:
 
 
 def _factor_by_pieces(design: Floats) -> Floats:
+    """Compute R in the QR decomposition of rows × regressors, updating it one piece at a time."""
     factor = np.zeros((0, len(design)))
     for piece in _pieces(design):
         factor = np.asarray(np.linalg.qr(np.vstack([factor, piece.T]), mode="r"))

@@ -1,4 +1,4 @@
-"""Averages over what is unknown of the rows' random effects, by ever finer rules until the result stays the same."""
+"""Averages of predictions over the rows' random effects, by quadrature that is refined until the result converges."""
 
 from __future__ import annotations
 
@@ -18,24 +18,29 @@ from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import map_in_lanes
 
 _CELLS = 131_072
+"""The number of pairs of a row and a node that are computed at once, which bounds the memory in use."""
 _REACHES = {9.0: 1e-17, 6.6: 1e-9}
-"""In standard deviations, each with about the probability that lies beyond. Far out a formula need not be valid."""
+"""The radii, in sds, at which a rule is cut off, each with about the probability that lies beyond.
+
+The narrower is tried where the wider gives NaN, since a formula need not be valid far out.
+"""
 _HERMITE_NODES = {2: (10, 15, 22, 33, 50, 75, 110), 3: (7, 10, 14, 20, 30, 44), 4: (5, 7, 10, 14), 5: (4, 6, 8)}
-_WORTH_A_WARNING = 1e-3
-"""A relative change from one rule to the next. The error of the finer one is far smaller."""
+"""By the number of dimensions, the Gauss–Hermite nodes in each that are tried in turn. The cost is their product."""
+_LARGEST_SILENT_CHANGE = 1e-3
+"""The relative change between the last two rules that gets a warning. The error of the finer one is far smaller."""
 _SHARE_FAR_OUT = 0.1
-"""Of a result, between the two reaches. With less, what lies beyond the wider is under a part in a thousand."""
+"""The share of a result that may come from between the two radii. With less, under 0.1% lies beyond the wider."""
 
 
 class AveragingRule(NamedTuple):
-    """For a standard normal vector. `nodes` are dimensions × nodes, and the `weights` sum to 1."""
+    """A quadrature rule for a standard normal vector. `nodes` are dimensions × nodes, and the `weights` sum to 1."""
 
     nodes: Floats
     weights: Floats
 
 
 def hermite_product(count: int, dimensions: int) -> AveragingRule:
-    """Gauss–Hermite in each dimension."""
+    """Build the product rule with `count` Gauss–Hermite nodes in each dimension."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     grid = np.array(list(itertools.product(range(count), repeat=dimensions))).T
     return AveragingRule(nodes[grid], (weights / weights.sum())[grid].prod(axis=0))
@@ -43,7 +48,11 @@ def hermite_product(count: int, dimensions: int) -> AveragingRule:
 
 @lru_cache(maxsize=64)
 def _rule(dimensions: int, level: int, reach: float) -> AveragingRule | None:
-    """In one dimension it is the trapezoidal rule, whose error is squared each time that its step is halved."""
+    """Return the rule at this level of refinement, cut off at the radius `reach`, or None if there is none so fine.
+
+    One dimension has the trapezoidal rule, whose error is squared each time that its step is halved. Two to five have
+    Gauss–Hermite products, and more have antithetic quasi-random points.
+    """
     if dimensions == 1 and level < 10:
         nodes = np.linspace(-reach, reach, 20 * 2**level + 1)
         rule = AveragingRule(nodes[None], np.exp(-(nodes**2) / 2))
@@ -67,38 +76,42 @@ class RowEffects(ABC):
     layout: EffectLayout
 
     @abstractmethod
-    def rules(self, reach: float) -> Iterator[AveragingRule]: ...
+    def rules(self, reach: float) -> Iterator[AveragingRule]:
+        """Yield the rules to try, from coarse to fine."""
 
     @abstractmethod
     def at(self, rule: AveragingRule, rows: Indices) -> tuple[Floats, Floats]:
-        """Effects × nodes × rows; and the weights, as nodes × rows."""
+        """Return the effects at the rule's nodes (effects × nodes × rows), and their weights (nodes × rows)."""
 
     @property
     def slack(self) -> float:
-        """A difference between two rules that is negligible beside a row's largest result."""
+        """The difference between two rules that is negligible, as a share of a row's largest result."""
         return 0.0
 
     def repeated(self, rows: Rows, rule: AveragingRule, chosen: Indices) -> tuple[Rows, Floats]:
-        """The chosen rows once for each node, and their weights."""
+        """Repeat the chosen rows once for each node, and return them with their weights."""
         effects, weights = self.at(rule, chosen)
         return self.layout.placed(rows.take(np.tile(chosen, len(weights))), effects.reshape(len(effects), -1)), weights
 
 
 @dataclass(frozen=True, eq=False)
 class NormalEffects(RowEffects):
-    """`centre` is rows × effects. `basis` is rows × effects × channels, and multiplies a standard normal vector."""
+    """Normally distributed effects: `centre` + `basis` @ a standard normal vector.
+
+    `centre` is rows × effects, and `basis` is rows × effects × random predictors.
+    """
 
     centre: Floats
     basis: Floats
 
     @staticmethod
     def of(layout: EffectLayout, rows: Rows, coefficients: Floats, centre: Floats, root: Floats) -> NormalEffects:
-        """`root` @ `root`′ is the covariance. Either may be the same for all rows.
+        """Build them from a mean and a `root`, with `root` @ `root`′ the covariance. Either may be common to all rows.
 
-        Only the directions that move a channel are kept. Holding those fixed leaves first derivatives exact.
+        Only the directions that move a random predictor are kept. Holding those fixed leaves first derivatives exact.
         """
-        felt = layout.multipliers(rows).transpose(2, 0, 1) @ np.nan_to_num(layout.factor(coefficients)) @ root
-        basis = root @ np.linalg.qr(np.nan_to_num(felt).swapaxes(1, 2))[0]
+        loadings = layout.multipliers(rows).transpose(2, 0, 1) @ np.nan_to_num(layout.factor(coefficients)) @ root
+        basis = root @ np.linalg.qr(np.nan_to_num(loadings).swapaxes(1, 2))[0]
         return NormalEffects(
             layout,
             np.broadcast_to(centre, (rows.count, len(layout))),
@@ -122,7 +135,11 @@ class NormalEffects(RowEffects):
 
 @dataclass(frozen=True, eq=False)
 class DiscreteEffects(RowEffects):
-    """`values` are nodes × groups × effects, and `shares` nodes × groups. `groups` has each row's."""
+    """Effects that take finitely many values in each group, as at the nodes of adaptive quadrature.
+
+    `values` are nodes × groups × effects, and their probabilities `shares` are nodes × groups. `groups` has the group
+    of each row.
+    """
 
     values: Floats
     shares: Floats
@@ -136,19 +153,20 @@ class DiscreteEffects(RowEffects):
 
 
 def prior_effects(layout: EffectLayout, rows: Rows, coefficients: Floats) -> RowEffects | None:
-    """Those of new groups; None for a model without random()."""
+    """Return the distribution of the effects in new groups, or None for a model without random()."""
     return NormalEffects.of(layout, rows, coefficients, np.zeros(1), np.eye(len(layout))) if len(layout) else None
 
 
 OfRows = Callable[[Rows, Floats, Indices], Floats]
-"""From rows repeated for each node, their weights as nodes × rows, and which rows they are, to rows × results."""
+"""Takes rows repeated for each node, their weights (nodes × rows) and their numbers, and returns rows × results."""
 
 
 @dataclass(frozen=True)
 class Averaging:
-    """The first `watched` results must settle, each to six digits or to `slack` times the largest of its row.
+    """Averages results over the effects, refining the rule until they converge.
 
-    About so many `cells` of rows and nodes are computed at once.
+    The first `watched` results must converge, each to six digits or to `slack` times the largest of its row. About
+    `cells` pairs of a row and a node are computed at once.
     """
 
     watched: int | None = None
@@ -156,7 +174,7 @@ class Averaging:
     cells: int = _CELLS
 
     def of_each_row(self, rows: Rows, effects: RowEffects | None, compute: OfRows) -> Floats:
-        """Without `effects`, the rows are taken as they are."""
+        """Average each row's results, and return rows × results. Without `effects`, the rows are taken as they are."""
 
         def by_rule(rule: AveragingRule | None, chosen: Indices) -> Floats:
             def of_block(block: Indices) -> Floats:
@@ -169,12 +187,12 @@ class Averaging:
             return np.concatenate(map_in_lanes(of_block, self._blocks(chosen, len(rule.weights) if rule else 1)))
 
         every = np.arange(rows.count)
-        return by_rule(None, every) if effects is None else self._settled(effects, by_rule, every)
+        return by_rule(None, every) if effects is None else self._converged(effects, by_rule, every)
 
     def of_all_rows(
         self, rows: Rows, shares: Floats, effects: RowEffects | None, compute: Callable[[Rows, Floats], Floats]
     ) -> Floats:
-        """`compute` gives a vector from rows and their shares. What it gives for blocks of the rows is added up."""
+        """Average one vector over rows and effects. `compute` gives the sum for a block of rows with these shares."""
         if effects is None:
             return compute(rows, shares)
 
@@ -185,15 +203,16 @@ class Averaging:
 
             return np.asarray(sum(map(of_block, self._blocks(np.arange(rows.count), len(rule.weights)))))[None]
 
-        return np.asarray(self._settled(effects, by_rule, np.arange(1))[0])
+        return np.asarray(self._converged(effects, by_rule, np.arange(1))[0])
 
     def _blocks(self, chosen: Indices, nodes: int) -> list[Indices]:
         size = max(1, self.cells // nodes)
         return [chosen[start : start + size] for start in range(0, len(chosen), size)]
 
-    def _settled(
+    def _converged(
         self, effects: RowEffects, by_rule: Callable[[AveragingRule, Indices], Floats], every: Indices
     ) -> Floats:
+        """Refine within the wide radius, and fall back on the narrow one for rows whose result is not a number."""
         wide, narrow = (
             partial(replace(self, slack=max(self.slack, effects.slack, beyond))._refined, effects.rules(reach), by_rule)
             for reach, beyond in _REACHES.items()
@@ -216,7 +235,7 @@ class Averaging:
     def _refined(
         self, rules: Iterator[AveragingRule], by_rule: Callable[[AveragingRule, Indices], Floats], chosen: Indices
     ) -> tuple[Floats, Indices]:
-        """The results by the finest rule that each needs, and the places of those that have not settled."""
+        """Return each row's results by the finest rule that it needs, and the places of those that did not converge."""
         results, unsettled, change = by_rule(next(rules), chosen), np.arange(len(chosen)), np.zeros(1)
         for rule in rules:
             finer = by_rule(rule, chosen[unsettled])
@@ -227,6 +246,6 @@ class Averaging:
             results[unsettled] = finer
             if not len(unsettled := unsettled[change > 1e-6]):
                 break
-        if change.max() > _WORTH_A_WARNING:
+        if change.max() > _LARGEST_SILENT_CHANGE:
             caution("the random effects are so large or so many that an average over them is good to a few digits only")
         return results, unsettled

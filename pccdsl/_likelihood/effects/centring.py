@@ -21,16 +21,18 @@ from pccdsl._likelihood.coordinates.constraints import Constraint, Transform
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._syntax.parameters import RandomEffect
 
-_TOO_FAR, _CONSTANT = 3e4, 1e11
-"""A column's size over what is left of it after centring. The sds and correlations lose the square of that."""
+_TOO_FAR = 3e4
+"""The largest ratio of a column's size to its size after centring. The sds and correlations lose its square."""
+_CONSTANT = 1e11
+"""Beyond this ratio, what is left after centring is rounding error, and the column is left as it is."""
 _TOO_FAR_IN_DIFFERENCES = 50
-"""The same for a slope that is written by hand, whose curvature Laplace's approximation takes by differences."""
+"""The largest ratio for a slope written by hand, whose curvature Laplace's approximation takes by differences."""
 
 
 def orthogonalising(scores: Floats) -> tuple[Floats, Floats]:
-    """The unit upper triangular T for which T′ @ `scores`, which are effects × rows, are orthogonal.
+    """Find by Gram–Schmidt the unit upper triangular T that makes T′ @ `scores` orthogonal. They are effects × rows.
 
-    Also each effect's size over what is left of it. One of which nothing is left is not touched.
+    Also return the ratio of each effect's size to that of its residual. An effect with no residual is left as it is.
     """
     directions = _directions(scores)
     mixing, left, ratios = np.eye(len(scores)), directions.copy(), np.ones(len(scores))
@@ -48,9 +50,10 @@ def orthogonalising(scores: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """Of one part, whose effects are `mixing` @ the centred ones.
+    """The map between the centred effects of one part of random() and the user's, which are `mixing` @ those.
 
-    `positions` has its sds and then its correlations, and `pairs` the two effects of each.
+    `positions` has the part's sds and then its correlations, and `pairs` the two effects of each. `cancellation` is the
+    factor by which the map magnifies rounding error.
     """
 
     span: slice
@@ -64,7 +67,7 @@ class Centring:
         return np.asarray(values[one] * values[other] * np.append(np.ones(size), values[size:]))
 
     def _on_covariances(self, mixing: Floats) -> Floats:
-        """What mixing the effects does to the list of their covariances."""
+        """Return the matrix that maps the list of the effects' covariances to that of the mixed effects."""
         one, other = self.pairs
         straight, crossed = (mixing[one][:, a] * mixing[other][:, b] for a, b in ((one, other), (other, one)))
         return np.asarray(straight + crossed * (one != other))
@@ -74,7 +77,7 @@ class Centring:
         return self._on_covariances(self.mixing)
 
     def mixed(self, values: Floats, backward: bool = False) -> Floats:
-        """From the centred effects' sds and correlations to the user's."""
+        """Map the centred effects' sds and correlations to the user's, or `backward`."""
         (one, other), size = self.pairs, len(self.mixing)
         linear = self._on_covariances(np.asarray(np.linalg.inv(self.mixing), float)) if backward else self._forward
         covariances = linear @ self._covariances(values)
@@ -82,7 +85,10 @@ class Centring:
         return np.append(sds, (covariances / (sds[one] * sds[other]))[size:])
 
     def derivatives(self, values: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        """Of `mixed`, as a constraint gives them. Both sides are products, and the map between is linear."""
+        """Differentiate `mixed`, in the form of `Constraint.derivatives`.
+
+        On each side the covariances are products of sds and correlations, and the map between the sides is linear.
+        """
         size, linear = len(self.mixing), self._forward
         one, other, own = (np.eye(len(values))[index] for index in (*self.pairs, slice(None)))
         own = own * (np.arange(len(values)) >= size)
@@ -96,13 +102,13 @@ class Centring:
         if not user_first.diagonal().all():
             return np.nan * first, np.nan * first
         inverse = np.linalg.inv(user_first.T).T  # With the triangle above the diagonal, nothing is pivoted.
-        jacobian, pulls = inverse @ linear @ first, gradient @ inverse
-        of_the_user_s = jacobian.T @ np.tensordot(pulls, user_second, 1) @ jacobian
-        return jacobian, np.tensordot(pulls @ linear, second, 1) - of_the_user_s
+        jacobian, in_covariances = inverse @ linear @ first, gradient @ inverse
+        user_curvature = jacobian.T @ np.tensordot(in_covariances, user_second, 1) @ jacobian
+        return jacobian, np.tensordot(in_covariances @ linear, second, 1) - user_curvature
 
 
 def _directions(scores: Floats) -> Floats:
-    """With each row counting alike."""
+    """Normalise the scores of each row, so that all rows count alike."""
     scores = np.nan_to_num(scores, posinf=0, neginf=0)
     with np.errstate(all="ignore"):
         lengths = np.linalg.norm(np.nan_to_num(scores / np.abs(scores).max(axis=1, keepdims=True)), axis=0)
@@ -112,7 +118,7 @@ def _directions(scores: Floats) -> Floats:
 def centrings_of(
     layout: EffectLayout, coefficients: Coefficients, scores: Floats, by_differences: bool
 ) -> Iterator[Centring]:
-    """Of the parts whose sds and correlations are all free. `scores` are effects × rows."""
+    """Yield a centring for each part whose sds and correlations are all free. `scores` are effects × rows."""
     declared = {block.offset: block.parameter for block in coefficients.blocks}
     for part, span in zip(layout.parts, layout.spans, strict=True):
         is_own = (span.start <= layout.entries[0]) & (layout.entries[0] < span.stop)
@@ -131,6 +137,7 @@ def centrings_of(
 
 
 def _require_digits(effects: Sequence[RandomEffect], ratios: Floats, limit: float, other_remedy: str) -> None:
+    """Refuse an effect that is so nearly collinear with earlier ones that centring would lose too many digits."""
     if ratios.max() > limit:
         effect = effects[int(ratios.argmax())]
         message = (
@@ -141,7 +148,7 @@ def _require_digits(effects: Sequence[RandomEffect], ratios: Floats, limit: floa
 
 
 class Centred(Transform):
-    """Its constraints give the centred effects' sds and correlations. For the optimiser alone, in NumPy."""
+    """A transform whose constraints act on the centred effects' sds and correlations. It works in NumPy only."""
 
     def __init__(self, plain: Transform, centrings: Sequence[Centring]) -> None:
         super().__init__(plain.count, plain.constraints, plain.held)
@@ -160,16 +167,18 @@ class Centred(Transform):
         return float(np.finfo(float).eps * max((centring.cancellation for centring in self.centrings), default=0))
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        centred, outer, bending = self.plain.constrain(u), np.eye(self.count), np.zeros((self.count, self.count))
+        centred = self.plain.constrain(u)
+        outer = np.eye(self.count)
+        second_derivatives = np.zeros((self.count, self.count))
         for centring in self.centrings:
             own, square = centring.positions, np.ix_(centring.positions, centring.positions)
-            outer[square], bending[square] = centring.derivatives(centred[own], gradient[own])
+            outer[square], second_derivatives[square] = centring.derivatives(centred[own], gradient[own])
         jacobian, curvature = self.plain.derivatives(u, gradient @ outer)
-        return outer @ jacobian, curvature + jacobian.T @ bending @ jacobian
+        return outer @ jacobian, curvature + jacobian.T @ second_derivatives @ jacobian
 
 
 def mixed(coefficients: Floats, centrings: Sequence[Centring], backward: bool = False) -> Floats:
-    """All coefficients, with the user's sds and correlations in the places of the centred ones."""
+    """Copy the coefficients, with the centred sds and correlations replaced by the user's, or `backward`."""
     coefficients = np.array(coefficients, float)
     for centring in centrings:
         coefficients[centring.positions] = centring.mixed(coefficients[centring.positions], backward)

@@ -18,7 +18,7 @@ from pccdsl._syntax.parameters import RandomPart
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """For each part, each row's group, numbered from 0 without gaps."""
+    """The groups of the rows. For each part of random(), `codes` has each row's group, numbered from 0 without gaps."""
 
     codes: tuple[Indices, ...]
 
@@ -45,7 +45,7 @@ class Grouping:
         return Grouping(tuple(np.unique(codes[rows], return_inverse=True)[1] for codes in self.codes))
 
     def repeated(self, times: int) -> Grouping:
-        """Of all the rows several times over. Each copy has groups of its own."""
+        """Return the grouping of `times` copies of all the rows, each copy with groups of its own."""
         copies = np.arange(times)[:, None]
         return Grouping(
             tuple((codes + copies * count).ravel() for codes, count in zip(self.codes, self.counts, strict=True))
@@ -53,7 +53,7 @@ class Grouping:
 
 
 def of_groups(values: Indices, groups: Indices) -> Indices:
-    """For each group, the value in one of its rows."""
+    """Take for each group the value in one of its rows."""
     by_group = np.zeros(int(groups.max(initial=-1)) + 1, values.dtype)
     by_group[groups] = values
     return by_group
@@ -63,15 +63,13 @@ GroupName = tuple[str, ...]
 
 
 def read_groups(part: RandomPart, table: Table) -> tuple[Indices, list[GroupName]]:
-    """Each row's group in order of first appearance, or −1 where that is missing; and each group's cells."""
+    """Number the rows' groups in order of first appearance, with −1 for missing. Also return each group's name."""
     columns = [table.distinct(column.word) for column in part.columns]
     codes = columns[0].codes
     for column in columns[1:]:
         is_known = (codes >= 0) & (column.codes >= 0)
-        pairs, codes = (
-            codes[is_known].astype(np.int64) * len(column.texts) + column.codes[is_known],
-            np.full(len(table), -1),
-        )
+        pairs = codes[is_known].astype(np.int64) * len(column.texts) + column.codes[is_known]
+        codes = np.full(len(table), -1)
         codes[is_known] = pd.factorize(pairs)[0]
     known = np.flatnonzero(codes >= 0)
     rows = of_groups(known, codes[known])
@@ -79,7 +77,7 @@ def read_groups(part: RandomPart, table: Table) -> tuple[Indices, list[GroupName
 
 
 def read_grouping(parts: Sequence[RandomPart], table: Table, may_be_missing: bool = False) -> Grouping:
-    """A row whose group `may_be_missing` is then a group of its own."""
+    """Read the groups of all parts. With `may_be_missing`, a row without a group is a group of its own."""
     by_part = []
     for part in parts:
         codes, names = read_groups(part, table)
@@ -91,7 +89,7 @@ def read_grouping(parts: Sequence[RandomPart], table: Table, may_be_missing: boo
 
 
 def merged_rows(by_row: RowLikelihood, grouping: Grouping, repeats: Floats) -> tuple[Indices, Floats]:
-    """One row of each kind within the same groups, in the order of the first part's groups; and how often it occurs."""
+    """Merge identical rows within the same groups. Return one of each, sorted by the first part, and their counts."""
     rows = np.arange(len(repeats))
     keys = [*grouping.codes, *by_row.rows.inputs.values(), *by_row.outcome.merge_keys()]
     if (merged := distinct_rows(keys, len(rows))) is not None:
@@ -101,5 +99,5 @@ def merged_rows(by_row: RowLikelihood, grouping: Grouping, repeats: Floats) -> t
 
 
 def counted_by(values: Floats, repeats: Floats) -> Floats:
-    """Times the rows' repeats. A row with none says nothing, whatever its value."""
+    """Multiply the rows' values by their counts. A row with a count of 0 gives 0, even if its value is not finite."""
     return np.asarray(values * repeats if repeats.all() else np.where(repeats > 0, values, 0) * repeats)

@@ -1,7 +1,8 @@
 """Where a model's random effects are among its coefficients and inputs, and how they reach a row.
 
 A row's standardised effects z become its effects L z, with L the Cholesky factor of their covariance. Effects that the
-model only ever adds to each other make one channel, as all those of a ready model do. A row feels only its channels.
+model only ever adds to each other make one random predictor, such as u + v x, as all those of a ready model do. A row's
+likelihood depends on its effects only through its random predictors.
 """
 
 from __future__ import annotations
@@ -22,10 +23,11 @@ from pccdsl._likelihood.observations.rows import Rows
 
 
 class EffectLayout:
-    """`positions` has the sds' places among the coefficients, and then the correlations'.
+    """The places of the effects' sds and correlations among the coefficients, and in the Cholesky factor L.
 
-    `entries` has the row and the column in L that go with each. `carriers` has the effect whose input stands for each
-    channel.
+    `positions` has the sds' places among the coefficients, and then the correlations'. `entries` has the row and the
+    column in L that go with each. `spans` has each part's slice of the effects. For each random predictor, `carriers`
+    has the effect through whose input it is passed to the kernels.
     """
 
     def __init__(self, symbols: Symbols, coefficients: Coefficients) -> None:
@@ -51,11 +53,11 @@ class EffectLayout:
         return len(self.effects)
 
     def placed(self, rows: Rows, effects: Floats) -> Rows:
-        """The rows with these standardised effects, which are effects × rows."""
+        """Return the rows with these standardised effects as inputs. They are effects × rows."""
         return rows.with_inputs(dict(zip(self.inputs, effects, strict=True))) if self.inputs else rows
 
     def factor(self, coefficients: Floats) -> Floats:
-        """L, or NaN where the correlations make no positive definite matrix."""
+        """Return the Cholesky factor L. It is NaN where the correlations make no positive definite matrix."""
         return np.asarray(coefficients[self.sds][:, None] * self._root_of_correlations(coefficients))
 
     def _root_of_correlations(self, coefficients: Floats) -> Floats:
@@ -68,18 +70,20 @@ class EffectLayout:
             return np.nan * matrix
 
     def factor_derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Of L's `entries` in the coefficients at `positions`: entries × coefficients, and with a third axis."""
+        """Differentiate L's `entries` in the coefficients at `positions`.
+
+        The first derivatives are entries × coefficients, and the second are entries × coefficients × coefficients.
+        """
         root, sds, size = self._root_of_correlations(coefficients), coefficients[self.sds][:, None], len(self)
         inverse, units = np.linalg.inv(root), np.eye(size)
 
         def moved_by(change: Floats) -> Floats:
-            """How the root answers a change in root @ root′ (Murray 2016)."""
+            """Differentiate the Cholesky factor along a change in root @ root′ (Murray 2016)."""
             whitened = inverse @ change @ inverse.T
             return np.asarray(root @ (np.tril(whitened) - units * whitened / 2))
 
-        pairs = np.array([np.outer(units[row], units[column]) for row, column in zip(*self.entries, strict=True)])[
-            size:
-        ]
+        pairs = np.array([np.outer(units[row], units[column]) for row, column in zip(*self.entries, strict=True)])
+        pairs = pairs[size:]
         in_rho = moved_by(pairs + pairs.swapaxes(1, 2))
         products = in_rho[:, None] @ in_rho.swapaxes(1, 2)[None]
         first = np.concatenate([units[:, :, None] * root, sds * in_rho])
@@ -91,7 +95,7 @@ class EffectLayout:
         return first[:, rows, columns].T, second[:, :, rows, columns].T
 
     def multipliers(self, rows: Rows) -> Floats:
-        """Channels × effects × rows, or × 1 if all rows are alike: what each effect adds to each channel."""
+        """Return each effect's factor in each random predictor, as predictors × effects × rows (1 if all are alike)."""
         slopes = {
             number: rows.inputs[Input(effect.slope.word)]
             for number, effect in enumerate(self.effects)
@@ -108,13 +112,16 @@ class EffectLayout:
         return bool(self._named)
 
     def require_plain_formulas(self) -> None:
-        """Laplace's approximation gets its derivatives in an effect from the score of that effect's sd."""
+        """Refuse formulas that hold an sd or a correlation. Laplace's method takes an sd's score for its effect's."""
         if self._named:
             raise self._named[0].error("under Laplace's approximation, a formula cannot hold an effect's sd or rho")
 
 
 def _uses(terms: Sequence[Expr], expressions: Sequence[Expr]) -> list[set[tuple[int, float]]]:
-    """For each effect's term, the sums that it stands in, with its factor there. Any other use is its own alone."""
+    """List, for each effect's term, the sums that it stands in, with its factor there.
+
+    Effects with equal lists make one random predictor. A use outside a sum gets an entry that no other effect has.
+    """
     numbers = {term.args: number for number, term in enumerate(terms)}
     by_sd = {term.args[0]: number for number, term in enumerate(terms)}
     uses: list[set[tuple[int, float]]] = [set() for _ in terms]

@@ -1,4 +1,4 @@
-"""Each row's log-likelihood as a function of its channels, for any family.
+"""Each row's log-likelihood as a function of its random predictors (see `layout.py`), for any family.
 
 A kernel holds an effect as sd × z. With every sd set to 1 and every correlation to 0, z is the effect itself, and the
 score of its sd is z times the derivative in the effect. So a family need supply nothing beyond its scores.
@@ -16,22 +16,29 @@ from pccdsl._likelihood.effects.grouping import counted_by
 from pccdsl._likelihood.engine import RowLikelihood
 
 _INSTEAD_OF_ZERO = 1e-60
+"""The score of an sd is divided by z, so a z of 0 is replaced by this, which is too small to change any value."""
 Stencil = tuple[tuple[int, float, float], ...]
-"""Steps from the centre, each with its weight in a first and in a second derivative."""
+"""A finite-difference formula: steps from the centre, each with its weight in a first and in a second derivative."""
 FIVE_POINTS: Stencil = ((-2, 1 / 12, -1 / 12), (2, -1 / 12, -1 / 12), (-1, -2 / 3, 4 / 3), (1, 2 / 3, 4 / 3))
 THREE_POINTS: Stencil = ((-1, -1 / 2, 1), (1, 1 / 2, 1))
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Of the rows' scores in the channels: channels × coefficients × rows, and with a second axis of channels."""
+    """The derivatives of the rows' scores in the random predictors.
+
+    `first` is predictors × coefficients × rows, and `second` is predictors × predictors × coefficients × rows.
+    """
 
     first: Floats
     second: Floats
 
 
 class RandomPredictorLikelihood:
-    """In its scores, the derivative in each channel stands in the place of an sd's: at `places`."""
+    """The likelihood of the `chosen` rows, each times its `repeats`, at given random predictors × rows.
+
+    In its scores, which are coefficients × rows, the derivatives in the random predictors replace the sds' at `places`.
+    """
 
     def __init__(self, by_row: RowLikelihood, chosen: Indices, repeats: Floats) -> None:
         self.layout, self.repeats = by_row.model.effects, repeats
@@ -41,50 +48,53 @@ class RandomPredictorLikelihood:
         self._likelihood = by_row.on(self.rows, by_row.outcome.take(chosen), repeats)
         self._is_each_once = bool((repeats == 1).all())
 
-    def _set(self, coefficients: Floats, channels: Floats) -> Floats:
+    def _set(self, coefficients: Floats, predictors: Floats) -> Floats:
+        """Write the random predictors into the rows. Return the coefficients with sds of 1 and correlations of 0."""
         coefficients = coefficients.copy()
         coefficients[self.layout.positions] = np.isin(self.layout.positions, self.layout.sds)
-        self._effects[self.layout.carriers] = np.where(np.abs(channels) < _INSTEAD_OF_ZERO, _INSTEAD_OF_ZERO, channels)
+        self._effects[self.layout.carriers] = np.where(
+            np.abs(predictors) < _INSTEAD_OF_ZERO, _INSTEAD_OF_ZERO, predictors
+        )
         return coefficients
 
     def _counted(self, values: Floats) -> Floats:
         return values if self._is_each_once else counted_by(values, self.repeats)
 
-    def values(self, coefficients: Floats, channels: Floats) -> Floats:
-        return self._counted(self._likelihood.values(self._set(coefficients, channels)))
+    def values(self, coefficients: Floats, predictors: Floats) -> Floats:
+        return self._counted(self._likelihood.values(self._set(coefficients, predictors)))
 
-    def values_and_scores(self, coefficients: Floats, channels: Floats) -> tuple[Floats, Floats]:
-        values, scores = self._likelihood.values_and_scores(self._set(coefficients, channels))
+    def values_and_scores(self, coefficients: Floats, predictors: Floats) -> tuple[Floats, Floats]:
+        values, scores = self._likelihood.values_and_scores(self._set(coefficients, predictors))
         scores[self.places] /= self._effects[self.layout.carriers]
         return self._counted(values), self._counted(scores)
 
     def in_effects(self, scores: Floats) -> Floats:
-        """From the rows' scores, those in each effect."""
+        """Convert the rows' scores to derivatives in each effect, as effects × rows."""
         return np.asarray((self.layout.multipliers(self.rows) * scores[self.places][:, None]).sum(axis=0))
 
-    def rough_curvatures(self, coefficients: Floats, channels: Floats, scores: Floats, steps: Floats) -> Floats:
-        """Channels × channels × rows of negative second derivatives, well enough to find a mode."""
-        moved = [self.values_and_scores(coefficients, channels + step[:, None] / 10)[1] for step in np.diag(steps)]
+    def rough_curvatures(self, coefficients: Floats, predictors: Floats, scores: Floats, steps: Floats) -> Floats:
+        """Approximate the negative second derivatives by forward differences, as predictors × predictors × rows."""
+        moved = [self.values_and_scores(coefficients, predictors + step[:, None] / 10)[1] for step in np.diag(steps)]
         curvatures = np.array([scores[self.places] - each[self.places] for each in moved]) * 10 / steps[:, None, None]
         return np.asarray((curvatures + curvatures.swapaxes(0, 1)) / 2)
 
     def derivatives(
-        self, coefficients: Floats, channels: Floats, scores: Floats, steps: Floats, stencil: Stencil
+        self, coefficients: Floats, predictors: Floats, scores: Floats, steps: Floats, stencil: Stencil
     ) -> Derivatives:
-        """By differences of the exact scores. Five points keep about eleven digits, and three keep six."""
+        """Take central differences of the exact scores. Five points keep about eleven digits, and three keep six."""
 
         def along(step: Floats) -> tuple[Floats, Floats]:
             first, second = np.zeros_like(scores), -sum(point[2] for point in stencil) * scores
             for times, in_first, in_second in stencil:
-                moved = self.values_and_scores(coefficients, channels + times * step[:, None])[1]
+                moved = self.values_and_scores(coefficients, predictors + times * step[:, None])[1]
                 first += in_first * moved
                 second += in_second * moved
             return first, second
 
         axes = np.diag(steps)
         first, second = np.empty((len(axes), *scores.shape)), np.empty((*axes.shape, *scores.shape))
-        for channel, step in enumerate(axes):
-            first[channel], second[channel, channel] = along(step)
+        for predictor, step in enumerate(axes):
+            first[predictor], second[predictor, predictor] = along(step)
         for one, other in itertools.combinations(range(len(axes)), 2):
             mixed = (along(axes[one] + axes[other])[1] - second[one, one] - second[other, other]) / 2
             second[one, other] = second[other, one] = mixed
@@ -94,7 +104,7 @@ class RandomPredictorLikelihood:
 
 
 def scores_in_effects(by_row: RowLikelihood, coefficients: Floats) -> Floats:
-    """Effects × rows, where all effects are 0."""
+    """Compute the rows' derivatives in each effect where all effects are 0, as effects × rows."""
     count = by_row.rows.count
     rows = RandomPredictorLikelihood(by_row, np.arange(count), np.ones(count))
     with np.errstate(all="ignore"):

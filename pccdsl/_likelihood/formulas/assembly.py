@@ -1,4 +1,7 @@
-"""From derivatives in the linear predictors to derivatives in the coefficients: X′w and X′WX."""
+"""The chain rule from derivatives in the linear predictors to derivatives in the coefficients: X′w and X′WX.
+
+A slot is an argument of a formula that holds a predictor. The kernels differentiate in the slots.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +51,12 @@ class Totals:
 
 
 class PairIndex:
-    """Which pairs of equations meet in some formula. Only these have second derivatives."""
+    """An index of the pairs of equations that meet in some formula. Only these have second derivatives.
+
+    For each pair of parameters, `positions` has the coefficients of the left and of the right equations, each as pairs
+    × regressors. For a formula and a pair of its slots, `entries` has the pair of parameters, and each member's row in
+    those arrays.
+    """
 
     def __init__(self, formulas: Sequence[Formula], blocks: Sequence[Block]) -> None:
         self.blocks = blocks
@@ -85,7 +93,7 @@ class Curvature:
         self.by_row: dict[Pair, Floats] = {}
 
     def add(self, cells: Cells, number: int, values: Floats) -> None:
-        """`values` must be halved for a slot paired with itself."""
+        """Add the cells' second derivatives in pair `number` of their slots. Halve them for a slot with itself."""
         pair, entries = self.index.entries[cells.formula, number]
         left, right = self.index.positions[pair]
         if self.rows.designs[pair[1]] is None and len(left) == 1:
@@ -99,11 +107,10 @@ class Curvature:
         cells.scatter(self.by_row[pair], entries, values)
 
     def finish(self) -> None:
+        """Add X′WX for each pair of equations to the half Hessian."""
         for pair, weights in self.by_row.items():
-            (left, right), (first, second) = (
-                self.index.positions[pair],
-                (self.rows.designs[parameter] for parameter in pair),
-            )
+            left, right = self.index.positions[pair]
+            first, second = (self.rows.designs[parameter] for parameter in pair)
             assert second is not None
             if first is None:
                 self.half_hessian[left, right] += weights @ second.T
@@ -137,6 +144,7 @@ class Slopes:
         self.by_equation: dict[int, Floats] = {}
 
     def add(self, cells: Cells, slot: int, values: Floats) -> None:
+        """Add the cells' first derivatives in one slot."""
         template = cells.formula.template
         parameter, elements = template.parameters[slot], template.elements[slot]
         if parameter in self.sums:
@@ -156,13 +164,14 @@ class Slopes:
             target += np.bincount(elements, cells.sum_by_member(values), len(target))
 
     def _pass_on_sums(self) -> None:
+        """Apply the chain rule from the shared sums to the slots of their terms."""
         for parameter, sums in self.sums.items():
             by_term = sums.weights.T @ self.by_sum[parameter]
             for slot, first in enumerate(sums.jets.first):
                 self.add(sums.cells, slot, by_term * first)
 
     def as_design(self) -> DesignMatrix:
-        """The rows' scores, in place of `finish`. They are sparse if a design is."""
+        """Finish as `finish` does for the rows' scores, but return a sparse matrix if any design is sparse."""
         if all(design is None or isinstance(design, np.ndarray) for design in self.rows.designs):
             return self.finish()
         from scipy import sparse
@@ -178,7 +187,7 @@ class Slopes:
         return sparse.vstack(list(map(sparse.csr_array, parts)), format="csr")
 
     def finish(self) -> Floats:
-        """Coefficients × rows, or the gradient."""
+        """Multiply by the designs, and return the scores as coefficients × rows, or the gradient."""
         self._pass_on_sums()
         for parameter, slopes in self.by_equation.items():
             block, design = self.blocks[parameter], self.rows.designs[parameter]
@@ -194,7 +203,7 @@ class Slopes:
 def curvature_across_sums(
     blocks: Sequence[Block], cells: Cells, sums: Mapping[int, SumsAt], second: Mapping[Pair, Floats]
 ) -> Floats:
-    """Half the Hessian, from the cells' `second` derivatives in pairs of slots of which the first is a shared sum.
+    """Compute half the Hessian from the cells' `second` derivatives in pairs of slots whose first is a shared sum.
 
     Such a sum depends on most coefficients, so each cell is taken as a row of its own, with a dense gradient.
     """

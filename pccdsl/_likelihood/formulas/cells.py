@@ -1,6 +1,7 @@
-"""Cells: the pairs of a row and a category at which one formula is evaluated, and the sums that formulas share.
+"""Cells: the pairs of a row and a member at which one formula is evaluated, and the sums that formulas share.
 
-`AllCells` holds arrays as members × rows. `SomeCells` holds flat arrays, for the categories that rows can be in.
+A formula's members are the expressions that it stands for, such as several categories' probabilities. `AllCells` holds
+arrays as members × rows. `SomeCells` holds flat arrays, for the categories that rows can be in.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ from pccdsl._lower.kernel import Jets
 
 
 class Cells(ABC):
+    """The cells of one formula in some rows. An array with a value for each cell has the given `shape`."""
+
     shape: tuple[int, ...]
     log_weights: Floats | None = None
 
@@ -32,6 +35,7 @@ class Cells(ABC):
     def jets(
         self, predictors: Sequence[Floats] | Mapping[int, Floats], order: int, workload: int = 0, in_sum: bool = False
     ) -> kernel.Jets:
+        """Evaluate the formula in each cell, with its derivatives in the slots up to `order`."""
         template, program = self.formula.template, self.formula.program
         arguments = np.empty((program.arguments, *self.shape))
         for slot, (parameter, elements) in enumerate(zip(template.parameters, template.elements, strict=True)):
@@ -52,20 +56,22 @@ class Cells(ABC):
         return self.of_rows(self.rows.inputs[key])
 
     def rows_and_members(self) -> tuple[Indices, Indices]:
-        """Of each cell, as flat arrays."""
+        """Return the row and the member of each cell, as flat arrays."""
         rows, members = np.arange(self.rows.count), np.arange(len(self.formula.template.members))
         row, member = np.broadcast_arrays(self.of_rows(rows), self.of_members(members))
         return row.ravel(), member.ravel()
 
     @abstractmethod
-    def of_rows(self, values: Any) -> Any: ...
+    def of_rows(self, values: Any) -> Any:
+        """Spread a value for each row over the cells."""
 
     @abstractmethod
-    def of_members(self, values: Any) -> Any: ...
+    def of_members(self, values: Any) -> Any:
+        """Spread a value for each member over the cells."""
 
     @abstractmethod
     def gather(self, table: Floats, entries: Indices) -> Floats:
-        """table[entries[member], row] for each cell."""
+        """Return table[entries[member], row] for each cell."""
 
     @abstractmethod
     def scatter(self, table: Floats, entries: Indices, values: Floats) -> None:
@@ -78,10 +84,13 @@ class Cells(ABC):
     def sum_by_member(self, values: Floats) -> Floats: ...
 
     @abstractmethod
-    def raise_to_max(self, highest: Floats, values: Floats) -> None: ...
+    def raise_to_max(self, highest: Floats, values: Floats) -> None:
+        """Raise each row's entry of `highest`, in place, to the largest value among its cells."""
 
 
 class AllCells(Cells):
+    """Every member in every row."""
+
     def __init__(self, formula: Formula, rows: Rows) -> None:
         super().__init__(formula, rows)
         self.shape = (len(formula.template.members), rows.count)
@@ -115,6 +124,8 @@ class AllCells(Cells):
 
 
 class SomeCells(Cells):
+    """The cells listed by `row` and `member`, each with the log of its weight unless all weights are 1."""
+
     def __init__(self, formula: Formula, rows: Rows, row: Indices, member: Indices, log_weights: Floats | None) -> None:
         super().__init__(formula, rows)
         self.row, self.member, self.log_weights, self.shape = row, member, log_weights, row.shape
@@ -164,7 +175,7 @@ class CellsAt(SomeCells):
 
 
 def possible_cells(formulas: Sequence[Formula], rows: Rows, weights: Floats, patterns: Indices) -> list[Cells]:
-    """The cells whose weight is above 0. Each row has one of the patterns, and `weights` is patterns × categories."""
+    """List the cells whose weight is above 0. `weights` is patterns × categories, and `patterns` has each row's."""
     if len(weights) > len(patterns):
         weights, patterns = weights[patterns], np.arange(len(patterns))
     cells: list[Cells] = []
@@ -181,19 +192,19 @@ def possible_cells(formulas: Sequence[Formula], rows: Rows, weights: Floats, pat
     return cells
 
 
-# The sums that `_lower/series.py` has taken out of formulas, in some rows at one value of the coefficients.
-
-
 @dataclass(frozen=True, eq=False)
 class SumsAt:
-    """`jets` are those of the terms, whose `cells` are terms × rows. `weights` is sums × terms."""
+    """The values of sums that `_lower/series.py` has taken out of formulas, at one value of the coefficients.
+
+    `jets` are those of the terms, whose `cells` are terms × rows. `weights` is sums × terms.
+    """
 
     weights: Floats
     cells: AllCells
     jets: Jets
 
     def take(self, rows: Rows, row: Indices) -> SumsAt:
-        """For first derivatives in `rows`, which are those numbered `row` here."""
+        """Keep only the first derivatives, for the `rows` that are numbered `row` here."""
         jets = Jets(self.jets.value[:, :0], self.jets.first[..., row], None)
         return replace(self, cells=AllCells(self.cells.formula, rows), jets=jets)
 
@@ -205,7 +216,10 @@ def sums_in(cells: Sequence[Cells]) -> dict[int, SharedSums]:
 def with_sums(
     predictors: Sequence[Floats], cells: Sequence[Cells], order: int, workload: int
 ) -> tuple[dict[int, Floats], dict[int, SumsAt]]:
-    """The predictors by parameter, now with the sums that these cells need, as sums × rows; and their derivatives."""
+    """Evaluate the shared sums that these cells need.
+
+    Return the predictors by parameter, with the sums among them as sums × rows, and the sums' derivatives.
+    """
     extended, found = dict(enumerate(predictors)), {}
     for parameter, sums in sums_in(cells).items():
         terms = AllCells(sums.terms, cells[0].rows)

@@ -24,18 +24,20 @@ from pccdsl._lower.user_functions import Snapshots, with_snapshots
 
 @dataclass(frozen=True, eq=False)
 class Formula:
+    """Expressions that differ only in their numbers and equations, as one template and the program that computes it."""
+
     template: Template
     program: Program
     sums: Mapping[int, SharedSums] = field(default_factory=dict)
-    """For the template's parameters that stand for a series, and so have no coefficients of their own."""
+    """The shared sum behind each of the template's parameters that stands for a series, and has no coefficients."""
 
     @property
     def is_linear(self) -> bool:
-        """In the model's own predictors."""
+        """Whether it is linear in the model's own predictors."""
         return self.program.is_linear and all(sums.terms.is_linear for sums in self.sums.values())
 
     def __call__(self, arguments: Sequence[Array], dtype: Any) -> tuple[Array, Array]:
-        """The mantissa and the log, as JAX arrays."""
+        """Evaluate it in JAX. The result is a mantissa and a log, and stands for mantissa × exp(log)."""
         return run(self.program, arguments, dtype)
 
     @property
@@ -63,7 +65,10 @@ class SharedSums:
 def formulas_of(
     expressions: Sequence[Expr], symbols: Symbols, scaled: bool, snapshots: Snapshots | None = None
 ) -> list[Formula]:
-    """A `scaled` formula is computed as mantissa × exp(log), and its kernel gives the logarithm."""
+    """Fold and lower the expressions.
+
+    A `scaled` formula is computed as mantissa × exp(log); its kernel gives the log.
+    """
     templates = fold(expressions, symbols)
     programs = with_snapshots(
         [lower(template, scaled) for template in templates], {} if snapshots is None else snapshots
@@ -72,7 +77,7 @@ def formulas_of(
 
 
 def formulas_with_shared_sums(expressions: Sequence[Expr], symbols: Symbols, snapshots: Snapshots) -> list[Formula]:
-    """Scaled formulas, from which long sums and products have been taken out."""
+    """Build scaled formulas, after taking out the long sums and products that the expressions share."""
     shortened, extended, found = take_out_series(expressions, symbols)
     sums = {}
     for parameter, series in enumerate(found, len(symbols.parameters)):
@@ -87,7 +92,7 @@ def formulas_with_shared_sums(expressions: Sequence[Expr], symbols: Symbols, sna
 def values_by_row(
     expressions: Sequence[Expr], symbols: Symbols, inputs: Mapping[Input, Floats], rows: int
 ) -> Iterator[tuple[int, Floats]]:
-    """Expressions without parameters, in no fixed order: each one's position, and its value in each row."""
+    """Evaluate expressions without parameters. Yield, in no fixed order, each one's position and value in each row."""
     for formula in formulas_of(expressions, symbols, scaled=False):
         template = formula.template
         columns = [inputs[key] for key in template.inputs]
@@ -102,7 +107,10 @@ def values_by_row(
 def values_and_gradients(
     expressions: Sequence[Expr], symbols: Symbols, at: Sequence[Floats], inputs: Mapping[Input, Floats]
 ) -> tuple[Floats, Floats]:
-    """Expressions at one row of inputs. `at` has each parameter's equations, in the gradients' order."""
+    """Evaluate expressions at one row of inputs, with their gradients as expressions × equations.
+
+    `at` has the values of each parameter's equations, in the gradients' order.
+    """
     offsets = np.cumsum([0, *map(len, at)])
     values, gradients = np.empty(len(expressions)), np.zeros((len(expressions), offsets[-1]))
     for formula in formulas_of(expressions, symbols, scaled=False):

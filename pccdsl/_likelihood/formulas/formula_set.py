@@ -1,4 +1,7 @@
-"""The formulas of one model on any rows, chunk by chunk, and the logarithm of their weighted sum."""
+"""The formulas of one model on any rows, chunk by chunk, and the logarithm of their weighted sum.
+
+That log-sum-exp, ln Σ_k w_k f_k, is both the numerator of a row's likelihood and its normalising constant.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +30,18 @@ from pccdsl._lower.program import Program
 from pccdsl._parallel.lanes import map_in_lanes
 
 _CHUNK_CELLS = 32_768
+"""The rows in a chunk with one cell for each. More would overflow the processor's cache, and fewer cost more calls."""
 _CHUNK_SCORES = 1_000_000
+"""The most rows × coefficients in a chunk, which keeps its scores within 8 MB."""
+_SAFE_EXPONENT = 600
+"""Logs smaller than this in size are exponentiated without subtracting their maximum. exp() overflows near 709."""
 
 
 class FormulaSet:
-    """`count` expressions, such as the categories' probabilities. `workload` is as the kernels take it."""
+    """The formulas of `count` expressions, such as the categories' probabilities.
+
+    `workload` is the expected number of cells, by which the kernels decide whether to be optimised.
+    """
 
     def __init__(self, formulas: Sequence[Formula], coefficients: Coefficients, expected_rows: int) -> None:
         self.formulas, self.coefficients = formulas, coefficients
@@ -42,7 +52,7 @@ class FormulaSet:
         self.index = PairIndex(formulas, coefficients.blocks)
 
     def spans(self, rows: int, cells_per_row: float) -> list[slice]:
-        """Runs of rows whose cells and scores fit the processor's cache."""
+        """Split the rows into runs whose cells and scores fit the processor's cache."""
         cells_per_row += self.shared_terms
         most = min(
             _CHUNK_CELLS / cells_per_row**0.5,
@@ -56,12 +66,12 @@ class FormulaSet:
         return LogSumChunk(span, rows, cells, self.index, self.workload)
 
     def whole_chunks(self, rows: Rows) -> list[LogSumChunk]:
-        """With every expression in every row."""
+        """Build chunks in which every expression is evaluated in every row."""
         parts = [(span, rows.take(span)) for span in self.spans(rows.count, self.count)]
         return [self.chunk(span, part, [AllCells(formula, part) for formula in self.formulas]) for span, part in parts]
 
     def values(self, rows: Rows, coefficients: Floats) -> Floats:
-        """Expressions × rows. Scaled formulas give logarithms: −∞ for 0, and NaN for a negative value."""
+        """Evaluate as expressions × rows. Scaled formulas give logs: −∞ for 0, and NaN for a negative value."""
         values = np.empty((self.count, rows.count))
 
         def fill(chunk: LogSumChunk) -> None:
@@ -74,16 +84,15 @@ class FormulaSet:
         return values
 
 
-# ln Σ_k w_k f_k for a chunk of rows: both the numerator of a row's likelihood and its normalising constant.
-
-_SAFE_EXPONENT = 600
-
-
 class LogSum:
-    """The sum at one value of the coefficients. `shares` are each cell's part of its row's sum."""
+    """The log of each row's weighted sum of cells, at one value of the coefficients.
+
+    `shares` are each cell's part of its row's sum. They are None if no row has several cells, or if `order` is 0.
+    """
 
     def __init__(self, chunk: LogSumChunk, coefficients: Floats, order: int, workload: int) -> None:
-        self.cells, self.rows, self.index = cells, rows, index = chunk.cells, chunk.rows, chunk.index
+        cells, rows, index = chunk.cells, chunk.rows, chunk.index
+        self.cells, self.rows, self.index = cells, rows, index
         predictors, self.sums = with_sums(rows.predictors(index.blocks, coefficients), cells, order, workload)
         is_sum = sum(math.prod(part.shape) for part in cells) > rows.count
         self.jets = [part.jets(predictors, order, workload, is_sum) for part in cells]
@@ -116,7 +125,7 @@ class LogSum:
         return Slopes(self.index.blocks, self.rows, by_row, self.sums)
 
     def scores(self) -> Floats:
-        """Coefficients × rows."""
+        """Return each row's gradient, as coefficients × rows."""
         return self._slopes_by_row().finish()
 
     def _slopes_by_row(self) -> Slopes:
@@ -127,6 +136,7 @@ class LogSum:
         return slopes
 
     def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
+        """Add `sign` times the weighted gradient and Hessian to `totals`."""
         signed = sign * weights
         slopes = self.slopes(by_row=False)
         curvature = Curvature(self.index, self.rows, totals.half_hessian)
@@ -193,5 +203,5 @@ class LogSumChunk:
         return LogSum(self, coefficients, 2 if with_derivatives else 0, workload)
 
     def with_scores_only(self, coefficients: Floats) -> LogSum:
-        """For results. Their formulas may not be those of the fit, and second derivatives are slow to compile."""
+        """Evaluate with first derivatives only. Results have formulas of their own, and Hessians compile slowly."""
         return LogSum(self, coefficients, 1, self.workload)

@@ -23,7 +23,7 @@ JaxFormula = tuple[Any, list[int], list[tuple[Any, list[Any]]], list[list[float]
 In place of a parameter and its equations may stand a formula of terms, and the weights of each member's sum of them.
 """
 JaxParameter = tuple[int, int, list[list[tuple[Any, int | None]]]]
-"""Its offset, its number of equations, and each regressor's factors.
+"""A parameter as its offset, its number of equations, and each regressor's factors.
 
 A factor is an input and the level that it must equal, if any; or the formula of a computed covariate.
 """
@@ -32,7 +32,7 @@ RowLogliks = Callable[[Sequence[Array], Inputs, Any], Array]
 
 
 def predictors(parameters: Sequence[JaxParameter], theta: Array, inputs: Inputs) -> list[Array]:
-    """For each parameter, equations × rows, or equations × 1 if it has no variables."""
+    """Compute each parameter's linear predictors, as equations × rows, or equations × 1 if it has no variables."""
 
     def factor(key: Any, level: int | None) -> Array:
         if callable(key[0]):
@@ -50,7 +50,7 @@ def predictors(parameters: Sequence[JaxParameter], theta: Array, inputs: Inputs)
 
 
 def weighted_sums(weights: Any, terms: Any, xp: Any) -> Any:
-    """A matrix product in which an infinite term does not spoil the sums that leave it out."""
+    """Compute `weights` @ `terms` so that an infinite term does not spoil the sums in which its weight is 0."""
     huge = float(xp.finfo(terms.dtype).max) ** 0.9
     sums = weights @ xp.clip(terms, -huge, huge)
     return xp.where(xp.abs(sums) > huge**0.9, xp.where(sums > 0, xp.inf, -xp.inf), sums)
@@ -59,7 +59,7 @@ def weighted_sums(weights: Any, terms: Any, xp: Any) -> Any:
 def evaluate(
     formulas: Sequence[JaxFormula], at: Sequence[Array], inputs: Inputs, rows: int, dtype: Any, unused: Any = None
 ) -> tuple[Array, Array]:
-    """Mantissas and logs, as expressions × rows. Cells marked `unused` pass on no derivative, whatever they hold."""
+    """Return mantissas and logs, each as expressions × rows. Cells marked `unused` pass on no derivative, even NaN."""
 
     def sums(source: tuple[JaxFormula, bool], weights: list[Any]) -> Array:
         mantissas, logs = evaluate([source[0]], at, inputs, rows, dtype)

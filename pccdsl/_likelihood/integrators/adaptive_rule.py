@@ -17,15 +17,16 @@ import numpy as np
 from pccdsl._arrays import Array
 
 ModeSearch = tuple[Array, Array, Array, Array]
-"""For each group: the best effects so far, the step to try next, the spread there, and the log-density there.
+"""The state of the search. For each group it has the best effects so far, the next step, spread and log-density.
 
-The spread is the symmetric root of the covariance that the curvature implies.
+The first two are groups × effects. The spread is the symmetric root of the covariance that the curvature implies, as
+groups × effects × effects.
 """
 
 
 @cache
 def hermite_rule(count: int, dimensions: int) -> tuple[Array, Array]:
-    """Nodes × dimensions, and the logs of the weights with which a sum approximates ∫ f(z) dz / √(2π)^dimensions."""
+    """Return nodes × dimensions, and the log-weights with which a sum approximates ∫ f(z) dz / √(2π)^dimensions."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     grid = np.indices([count] * dimensions).reshape(dimensions, -1).T
     return nodes[grid], (np.log(weights / weights.sum()) + nodes**2 / 2)[grid].sum(axis=1)
@@ -50,11 +51,12 @@ def start_of_search(groups: int, dimensions: int, dtype: Any, xp: Any) -> ModeSe
 
 
 def around(centre: Array, spread: Array, points: Array) -> Array:
+    """Map standard points × effects to centre + spread @ point in each group, as points × groups × effects."""
     return centre[None] + (spread[None] * points[:, None, None, :]).sum(axis=3)
 
 
 def toward_mode(log_joint: Callable[[Array], Array], search: ModeSearch, xp: Any) -> ModeSearch:
-    """One Newton step by differences, or half of the last step if that went downhill."""
+    """Take one Newton step by central differences, or halve the last step if it lowered the log-density."""
     mode, step, spread, best = search
     size = mode.shape[1]
     # Differences over a hundredth of the spread would be lost to rounding in single precision.
@@ -62,14 +64,16 @@ def toward_mode(log_joint: Callable[[Array], Array], search: ModeSearch, xp: Any
     points, to_hessian = difference_stencil(size)
     values = log_joint(around(mode + step, spread, xp.asarray(width * points, mode.dtype)))
     here, above, below = values[0], values[1 : 1 + len(to_hessian)].T, values[1 + len(to_hessian) :].T
-    bends = (2 * here[:, None] - above - below) / width**2 @ xp.asarray(to_hessian, mode.dtype)
+    second_differences = (2 * here[:, None] - above - below) / width**2 @ xp.asarray(to_hessian, mode.dtype)
     is_better, inverse = here >= best - 1e-9, xp.linalg.inv(spread)
-    # Beyond the steepest bend, as at a wild trial of the coefficients, the spread could not be inverted again.
-    steepest = float(np.finfo(mode.dtype).eps) ** -1.5
-    is_finite = (xp.abs(bends) < steepest).all(axis=1)[:, None, None]
-    curvature = inverse @ xp.where(is_finite, bends.reshape(-1, size, size), axes.astype(mode.dtype)) @ inverse
+    # With a larger curvature, as at an extreme trial of the coefficients, the spread could not be inverted again.
+    largest_curvature = float(np.finfo(mode.dtype).eps) ** -1.5
+    is_finite = (xp.abs(second_differences) < largest_curvature).all(axis=1)[:, None, None]
+    curvature = (
+        inverse @ xp.where(is_finite, second_differences.reshape(-1, size, size), axes.astype(mode.dtype)) @ inverse
+    )
     sizes, vectors = xp.linalg.eigh(curvature)
-    root = vectors / xp.sqrt(xp.clip(sizes, 0.25, steepest))[:, None] @ vectors.swapaxes(1, 2)
+    root = vectors / xp.sqrt(xp.clip(sizes, 0.25, largest_curvature))[:, None] @ vectors.swapaxes(1, 2)
     slopes = xp.where(is_finite, ((above - below) / (2 * width))[:, :size, None], 0)
     newton = (root @ root @ inverse @ slopes)[:, :, 0]
     return (
@@ -81,7 +85,7 @@ def toward_mode(log_joint: Callable[[Array], Array], search: ModeSearch, xp: Any
 
 
 def group_logliks(given: Callable[[Array], Array], groups: Any, dimensions: int, nodes: int, dtype: Any) -> Array:
-    """The JAX form of the integral. `given` has the rows' log-likelihoods, from standardised effects × rows."""
+    """Integrate each group in JAX. `given` maps standardised effects × rows to the rows' log-likelihoods."""
     count = int(groups.max()) + 1
 
     @jax.vmap

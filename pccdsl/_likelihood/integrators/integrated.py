@@ -1,4 +1,4 @@
-"""What every likelihood with its random effects integrated out can do, draws from their posterior included."""
+"""The base class of likelihoods whose random effects are integrated out, and draws from the effects' posterior."""
 
 from __future__ import annotations
 
@@ -17,10 +17,19 @@ from pccdsl._likelihood.effects.grouping import Grouping, counted_by, merged_row
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formulas.assembly import Totals
 
+ROWS_AT_ONCE = 131_072
+"""The most copies of rows that are evaluated in one batch, so that memory does not grow with rows × nodes."""
+_ROUNDS = 3
+"""The sweeps of the sampler over all parts. Each costs as much as the first, and brings a draw nearer the posterior."""
+_CANDIDATES = 16
+"""The values among which a group chooses in one step, its present one included. It must be a power of two."""
+_PROPOSALS_DF = 6
+"""Proposals are Student's t, whose tails are heavier than those of any posterior under a normal prior."""
+
 
 @dataclass(frozen=True)
 class GroupEffects:
-    """The posterior of one part's standardised effects, with a first axis for the groups."""
+    """The posterior of one part's standardised effects, as groups × effects; the covariances have a third axis."""
 
     means: Floats
     covariances: Floats
@@ -28,9 +37,10 @@ class GroupEffects:
 
 
 class IntegratedLikelihood(ABC):
-    """`by_row` has the rows that `grouping` arranges, and `weights` are the units'.
+    """The likelihood of independent units, each integrated over the effects of its groups.
 
-    Each row counts as often as `repeats` says, and by default once. Rows that are alike within their groups are merged.
+    `by_row` has the rows that `grouping` arranges, and `weights` are the units'. Each row counts as often as `repeats`
+    says, and by default once. Rows that are alike within their groups are merged, and `distinct` has one of each.
     """
 
     def __init__(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None) -> None:
@@ -54,7 +64,7 @@ class IntegratedLikelihood(ABC):
 
     @abstractmethod
     def on(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats) -> Self:
-        """The same rule for other rows."""
+        """Apply the same rule to other rows."""
 
     @abstractmethod
     def values(self, coefficients: Floats) -> Floats: ...
@@ -67,31 +77,26 @@ class IntegratedLikelihood(ABC):
 
     @abstractmethod
     def of_groups(self, coefficients: Floats) -> list[GroupEffects]:
-        """For each part."""
+        """Return the posterior moments and modes of the groups' effects, for each part."""
 
     @abstractmethod
     def of_rows(self, coefficients: Floats) -> RowEffects:
-        """The posterior of each row's effects."""
+        """Return the posterior distribution of each row's effects."""
 
     @abstractmethod
     def _rough_draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
-        """As `draw`, from what the rule takes for the posterior."""
+        """Draw from the rule's own approximation to the posterior. The shapes are those of `draw`."""
 
     def draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
-        """From the posterior: for each part, groups × standardised effects."""
+        """Draw the standardised effects from their posterior, as groups × effects for each part."""
         codes = [groups[self.distinct] for groups in self.grouping.codes]
         sampler = EffectSampler(self.by_row, self.distinct, self.repeats, codes, coefficients)
         moments = [(part.means, part.covariances) for part in self.of_groups(coefficients)]
         return sampler.improved(self._rough_draw(coefficients, random), moments, random)
 
 
-# The rows' likelihood at several values of their effects at once.
-
-ROWS_AT_ONCE = 131_072
-
-
 class RowsAtEffects:
-    """Every row several times, each copy with other effects. These are set in place, so cells are built once."""
+    """The likelihood of `count` copies of the rows. Their `effects` are set in place, so cells are built only once."""
 
     def __init__(self, by_row: RowLikelihood, rows: Indices, count: int) -> None:
         taken, layout = np.tile(rows, count), by_row.model.effects
@@ -100,23 +105,19 @@ class RowsAtEffects:
         self.likelihood = by_row.on(repeated, by_row.outcome.take(taken), np.ones(len(taken)))
 
 
-# From a rough draw of the groups' effects to one from their true posterior.
-#
-# A quadrature's nodes are placed by each group's outcomes, so an effect that is drawn among them gives those outcomes
-# away. Laplace's normal distribution lacks the skew of a small group. Either would make a right model fail its
-# checks.
-#
-# So each part is taken in turn, given the others. Every group chooses by importance weight between its present
-# effects and some new proposals. Such a step leaves the true posterior as it is, and takes any other distribution
-# toward it.
-
-_ROUNDS, _CANDIDATES = 3, 16
-_PROPOSALS_DF = 6
-"""They are Student's t, whose tails are heavier than those of any posterior under a normal prior."""
-
-
 class EffectSampler:
-    """`rows` of `by_row` count as often as `repeats` says. `codes` have their groups in each part."""
+    """Moves a rough draw of the effects toward their posterior, by iterated importance resampling.
+
+    A quadrature's nodes are placed by each group's outcomes, so an effect that is drawn among them gives those outcomes
+    away. Laplace's normal distribution lacks the skew of a small group. Either would make a right model fail its
+    checks.
+
+    So each part is taken in turn, given the others, as in a Gibbs sampler. Every group chooses by importance weight
+    between its present effects and some new proposals. Such a step leaves the true posterior as it is, and takes any
+    other distribution toward it.
+
+    The `rows` of `by_row` count as often as `repeats` says. `codes` have their groups in each part.
+    """
 
     def __init__(
         self, by_row: RowLikelihood, rows: Indices, repeats: Floats, codes: Sequence[Indices], coefficients: Floats
@@ -130,7 +131,7 @@ class EffectSampler:
     def improved(
         self, drawn: list[Floats], moments: Sequence[tuple[Floats, Floats]], random: np.random.Generator
     ) -> list[Floats]:
-        """Each part's `drawn` effects are groups × effects. Its `moments` are their means and covariances, roughly."""
+        """Update each part's `drawn` groups × effects. Its `moments`, rough means and covariances, shape proposals."""
         drawn = list(drawn)
         with np.errstate(all="ignore"):
             for _ in range(_ROUNDS):
@@ -150,12 +151,12 @@ class EffectSampler:
         candidates = means + np.einsum("gij,kgj->kgi", axes, standard * sds)
         log_proposal = -(_PROPOSALS_DF + size) / 2 * np.log1p((standard**2).sum(axis=2) / _PROPOSALS_DF)
         logs = self._logliks(drawn, part, candidates) - (candidates**2).sum(axis=2) / 2 - log_proposal
-        # The largest after Gumbel noise is a choice by weight. If none is possible, that is the present one.
+        # The Gumbel-max trick chooses in proportion to the weights. If all are 0, it keeps the present effects.
         chosen = (np.where(np.isnan(logs), -np.inf, logs) + random.gumbel(size=logs.shape)).argmax(axis=0)
         return np.asarray(candidates[chosen, np.arange(groups)])
 
     def _logliks(self, drawn: list[Floats], part: int, candidates: Floats) -> Floats:
-        """Candidates × groups, with the other parts' effects as they are."""
+        """Compute log-likelihoods as candidates × groups, with the other parts' effects held as they are."""
         for span, effects, codes in zip(self.spans, drawn, self.codes, strict=True):
             self.copies.effects[span] = np.tile(effects[codes].T, self.batch)
         codes, logliks = self.codes[part], []

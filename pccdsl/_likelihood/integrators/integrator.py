@@ -1,4 +1,4 @@
-"""From the likelihood of rows to that of independent units: a rule of integration, applied to the data's groups."""
+"""Integrators, which turn the likelihood of rows into that of independent units by applying a rule to the groups."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pccdsl._likelihood.integrators.rule import DataSize, EffectsRule, RuleError
 
 
 class Integrator:
-    """Without a random effect there is nothing to integrate, and each row is a unit."""
+    """The integrator of a model without random effects, in which each row is a unit. Other integrators extend it."""
 
     grouping: Grouping | None = None
     rule: EffectsRule | None = None
@@ -63,7 +63,10 @@ class Integrator:
 
 @dataclass(frozen=True, eq=False)
 class OverEffects(Integrator):
-    """`weights` are those of the units. `repeats` says how often each row counts, if not once."""
+    """Integrates each unit over its random effects by `rule`.
+
+    `weights` are those of the units. `repeats` says how often each row counts, if not once.
+    """
 
     rule: EffectsRule = field(kw_only=True)
     grouping: Grouping = field(kw_only=True)
@@ -94,7 +97,10 @@ class OverEffects(Integrator):
         return error
 
     def _known_error(self, by_row: RowLikelihood, scaled: Floats) -> RuleError | None:
-        """An error is wanted to one digit, and so it still serves after the last small steps of a search."""
+        """Return the stored error if it was measured nearby.
+
+        It is wanted to one digit, so small steps keep it valid.
+        """
         if self.rule not in self._errors:
             return None
         rows, place, error = self._errors[self.rule]

@@ -1,4 +1,8 @@
-"""The integrators as pure JAX functions, for `bind`, the sampler and `to_jax()`, which copies from this file."""
+"""The integrators as pure JAX functions, for `bind`, the sampler and `to_jax()`, which copies from this file.
+
+Quadrature is in `adaptive_rule.py`, and Laplace's approximation is here. As in its fast form (`precision.py`), the
+largest part of the effects is block-diagonal, but here its links to the rest are a dense matrix.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +26,9 @@ def unit_logliks(
     parts: Sequence[tuple[Sequence[Any], Any]],
     nodes: int,
 ) -> Array:
-    """The log-likelihood of each row, or with random() of each unit.
+    """Compute the log-likelihood of each row, or with random() of each unit.
 
-    Each of the `parts` is the inputs of its effects, and each row's group. One node is Laplace's approximation.
+    Each of the `parts` is the inputs of its effects, and each row's group. One node means Laplace's approximation.
     """
     at, keys = predictors(parameters, theta, inputs), [key for part in parts for key in part[0]]
 
@@ -39,16 +43,12 @@ def unit_logliks(
     return laplace_logliks(given(at), given(jax.lax.stop_gradient(at)), codes, sizes, theta.dtype)
 
 
-# The JAX form of Laplace's approximation. `to_jax()` copies from this file.
-#
-# As in the fast form the largest part is block-diagonal, but here its links to the rest are a dense matrix.
-
 RowsGivenEffects = Callable[[Array], Array]
-"""From effects × rows of standardised effects to the rows' log-likelihoods."""
+"""Maps standardised effects × rows to the rows' log-likelihoods."""
 
 
 def unit_of_each_row(codes: Sequence[Any]) -> Any:
-    """The outermost group, or 0 where the groups are crossed."""
+    """Return each row's outermost group, or 0 where the groups are crossed."""
     outer = min(codes, key=np.max)
     is_nested = all((outer[np.unique(inner, return_index=True)[1]][inner] == outer).all() for inner in codes)
     return outer * is_nested
@@ -57,11 +57,16 @@ def unit_of_each_row(codes: Sequence[Any]) -> Any:
 def laplace_logliks(
     given: RowsGivenEffects, frozen: RowsGivenEffects, codes: Sequence[Any], sizes: Sequence[int], dtype: Any
 ) -> Array:
-    """Of each unit. `frozen` is `given` without derivatives in the coefficients. `codes` has each part's groups."""
+    """Compute each unit's log-likelihood by Laplace's approximation, finding the mode by Newton's method.
+
+    `frozen` is `given` without derivatives in the coefficients. For each part, `codes` has the rows' groups, and
+    `sizes` the number of effects.
+    """
     totals = [size * (int(groups.max()) + 1) for size, groups in zip(sizes, codes, strict=True)]
     main, units = int(np.argmax(totals)), unit_of_each_row(codes)
     order = [main, *(part for part in range(len(sizes)) if part != main)]
     starts = dict(zip(order, np.cumsum([0, *(totals[part] for part in order)]), strict=False))
+    # All effects are in one vector, with the main part's before `split`. `index` has their places as effects × rows.
     index = np.array([starts[part] + size * codes[part] + j for part, size in enumerate(sizes) for j in range(size)])
     size, split, width = sizes[main], totals[main], sum(totals) - totals[main]
     inner, outer = np.flatnonzero(index[:, 0] < split), np.flatnonzero(index[:, 0] >= split)
@@ -74,14 +79,14 @@ def laplace_logliks(
         return (-effects).at[index].add(slopes(rows_given, effects[index]))
 
     def factorised(rows_given: RowsGivenEffects, effects: Array) -> tuple[Array, Array, Array]:
-        """The Cholesky factor of the precision matrix: the main blocks, their links, and that of the rest."""
+        """Return the precision's Cholesky factor in blocks: the main ones, the links, and the Schur complement's."""
         linear = jax.linearize(lambda at: slopes(rows_given, at), effects[index])[1]
-        bends = -jax.vmap(linear)(
+        curvatures = -jax.vmap(linear)(
             jnp.broadcast_to(jnp.eye(len(index), dtype=dtype)[:, :, None], (len(index), *index.shape))
         )
-        blocks = jax.ops.segment_sum(bends[inner][:, inner].T, groups, split // size) + jnp.eye(size, dtype=dtype)
-        links = jnp.zeros((split, width), dtype).at[index[inner][:, None], rest[None]].add(bends[inner][:, outer])
-        among = jnp.eye(width, dtype=dtype).at[rest[:, None], rest[None]].add(bends[outer][:, outer])
+        blocks = jax.ops.segment_sum(curvatures[inner][:, inner].T, groups, split // size) + jnp.eye(size, dtype=dtype)
+        links = jnp.zeros((split, width), dtype).at[index[inner][:, None], rest[None]].add(curvatures[inner][:, outer])
+        among = jnp.eye(width, dtype=dtype).at[rest[:, None], rest[None]].add(curvatures[outer][:, outer])
         roots = jnp.linalg.cholesky(blocks)
         links = (jnp.linalg.inv(roots) @ links.reshape(len(roots), size, width)).reshape(split, width)
         return roots, links, jnp.linalg.cholesky(among - links.T @ links)
@@ -94,11 +99,13 @@ def laplace_logliks(
         return jnp.concatenate([first.ravel(), last])
 
     def next_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """One Newton step, or half of the last step if that went downhill."""
+        """Take one Newton step, or halve the last step if it lowered the log-density."""
         effects, step, best, count = state
         trial = effects + step
-        value, slope = frozen(trial[index]).sum() - trial @ trial / 2, gradient(frozen, trial)
-        newton, is_better = solved(factorised(frozen, trial), slope), value >= best - 100 * resolution * abs(value)
+        value = frozen(trial[index]).sum() - trial @ trial / 2
+        slope = gradient(frozen, trial)
+        newton = solved(factorised(frozen, trial), slope)
+        is_better = value >= best - 100 * resolution * abs(value)
         uphill = jnp.where(jnp.isfinite(newton).all(), newton, slope / (1 + jnp.abs(slope).max()))
         choices = (trial, effects), (uphill, step / 2), (value, best)
         return *(jnp.where(is_better, new, old) for new, old in choices), count + 1

@@ -1,4 +1,9 @@
-"""Laplace's approximation, for any family and any arrangement of effects: its likelihood, and its error."""
+"""Laplace's approximation, for any family and any arrangement of effects: its likelihood, and its error.
+
+The error is estimated by importance sampling from the normal distribution that the approximation assumes. Weights over
+thousands of effects at once would be useless, so each part is taken in turn, group by group, with the other parts held
+at their modes.
+"""
 
 from __future__ import annotations
 
@@ -24,15 +29,27 @@ from pccdsl._likelihood.integrators.precision import Pattern
 from pccdsl._likelihood.integrators.rule import EffectsRule, RuleDoubt, RuleError, SdBias
 
 _STEP = 3e-4
-"""Of the differences that give the Hessian, in each coefficient's natural scale."""
+"""The step of the differences that give the Hessian, in each coefficient's natural scale."""
 _SAME_HESSIAN = 0.1
-"""In such steps. Over so short a way the standard errors keep five digits."""
+"""The last Hessian is reused within this many such steps. Over so short a way standard errors keep five digits."""
+_MOST_ROWS = 8_000
+"""The error is estimated from a sample of groups with about this many rows, since it is wanted only roughly."""
+_NODES = {1: 15, 2: 7, 3: 5}
+"""By the number of effects in a part, the Gauss–Hermite nodes in each dimension with which its error is estimated."""
+_DRAWS = 200
+"""With more effects a product rule is too large, and this many antithetic draws take its place."""
+_STRETCH = 0.05
+"""The step in the logarithm of the sds for the central difference that gives the slope of the error."""
+_HARMFUL_BIAS = 0.25
+"""A bias of an sd, in its standard errors, that takes the coverage of a 95% interval down to about 94%."""
+_EVALUATIONS_FOR_A_COEFFICIENT = 20
+"""The Hessian takes two gradients for each coefficient, and each of those a search for the mode and a stencil."""
 
 
 class LaplaceLikelihood(IntegratedLikelihood):
-    """Its Hessian is from differences of its gradient.
+    """The likelihood under Laplace's approximation. Its Hessian is from finite differences of its gradient.
 
-    They are taken in the entries of the Cholesky factor L, in which an sd of 0 or a correlation of ±1 is no edge.
+    They are taken in the entries of the Cholesky factor L, in which an sd of 0 or a correlation of ±1 is no boundary.
     """
 
     def __init__(
@@ -52,13 +69,13 @@ class LaplaceLikelihood(IntegratedLikelihood):
         return type(self)(by_row, grouping, weights)
 
     def with_rough_hessian(self) -> Self:
-        """With a Hessian of half the cost and half the digits."""
+        """Return a copy whose Hessian is from one-sided differences, at half the cost and with half the digits."""
         twin = copy(self)
         twin._sides, twin._last_hessian = (1,), None
         return twin
 
     def _with_factor(self, coefficients: Floats) -> Floats:
-        """The entries of L in the places of the sds and correlations."""
+        """Copy the coefficients, with the entries of L in the places of the sds and correlations."""
         replaced = coefficients.copy()
         replaced[self.layout.positions] = self.layout.factor(coefficients)[self.layout.entries]
         return replaced
@@ -70,6 +87,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
             return self.search.at(replaced, factor, stencil) if np.isfinite(replaced).all() else None
 
     def point(self, coefficients: Floats) -> LaplacePoint | None:
+        """Return the approximation at these coefficients, or None if no mode is found. The last one is cached."""
         with self._lock:
             if self._last_point is None or not np.array_equal(self._last_point[0], coefficients):
                 self._last_point = None
@@ -88,13 +106,15 @@ class LaplaceLikelihood(IntegratedLikelihood):
         return point.values(), scores
 
     def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
-        weights, totals = self.weights if weights is None else weights, Totals.zero(len(coefficients))
+        weights = self.weights if weights is None else weights
+        totals = Totals.zero(len(coefficients))
         with self._lock:
             point, values = self.point(coefficients), self.values(coefficients)
             totals.value, totals.magnitude = float(weights @ values), float(weights @ np.abs(values))
             if derivatives and point is not None:
                 by_row, places = weights[self.of_distinct.units], self.layout.positions
-                gradient, (first, second) = point.row_scores() @ by_row, self.layout.factor_derivatives(coefficients)
+                gradient = point.row_scores() @ by_row
+                first, second = self.layout.factor_derivatives(coefficients)
                 jacobian = np.eye(len(coefficients))
                 jacobian[np.ix_(places, places)] = first
                 totals.gradient = gradient @ jacobian
@@ -103,6 +123,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
         return totals
 
     def _hessian(self, point: LaplacePoint, gradient: Floats, by_row: Floats) -> Floats:
+        """Take differences of the gradient along the point's natural moves. `by_row` has the rows' weights."""
         replaced = point.coefficients
         if self._last_hessian is not None:
             place, to_steps, weights, hessian = self._last_hessian
@@ -122,7 +143,10 @@ class LaplaceLikelihood(IntegratedLikelihood):
             return found
 
         def column(move: Floats) -> list[Floats]:
-            """The error of three points cancels between two sides. At an edge of validity, one side must do."""
+            """Take the differences along one move.
+
+            The error of the three-point stencil cancels between two sides. If only one is valid, five points are used.
+            """
             if len(found := differences(move, THREE_POINTS)) == len(self._sides):
                 return found
             found = differences(move, FIVE_POINTS) or [100 * each for each in differences(move / 100, FIVE_POINTS)]
@@ -131,17 +155,20 @@ class LaplaceLikelihood(IntegratedLikelihood):
         with np.errstate(all="ignore"):
             to_steps = np.asarray(np.linalg.inv(moves := _STEP * point.natural_moves()), float)
             hessian = np.asarray(to_steps.T @ [np.mean(column(move), axis=0) for move in moves.T])
-        self.search.last, self._last_hessian = (point.mode, point.precision), (replaced, to_steps, by_row, hessian)
+        self.search.last = point.mode, point.precision
+        self._last_hessian = replaced, to_steps, by_row, hessian
         return hessian
 
     def _mode_and_covariances(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return the mode of all effects, and each row's posterior covariance as rows × effects × effects."""
         if (point := self.point(coefficients)) is None:
             index = self.pattern.index
             return np.full(self.pattern.size, np.nan), np.full((index.shape[1], len(index), len(index)), np.nan)
         return point.mode, point.covariances.T
 
     def of_groups(self, coefficients: Floats) -> list[GroupEffects]:
-        (mode, covariances), rows = self._mode_and_covariances(coefficients), np.arange(len(self.distinct))
+        mode, covariances = self._mode_and_covariances(coefficients)
+        rows = np.arange(len(self.distinct))
         return [
             GroupEffects(mode[places], covariances[of_groups(rows, codes), span, span], mode[places])
             for places, span, codes in zip(self.pattern.places, self.layout.spans, self.of_distinct.codes, strict=True)
@@ -163,21 +190,6 @@ class LaplaceLikelihood(IntegratedLikelihood):
         point = self.point(coefficients)
         drawn = np.full(self.pattern.size, np.nan) if point is None else point.mode + point.precision.draw(random)
         return [drawn[places] for places in self.pattern.places]
-
-
-# How far Laplace's approximation is off, by importance sampling from the normal distribution that it assumes.
-#
-# Weights over thousands of effects at once would be useless. So each part is taken in turn, group by group, with the
-# other parts held at their modes.
-
-_MOST_ROWS = 8_000
-_NODES = {1: 15, 2: 7, 3: 5}
-_DRAWS = 200
-_STRETCH = 0.05
-_HARMFUL_BIAS = 0.25
-"""Of an sd, in its standard errors. Such a bias takes the coverage of a 95% interval down to about 94%."""
-_EVALUATIONS_FOR_A_COEFFICIENT = 20
-"""The Hessian takes two gradients for each coefficient, and each of those a search for the mode and a stencil."""
 
 
 @dataclass(frozen=True)
@@ -217,7 +229,7 @@ class Laplace(EffectsRule):
         if (point := likelihood.point(scaled)) is None:
             return RuleError(np.nan, np.full(parts, np.nan))
         with np.errstate(all="ignore"):
-            errors = np.array([_of_part(likelihood, point, part) for part in range(parts)])
+            errors = np.array([_errors_of_part(likelihood, point, part) for part in range(parts)])
         return RuleError(float(errors.mean(axis=1).sum()), (errors[:, 1] - errors[:, 0]) / (2 * _STRETCH))
 
     def statement(self, error: float) -> str:
@@ -238,31 +250,26 @@ class Laplace(EffectsRule):
         ]
 
 
-def _of_part(likelihood: LaplaceLikelihood, point: LaplacePoint, part: int) -> list[float]:
-    """With the part's sds a little smaller, and a little larger. On large data, from a sample of its groups."""
-    codes, span, places = (
-        likelihood.of_distinct.codes[part],
-        likelihood.layout.spans[part],
-        likelihood.pattern.places[part],
-    )
-    count, size = min(len(places), max(10, len(places) * _MOST_ROWS // len(codes))), places.shape[1]
+def _errors_of_part(likelihood: LaplaceLikelihood, point: LaplacePoint, part: int) -> list[float]:
+    """Estimate one part's error with its sds a little smaller, and a little larger. Large data are sampled by group."""
+    codes = likelihood.of_distinct.codes[part]
+    span = likelihood.layout.spans[part]
+    places = likelihood.pattern.places[part]
+    count = min(len(places), max(10, len(places) * _MOST_ROWS // len(codes)))
+    size = places.shape[1]
     chosen = np.sort(np.random.default_rng(0).choice(len(places), count, replace=False))
     row = np.flatnonzero(np.isin(codes, chosen))
-    groups, rows = (
-        np.searchsorted(chosen, codes[row]),
-        RandomPredictorLikelihood(likelihood.by_row, likelihood.distinct[row], likelihood.repeats[row]),
-    )
-    loadings, modes = (
-        np.broadcast_to(point.loadings, (*point.loadings.shape[:2], len(codes)))[:, span, row],
-        point.mode[places[chosen]],
-    )
-    of_the_others = point.channels[:, row] - np.einsum("cjn,nj->cn", loadings, modes[groups])
+    groups = np.searchsorted(chosen, codes[row])
+    rows = RandomPredictorLikelihood(likelihood.by_row, likelihood.distinct[row], likelihood.repeats[row])
+    loadings = np.broadcast_to(point.loadings, (*point.loadings.shape[:2], len(codes)))[:, span, row]
+    modes = point.mode[places[chosen]]
+    of_the_others = point.predictors[:, row] - np.einsum("cjn,nj->cn", loadings, modes[groups])
     weights = likelihood.weights[of_groups(likelihood.of_distinct.units, codes)[chosen]] * len(places) / count
 
     def error(stretch: float) -> float:
         def log_joint(effects: Floats) -> Floats:
-            channels = (of_the_others + stretch * np.einsum("cjn,nj->cn", loadings, each[groups]) for each in effects)
-            sums = [np.bincount(groups, rows.values(point.coefficients, each)) for each in channels]
+            predictors = (of_the_others + stretch * np.einsum("cjn,nj->cn", loadings, each[groups]) for each in effects)
+            sums = [np.bincount(groups, rows.values(point.coefficients, each)) for each in predictors]
             return np.asarray(np.array(sums) - (effects**2).sum(axis=2) / 2)
 
         search = modes / stretch, 0 * modes, np.tile(0.3 * np.eye(size), (count, 1, 1)), np.full(count, -np.inf)
@@ -276,7 +283,7 @@ def _of_part(likelihood: LaplaceLikelihood, point: LaplacePoint, part: int) -> l
 
 
 def _sample(mode: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """Effects, and the logs of their weights. In few dimensions, Gauss and Hermite's nodes beat random draws."""
+    """Return points × groups × effects around the mode, and their log-weights. Few dimensions use Gauss–Hermite."""
     if (size := mode.shape[1]) in _NODES:
         points, log_weights = hermite_rule(_NODES[size], size)
         return around(mode, spread, points), log_weights[:, None]

@@ -1,7 +1,7 @@
 """Laplace's approximation at one value of the coefficients: the mode of all the effects, and what follows from it.
 
-With A a row's loadings, which map its standardised effects z to its channels, and W the negative curvature of its
-log-likelihood ℓ in those, the approximation is Σ ℓ − z′z/2 − ln |H|/2 at the mode, where H = I + Σ A′WA.
+With A a row's loadings, which map its standardised effects z to its random predictors, and W the negative curvature of
+its log-likelihood ℓ in those, the approximation is Σ ℓ − z′z/2 − ln |H|/2 at the mode, where H = I + Σ A′WA.
 """
 
 from __future__ import annotations
@@ -16,22 +16,25 @@ from pccdsl._likelihood.effects.random_predictors import RandomPredictorLikeliho
 from pccdsl._likelihood.integrators.precision import Pattern, Precision
 
 _MOST_STEPS = 200
+"""The search for the mode gives up after this many Newton steps, so that a hopeless trial point takes bounded time."""
 _AT_THE_MODE = 1e-8
+"""The search ends when no standardised effect would move further. Values and scores allow for that last step."""
 _STEP = 4e-3
-"""Of the differences in a channel, as a share of the distance over which a row's likelihood changes."""
+"""The finite-difference step in a random predictor, as a share of the scale on which a row's likelihood varies."""
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
-    """Row by row; the rows are the last axis."""
+    """Multiply a matrix by a vector in each row. The rows are the last axis."""
     return np.asarray(np.einsum("ijn,jn->in", matrices, vectors))
 
 
 def _product(left: Floats, right: Floats) -> Floats:
+    """Multiply two matrices in each row. The rows are the last axis."""
     return np.asarray(np.einsum("ijn,jkn->ikn", left, right))
 
 
 class ModeSearch:
-    """Newton's method for the effects. It starts where it last ended, and keeps its curvature for as long as it can."""
+    """Finds the mode of the effects by Newton's method, starting from the last mode and its precision matrix."""
 
     def __init__(self, rows: RandomPredictorLikelihood, pattern: Pattern, units: Indices) -> None:
         self.rows, self.pattern, self.units = rows, pattern, units
@@ -39,10 +42,14 @@ class ModeSearch:
         self.last: tuple[Floats, Precision] | None = None
 
     def by_unit(self, of_rows: Floats, of_effects: Floats) -> Floats:
+        """Sum a term for each row and a term for each effect within the units."""
         return np.asarray(np.bincount(self.units, of_rows) + np.bincount(self.pattern.units, of_effects), float)
 
     def at(self, coefficients: Floats, factor: Floats, stencil: Stencil) -> LaplacePoint | None:
-        """`factor` is L, which replaces the sds and correlations among the coefficients. None if there is no mode."""
+        """Return the approximation, or None if no mode is found.
+
+        `factor` is L, and replaces the sds and correlations.
+        """
         for start in [*filter(None, [self.last]), (np.zeros(self.pattern.size), None)]:
             try:
                 point = LaplacePoint(self, coefficients, factor, stencil, *start)
@@ -54,7 +61,11 @@ class ModeSearch:
 
 
 class LaplacePoint:
-    """A LinAlgError means that no mode was found from the `start`."""
+    """The approximation at one value of the coefficients. It raises a LinAlgError if no mode is found from `start`.
+
+    `mode` is the vector of all standardised effects. `loadings` is random predictors × effects × rows, and `predictors`
+    has the random predictors at the mode, as predictors × rows.
+    """
 
     def __init__(
         self,
@@ -69,24 +80,25 @@ class LaplacePoint:
         self.loadings = np.einsum("cjn,jk->ckn", search.multipliers, factor)
         self._move_to(start)
         self._climb(precision)
-        derivatives = self.rows.derivatives(coefficients, self.channels, self._scores, self._steps(), stencil)
+        derivatives = self.rows.derivatives(coefficients, self.predictors, self._scores, self._steps(), stencil)
         curvatures = -derivatives.first[:, self.rows.places]
         self._derivatives, self._curvatures = derivatives, (curvatures + curvatures.swapaxes(0, 1)) / 2
         self.precision = self._precision(self._curvatures)
 
     def _move_to(self, effects: Floats) -> None:
-        self.mode, self.channels = effects, _times(self.loadings, effects[self.pattern.index])
-        values, self._scores = self.rows.values_and_scores(self.coefficients, self.channels)
+        self.mode, self.predictors = effects, _times(self.loadings, effects[self.pattern.index])
+        values, self._scores = self.rows.values_and_scores(self.coefficients, self.predictors)
         self._joint = self.search.by_unit(values, -(effects**2) / 2)
 
-    def _to_effects(self, of_channels: Floats) -> Floats:
-        return self.pattern.summed(_times(self.loadings.swapaxes(0, 1), of_channels))
+    def _to_effects(self, of_predictors: Floats) -> Floats:
+        return self.pattern.summed(_times(self.loadings.swapaxes(0, 1), of_predictors))
 
     @property
     def _gradient(self) -> Floats:
         return self._to_effects(self._scores[self.rows.places]) - self.mode
 
     def _steps(self) -> Floats:
+        """Choose the finite-difference step of each random predictor, from its prior sd and the size of its scores."""
         spreads = np.sqrt((self.loadings**2).sum(axis=1).mean(axis=1))
         slopes = np.sqrt((self._scores[self.rows.places] ** 2 / np.maximum(self.rows.repeats, 1) ** 2).mean(axis=1))
         return np.asarray(_STEP * spreads / (1 + spreads * slopes) + 1e-50)
@@ -95,15 +107,16 @@ class LaplacePoint:
         return Precision(self.pattern, _product(self.loadings.swapaxes(0, 1), _product(curvatures, self.loadings)))
 
     def _rough_precision(self) -> Precision:
-        curvatures = self.rows.rough_curvatures(self.coefficients, self.channels, self._scores, self._steps())
+        curvatures = self.rows.rough_curvatures(self.coefficients, self.predictors, self._scores, self._steps())
         try:
             return self._precision(curvatures)
         except np.linalg.LinAlgError:
-            # Away from the mode, a row's likelihood may bend upward.
+            # Away from the mode, a row's log-likelihood may be convex. Its eigenvalues are then made positive.
             sizes, axes = np.linalg.eigh(curvatures.T)
             return self._precision((axes * np.abs(sizes)[:, None] @ axes.swapaxes(1, 2)).T)
 
     def _climb(self, precision: Precision | None) -> None:
+        """Take Newton steps to the mode. The precision matrix is reused for as long as the steps shrink quickly."""
         last = np.inf
         for _ in range(_MOST_STEPS):
             if not np.isfinite(self._joint).all():
@@ -118,7 +131,7 @@ class LaplacePoint:
         raise np.linalg.LinAlgError
 
     def _search_line(self, step: Floats) -> None:
-        """Each unit halves its own step."""
+        """Backtrack along the step. Each unit halves its own part until its log-density does not fall."""
         start, lowest = self.mode, self._joint - 1e-12 * (1 + np.abs(self._joint))
         for _ in range(50):
             self._move_to(start + step)
@@ -129,7 +142,7 @@ class LaplacePoint:
 
     @cached_property
     def covariances(self) -> Floats:
-        """Of each row's standardised effects, as effects × effects × rows."""
+        """The posterior covariance of each row's standardised effects, as effects × effects × rows."""
         return self.precision.covariances()
 
     @cached_property
@@ -140,16 +153,20 @@ class LaplacePoint:
         return scores, self.precision.solve(self._to_effects(scores[self.rows.places]))
 
     def values(self) -> Floats:
-        """Of each unit. Unlike the rest, the determinant feels the last short way to the mode, so that is added."""
+        """Return each unit's log-likelihood.
+
+        The determinant, unlike the other terms, is not stationary at the mode, so it is corrected for the step left.
+        """
         rest = self._of_determinant[1] * self._gradient - self.precision.half_log_determinant
         return np.asarray(self._joint + np.bincount(self.pattern.units, rest))
 
     def row_scores(self) -> Floats:
-        """Coefficients × rows, with the entries of L in the places of the sds and correlations.
+        """Return the scores as coefficients × rows, with the entries of L in the places of the sds and correlations.
 
-        The mode moves with the coefficients. One solve, the adjoint, allows for that in all of them at once.
+        The mode moves with the coefficients. One solve, by the adjoint method, allows for that in all of them at once.
         """
-        layout, places, (of_determinant, adjoint) = self.rows.layout, self.rows.places, self._of_determinant
+        layout, places = self.rows.layout, self.rows.places
+        of_determinant, adjoint = self._of_determinant
         shift = (adjoint + self.precision.solve(self._gradient))[self.pattern.index]
         scores = self._scores + of_determinant
         scores += np.einsum("cn,cpn->pn", _times(self.loadings, shift), self._derivatives.first)
@@ -160,9 +177,10 @@ class LaplacePoint:
         return scores
 
     def natural_moves(self) -> Floats:
-        """As columns, changes of the coefficients that the likelihood just feels. L's entries are as in `row_scores`.
+        """Return, as columns, changes of the coefficients on the scale over which the likelihood varies.
 
-        Within a column of L they are those of centred slopes, since the entries themselves may all but cancel.
+        L's entries are placed as in `row_scores`. Within a column of L the changes are those of centred slopes, since
+        the entries themselves may nearly cancel.
         """
         layout, repeats = self.rows.layout, np.maximum(self.rows.repeats, 1)
         scales = np.sqrt(repeats.sum() / (self._scores**2 / repeats).sum(axis=1))

@@ -1,8 +1,8 @@
 """The precision matrix of all the standardised effects given the data: I plus a small block from each row.
 
 The effects of the largest part, the main ones, make a block-diagonal matrix D. With B their links to the rest, and C
-the rest's own block, only the Schur complement S = C − B′ D⁻¹ B needs a factorisation. It falls apart into islands
-where no rows link them, as under nested groups.
+the rest's own block, only the Schur complement S = C − B′ D⁻¹ B needs a factorisation. S is itself block-diagonal, with
+a block for each connected component of the groups, as under nested groups.
 """
 
 from __future__ import annotations
@@ -19,11 +19,13 @@ from pccdsl._errors import DataError
 from pccdsl._likelihood.effects.grouping import Grouping, of_groups
 
 _SMALLEST_BLOCK = 48
+"""Small components are joined into blocks of about this many effects, which trades arithmetic for fewer calls."""
 _DENSE_NUMBERS = 2_000_000
+"""The most numbers in one dense product while the covariances are computed, which keeps it within 16 MB."""
 
 
 class _Entries:
-    """The places of a sparse matrix that rows fill. `slots` says where each of the given ones is among them."""
+    """The sparsity pattern of a matrix that the rows add to. `slots` maps each given (row, column) to its entry."""
 
     def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
         keys = rows.astype(np.int64) * shape[1] + columns
@@ -40,10 +42,11 @@ class _Entries:
 
 
 class Pattern:
-    """`places` has, for each part, groups × effects of positions in the vector of all effects.
+    """The order of all effects in one vector, and the sparsity pattern of their precision matrix.
 
-    `index` has those of each row, as effects × rows. `blocks` are islands, or runs of small ones: each is a range of
-    the main groups and a range of the rest.
+    `places` has, for each part, groups × effects of positions in that vector. The main effects lie before `split`.
+    `index` has the positions for each row, as effects × rows. `blocks` are connected components, or runs of small ones:
+    each is a range of the main groups and a range of the rest.
     """
 
     def __init__(self, grouping: Grouping, spans: Sequence[slice]) -> None:
@@ -53,25 +56,30 @@ class Pattern:
         others = [part for part in range(len(spans)) if part != main]
         self.main = np.arange(spans[main].start, spans[main].stop)
         self.rest = np.setdiff1d(np.arange(spans[-1].stop), self.main)
-        self.shape, self.split, self.size = (grouping.counts[main], sizes[main]), totals[main], sum(totals)
-        islands = _islands(grouping)
-        of_rest = np.concatenate([np.zeros(0, np.intp), *(np.repeat(islands[part], sizes[part]) for part in others)])
+        self.shape = grouping.counts[main], sizes[main]
+        self.split = totals[main]
+        self.size = sum(totals)
+        components = _components(grouping)
+        of_rest = np.concatenate([np.zeros(0, np.intp), *(np.repeat(components[part], sizes[part]) for part in others)])
         if (largest := int(np.bincount(of_rest).max(initial=0))) > _limits.LINKED_EFFECTS:
             raise DataError(
                 f"beside the largest grouping of random(), the rows link {largest:,} effects to each other, which is "
                 f"over the limit of {_limits.LINKED_EFFECTS:,}; merge rare levels, or leave a grouping out"
             )
-        ranks = [np.argsort(np.argsort(labels, kind="stable")) for labels in (islands[main], of_rest)]
+        ranks = [np.argsort(np.argsort(labels, kind="stable")) for labels in (components[main], of_rest)]
         pieces = np.split(self.split + ranks[1], np.cumsum([totals[part] for part in others]))
         self.places = [piece.reshape(-1, sizes[part]) for part, piece in zip(others, pieces, strict=False)]
         self.places.insert(main, ranks[0][:, None] * sizes[main] + np.arange(sizes[main]))
         self.index = np.vstack([places[codes].T for places, codes in zip(self.places, grouping.codes, strict=True)])
         self.units = of_groups(np.tile(grouping.units, len(self.index)), self.index.ravel())
-        self.groups, rest, width = ranks[0][grouping.codes[main]], self.index[self.rest] - self.split, len(of_rest)
+        self.groups = ranks[0][grouping.codes[main]]
+        rest = self.index[self.rest] - self.split
+        width = len(of_rest)
         self.links = _Entries(self.groups[None], rest, (self.shape[0], width))
         self.among_the_rest = _Entries(rest[:, None], rest[None], (width, width))
         ends = [
-            np.cumsum(np.bincount(labels, minlength=islands[main].max() + 1)) for labels in (islands[main], of_rest)
+            np.cumsum(np.bincount(labels, minlength=components[main].max() + 1))
+            for labels in (components[main], of_rest)
         ]
         is_last = np.diff(ends[1] // _SMALLEST_BLOCK, prepend=0) > 0
         is_last[-1] = True
@@ -79,12 +87,12 @@ class Pattern:
         self.blocks = [(slice(*one), slice(*other)) for one, other in zip(*cuts, strict=True) if width]
 
     def summed(self, values: Floats) -> Floats:
-        """From effects × rows to the vector of all effects."""
+        """Add up effects × rows into the vector of all effects."""
         return np.asarray(np.bincount(self.index.ravel(), values.ravel(), self.size), float)
 
 
-def _islands(grouping: Grouping) -> list[Indices]:
-    """For each part's groups, a label that is the same in all that rows link."""
+def _components(grouping: Grouping) -> list[Indices]:
+    """Label each part's groups by their connected component. Two groups are linked if they share a row."""
     starts = np.cumsum([0, *grouping.counts])
     ends = np.concatenate([codes + start for codes, start in zip(grouping.codes, starts, strict=False)])
     edges = np.ones(len(ends), bool), (np.tile(grouping.codes[0], len(grouping.codes)), ends)
@@ -95,10 +103,14 @@ def _islands(grouping: Grouping) -> list[Indices]:
 
 
 class Precision:
-    """From effects × effects × rows. A LinAlgError means that the matrix is not positive definite."""
+    """The factorised precision matrix, from the rows' blocks as effects × effects × rows.
+
+    It raises a LinAlgError if the matrix is not positive definite.
+    """
 
     def __init__(self, pattern: Pattern, by_row: Floats) -> None:
-        self.pattern, (count, size) = pattern, pattern.shape
+        self.pattern = pattern
+        count, size = pattern.shape
         sums = [np.bincount(pattern.groups, by_row[i, j], count) for i in pattern.main for j in pattern.main]
         diagonal = np.stack(sums, axis=1).reshape(count, size, size) + np.eye(size)
         if not np.isfinite(diagonal).all():
@@ -107,11 +119,11 @@ class Precision:
         self._inverses = np.linalg.inv(diagonal)
         links = np.array([pattern.links.summed(by_row[effect, pattern.rest]) for effect in pattern.main])
         # D⁻¹ B has the same pattern as B, in each of the main effects.
-        self._leaning = np.einsum("pij,jp->ip", self._inverses[pattern.links.rows], links)
-        self._matrices = list(map(pattern.links.matrix, self._leaning))
+        self._regressions = np.einsum("pij,jp->ip", self._inverses[pattern.links.rows], links)
+        self._matrices = list(map(pattern.links.matrix, self._regressions))
         schur = pattern.among_the_rest.matrix(pattern.among_the_rest.summed(by_row[np.ix_(pattern.rest, pattern.rest)]))
-        for of_effect, leaning in zip(links, self._matrices, strict=True):
-            schur = schur - pattern.links.matrix(of_effect).T.tocsr() @ leaning
+        for of_effect, regression in zip(links, self._matrices, strict=True):
+            schur = schur - pattern.links.matrix(of_effect).T.tocsr() @ regression
         self._factors = [
             np.linalg.cholesky(schur[rest, rest].toarray() + np.eye(rest.stop - rest.start))
             for _, rest in pattern.blocks
@@ -119,32 +131,36 @@ class Precision:
 
     @property
     def half_log_determinant(self) -> Floats:
-        """As a term for each effect."""
+        """ln |H|/2, split into one term for each effect so that it can be summed by unit."""
         main = self._roots.diagonal(axis1=1, axis2=2).ravel()
         return np.asarray(np.log(np.concatenate([main, *(factor.diagonal() for factor in self._factors)])))
 
     def solve(self, vector: Floats) -> Floats:
+        """Return H⁻¹ @ `vector`, by block elimination."""
         main, rest = vector[: self.pattern.split].reshape(self.pattern.shape), vector[self.pattern.split :].copy()
-        for column, leaning in zip(main.T, self._matrices, strict=True):
-            rest -= column @ leaning
+        for column, regression in zip(main.T, self._matrices, strict=True):
+            rest -= column @ regression
         for (_, block), factor in zip(self.pattern.blocks, self._factors, strict=True):
             rest[block] = scipy.linalg.cho_solve((factor.T, False), rest[block], check_finite=False)
         return self._given_the_rest(np.einsum("gij,gj->gi", self._inverses, main), rest)
 
     def draw(self, random: np.random.Generator) -> Floats:
-        """From the normal distribution with this precision."""
+        """Draw from the normal distribution with mean 0 and this precision."""
         main, rest = random.normal(size=self.pattern.shape), random.normal(size=self.pattern.size - self.pattern.split)
         for (_, block), factor in zip(self.pattern.blocks, self._factors, strict=True):
             rest[block] = scipy.linalg.solve_triangular(factor.T, rest[block], check_finite=False)
         return self._given_the_rest(np.linalg.solve(self._roots.swapaxes(1, 2), main[:, :, None])[:, :, 0], rest)
 
     def _given_the_rest(self, main: Floats, rest: Floats) -> Floats:
-        return np.concatenate([(main - np.stack([leaning @ rest for leaning in self._matrices], axis=1)).ravel(), rest])
+        """Back-substitute: subtract D⁻¹ B @ `rest` from the main effects, and join both into one vector."""
+        return np.concatenate(
+            [(main - np.stack([regression @ rest for regression in self._matrices], axis=1)).ravel(), rest]
+        )
 
     def covariances(self) -> Floats:
-        """Effects × effects × rows: of the inverse, only the entries that belong to some row."""
+        """Compute the entries of the inverse that belong to some row, as effects × effects × rows."""
         pattern, links, own = self.pattern, self.pattern.links, self.pattern.among_the_rest
-        between, among = np.zeros_like(self._leaning), np.zeros(len(own.rows))
+        between, among = np.zeros_like(self._regressions), np.zeros(len(own.rows))
         for (groups, rest), factor in zip(pattern.blocks, self._factors, strict=True):
             inverse = np.ascontiguousarray(
                 scipy.linalg.cho_solve((factor.T, False), np.eye(len(factor)), check_finite=False)
@@ -154,12 +170,12 @@ class Precision:
             for start in range(groups.start, groups.stop, step := max(1, _DENSE_NUMBERS // max(len(factor), 1))):
                 stop = min(start + step, groups.stop)
                 span = slice(links.starts[start], links.starts[stop])
-                for effect, leaning in enumerate(self._matrices):
-                    product = leaning[start:stop, rest] @ inverse
+                for effect, regression in enumerate(self._matrices):
+                    product = regression[start:stop, rest] @ inverse
                     between[effect, span] = -product[links.rows[span] - start, links.columns[span] - rest.start]
         covariances = np.empty((len(pattern.index), *pattern.index.shape))
         for (i, one), (j, other) in itertools.product(enumerate(pattern.main), repeat=2):
-            through_the_rest = np.bincount(links.rows, between[i] * self._leaning[j], pattern.shape[0])
+            through_the_rest = np.bincount(links.rows, between[i] * self._regressions[j], pattern.shape[0])
             covariances[one, other] = (self._inverses[:, i, j] - through_the_rest)[pattern.groups]
         for effect, values in zip(pattern.main, between, strict=True):
             covariances[effect, pattern.rest] = covariances[pattern.rest, effect] = values[links.slots]

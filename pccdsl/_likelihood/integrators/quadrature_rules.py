@@ -22,18 +22,18 @@ _NODES_FOR_A_POSTERIOR = {1: 41, 2: 15, 3: 9}
 _NODES_FOR_ANY_DATA = {1: 63, 2: 17, 3: 9}
 """An exported module cannot add nodes as a fit does, so it has as many as nearly any data need."""
 _NEGLIGIBLE_ERROR = {1: 1e-6, 2: 1e-5, 3: 1e-4}
-"""In the log-likelihood, for each square root of the number of groups. With more effects, a digit costs more."""
+"""The tolerated error in the log-likelihood, per square root of the groups. With more effects, a digit costs more."""
 _MOST_CELLS = 100_000_000
-"""Rows × nodes. One Hessian then takes about a minute, and no more nodes are added."""
+"""The most rows × nodes. One Hessian then takes about a minute, and no more nodes are added."""
 _MOST_GROUP_NODES = 40_000_000
-"""Groups × nodes × effects. All are held in memory, where a few arrays of this size take a gigabyte."""
+"""The most groups × nodes × effects. All are held in memory, where a few arrays of this size take a gigabyte."""
 _USUAL_NODES_IN_PANELS = 400
 """Panels are halved as each group needs, so this is only a guide to their cost."""
 
 
 @dataclass(frozen=True)
 class Quadrature(EffectsRule):
-    """Its error is estimated as the difference from the next finer rule."""
+    """The adaptive Gauss–Hermite rule. Its error is estimated as the difference from the next finer rule."""
 
     dimensions: int
     nodes: int
@@ -108,7 +108,7 @@ class Quadrature(EffectsRule):
 
 @dataclass(frozen=True)
 class Panels(Quadrature):
-    """The last resort for one effect. It controls its own error, and so is never refined."""
+    """The rule of adaptive panels, the last resort for one effect. It controls its own error, and is never refined."""
 
     holds_for_any_sd = True
 
@@ -131,7 +131,10 @@ class Panels(Quadrature):
 
 @dataclass(frozen=True)
 class NormalQuadrature(Quadrature):
-    """For effects whose posterior is known to be normal. It is checked against a rule that does not assume that."""
+    """The rule for effects whose posterior is known to be normal.
+
+    It is checked against one that does not assume that.
+    """
 
     nodes: int = 3
     """The Hessian needs the posterior's moments up to the fourth, and three nodes give those exactly."""

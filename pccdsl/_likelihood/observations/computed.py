@@ -20,7 +20,7 @@ from pccdsl._syntax.source import Span
 
 
 def with_computed(computed: Computed, inputs: Mapping[Input, Floats], rows: int) -> Mapping[Input, Floats]:
-    """The inputs, and each computed covariate that follows from them."""
+    """Return the inputs together with each computed covariate that follows from them."""
     names = [name for name in computed.expressions if all(key in inputs for key in computed.inputs_of(name))]
     if not names or not rows:
         return {**inputs, **{Input(name, "computed"): np.zeros(0) for name in names}}
@@ -29,6 +29,7 @@ def with_computed(computed: Computed, inputs: Mapping[Input, Floats], rows: int)
 
 
 def refuse_unless_finite(computed: Computed, inputs: Mapping[Input, Floats], table: Table) -> None:
+    """Raise an error that names the first row in which a computed covariate is not finite."""
     for key, values in with_computed(computed, inputs, len(table)).items():
         if key.reading == "computed" and (bad := ~np.isfinite(values)).any():
             read, row = computed.inputs_of(key.column), int(bad.argmax())
@@ -39,9 +40,10 @@ def refuse_unless_finite(computed: Computed, inputs: Mapping[Input, Floats], tab
 
 
 def at_harrells_quantiles(table: Table, frequencies: Floats) -> ChooseKnots:
-    """Harrell (2015), Regression Modeling Strategies, table 2.3: even steps between two outer quantiles.
+    """Return a function that places knots at evenly spaced quantiles between two outer ones.
 
-    A smooth's knots instead run evenly through the distinct values, ends included, as in mgcv's cubic splines.
+    Those are from Harrell (2015), Regression Modeling Strategies, table 2.3. A smooth's knots instead run evenly
+    through the distinct values, ends included, as in mgcv's cubic splines.
     """
 
     def choose(call: Span, expression: Expr, symbols: Symbols, count: int) -> Sequence[float]:
@@ -54,7 +56,8 @@ def at_harrells_quantiles(table: Table, frequencies: Floats) -> ChooseKnots:
             if len(distinct := np.unique(values[order])) < 3:
                 raise call.error("a smooth needs three or more different values; with two, use the column itself")
             return list(map(float, np.quantile(distinct, np.linspace(0, 1, min(count, len(distinct))))))
-        outer, last_ranks = 0.1 if count == 3 else 0.05 if count < 7 else 0.025, np.cumsum(frequencies[order]) - 1
+        outer = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
+        last_ranks = np.cumsum(frequencies[order]) - 1
         ranks = np.linspace(outer, 1 - outer, count) * last_ranks[-1]
         below, above = (values[order][np.searchsorted(last_ranks, whole(ranks))] for whole in (np.floor, np.ceil))
         knots = below + ranks % 1 * (above - below)

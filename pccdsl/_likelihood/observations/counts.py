@@ -1,4 +1,4 @@
-"""Warnings about the rows that reach a part of the model, such as a count that is not a whole number."""
+"""Which rows reach a part of the model through the branches of cond(), and a warning about counts that uses this."""
 
 from __future__ import annotations
 
@@ -20,8 +20,10 @@ from pccdsl._likelihood.formulas.formula import values_by_row
 
 
 def warn_of_fractional_counts(table: Table, symbols: Symbols, inputs: Mapping[Input, Floats]) -> None:
+    """Warn where a function that takes a count gets a fraction, in a row that reaches the call."""
     # A count that holds the outcome is left to the outcome's own checks.
-    counts, rows = [count for count in symbols.counts.items() if symbols.is_of_covariates(count[0][1])], len(table)
+    counts = [count for count in symbols.counts.items() if symbols.is_of_covariates(count[0][1])]
+    rows = len(table)
     if not counts or not rows:
         return
     warned = set()
@@ -42,14 +44,12 @@ def warn_of_fractional_counts(table: Table, symbols: Symbols, inputs: Mapping[In
             )
 
 
-# Which rows use a part of the model, given the branches of cond() that their data choose.
-
 Path = frozenset[tuple[Expr, bool]]
 """The conditions on the way to a part, each with whether it holds there."""
 
 
 def paths_to(parts: Collection[Expr], symbols: Symbols) -> dict[Expr, set[Path]]:
-    """A condition that holds a parameter or the outcome may go either way, so it is on no path."""
+    """Find the paths to each part. A condition on a parameter or the outcome may go either way, and is left out."""
     paths: dict[Expr, set[Path]] = defaultdict(set)
     pending: list[tuple[Expr, Path]] = [(expression, frozenset()) for expression in symbols.expressions]
     seen = set()
@@ -69,7 +69,7 @@ def paths_to(parts: Collection[Expr], symbols: Symbols) -> dict[Expr, set[Path]]
 
 
 def rows_on(paths: Collection[Path], symbols: Symbols, inputs: Mapping[Input, Floats], rows: int) -> Flags:
-    """The rows that take any of the paths. Where a condition is missing, a row counts for both branches."""
+    """Mark the rows that take any of the paths. Where a condition is missing, a row counts for both branches."""
     conditions = list({condition for path in paths for condition, _ in path})
     tests = [build.apply(FUNCTIONS["!="], [condition, build.number(0)]) for condition in conditions]
     may_be = {}

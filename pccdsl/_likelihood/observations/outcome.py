@@ -11,20 +11,22 @@ from pccdsl._arrays import Flags, Floats, Indices
 
 
 class Outcome(ABC):
+    """The observed outcomes of some rows. Each family has a subclass."""
+
     @abstractmethod
     def take(self, rows: Flags | Indices) -> Self: ...
 
     @property
     @abstractmethod
     def is_missing(self) -> Flags:
-        """The rows that say nothing."""
+        """Marks the rows that hold no information on the outcome."""
 
     @abstractmethod
     def columns(self) -> Iterable[Any]:
-        """The numbers that make up each row's outcome. Saved fits hold their checksum, so they must never change."""
+        """Return the numbers that make up the outcomes. Saved fits hold their checksum, so they must never change."""
 
     def merge_keys(self) -> Iterable[Any]:
-        """Columns that are all equal only in rows with the same outcome. A family may know fewer than `columns`."""
+        """Return columns that are all equal only in rows with the same outcome. Fewer than `columns` may do."""
         return self.columns()
 
 

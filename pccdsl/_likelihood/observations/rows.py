@@ -1,4 +1,4 @@
-"""Rows as the kernels need them."""
+"""The covariates of some rows, in the form that the kernels need."""
 
 from __future__ import annotations
 
@@ -14,13 +14,16 @@ from pccdsl._likelihood.observations.computed import with_computed
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`designs` has each parameter's regressors × rows, or None for a parameter that is only a constant."""
+    """The inputs and design matrices of `count` rows.
+
+    `designs` has each parameter's regressors × rows, or None for a parameter that is only a constant.
+    """
 
     count: int
     inputs: Mapping[Input, Floats]
     designs: Sequence[DesignMatrix | None]
     will_change: bool = False
-    """An integrator sets an input in place between evaluations, so nothing may be concluded from its values now."""
+    """Whether an integrator sets an input in place between evaluations. If so, nothing may be inferred from it."""
 
     @staticmethod
     def of(design: Design, inputs: Mapping[Input, Floats], count: int) -> Rows:
@@ -38,7 +41,7 @@ class Rows:
         return replace(self, inputs={**self.inputs, **more})
 
     def predictors(self, blocks: Sequence[Block], coefficients: Floats) -> list[Floats]:
-        """For each parameter, equations × rows; or only equations, if it has no variables."""
+        """Compute each parameter's linear predictors, as equations × rows, or only equations if it has no variables."""
         pairs = zip(blocks, self.designs, strict=True)
         return [
             block.of(coefficients)[:, 0] if design is None else block.of(coefficients) @ design

@@ -32,7 +32,10 @@ from pccdsl._syntax.source import Span
 
 @dataclass
 class Selection:
-    """Narrows a table step by step, and keeps count. `dropped` maps each reason to its number of rows."""
+    """Narrows a table step by step, and counts the rows that it leaves out.
+
+    `dropped` maps each reason to its number of rows. `excluded` counts those that fail the `if` condition.
+    """
 
     table: Table
     dropped: dict[str, int] = field(default_factory=dict)
@@ -43,7 +46,7 @@ class Selection:
     """After `split`, how many people each row stands for, beyond its weight."""
 
     def split(self, rows: Indices, frequencies: Floats | None) -> None:
-        """The last step, for a table that has several observations in a row. `rows` ascend, and leave none out."""
+        """Repeat rows that hold several observations. This is the last step. `rows` ascend, and leave none out."""
         self.table, self.origin, self.frequencies = self.table.take(rows), rows, frequencies
 
     @property
@@ -77,7 +80,7 @@ class Selection:
 
 
 class NoRowLeft(DataError):
-    """In one shard of the data that is no fault, and its rows must still be accounted for."""
+    """Raised when every row is dropped. It carries the counts, since in one shard of the data that is no fault."""
 
     dropped: dict[str, int]
     excluded: int
@@ -85,7 +88,7 @@ class NoRowLeft(DataError):
 
 @dataclass(frozen=True)
 class Whole:
-    """All the rows, where a sample is only a part of them."""
+    """The size of all the data, where a sample is only a part of them."""
 
     nobs: int
     weight: float
@@ -93,7 +96,7 @@ class Whole:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows used."""
+    """The rows that a fit uses, with their inputs and weights."""
 
     selection: Selection
     inputs: Mapping[Input, Floats]
@@ -109,7 +112,7 @@ class Sample:
 
     @cached_property
     def unit_weight(self) -> float:
-        """What one observation weighs. The optimiser divides by it, so that its tolerances keep their meaning."""
+        """The mean weight of an observation. The optimiser divides by it, so that its tolerances keep their meaning."""
         return (self.whole.weight if self.whole else float(self.weights.sum())) / self.nobs
 
     def where(self, keep: Flags) -> Sample:
@@ -118,7 +121,7 @@ class Sample:
 
 
 def require_columns(table: Table, places: Mapping[str, Span], parameters: Sequence[Parameter] = ()) -> None:
-    """An unknown column is reported with the place where the model asks for it."""
+    """Raise an error for an unknown column, at the place where the model asks for it."""
     for column, place in places.items():
         try:
             table.position(column)
@@ -129,6 +132,7 @@ def require_columns(table: Table, places: Mapping[str, Span], parameters: Sequen
 
 
 def variable_places(parameters: Sequence[Parameter]) -> dict[str, Span]:
+    """Map each name in the parameters' lists of covariates to its place in the model's text."""
     names = (
         node
         for parameter in parameters
@@ -142,7 +146,7 @@ def variable_places(parameters: Sequence[Parameter]) -> dict[str, Span]:
 def select(
     table: Table, spec: ModelSpec, symbols: Symbols, functions: Mapping[str, Function], also: Iterable[str]
 ) -> Selection:
-    """Applies the condition, and drops rows that lack a weight, a covariate or one of the columns in `also`."""
+    """Apply the `if` condition, and drop rows that lack a weight, a covariate or one of the columns in `also`."""
     selection = Selection(table)
     selection.require_rows()
     require_columns(table, symbols.places | variable_places(symbols.parameters), symbols.parameters)
@@ -188,6 +192,7 @@ def select(
 
 
 def _is_in_untaken_branches(column: str, table: Table, symbols: Symbols) -> bool:
+    """Say whether, in all these rows, the column is used only in branches of cond() that are not taken."""
     readings = {symbol for symbol, reading in symbols.inputs.items() if reading.column == column}
     paths = set().union(*paths_to(readings, symbols).values())
     if not paths or not all(paths):
@@ -228,6 +233,7 @@ def _apply_condition(selection: Selection, spec: ModelSpec, functions: Mapping[s
 
 
 def warn_of_doubtful_inputs(table: Table, inputs: Mapping[Input, Floats], spec: ModelSpec) -> None:
+    """Warn of values that look like codes for missing, and of comparisons with text that may be misspelt."""
     for key, values in inputs.items():
         if key.reading == "value":
             warn_of_missing_codes(table, key.column, values, spec.source.original)
@@ -239,6 +245,7 @@ def warn_of_doubtful_inputs(table: Table, inputs: Mapping[Input, Floats], spec: 
 
 
 def read_weights(table: Table, spec: ModelSpec) -> Floats:
+    """Read and check the weights. Analytic weights are rescaled to a mean of 1."""
     if spec.weight is None:
         return np.ones(len(table))
     column = spec.weight.column.word
@@ -253,7 +260,7 @@ def read_weights(table: Table, spec: ModelSpec) -> Floats:
 
 
 def read_row_counts(table: Table, spec: ModelSpec) -> Indices:
-    """How often each row occurs within its groups: once, unless the table has the column of rowcounts()."""
+    """Read how often each row occurs within its groups: once, unless the table has the column of rowcounts()."""
     if spec.rowcounts is None or not table.has(column := spec.rowcounts.word):
         return np.ones(len(table), np.intp)
     counts = np.nan_to_num(table.numbers(column), posinf=0.5, neginf=-1)
@@ -268,7 +275,7 @@ def read_row_counts(table: Table, spec: ModelSpec) -> Indices:
 def read_covariates(
     table: Table, symbols: Symbols, design: Design | None, functions: Mapping[str, Function], frequencies: Floats
 ) -> tuple[Design, dict[Input, Floats]]:
-    """Everything that the model reads from a row, apart from its outcome. A given design is replayed."""
+    """Read all that the model needs of a row apart from its outcome. Without a `design`, plan one from the table."""
     if design is None:
         calls = varlist.calls_in([parameter.varlist for parameter in symbols.parameters], table)
         computed = expand_calls(calls, functions, at_harrells_quantiles(table, frequencies))
@@ -288,12 +295,12 @@ def read_finite_inputs(table: Table, keys: Iterable[Input], design: Design) -> d
 
 
 def frequency_column(spec: ModelSpec, table: Table) -> str | None:
-    """The table's column that says how many people a row stands for, if it has one. A group's weight does not."""
+    """Name the column that says how many people a row stands for, if there is one. A group's weight is not that."""
     frequencies = spec.weight.column if spec.weight and spec.weight.kind == "fw" else None
     column = spec.rowcounts if spec.random else frequencies
     return column.word if column and table.has(column.word) else None
 
 
 def read_frequencies(table: Table, spec: ModelSpec) -> Floats:
-    """Those in the `frequency_column`."""
+    """Read how many people each row stands for: by rowcounts() under random(), and otherwise by its weight."""
     return read_row_counts(table, spec).astype(float) if spec.random else read_weights(table, spec)
