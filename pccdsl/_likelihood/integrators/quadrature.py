@@ -1,4 +1,8 @@
-"""The likelihood of groups that share up to three normal effects: the fast form of adaptive quadrature."""
+"""The fast form of adaptive quadrature, for groups that share up to three normal effects.
+
+`GroupedLikelihood` uses Gauss–Hermite nodes. `NormalLikelihood` has a closed form for linear mixed models, and
+`PanelLikelihood` subdivides the range of one effect whose posterior is far from normal.
+"""
 
 from __future__ import annotations
 
@@ -25,12 +29,19 @@ from pccdsl._likelihood.integrators.integrated import ROWS_AT_ONCE, GroupEffects
 
 _MOST_CANCELLATION = 100
 """How many times its own size the terms of a closed form may be. The search allows a value that much rounding error."""
+_MOST_MODE_STEPS = 60
+"""The search for the modes stops here at the latest. An inexact mode only makes the rule less accurate."""
+_MOST_HALVINGS = 80
+"""Each halving adds a panel to every group, so this bounds the time and memory of one evaluation."""
+_ROUGHNESS = 1e-8
+"""A panel is halved if a rule with half the nodes differs by this share of the integral. The error is far smaller."""
 
 
 class GroupedLikelihood(IntegratedLikelihood):
-    """With so many `nodes` in each dimension. They are adapted at every evaluation.
+    """The likelihood by adaptive Gauss–Hermite quadrature, with `nodes` in each dimension.
 
-    Derivatives treat the nodes as fixed, which is exact up to the error of the rule.
+    The nodes are adapted at every evaluation. Derivatives treat them as fixed, which is exact up to the error of the
+    rule. Values of the effects are arrays of nodes × groups × effects.
     """
 
     def __init__(
@@ -45,7 +56,10 @@ class GroupedLikelihood(IntegratedLikelihood):
         return type(self)(by_row, grouping, weights, self.nodes)
 
     def _batches(self, effects: Floats) -> Iterator[tuple[Indices, RowLikelihood]]:
-        """A few of the nodes at a time, so that memory does not grow with rows × nodes. The last may be repeated."""
+        """Yield batches of nodes with the rows' likelihood at them.
+
+        The last node is repeated to fill the last batch.
+        """
         batches = math.ceil(len(effects) / max(1, ROWS_AT_ONCE // len(self._groups)))
         size = math.ceil(len(effects) / batches)
         if size not in self._copies:
@@ -60,19 +74,20 @@ class GroupedLikelihood(IntegratedLikelihood):
             yield nodes, copies.likelihood
 
     def _by_group(self, values: Floats) -> Floats:
+        """Sum a last axis of nodes × rows within the groups, into two axes of nodes × groups."""
         by_node = values.reshape(*values.shape[:-1], -1, len(self._groups))
         return np.add.reduceat(counted_by(by_node, self.repeats), self._starts, axis=-1)
 
     def log_joint(self, coefficients: Floats, effects: Floats) -> Floats:
-        """Nodes × groups: the group's log-likelihood at each value of its effects, less z′z/2."""
+        """Compute each group's log-likelihood at each value z of its effects, less z′z/2, as nodes × groups."""
         logs = np.vstack([self._by_group(likelihood.values(coefficients)) for _, likelihood in self._batches(effects)])
         return np.asarray(logs[: len(effects)] - (effects**2).sum(axis=2) / 2)
 
     def modes(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Each group's most probable standardised effects, and the spread that the curvature there implies."""
+        """Find each group's posterior mode, and the root of the covariance that the curvature there implies."""
         search = start_of_search(len(self.weights), len(self.layout), np.float64, np)
         with self._lock, np.errstate(all="ignore"):
-            for _ in range(60):
+            for _ in range(_MOST_MODE_STEPS):
                 search = toward_mode(partial(self.log_joint, coefficients), search, np)
                 mode, step, spread, _ = search
                 if (np.abs(step) < 1e-3 * spread.diagonal(axis1=1, axis2=2)).all():
@@ -80,13 +95,14 @@ class GroupedLikelihood(IntegratedLikelihood):
         return mode + step, spread
 
     def terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The effects at the nodes, and as nodes × groups the logs of the terms that add up to each likelihood."""
-        (mode, spread), (points, log_weights) = self.modes(coefficients), hermite_rule(self.nodes, len(self.layout))
+        """Return the effects at the nodes, and the logs of the quadrature's terms as nodes × groups."""
+        mode, spread = self.modes(coefficients)
+        points, log_weights = hermite_rule(self.nodes, len(self.layout))
         effects = around(mode, spread, points)
         return effects, self.log_joint(coefficients, effects) + log_weights[:, None] + np.linalg.slogdet(spread)[1]
 
     def _posterior(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each group's log-likelihood, the effects at the nodes, and their posterior shares."""
+        """Return each group's log-likelihood, the effects at the nodes, and their probabilities as nodes × groups."""
         with self._lock, np.errstate(all="ignore"):
             effects, logs = self.terms(coefficients)
             top = logs.max(axis=0)
@@ -94,6 +110,7 @@ class GroupedLikelihood(IntegratedLikelihood):
             return top + np.log(shares.sum(axis=0)), effects, shares / shares.sum(axis=0)
 
     def _weighted_batches(self, effects: Floats, shares: Floats) -> Iterator[tuple[Floats, RowLikelihood]]:
+        """Yield each batch's posterior probabilities, which are 0 for repeated nodes, with its likelihood."""
         for nodes, likelihood in self._batches(effects):
             yield shares[np.minimum(nodes, len(shares) - 1)] * (nodes < len(shares))[:, None], likelihood
 
@@ -101,7 +118,7 @@ class GroupedLikelihood(IntegratedLikelihood):
         return self._posterior(coefficients)[0]
 
     def values_and_scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """By Fisher's identity, a group's score is the posterior mean of its score given the effects."""
+        """Use Fisher's identity: a group's score is the posterior mean of its score given the effects."""
         with self._lock:
             values, effects, shares = self._posterior(coefficients)
             scores = np.zeros((len(coefficients), len(values)))
@@ -110,7 +127,8 @@ class GroupedLikelihood(IntegratedLikelihood):
         return values, scores
 
     def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
-        weights, totals = self.weights if weights is None else weights, Totals.zero(len(coefficients))
+        weights = self.weights if weights is None else weights
+        totals = Totals.zero(len(coefficients))
         with self._lock:
             values, effects, shares = self._posterior(coefficients)
             if derivatives and np.isfinite(values).all():
@@ -145,14 +163,15 @@ class GroupedLikelihood(IntegratedLikelihood):
 
 
 class NormalLikelihood(GroupedLikelihood):
-    """For rows whose log-likelihoods are quadratic in the effects, as in a linear mixed model.
+    """The likelihood of rows whose log-likelihoods are quadratic in the effects, as in a linear mixed model.
 
     One set of differences then gives each group's posterior, which is normal, and its likelihood in closed form.
     """
 
     def _posterior(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         groups, size = len(self.weights), len(self.layout)
-        (stencil, to_hessian), (points, log_weights) = difference_stencil(size), hermite_rule(self.nodes, size)
+        stencil, to_hessian = difference_stencil(size)
+        points, log_weights = hermite_rule(self.nodes, size)
         with self._lock, np.errstate(all="ignore"):
             # Differences of a quadratic are exact over any width, and a wide one loses the fewest digits.
             logs = self.log_joint(coefficients, np.repeat(stencil[:, None], groups, axis=1))
@@ -168,28 +187,26 @@ class NormalLikelihood(GroupedLikelihood):
         return values, around((spread @ whitened)[:, :, 0], spread, points), np.repeat(shares[:, None], groups, axis=1)
 
 
-# Quadrature over one effect whose posterior has cliffs, as when its sd is huge and a group's rows all agree.
-#
-# Gauss and Hermite's nodes cannot follow those. Here each group's range is cut into panels, and its roughest is
-# halved.
-
-_MOST_HALVINGS = 80
-_ROUGHNESS = 1e-8
-"""The difference from a rule with half the nodes. The error is far smaller."""
-
-
 def _clenshaw_curtis(intervals: int) -> tuple[Floats, Floats]:
-    """On 0 to 1. The ends are among the nodes, so no cliff can hide beside one."""
+    """Return the Clenshaw–Curtis nodes and weights on [0, 1]. The ends are nodes, so no jump beside one is missed."""
     nodes = -np.cos(np.pi * np.arange(intervals + 1) / intervals)
     integrals = np.eye(intervals + 1)[0]
     return (nodes + 1) / 2, np.linalg.solve(np.polynomial.legendre.legvander(nodes, intervals).T, integrals)
 
 
 _NODES, _WEIGHTS = _clenshaw_curtis(16)
+"""The rule in each panel. Every second node belongs to the rule with 8 intervals, so the check below costs nothing."""
 _CHECK = _WEIGHTS - np.insert(_clenshaw_curtis(8)[1], range(1, 9), 0)
+"""The weights that give the difference from the rule on every second node, which estimates a panel's error."""
 
 
 class PanelLikelihood(GroupedLikelihood):
+    """The likelihood over one effect, by Clenshaw–Curtis quadrature on adaptively halved panels.
+
+    The posterior has near-jumps when the sd is huge and a group's rows all agree, and Gauss–Hermite nodes cannot follow
+    those. Here each group's range is cut into panels, and the one with the largest error is halved in turn.
+    """
+
     def terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
         mode, spread = (values.ravel() for values in self.modes(coefficients))
         every, reach = np.arange(len(mode)), 9 + np.abs(mode)
