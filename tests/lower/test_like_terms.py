@@ -112,10 +112,12 @@ def test_inner_sums_of_different_lengths_over_their_own_parameters():
 
 
 def test_a_sum_that_decides_is_rounded_from_left_to_right():
-    x = np.random.default_rng(0).uniform(size=(200, 12))
-    data = pd.DataFrame(x).add_prefix("x").assign(total=np.cumsum(x, axis=1)[:, -1])
-    assert (x[:, ::-1].cumsum(axis=1)[:, -1] != data.total).any()
-    model = pccdsl.compile(f"params(a:) loglik({{a}}*({' + '.join(data.columns[:12])} == total))")
+    x = np.random.default_rng(0).uniform(size=(200, 16))
+    data = (
+        pd.DataFrame(x).add_prefix("x").assign(total=np.cumsum(x * np.where(np.arange(16) == 8, 2, 1), axis=1)[:, -1])
+    )
+    written = " + ".join(data.columns[:16]).replace("x8", "2*x8")
+    model = pccdsl.compile(f"params(a:) loglik({{a}}*({written} == total))")
     assert kernel_derivatives(model, data, [1.0])[0] == approx(200)
 
 
