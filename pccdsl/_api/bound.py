@@ -51,7 +51,9 @@ class Bound:
         self.start, problem = problem.user_coefficients(u), problem.prepared_at(u)
         self._rows, self._weights = bound_form(problem)
         self._transform, self._penalty = problem.model.bijection, problem.penalty
-        self._to_bends = self._penalty and np.linalg.solve(problem.scaling.matrix.T, self._penalty.bends)
+        self._to_penalised_basis = self._penalty and np.linalg.solve(
+            problem.scaling.matrix.T, self._penalty.penalised_basis
+        )
 
     def _vector(self, values: Vector, size: int) -> jax.Array:
         vector = _as_floats(values)
@@ -128,7 +130,9 @@ class Bound:
         vector = self._vector(theta, len(self.names))
         if self._penalty is None:
             return vector[:0]
-        squares = (vector @ jnp.asarray(self._to_bends * np.sqrt(self._penalty.stiffness), vector.dtype)) ** 2
+        squares = (
+            vector @ jnp.asarray(self._to_penalised_basis * np.sqrt(self._penalty.eigenvalues), vector.dtype)
+        ) ** 2
         return jax.ops.segment_sum(squares, self._penalty.owners, len(self._penalty.smooths))
 
     def constrain(self, u: Vector) -> jax.Array:

@@ -29,30 +29,30 @@ class Penalty:
     tilt: Floats
 
     @cached_property
-    def bends(self) -> Floats:
+    def penalised_basis(self) -> Floats:
         """The orthonormal basis of all smooths' penalised directions, as coefficients × directions."""
-        parts = [np.zeros((len(self.tilt), len(smooth.stiffness))) for smooth in self.smooths]
+        parts = [np.zeros((len(self.tilt), len(smooth.eigenvalues))) for smooth in self.smooths]
         for part, smooth in zip(parts, self.smooths, strict=True):
-            part[smooth.positions] = smooth.bends
+            part[smooth.positions] = smooth.penalised_basis
         return np.hstack(parts)
 
     @cached_property
     def owners(self) -> Indices:
         """For each penalised direction, the number of its smooth."""
-        return np.repeat(np.arange(len(self.smooths)), [len(smooth.stiffness) for smooth in self.smooths])
+        return np.repeat(np.arange(len(self.smooths)), [len(smooth.eigenvalues) for smooth in self.smooths])
 
     @cached_property
-    def stiffness(self) -> Floats:
-        return np.concatenate([smooth.stiffness for smooth in self.smooths])
+    def eigenvalues(self) -> Floats:
+        return np.concatenate([smooth.eigenvalues for smooth in self.smooths])
 
     @property
     def precisions(self) -> Floats:
         """The prior precision of each penalised direction: its smooth's weight times its eigenvalue."""
-        return self.weights[self.owners] * self.stiffness
+        return self.weights[self.owners] * self.eigenvalues
 
     def totals(self, coefficients: Floats, derivatives: bool) -> Totals:
         """Compute the negative of the penalty, with its derivatives."""
-        basis = self.bends
+        basis = self.penalised_basis
         components = coefficients @ basis
         value = float(self.tilt @ coefficients - self.precisions @ components**2 / 2)
         half_hessian = -(basis * self.precisions) @ basis.T / 2 if derivatives else np.zeros((0, 0))
@@ -114,7 +114,7 @@ def first_penalty(by_row: RowLikelihood, scaling: Scaling, transform: Transform)
                 rotations.append(rotation)
     if not smooths:
         return None, transform
-    weights = np.array([0.1 * by_row.weights.sum() / len(smooth.stiffness) for smooth in smooths])
+    weights = np.array([0.1 * by_row.weights.sum() / len(smooth.eigenvalues) for smooth in smooths])
     transform = transform.with_constraints([*transform.constraints, *rotations]) if rotations else transform
     return Penalty(smooths, weights, np.zeros(transform.count)), transform
 

@@ -79,16 +79,16 @@ def splines_in(block: Block, coefficients: Coefficients) -> list[Spline]:
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """One smooth's penalty in its eigenbasis: the roughness is Σ `stiffness` × (its scaled coefficients @ `bends`)².
+    """One smooth's penalty in its eigenbasis: the roughness is Σ `eigenvalues` × (scaled @ `penalised_basis`)².
 
-    `bends` has the orthonormal eigenvectors, as `positions` × penalised directions, and `stiffness` the eigenvalues.
+    `penalised_basis` has the orthonormal eigenvectors, as `positions` × penalised directions.
     `straight` counts the free directions that are not penalised.
     """
 
     name: str
     positions: Indices
-    bends: Floats
-    stiffness: Floats
+    penalised_basis: Floats
+    eigenvalues: Floats
     straight: int
 
 

@@ -92,7 +92,7 @@ def test_crossed_effects_by_laplace(family):
         (FAMILIES[-1], ("({u} + {v})", "random(u v(x): g) intpoints(15)", SPREADS)),
         (FAMILIES[-1], ("({u}*exp({v}))", "random(u: g | v: g#h)", {"sd_u:_cons": 0.8, "sd_v:_cons": 0.2})),
     ],
-    ids=["crossed", "quadrature", "nested, in two channels"],
+    ids=["crossed", "quadrature", "nested, in two random predictors"],
 )
 def test_the_gradient_is_that_of_jax_s_own_differentiation(family, model):
     model, data, theta, value, gradient, _ = at_the_truth(family, *model)

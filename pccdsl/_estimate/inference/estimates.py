@@ -277,7 +277,11 @@ def _with_vce(
     if problem.penalty is not None:
         # Scores and draws show an estimate's variance, but not the bias that the penalty gives it.
         moves = problem.transform.jacobian(optimum.point.u) @ optimum.geometry.regular
-        pulls = moves.T @ problem.penalty.bends * np.sqrt(problem.penalty.precisions / problem.observations_per_weight)
+        pulls = (
+            moves.T
+            @ problem.penalty.penalised_basis
+            * np.sqrt(problem.penalty.precisions / problem.observations_per_weight)
+        )
         factor = variance.joined(factor, model_based @ pulls)
     if vce.kind == "opg":
         # It shrinks with the weights as the Hessian's covariance does, and is refused where a direction is lost.

@@ -91,7 +91,7 @@ def _priors(problem: Problem, estimates: Estimates) -> tuple[Callable[[Array, Ar
     def log_prior(scaled: Array, theta: Array) -> Array:
         total = jnp.sum(stats.t.logpdf(scaled[np.array(by_default, int)], 3, 0, scales[by_default]))
         if penalty is not None:
-            total -= problem.observations_per_weight * (scaled @ penalty.bends) ** 2 @ penalty.precisions / 2
+            total -= problem.observations_per_weight * (scaled @ penalty.penalised_basis) ** 2 @ penalty.precisions / 2
         return total + sum(
             jnp.sum(_LOG_DENSITIES[prior.family](theta[positions], *prior.arguments)) for prior, positions in given
         )

@@ -60,7 +60,7 @@ class _MarginalLikelihood:
         self.logs = np.log(self.penalty.weights)
         totals = self.likelihood.totals(self.scaled)
         self.gradient, self.hessian = totals.gradient, totals.hessian
-        basis = self.penalty.bends
+        basis = self.penalty.penalised_basis
         self.components = self.scaled @ basis
         self.moves = problem.transform.jacobian(optimum.point.u) @ optimum.geometry.regular
         self.penalised_moves = basis.T @ self.moves
@@ -71,7 +71,7 @@ class _MarginalLikelihood:
         self.at_the_maximum = optimum.point.value - float(self.penalty.tilt @ self.scaled)
 
     def _precisions(self, logs: Floats) -> Floats:
-        return np.asarray(np.exp(logs)[self.penalty.owners] * self.penalty.stiffness)
+        return np.asarray(np.exp(logs)[self.penalty.owners] * self.penalty.eigenvalues)
 
     def _relative_information(self, logs: Floats) -> Floats:
         roots = np.sqrt(self._precisions(logs))
@@ -109,7 +109,7 @@ class _MarginalLikelihood:
     def slope_of_determinant(self) -> Floats:
         """The gradient of `determinant` in the coefficients, from second differences along the posterior's axes."""
         sizes, axes = np.linalg.eigh(self._relative_information(self.logs))
-        directions = self.penalty.bends @ (
+        directions = self.penalty.penalised_basis @ (
             axes / np.sqrt(self.penalty.precisions)[:, None] / np.sqrt(1 + np.abs(sizes))
         )
         step = _STEP_FOR_THIRD_DERIVATIVES / math.sqrt(self.observations_per_weight)
@@ -123,7 +123,7 @@ class _MarginalLikelihood:
     @property
     def tilt(self) -> Floats:
         """The same gradient in the unpenalised coefficients, with the penalised ones kept at their maximum."""
-        basis, slope = self.penalty.bends, self.slope_of_determinant
+        basis, slope = self.penalty.penalised_basis, self.slope_of_determinant
         following = np.linalg.solve(self.information + np.diag(self.penalty.precisions), slope @ basis)
         tilt = slope + self.hessian @ basis @ following
         return np.asarray(tilt - basis @ (tilt @ basis))
@@ -150,7 +150,7 @@ class _MarginalLikelihood:
         move = self.moves @ self._move(logs)
         with np.errstate(all="ignore"):
             value = self.likelihood.totals(self.scaled + move, False).value
-        roughness = self._precisions(logs) @ (self.components + move @ self.penalty.bends) ** 2
+        roughness = self._precisions(logs) @ (self.components + move @ self.penalty.penalised_basis) ** 2
         of_determinant = self.determinant(logs) + min(
             float(self.slope_of_determinant @ move), -self.determinant(logs) / 2
         )
@@ -162,10 +162,10 @@ class _MarginalLikelihood:
 
     def _ranges(self) -> list[tuple[float, float]]:
         """Bound each log-weight, from one that hardly penalises the stiffest direction to one that leaves a line."""
-        ratios, owners = (np.abs(self.information.diagonal()) + 1e-300) / self.penalty.stiffness, self.penalty.owners
+        ratios, owners = (np.abs(self.information.diagonal()) + 1e-300) / self.penalty.eigenvalues, self.penalty.owners
         highest = [math.log(ratios[owners == number].max()) for number in range(len(self.logs))]
         return [
-            (top - 9 - math.log(smooth.stiffness.max()), top + 11)
+            (top - 9 - math.log(smooth.eigenvalues.max()), top + 11)
             for top, smooth in zip(highest, self.penalty.smooths, strict=True)
         ]
 
@@ -288,7 +288,7 @@ def report_on_smooths(problem: Problem, findings: Findings, has_settled: bool) -
     findings.smoothing = Smoothing(
         [smooth.name for smooth in penalty.smooths],
         [float(own + smooth.straight) for own, smooth in zip(penalised_edf, penalty.smooths, strict=True)],
-        [len(smooth.stiffness) + smooth.straight for smooth in penalty.smooths],
+        [len(smooth.eigenvalues) + smooth.straight for smooth in penalty.smooths],
         (penalty.weights * problem.sample.unit_weight).tolist(),
         penalty.tilt.tolist(),
     )
@@ -300,7 +300,7 @@ def report_on_smooths(problem: Problem, findings: Findings, has_settled: bool) -
     full = [
         smooth.name
         for smooth, own in zip(problem.scaling.splines, penalised_edf, strict=False)
-        if own > max(4, _NEARLY_FULL * np.count_nonzero(smooth.stiffness < STIFFEST / 2))
+        if own > max(4, _NEARLY_FULL * np.count_nonzero(smooth.eigenvalues < STIFFEST / 2))
     ]
     if full:
         findings.warnings.append(

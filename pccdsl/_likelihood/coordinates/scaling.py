@@ -74,13 +74,13 @@ def scale_designs(
             absorbers = _absorbers(coefficients.blocks, number, list(forms()), len(coefficients))
         splines = splines_in(block, coefficients)
         if isinstance(design, np.ndarray):
-            means, back, dropped, stiffness = whiten_with_splines(
+            means, back, dropped, eigenvalues = whiten_with_splines(
                 design[:slopes], absorbers is not None, block, splines
             )
             own_map = DesignMap(means, back, dropped, means @ back)
         else:
             with single_threaded_blas():
-                own_map, stiffness = scale_indicators(design[:slopes], absorbers is not None, block.regressors), []
+                own_map, eigenvalues = scale_indicators(design[:slopes], absorbers is not None, block.regressors), []
             scaled[number] = own_map.applied(design)
         maps[number] = own_map
         for equation, positions in enumerate(block.positions[:, :slopes]):
@@ -96,7 +96,7 @@ def scale_designs(
                     own,
                     1,
                 )
-                for spline, own in zip(splines, stiffness, strict=True)
+                for spline, own in zip(splines, eigenvalues, strict=True)
             ]
     return Scaling(matrix, tuple(omitted), tuple(smooths), tuple(maps)), scaled
 
@@ -221,7 +221,7 @@ def whiten_with_splines(
     """
     if not splines:
         return *_whiten(design, centre, block.regressors), []
-    means, back, stiffness = design.mean(axis=1) * centre, np.zeros((len(design),) * 2), []
+    means, back, eigenvalues = design.mean(axis=1) * centre, np.zeros((len(design),) * 2), []
     for spline in splines:
         penalised, straight = spline.columns[1:], [spline.columns[0], *spline.level]
         mixing, line = np.linalg.inv(spline.root_of_penalty), design[straight] - means[straight, None]
@@ -236,12 +236,12 @@ def whiten_with_splines(
         design[penalised] = axes.T @ curves
         back[np.ix_(penalised, penalised)] = mixing @ axes
         back[np.ix_(straight, penalised)] = -along @ axes
-        stiffness.append(sizes[-1] / sizes)
+        eigenvalues.append(sizes[-1] / sizes)
     plain = np.setdiff1d(range(len(design)), [column for spline in splines for column in spline.columns[1:]])
     others = design[plain]
     _, back[np.ix_(plain, plain)], dropped = _whiten(others, centre, [block.regressors[place] for place in plain])
     design[plain] = others
-    return means, back, plain[dropped].tolist(), stiffness
+    return means, back, plain[dropped].tolist(), eigenvalues
 
 
 def _whiten(design: Floats, centre: bool, regressors: Sequence[Regressor]) -> tuple[Floats, Floats, list[int]]:

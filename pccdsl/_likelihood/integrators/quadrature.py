@@ -181,7 +181,9 @@ class NormalLikelihood(GroupedLikelihood):
             spread = vectors / np.sqrt(sizes)[:, None] @ vectors.swapaxes(1, 2)
             whitened = spread @ (above - below)[:size].T[:, :, None] / 2
             values = here + ((whitened**2).sum(axis=(1, 2)) - np.log(sizes).sum(axis=1)) / 2
-        if not np.abs(logs).max(axis=0).sum() < _MOST_CANCELLATION * (np.abs(values) + 1).sum() < math.inf:
+            # The logs' rounding error enters directly, and again through the precision, times the rise to the mode.
+            magnitudes = np.abs(logs).max(axis=0) * np.maximum(1, (values - here) / sizes[:, 0])
+        if not magnitudes.sum() < _MOST_CANCELLATION * (np.abs(values) + 1).sum() < math.inf:
             return super()._posterior(coefficients)
         shares = np.exp(log_weights - (points**2).sum(axis=1) / 2)
         return values, around((spread @ whitened)[:, :, 0], spread, points), np.repeat(shares[:, None], groups, axis=1)
