@@ -1,4 +1,10 @@
-"""Correlation matrices from coefficients, and the maps that keep them positive definite."""
+"""Correlation matrices from coefficients, and the map that keeps them positive definite.
+
+`Correlations` gives the matrix and its derivatives, for every structure of corr(). `PositiveDefinite` maps
+unconstrained numbers to valid coefficients, through a Cholesky factor or loadings whose rows have unit length.
+
+Under corr(full) each response is a group of its own. An argument `xp` is NumPy or jax.numpy.
+"""
 
 from __future__ import annotations
 
@@ -18,16 +24,18 @@ from pccdsl._likelihood.coordinates.constraints import Transform
 from pccdsl._lower.xla import compile_for
 
 LEAST_EIGENVALUE = 1e-6
+"""The search shrinks all correlations by this share, so that even a matrix on the boundary can be inverted."""
 _FEW_CORRELATIONS = 30
 """Up to so many, the map's derivatives take a negligible part of a fit even without XLA's optimisation."""
 
 
-def _spread(values: Array, places: Indices, xp: Any) -> Array:
-    """values[places], where the place −1 is 0."""
+def _gather(values: Array, places: Indices, xp: Any) -> Array:
+    """Return values[places], with 0 where the place is −1."""
     return xp.concatenate([values, xp.zeros(1, values.dtype)])[places]
 
 
 def _places(entries: Any, shape: tuple[int, int]) -> Indices:
+    """Make a matrix that holds each entry's number at its (row, column), and −1 elsewhere."""
     places = np.full(shape, -1)
     for number, entry in enumerate(entries):
         places[entry] = number
@@ -35,7 +43,11 @@ def _places(entries: Any, shape: tuple[int, int]) -> Indices:
 
 
 class Correlations:
-    """The entries above the diagonal, row by row, as functions of the correlation's coefficients."""
+    """The correlations above the diagonal, row by row, as functions of the correlation's coefficients.
+
+    `first` and `second` are the responses of each pair. `places` has the number of a coefficient, or −1 for a 0: for
+    each pair, or in a factor model as responses × factors.
+    """
 
     def __init__(self, structure: Correlation, count: int) -> None:
         self.structure, self.count = structure, count
@@ -50,7 +62,7 @@ class Correlations:
             self.places = np.maximum(by_group, by_group.T)[group[self.first], group[self.second]]
 
     def pairs(self, values: Array, xp: Any = np) -> Array:
-        spread = _spread(values, self.places, xp)
+        spread = _gather(values, self.places, xp)
         return (spread @ spread.T)[self.first, self.second] if self.structure.kind == "factor" else spread
 
     def matrix(self, values: Floats) -> Floats:
@@ -59,17 +71,17 @@ class Correlations:
         return matrix
 
     def jacobian(self, values: Floats) -> Floats:
-        """Pairs × coefficients."""
+        """Differentiate the pairs' correlations in the coefficients, as pairs × coefficients."""
         if self.structure.kind != "factor":
             return np.asarray(self.places[:, None] == np.arange(len(values)), dtype=float)
-        loadings, (response, factor) = _spread(values, self.places, np), np.array(self.structure.entries).T
+        loadings, (response, factor) = _gather(values, self.places, np), np.array(self.structure.entries).T
         first, second = self.first[:, None], self.second[:, None]
         return np.asarray(
             (first == response) * loadings[second, factor] + (second == response) * loadings[first, factor]
         )
 
     def curvature(self, gradient: Floats) -> Floats:
-        """The pairs' second derivatives, summed with `gradient` as weights."""
+        """Sum the pairs' Hessians in the coefficients, with `gradient` as weights."""
         if self.structure.kind != "factor":
             return np.zeros((len(self.structure.entries),) * 2)
         by_pair, (response, factor) = np.zeros((self.count, self.count)), np.array(self.structure.entries).T
@@ -77,7 +89,11 @@ class Correlations:
         return np.asarray(by_pair[np.ix_(response, response)] * (factor[:, None] == factor))
 
     def nearest(self, matrix: Floats) -> Floats:
-        """Valid coefficients whose matrix is something like a given correlation matrix, as a start."""
+        """Find valid starting coefficients whose matrix resembles a given correlation matrix.
+
+        They are the groups' mean correlations, or the leading principal components. Both are shrunk, to lie inside the
+        boundary.
+        """
         if self.structure.kind != "factor":
             chosen = self.jacobian(np.zeros(len(self.structure.entries)))
             return np.asarray(0.9 * matrix[self.first, self.second] @ chosen / chosen.sum(axis=0))
@@ -90,11 +106,14 @@ class Correlations:
         return self.places.shape[1] if self.structure.kind == "factor" else 0
 
     def loadings(self, values: Floats) -> Floats:
-        """Responses × factors."""
-        return np.asarray(_spread(values, self.places, np))
+        """Arrange the coefficients as responses × factors."""
+        return np.asarray(_gather(values, self.places, np))
 
     def rotated(self, loadings: Floats) -> Floats:
-        """The coefficients that give the same correlations as these loadings, on all the factors or the first few."""
+        """Rotate loadings to the lower triangular form, which has the same correlations, and return its coefficients.
+
+        `loadings` is responses × factors, for all the factors or the first few.
+        """
         triangle = np.asarray(np.linalg.qr(loadings.T, mode="r")).T
         triangle *= np.where(triangle.diagonal() < 0, -1, 1)
         whole = np.pad(triangle, ((0, 0), (0, self.rank - triangle.shape[1])))
@@ -103,11 +122,14 @@ class Correlations:
 
 @dataclass(frozen=True, eq=False)
 class PositiveDefinite:
-    """Builds the matrix from rows of unit length.
+    """The constraint that keeps the correlation matrix positive definite, by building it from rows of unit length.
 
     For the optimiser a row is a stereographic projection. A singular matrix then lies at a finite point, where the
     likelihood has an ordinary maximum, and is reached in a few steps. `one_to_one` maps onto the open half sphere
     instead, as a sampler needs.
+
+    With G groups, rows 0 to G − 1 are those of the Cholesky factor or the loadings. Row G + g sets the correlation
+    within group g.
     """
 
     positions: Indices
@@ -125,8 +147,11 @@ class PositiveDefinite:
         return np.arange(len(self.structure.groups)) if self.pivots is None else self.pivots
 
     def pivoted(self, theta: Floats) -> PositiveDefinite:
-        """With the groups that the others explain best taken last. Near a singular matrix, any other order leaves
-        directions that the likelihood barely tells apart, and the search crawls."""
+        """Pivot the Cholesky factor, so that the groups that the others explain best come last.
+
+        Near a singular matrix, any other order leaves directions that the likelihood barely tells apart, and the search
+        is slow.
+        """
         if self.structure.kind == "factor":
             return self
         rest = self._between(theta, np)[0]
@@ -137,18 +162,20 @@ class PositiveDefinite:
         return replace(self, pivots=np.array(pivots))
 
     def _between(self, theta: Array, xp: Any) -> tuple[Array, Array]:
-        """The correlations of the groups' means, and those means' variances."""
-        keep, (places, sizes, within) = 1 if self.one_to_one else 1 - LEAST_EIGENVALUE, _layout(self.structure)
-        shares = (1 + (sizes - 1) * _spread(theta, within, xp) / keep) / sizes
-        between = _spread(theta, np.maximum(places, places.T), xp) / keep / xp.sqrt(xp.outer(shares, shares))
-        return between + (1 + 1e-12 * (not self.one_to_one)) * xp.eye(len(sizes)), shares
+        """Compute the correlation matrix of the groups' means, and those means' variances."""
+        keep = 1 if self.one_to_one else 1 - LEAST_EIGENVALUE
+        places, sizes, within = _layout(self.structure)
+        shares = (1 + (sizes - 1) * _gather(theta, within, xp) / keep) / sizes
+        between = _gather(theta, np.maximum(places, places.T), xp) / keep / xp.sqrt(xp.outer(shares, shares))
+        ridge = 0.0 if self.one_to_one else 1e-12
+        return between + (1 + ridge) * xp.eye(len(sizes)), shares
 
     @property
     def size(self) -> int:
         return len(self.positions)
 
     def variances_left(self, u: Floats) -> dict[int, float]:
-        """For each row of the map, by its number, the share of variance that it leaves unexplained."""
+        """Find for each row of the map, by its number, the share of variance that it leaves unexplained."""
         places, _, within = _layout(self.structure)
         rows = {number: row[row >= 0] for number, row in enumerate((*places, *within[:, None]))}
         squares = {number: float(u[row] @ u[row]) for number, row in rows.items() if len(row)}
@@ -156,11 +183,12 @@ class PositiveDefinite:
 
     @property
     def _is_singular(self) -> Array:
+        """Which rows are held singular, as 2 × groups: those between the groups, then those within them."""
         return np.isin(np.arange(2 * len(self.structure.groups)), list(self.singular)).reshape(2, -1)
 
     @property
-    def _is_open(self) -> Array:
-        """Which columns of the rows are in use. A singular row of a Cholesky factor opens none for the later ones."""
+    def _is_column_used(self) -> Array:
+        """Which columns of the rows are in use. Below a singular row of a Cholesky factor, its column is 0."""
         if self.structure.kind != "factor":
             return ~self._is_singular[0]
         rank = 1 + self.structure.entries[-1][1]
@@ -168,7 +196,8 @@ class PositiveDefinite:
 
     @property
     def _pattern(self) -> tuple[Array, Array, Array]:
-        return np.argsort(self.order), self._is_singular, self._is_open
+        """The pivots and what is held, as arrays, so that one compiled map serves for all of their values."""
+        return np.argsort(self.order), self._is_singular, self._is_column_used
 
     def constrain(self, u: Array, xp: Any) -> Array:
         return _constrain(self.structure, self.one_to_one, self._pattern, u, xp)
@@ -178,22 +207,23 @@ class PositiveDefinite:
         keep = 1 if self.one_to_one else 1 - LEAST_EIGENVALUE
         places, sizes, _ = _layout(self.structure)
         if kind == "factor":
-            rows = _spread(theta, places, xp) / keep**0.5
-            return self._flattened(
-                rows, xp.sqrt(xp.maximum(1 - (rows**2).sum(axis=1), -1e-9) + 1e-9 * (not self.one_to_one))
-            )[tuple(np.array(entries).T)]
+            rows = _gather(theta, places, xp) / keep**0.5
+            ridge = 0.0 if self.one_to_one else 1e-9
+            unique_sds = xp.sqrt(xp.maximum(1 - (rows**2).sum(axis=1), -1e-9) + ridge)
+            return self._projected(rows, unique_sds)[tuple(np.array(entries).T)]
         between, shares = self._between(theta, xp)
         try:
             factor = xp.linalg.cholesky(between[np.ix_(self.order, self.order)])
         except np.linalg.LinAlgError:
             raise ModelError("these values of the correlations do not make a positive definite matrix") from None
-        across = self._flattened(xp.tril(factor, -1), xp.diagonal(factor))
-        tilted = xp.where(sizes > 1, 2 * shares - 1, 0)
-        within = self._flattened(tilted[:, None], xp.sqrt(xp.maximum(1 - tilted**2, 0)))[:, 0]
+        across = self._projected(xp.tril(factor, -1), xp.diagonal(factor))
+        centred_shares = xp.where(sizes > 1, 2 * shares - 1, 0)
+        within = self._projected(centred_shares[:, None], xp.sqrt(xp.maximum(1 - centred_shares**2, 0)))[:, 0]
         first, second = np.array(entries).T
         return xp.where(first == second, within[first], across[second, first])
 
-    def _flattened(self, rows: Array, last: Array) -> Array:
+    def _projected(self, rows: Array, last: Array) -> Array:
+        """Project rows of unit length, whose last coordinate is `last`, from the sphere to unconstrained numbers."""
         return rows / (last if self.one_to_one else 1 + last)[:, None]
 
     def log_jacobian(self, u: Array, xp: Any) -> Array:
@@ -208,7 +238,11 @@ class PositiveDefinite:
 
 
 def _layout(structure: Correlation) -> tuple[Indices, Indices, Indices]:
-    """Where each number goes in the rows; each group's size; and where its own correlation is."""
+    """Locate the coefficients in the rows of the map.
+
+    The results are each coefficient's number as groups × columns, each group's size, and the number of its correlation
+    within. A −1 marks a place without a coefficient.
+    """
     count = len(structure.groups)
     sizes = np.array([len(group) for group in structure.groups])
     if structure.kind == "factor":
@@ -218,7 +252,10 @@ def _layout(structure: Correlation) -> tuple[Indices, Indices, Indices]:
 
 
 def _constrain(structure: Correlation, one_to_one: bool, pattern: tuple[Array, ...], u: Array, xp: Any) -> Array:
+    """Map unconstrained numbers to the correlation's coefficients."""
+
     def unit_rows(rows: Array, is_held: Array) -> tuple[Array, Array]:
+        """Map each row onto the unit sphere, and return its last coordinate apart. That of a held row is 0."""
         squares = (rows**2).sum(axis=1)
         if one_to_one:
             return rows / xp.sqrt(1 + squares)[:, None], 1 / xp.sqrt(1 + squares)
@@ -226,12 +263,13 @@ def _constrain(structure: Correlation, one_to_one: bool, pattern: tuple[Array, .
         return rows * stretch[:, None], xp.where(is_held, 0, (1 - squares) / (1 + squares))
 
     places, sizes, within = _layout(structure)
-    keep, (first, second) = 1 if one_to_one else 1 - LEAST_EIGENVALUE, np.array(structure.entries).T
-    ranks, is_singular, is_open = pattern
-    rows, last = unit_rows(_spread(u, places, xp) * is_open, is_singular[0])
+    keep = 1 if one_to_one else 1 - LEAST_EIGENVALUE
+    first, second = np.array(structure.entries).T
+    ranks, is_singular, is_column_used = pattern
+    rows, last = unit_rows(_gather(u, places, xp) * is_column_used, is_singular[0])
     if structure.kind == "factor":
         return keep**0.5 * rows[first, second]
-    in_groups = unit_rows(_spread(u, within, xp)[:, None], is_singular[1])[0][:, 0]
+    in_groups = unit_rows(_gather(u, within, xp)[:, None], is_singular[1])[0][:, 0]
     # The whole matrix is positive definite exactly if that of the groups' means is. `shares` are their variances.
     shares = xp.where(sizes > 1, (1 + (1 - 1e-9) * in_groups) / 2, 1)
     factor = (rows + xp.diag(last))[ranks] * xp.sqrt(shares)[:, None]
@@ -241,6 +279,8 @@ def _constrain(structure: Correlation, one_to_one: bool, pattern: tuple[Array, .
 
 @lru_cache(maxsize=16)
 def _differentiated(structure: Correlation, one_to_one: bool, shapes: tuple[Any, ...]) -> Callable[..., Any]:
+    """Compile the Jacobian of `_constrain`, together with its Hessians summed with a gradient as weights."""
+
     def both(pattern: tuple[Array, ...], u: Array, gradient: Array) -> tuple[Array, Array]:
         def coefficients(at: Array) -> Array:
             return _constrain(structure, one_to_one, pattern, at, jnp)

@@ -1,4 +1,9 @@
-"""Random responses of a mixed probit, also given what a row shows."""
+"""Draws of a mixed probit's latent values, unconditional or given what each row shows, and their conditional means.
+
+"Noise" is a latent value standardised by its response's mean and sd. Given a row, it is drawn in two steps. The
+observed responses are drawn within their rectangle by importance resampling, from the points of Genz's separation of
+variables. The missing ones are then drawn given those, by kriging.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +23,16 @@ from pccdsl._families.probit.points import BLOCK, Points, SimulationSettings, po
 from pccdsl._likelihood.observations.rows import Rows
 
 _CANDIDATES = 256
+"""The number of weighted points from which one draw is resampled. More make it more exact, and slower."""
 _ROWS_AT_ONCE = 64
+"""How many rows' candidates are held at a time, which bounds the memory."""
 
 
 def responses_from(model: ProbitModel, rows: Rows, coefficients: Floats, noise: Floats) -> Floats:
-    """Responses × rows of stages from 0 or values, from their standardised latent values."""
+    """Turn standardised latent values into stages, numbered from 0, or measurements.
+
+    Both arrays are responses × rows.
+    """
     if not rows.count:
         return noise
     means, sds = model.moments(rows, coefficients)
@@ -37,31 +47,37 @@ def responses_from(model: ProbitModel, rows: Rows, coefficients: Floats, noise: 
 def noise_given(
     model: ProbitModel, rows: Rows, observed: Floats, coefficients: Floats, random: np.random.Generator
 ) -> Floats:
-    """Responses × rows of standardised latent values that agree with `observed`; NaN in an impossible row."""
-    noise, s = np.full((rows.count, len(observed)), np.nan), drawn_scales(model.df(coefficients), rows.count, random)
+    """Draw standardised latent values given each row's outcome, as responses × rows, with NaN in an impossible row.
+
+    `observed` is responses × 2 × rows, as `read_response` gives it.
+    """
+    noise = np.full((rows.count, len(observed)), np.nan)
+    t_scales = drawn_scales(model.df(coefficients), rows.count, random)
     if not rows.count:
         return noise.T
-    rectangles, matrix = Rectangles(model, rows, observed), model.correlation_matrix(coefficients)
+    rectangles = Rectangles(model, rows, observed)
+    matrix = model.correlation_matrix(coefficients)
     with np.errstate(all="ignore"):
         if len(observed) > _limits.RESPONSES_IN_PAIRS:
             rule = SimulationSettings(_CANDIDATES // BLOCK, seed=int(random.integers(2**31)), max_jitter=0)
             chunk = FactorChunk.planned(slice(0, rows.count), rectangles, coefficients, rule, rule)
             return chunk.at(coefficients, with_derivatives=False).drawn(random).T
-        table, scales, _ = rectangles.table(coefficients)
+        table, log_scales, _ = rectangles.table(coefficients)
         for jobs in rectangles.plan(coefficients, SimulationSettings(neglect=0, max_jitter=0)):
-            _draw_observed(noise, s, table, jobs, random)
-    # Given those and the scale, the missing responses are normal.
-    free = random.normal(size=noise.shape) @ np.linalg.cholesky(matrix).T / s[:, None]
-    _fill_in_missing(noise, free, rectangles.observed, matrix)
-    return np.where(np.isfinite(scales), noise.T, np.nan)
+            _draw_observed(noise, t_scales, table, jobs, random)
+    # Given the observed responses and the scale, the missing responses are normal.
+    unconditional = random.normal(size=noise.shape) @ np.linalg.cholesky(matrix).T / t_scales[:, None]
+    _krige_missing(noise, unconditional, rectangles.observed, matrix)
+    return np.where(np.isfinite(log_scales), noise.T, np.nan)
 
 
 def drawn_scales(df: float, count: int, random: np.random.Generator) -> Floats:
+    """Draw the scales s = √(χ²/df) that divide normal values to make them Student's t. For normal tails they are 1."""
     return np.sqrt(random.chisquare(df, count) / df) if df < np.inf else np.ones(count)
 
 
 def expected_noise(likelihood: ProbitLikelihood, coefficients: Floats) -> Floats:
-    """Responses × rows: the mean of the standardised latent values, given each row."""
+    """Compute the mean of the standardised latent values given each row's outcome, as responses × rows."""
     parts = []
     if not likelihood.is_over_factors:
         # A stage that is taken by itself would get its own mean, and not that given the others.
@@ -78,35 +94,48 @@ def expected_noise(likelihood: ProbitLikelihood, coefficients: Floats) -> Floats
                 sweep = sweep_of(piece, table, points_for(rectangles.keys[piece.rows], piece.dimensions, chunk.rule))
                 noise[piece.rows[:, None], piece.places[:, piece.continuous :][:, :stages]] = sweep.means()[:, -stages:]
         matrix = likelihood.model.correlation_matrix(coefficients)
-        _fill_in_missing(noise, np.zeros(noise.shape), rectangles.observed, matrix)
+        _krige_missing(noise, np.zeros(noise.shape), rectangles.observed, matrix)
         parts.append(noise)
     return np.concatenate(parts).T
 
 
-def _fill_in_missing(noise: Floats, free: Floats, observed: Flags, matrix: Floats) -> None:
-    """A `free` value is moved by its regression on what it got wrong."""
+def _krige_missing(noise: Floats, unconditional: Floats, observed: Flags, matrix: Floats) -> None:
+    """Condition a draw on the observed values by kriging, and write its missing responses into `noise`.
+
+    With R the correlation `matrix`, o the observed responses and m the missing ones, the result is unconditional_m +
+    R_mo R_oo⁻¹ (noise_o − unconditional_o). An `unconditional` of zeros gives the conditional mean. The other three
+    arrays are rows × responses.
+    """
     patterns, pattern_of = np.unique(observed, axis=0, return_inverse=True)
     for number, seen in enumerate(patterns):
         alike = np.flatnonzero(pattern_of.ravel() == number)
         slopes = np.linalg.solve(matrix[np.ix_(seen, seen)], matrix[np.ix_(seen, ~seen)])
-        noise[np.ix_(alike, ~seen)] = free[:, ~seen][alike] + (noise[alike] - free[alike])[:, seen] @ slopes
+        noise[np.ix_(alike, ~seen)] = (
+            unconditional[:, ~seen][alike] + (noise[alike] - unconditional[alike])[:, seen] @ slopes
+        )
 
 
-def _draw_observed(noise: Floats, s: Floats, table: Floats, jobs: Jobs, random: np.random.Generator) -> None:
-    """Fills in `noise` within each job's rectangle, and the scales `s`.
+def _draw_observed(noise: Floats, t_scales: Floats, table: Floats, jobs: Jobs, random: np.random.Generator) -> None:
+    """Draw the responses of each job within its rectangle, by importance resampling.
 
-    The points of the likelihood's own integral are tilted so that their weights are nearly equal. So one of them,
-    chosen by its weight, is as good as an exact draw.
+    The draws are written into `noise`, which is rows × responses, and under tails(t) their scales into `t_scales`. The
+    points of the likelihood's own integral are tilted so that their weights are nearly equal. So one of them, chosen by
+    its weight, is as good as an exact draw.
     """
     size = jobs.dimensions
+    # In one dimension a draw is exact, and needs a single candidate.
     candidates, step = (_CANDIDATES, _ROWS_AT_ONCE) if size > 1 else (1, _ROWS_AT_ONCE * _CANDIDATES)
     for piece in in_pieces(jobs, places_of(jobs, noise.shape[1]), step):
-        rows, responses = piece.rows, piece.places[:, : piece.continuous + piece.tilt.shape[1]]
+        rows = piece.rows
+        responses = piece.places[:, : piece.continuous + piece.tilt.shape[1]]
         if piece.scales and not size:
-            drawn, df = table[rows[:, None], responses], piece.scales.df
-            s[rows] = np.sqrt(random.chisquare(df + piece.scales.count) / (df + piece.scales.distance))
+            # Without stages only the scale is unknown, and its square has a gamma posterior.
+            drawn = table[rows[:, None], responses]
+            df = piece.scales.df
+            t_scales[rows] = np.sqrt(random.chisquare(df + piece.scales.count) / (df + piece.scales.distance))
         else:
             u = random.uniform(1e-12, 1, size=(max(size - 1, 0), len(rows), candidates))
-            drawn, s[rows] = sweep_of(piece, table, Points(u, 1 - u, np.zeros(candidates))).drawn(random)
+            drawn, t_scales[rows] = sweep_of(piece, table, Points(u, 1 - u, np.zeros(candidates))).drawn(random)
+        # The place of a missing measurement lies beyond the responses, and is skipped.
         job, position = np.nonzero(responses < noise.shape[1])
         noise[rows[job], responses[job, position]] = drawn[job, position]

@@ -1,4 +1,4 @@
-"""A mixed probit: each response's mean and standard deviation expanded, and its correlations laid out."""
+"""The expansion of a mixed probit's text: each response's mean and sd in SymPy, and the layout of its correlations."""
 
 from __future__ import annotations
 
@@ -25,13 +25,17 @@ Stages = tuple[tuple[float | str, ...], ...]
 """Each stage's codes, lowest stage first. They are words where the data are an ordered Categorical."""
 
 DF = "df"
+"""The name of the degrees of freedom under tails(t)."""
 _FEWEST_DF, _MOST_DF = 1.0, 200.0
 """Below the first a response has no mean, and beyond the second no sample tells t from normal."""
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """`stages` is None for a continuous response, and empty while the data have yet to decide them."""
+    """One response, with the expressions of its latent distribution.
+
+    `stages` is None for a continuous response, and empty while the data have yet to decide them.
+    """
 
     name: str
     span: Span
@@ -43,7 +47,7 @@ class Response:
     points: tuple[Expr, ...]
     """The thresholds, or the observed value."""
     df: Expr | None = None
-    """Under tails(t)."""
+    """The degrees of freedom under tails(t), and otherwise None."""
 
     @property
     def log_scale(self) -> Expr:
@@ -51,7 +55,10 @@ class Response:
 
     @property
     def limits(self) -> list[Expr]:
-        """Each point standardised. By way of its logarithm, a negative sd is not a number, and cannot pass unseen."""
+        """The standardised limits (point − mean)/sd.
+
+        The sd enters through its logarithm, so that a negative one gives NaN and cannot pass unseen.
+        """
         scale = build.apply(FUNCTIONS["exp"], [self.log_scale])
         return [build.multiply([build.add([point, build.negate(self.mean)]), scale]) for point in self.points]
 
@@ -77,7 +84,11 @@ class Response:
 
 @dataclass(frozen=True)
 class Correlation:
-    """`entries` says what each coefficient is: a pair of responses, a pair of groups, or a response and a factor."""
+    """The structure that corr() declares.
+
+    `groups` lists the responses of each group. Unless `kind` is "groups", a group is one response. `entries` says what
+    each coefficient belongs to: a pair of responses, a pair of groups, or a response and a factor.
+    """
 
     kind: str
     groups: tuple[tuple[int, ...], ...] = ()
@@ -90,10 +101,12 @@ class Correlation:
 
 @dataclass(frozen=True)
 class ProbitExpansion(Expansion):
+    """The expanded responses of a mixed probit, and the structure of their correlations."""
+
     responses: tuple[Response, ...]
     correlation: Correlation
     functions: Mapping[str, Function]
-    """Kept so that a response can be expanded again by itself."""
+    """The functions that the text may call, kept so that a response can be expanded again by itself."""
 
     @property
     def together(self) -> list[int]:
@@ -130,11 +143,12 @@ class ProbitExpansion(Expansion):
     @property
     def facts(self) -> list[tuple[str, str]]:
         ordinal = sum(response.stages is not None for response in self.responses)
-        tails = "; multivariate t" * (self.spec.tails == "t")
+        tails = "; multivariate t" if self.spec.tails == "t" else ""
         return [("Responses", f"{ordinal} ordinal, {len(self.responses) - ordinal} continuous{tails}")]
 
 
 def check_probit(spec: ModelSpec) -> None:
+    """Refuse options that do not go together, and responses that are repeated or too many."""
     if spec.constraints:
         raise spec.places["constraints"].error(
             "constraints does not go with ordinal() and continuous(), whose responses are first fitted one by one; "
@@ -164,7 +178,11 @@ def check_probit(spec: ModelSpec) -> None:
 def expand_probit(
     spec: ModelSpec, stages_in_data: Mapping[str, Stages], functions: Mapping[str, Function]
 ) -> ProbitExpansion:
-    """`stages_in_data` serves the responses without levels()."""
+    """Declare the parameters, and expand each response's mean and sd.
+
+    The shared parameters come first, then each response's own with its thresholds, and the correlation last.
+    `stages_in_data` has the stages of the responses without levels().
+    """
     constant = Expander(Symbols()).constants()
     shared = with_effect_parameters(spec, [declare(parameter, constant) for parameter in spec.params])
     shared = _with_df(spec, shared) if spec.tails == "t" else shared
@@ -215,7 +233,10 @@ def expand_probit(
 
 
 def _with_df(spec: ModelSpec, shared: Sequence[Parameter]) -> list[Parameter]:
-    """It comes last. One that is declared brings its own init(), fixed(), range() or prior()."""
+    """Put the degrees of freedom last among the shared parameters.
+
+    If the text declares them, they keep their own init(), fixed(), range() or prior().
+    """
     df = next((parameter for parameter in shared if parameter.name == DF), Parameter(DF, spec.places["tails"]))
     if df.indices or df.varlist:
         raise df.span.error(f"under tails(t), {DF} is the degrees of freedom: one number, without variables")
@@ -226,6 +247,7 @@ def _with_df(spec: ModelSpec, shared: Sequence[Parameter]) -> list[Parameter]:
 
 
 def _stages(block: ResponseBlock, in_data: Stages, constant: numlist.Constant) -> Stages | None:
+    """Find a response's stages, from levels() or else from the data. A continuous one has None."""
     if block.levels is None:
         return in_data if block.is_ordinal else None
     stages = tuple(numlist.groups(block.levels, constant))
@@ -236,6 +258,7 @@ def _stages(block: ResponseBlock, in_data: Stages, constant: numlist.Constant) -
 
 
 def _correlation(spec: ModelSpec, names: Sequence[str]) -> tuple[Correlation, list[Parameter]]:
+    """Lay out the structure of corr(), and declare its one parameter, if it has any."""
     given, count = spec.corr, len(names)
     if given is None or given.kind == "none":
         return Correlation("none"), []
@@ -243,9 +266,9 @@ def _correlation(spec: ModelSpec, names: Sequence[str]) -> tuple[Correlation, li
     if given.kind == "factor":
         entries = [(response, factor) for factor in range(min(given.rank, count)) for response in range(factor, count)]
         if len(entries) > count * (count - 1) // 2:
+            factors = "factors" if given.rank > 1 else "factor"
             raise given.span.error(
-                f"{count} responses cannot identify {given.rank} factor{'s' * (given.rank > 1)}; "
-                f"use fewer, or corr(full)"
+                f"{count} responses cannot identify {given.rank} {factors}; use fewer, or corr(full)"
             )
         labels = [f"loading{factor + 1}:{names[response]}" for response, factor in entries]
     elif given.kind == "full":

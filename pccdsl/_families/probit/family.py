@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 
 class ProbitFamily(Family):
+    """Correlated ordinal and continuous responses, each with a latent normal or t value."""
+
     title = "ordinal() and continuous()"
     options = ("ordinal", "continuous", "corr", "tails", "covariates")
 
@@ -73,7 +75,10 @@ class ProbitFamily(Family):
         return [column for response in ordinal for column in response_columns(table, response)]
 
     def read_outcome(self, selection: Selection, settled: Expansion | None) -> tuple[ProbitExpansion, Responses]:
-        """A response without levels() gets the stages that occur."""
+        """Read the responses, and drop the rows that have none.
+
+        A response without levels() gets the stages that occur.
+        """
         expansion, table = settled or self.expansion(), selection.table
         assert isinstance(expansion, ProbitExpansion)
         if stages := {

@@ -1,4 +1,9 @@
-"""The log-likelihood of a mixed probit, with its plan of integration."""
+"""The log-likelihood of a mixed probit, and how many points its integrals get for each purpose.
+
+Rows are integrated over their stages or over the factors, under a plan that is made at some coefficients and then held
+fixed. Points come in blocks of `points.BLOCK`. The budgets below are for all rows together, unless they say otherwise:
+many rows' errors cancel, whereas a table's few cells need more points each.
+"""
 
 from __future__ import annotations
 
@@ -24,36 +29,49 @@ from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import map_in_lanes
 
 _CHUNK_NUMBERS, _CHUNK_ROWS = 12_000_000, 32_768
+"""The most numbers in a chunk's largest array of derivatives, and the most rows in it. Both bound the memory."""
 _BLOCKS_IN_A_HESSIAN = 4096
+"""The budget of a Hessian, which costs far more for each point than a value or a gradient does."""
 _MOST_DIMENSIONS_OVER_FACTORS = 13
-# These are blocks of points for all rows together. Many rows' errors cancel, and a table's few cells need more each.
+"""A cap on `dimensions`, so that the tolerated error does not grow without limit with the number of responses."""
 _BLOCKS_AT_FIRST = 256
-"""Enough for a Hessian that leads to the maximum, at which the error is then measured."""
+"""The budget of a first climb: enough for a Hessian that leads to the maximum, where the error is then measured."""
 _FEWEST_BLOCKS_AT_LAST = 1024
-"""The error is itself an estimate, so a small one is not trusted to excuse fewer."""
+"""The least final budget. The error is itself an estimate, so a small one is not trusted to excuse fewer."""
 _MOST_BLOCKS_AT_LAST = 8192
-"""With more, a fit would take many minutes. The fit then states the error that is left."""
+"""The greatest final budget. With more, a fit would take many minutes. The fit states the error that is left."""
 _MOST_BLOCKS_FOR_A_ROW = 64
 """So many may be used for each row, however many rows there are."""
 _BLOCKS_NEAR_A_SINGULAR_MATRIX = 65_536
-"""There the integrand is nearly a step, and one last value can afford the points that this takes."""
+"""Near a singular matrix the integrand is nearly a step, and one last value can afford the points that this takes."""
 _CONVERGENCE_RATE = 0.75
 """The error falls about as the number of points to this power."""
+_FEWEST_BLOCKS_FOR_A_ROW_IN_A_HESSIAN = 4
+"""However many rows share the budget, a Hessian may use so many of each row's blocks."""
+_NEGLECT_IN_A_CHECK = 1e-3
+"""A check multiplies `neglect` by this, so that the error of a stale or hasty plan shows up as well."""
+_NOTABLE_JITTER = 0.1
+"""The share of `max_jitter` above which a response counts as having added variance."""
 
 
 class ProbitLikelihood(RowLikelihood):
-    """Its plan is made at the coefficients `planned_at`; without correlations, any will do."""
+    """The rows' log-likelihoods, under a plan of integration made at the coefficients `planned_at`.
+
+    Without correlations, a plan made at any coefficients will do.
+    """
 
     model: ProbitStructure
     outcome: Responses
     chunks: Sequence[ProbitChunk | FactorChunk]
     jobs: list[Jobs]
     dimensions: int
-    """Of the largest integral over stages. It sets the error that is tolerated, so an integral over the factors
-    counts its ordinal responses here too, within limits.
+    """The dimensions of the largest integral over stages.
+
+    It sets the error that is tolerated, so an integral over the factors counts its ordinal responses here too, within
+    limits.
     """
     has_added_variance: bool
-    """Whether some response is lent variance: see `make_plan`."""
+    """Whether variance is added to a response that the others all but determine: see `make_plan`."""
 
     def __init__(
         self,
@@ -81,7 +99,7 @@ class ProbitLikelihood(RowLikelihood):
         self._simulated_rows = sum(len(jobs.rows) for jobs in self.jobs if jobs.dimensions > 1)
         self.dimensions = max((jobs.dimensions for jobs in self.jobs), default=0)
         self.has_added_variance = any(
-            jobs.added_variance.max(initial=0) > 0.1 * self.rule.max_jitter for jobs in self.jobs
+            jobs.added_variance.max(initial=0) > _NOTABLE_JITTER * self.rule.max_jitter for jobs in self.jobs
         )
         return [
             ProbitChunk(span, part, plan, self.rule, self._hessian_rule)
@@ -90,7 +108,8 @@ class ProbitLikelihood(RowLikelihood):
 
     def _over_factors(self, model: ProbitStructure, rows: Rows) -> list[FactorChunk]:
         rank = model.correlations.rank
-        self.jobs, self._simulated_rows = [], rows.count * (rank > 0)
+        self.jobs = []
+        self._simulated_rows = rows.count if rank else 0
         self.dimensions = int(np.clip(model.is_ordinal.sum(), 3, _MOST_DIMENSIONS_OVER_FACTORS)) if rank else 1
 
         def planned(span: slice) -> FactorChunk:
@@ -98,19 +117,22 @@ class ProbitLikelihood(RowLikelihood):
             return FactorChunk.planned(span, part, self.planned_at, self.rule, self._hessian_rule)
 
         chunks = map_in_lanes(planned, _spans(rows.count, 2 * len(self.planned_at) + 8 * len(self.responses)))
-        self.has_added_variance = any(chunk.added_variance.max() > 0.1 * self.rule.max_jitter for chunk in chunks)
+        self.has_added_variance = any(
+            chunk.added_variance.max() > _NOTABLE_JITTER * self.rule.max_jitter for chunk in chunks
+        )
         return chunks
 
     @property
     def _hessian_rule(self) -> SimulationSettings:
-        """Many rows average the Hessian's errors out, and a few rows do not."""
-        return replace(self.rule, blocks=min(self.rule.blocks, max(4, self.blocks_for(_BLOCKS_IN_A_HESSIAN))))
+        """The rule for second derivatives. It has fewer points where there are many rows to average the errors out."""
+        most = max(_FEWEST_BLOCKS_FOR_A_ROW_IN_A_HESSIAN, self.blocks_for(_BLOCKS_IN_A_HESSIAN))
+        return replace(self.rule, blocks=min(self.rule.blocks, most))
 
     def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> ProbitLikelihood:
         return ProbitLikelihood(self.model, rows, outcome, weights, self.planned_at, self.rule)
 
     def blocks_for(self, total: int) -> int:
-        """Each row's share of so many blocks of points, as a power of 2, and at least 1."""
+        """Divide a budget of blocks among the simulated rows. Each one's share is a power of 2, and at least 1."""
         rows = self._simulated_rows
         return 1 << max(total // rows, 1).bit_length() - 1 if rows else 1
 
@@ -138,13 +160,12 @@ class ProbitLikelihood(RowLikelihood):
                 return self
             case Purpose.REUSE:
                 rule = SimulationSettings(max(2, self.blocks_for(_FEWEST_BLOCKS_AT_LAST)), seed)
-            # The checks also neglect far less, so that a stale or hasty plan shows up as well.
             case Purpose.CHECK:
-                rule = replace(rule, seed=rule.seed + 1, neglect=rule.neglect * 1e-3)
+                rule = replace(rule, seed=rule.seed + 1, neglect=rule.neglect * _NEGLECT_IN_A_CHECK)
             case Purpose.FINAL_VALUE:
                 fewest = self.blocks_for(_BLOCKS_NEAR_A_SINGULAR_MATRIX) if self.has_added_variance else 1
                 rule = SimulationSettings(
-                    max(2 * rule.blocks, fewest), rule.seed + 2, rule.neglect * 1e-3, max_jitter=0
+                    max(2 * rule.blocks, fewest), rule.seed + 2, rule.neglect * _NEGLECT_IN_A_CHECK, max_jitter=0
                 )
         return self.with_rule(scaled, rule)
 
@@ -155,11 +176,14 @@ class ProbitLikelihood(RowLikelihood):
         return self.with_rule(scaled, SimulationSettings(min(max(self.rule.blocks * 2**doublings, fewest), most)))
 
     def sharing_points(self) -> Indices:
-        """Rows with the same responses have the same points, whatever their covariates."""
+        """Number the rows by their points. Rows with the same responses share theirs, whatever their covariates."""
         return np.unique(row_keys(self.outcome.columns()), return_inverse=True)[1]
 
     def starting_thresholds(self, block: Block, scaled: Floats) -> Floats:
-        """Put them between the stages, at the quantiles of the starting mean."""
+        """Start the thresholds at the quantiles of the starting mean that match the stages' cumulative shares.
+
+        A term in the logit of each share keeps them apart where that mean is constant.
+        """
         if not block.parameter.is_thresholds:
             return super().starting_thresholds(block, scaled)
         number = [response.name for response in self.model.expansion.responses].index(block.parameter.owner)
@@ -176,7 +200,7 @@ class ProbitLikelihood(RowLikelihood):
 
     @cached_property
     def has_identified_correlations(self) -> bool:
-        """Whether enough pairs of responses are ever seen together."""
+        """Whether the pairs of responses that are ever observed together determine the correlation's coefficients."""
         correlations, seen = self.model.correlations, ~np.isnan(self.responses[:, 0])
         together = (seen.astype(float) @ seen.T)[correlations.first, correlations.second] > 0
         anywhere = np.random.default_rng(0).uniform(size=len(self.model.correlation_positions))
@@ -188,7 +212,7 @@ class ProbitLikelihood(RowLikelihood):
 
     @property
     def _work_of_integration(self) -> float:
-        """Roughly, in products of two responses at a point."""
+        """The rough cost of the integrals, counted in products of two responses at a point."""
         if self.is_over_factors:
             return self._simulated_rows * len(self.responses) * self.rule.points
         return sum(
@@ -201,12 +225,13 @@ class ProbitLikelihood(RowLikelihood):
         return now < DETERMINED and now + self.rule.max_jitter < (planned + self.rule.max_jitter) / 3
 
     def _least_ordinal_variance(self, coefficients: Floats) -> float:
+        """Find the least variance that an ordinal response has given all the other responses."""
         model = self.model
         precision = np.linalg.inv(model.correlation_matrix(coefficients))
         return float(1 / precision.diagonal()[model.is_ordinal].max(initial=1))
 
     def correlation_slopes(self, coefficients: Floats) -> Floats:
-        """The log-likelihood's derivative in each pair's correlation, as a symmetric matrix."""
+        """Differentiate the log-likelihood in each pair's correlation, as a symmetric matrix."""
         count, correlations = len(self.responses), self.model.correlations
         matrix = np.zeros((count, count))
         for chunk in self.chunks:
@@ -216,7 +241,10 @@ class ProbitLikelihood(RowLikelihood):
 
 
 def _spans(rows: int, numbers_for_a_row: int) -> list[slice]:
-    """One or two chunks have their integrals spread over the lanes. More are spread themselves, and so are smaller."""
+    """Cut the rows into chunks.
+
+    One or two chunks have their integrals spread over the lanes. More are spread themselves, and so are made smaller.
+    """
     size = min(_CHUNK_ROWS, _CHUNK_NUMBERS // numbers_for_a_row)
     size = max(64, size if rows <= 2 * size else size // 4)
     return [slice(start, start + size) for start in range(0, rows, size)]

@@ -31,11 +31,15 @@ from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._likelihood.problem import Problem
 
 _RULE_FOR_ONE_VALUE = SimulationSettings(blocks=4, neglect=1e-5)
+"""The rule for a likelihood that is evaluated only near given coefficients, with no search to refine it."""
 _BLOCKS_IN_JAX = 8
+"""Each row's blocks of points in the JAX form, which cannot refine them. More are more exact, but slow every step."""
 
 
 @dataclass(frozen=True, eq=False)
 class ProbitModel(ProbitStructure):
+    """A mixed probit's structure, together with its fast likelihood, its JAX form and its export."""
+
     def coordinates_near(self, transform: Transform, by_row: RowLikelihood, scaled: Floats) -> Transform:
         """Choose the anchors anew, and release any correlations that were held to a singular matrix."""
         assert isinstance(by_row, ProbitLikelihood)
@@ -53,7 +57,10 @@ class ProbitModel(ProbitStructure):
         )
 
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
-        """Nothing is neglected, since the caller may go anywhere. The order and the tilt are the likelihood's."""
+        """Build the JAX form, with the order and the tilt of the likelihood's plan.
+
+        No stage is neglected, since the caller may evaluate it at any coefficients.
+        """
         assert isinstance(likelihood, ProbitLikelihood)
         integrals: list[Integrals] | OverFactors
         if self._factors_for_jax:
@@ -69,10 +76,14 @@ class ProbitModel(ProbitStructure):
 
     @property
     def _factors_for_jax(self) -> int:
-        """How many it integrates over. A caller may go near a Heywood case, so none while the stages can serve."""
+        """How many factors the JAX form integrates over.
+
+        A caller may go near a Heywood case, where that integral is poor, so it is 0 while the stages can serve.
+        """
         return self.correlations.rank * (len(self.is_ordinal) > _limits.RESPONSES_IN_PAIRS)
 
     def _integrals_for_jax(self, likelihood: ProbitLikelihood) -> list[Integrals]:
+        """Plan the integrals over the stages, and lay out their points as `exported/rectangle.py` takes them."""
         rule = replace(likelihood.rule, blocks=_BLOCKS_IN_JAX, neglect=0)
         rectangles, integrals = Rectangles(self, likelihood.rows, likelihood.responses), []
         for jobs in rectangles.plan(likelihood.planned_at, rule):

@@ -20,10 +20,13 @@ from pccdsl._families.probit.exported.sides import combine_sides
 from pccdsl._likelihood.observations.outcome import Outcome
 
 _MOST_STAGES_FOUND = 100
+"""A response without levels() that has more distinct codes is probably continuous, and is refused."""
 
 
 @dataclass(frozen=True)
 class Responses(Outcome):
+    """The observed stages and measurements of all responses."""
+
     values: Floats
     """Responses × 2 × rows, as `read_response` gives them."""
 
@@ -43,11 +46,15 @@ def read_responses(table: Table, responses: Sequence[Response]) -> Responses:
 
 
 def response_columns(table: Table, response: Response) -> list[str]:
-    """Both sides, or the plain column. A file of cases may have only one side, or none of them."""
+    """Find a response's columns: those of its sides, or else its plain one.
+
+    A file of cases may have one side, or none.
+    """
     return list(filter(table.has, response.side_columns)) or list(filter(table.has, [response.name]))
 
 
 def require_response(table: Table, response: Response) -> None:
+    """Raise an error at the response's place in the text, unless the table has its plain column or both sides."""
     columns = response_columns(table, response)
     if columns == [response.name] or len(columns) == 2:
         return
@@ -59,7 +66,7 @@ def require_response(table: Table, response: Response) -> None:
 
 
 def stages_in(table: Table, response: Response) -> Stages:
-    """The sorted codes in the data, for a response without levels()."""
+    """Find the stages of a response without levels(), as the sorted codes that occur in the data."""
     if ordered := _ordered_words(table, response):
         return tuple((word,) for word in ordered)
     codes: set[float | None] = set()
@@ -79,7 +86,7 @@ def stages_in(table: Table, response: Response) -> Stages:
 
 
 def _ordered_words(table: Table, response: Response) -> list[str]:
-    """The categories that occur, if the columns are ordered Categoricals of words."""
+    """List the categories that occur, if the columns are ordered Categoricals of words; otherwise none."""
     names = response_columns(table, response)
     first, *others = (table.series(name).dtype for name in names)
     if not isinstance(first, pd.CategoricalDtype) or not first.ordered:
@@ -92,7 +99,7 @@ def _ordered_words(table: Table, response: Response) -> list[str]:
 
 
 def read_response(table: Table, response: Response) -> Floats:
-    """2 × rows: the lowest and the highest possible stage from 0, or the value twice; NaN where it is missing."""
+    """Read a response as 2 × rows: its lowest and highest possible stage, from 0, or its value twice, or NaN."""
     read = _values if response.stages is None else _stage_ranges
     sides = [read(table, name, response) for name in response_columns(table, response)]
     if len(sides) < 2 or response.block.sides is None:
@@ -108,6 +115,7 @@ def _values(table: Table, name: str, response: Response) -> Floats:
 
 
 def _stage_ranges(table: Table, name: str, response: Response) -> Floats:
+    """Read one column of stages, or of runs of stages, as 2 × rows of the lowest and the highest."""
     lookup: dict[float | str, int] = {
         code: stage for stage, codes in enumerate(response.stages or ()) for code in codes
     }

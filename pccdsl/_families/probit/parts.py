@@ -15,8 +15,10 @@ from pccdsl._results.saved import Report
 
 
 class ProbitPresentation(Presentation):
+    """A mixed probit's table of correlations, and its picture of the responses."""
+
     def sections(self) -> list[Section]:
-        """The lower triangle, with numbered columns so that many responses fit across a page."""
+        """Tabulate the correlations' lower triangle, with numbered columns so that many responses fit across a page."""
         model = self.fitted.model
         assert isinstance(model, ProbitModel)
         if not len(model.correlation_positions):
@@ -49,7 +51,5 @@ class ProbitPresentation(Presentation):
         )
         return [(caption, self.overview(None))], []
 
-
-# What the probit family brings to a fit.
 
 PARTS = Parts(ProbitModel, ProbitStrategy, ProbitPredictive, ProbitPresentation)

@@ -17,10 +17,13 @@ from pccdsl._report.plots import COLOURS, Axes, colours, literal, panels
 from pccdsl._results.fitted import Fitted
 
 _BINS = 14
+"""The number of bins in which the data's shares are shown. More show more detail, and noisier shares."""
+_FEWEST_IN_A_BIN = 5
+"""The shares in a bin with fewer rows are too noisy to draw."""
 
 
 def trait_plot(fitted: Fitted, over: Over = None) -> Figure:
-    """A band for 95% of people for a continuous response; stage curves with binned shares for an ordinal one."""
+    """Draw a panel for each response: a band for 95% of people, or the stages' curves with the data's binned shares."""
     problem = cast(ProbitProblem, fitted.problem("A plot of the responses"))
     model, over = problem.model, single_covariate(over)
     inputs, coefficients = problem.sample.inputs, fitted.estimates.values
@@ -55,8 +58,11 @@ def trait_plot(fitted: Fitted, over: Over = None) -> Figure:
             xlabel=literal(over),
             ylabel="probability of stage" if response.stages else "value",
         )
-    held = ["the other covariates at their medians"] * (len({key.column for key in inputs}) > 1)
-    held += ["a group whose effect is 0"] * bool(model.expansion.spec.random)
+    held = []
+    if len({key.column for key in inputs}) > 1:
+        held.append("the other covariates at their medians")
+    if model.expansion.spec.random:
+        held.append("a group whose effect is 0")
     if held:
         figure.supxlabel(f"Curves are for {' and '.join(held)}; points are all rows.", fontsize="small")
     return figure
@@ -67,7 +73,7 @@ def _draw_stages(
 ) -> None:
     bins = np.digitize(x, np.linspace(grid[0], grid[-1], _BINS + 1)[1:-1])
     totals = np.bincount(bins, weights, _BINS)
-    filled = np.bincount(bins, minlength=_BINS) >= 5
+    filled = np.bincount(bins, minlength=_BINS) >= _FEWEST_IN_A_BIN
     centres = np.bincount(bins, weights * x, _BINS)[filled] / totals[filled]
     for stage, (curve, name, colour) in enumerate(zip(curves, names, colours(len(names)), strict=True)):
         shares = np.bincount(bins, weights * (stages == stage), _BINS)[filled] / totals[filled]

@@ -1,4 +1,7 @@
-"""The points at which rectangles are integrated."""
+"""The points of a mixed probit's integrals: a tanh-sinh rule, scrambled Sobol points, or a lattice over the factors.
+
+A row's random shift is a hash of its responses and the seed, so results repeat exactly, in any order of the rows.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +17,20 @@ from pccdsl._families.probit.exported.factors import korobov_lattice, widening
 from pccdsl._normal import log_normal_mass
 
 BLOCK = 64
+"""The unit in which points are counted. It is a power of 2, as the balance of a Sobol sequence needs."""
 _BITS = 30
+"""The binary digits of a Sobol point, and of its shift."""
+_TANH_SINH_RANGE = 6.4
+"""The length of the tanh-sinh rule's axis. At its ends, ±3.2, u is within about 1e-16 of 0 and of 1."""
 
 
 @dataclass(frozen=True)
 class SimulationSettings:
-    """BLOCK × `blocks` points. Another `seed` gives an independent estimate.
+    """How finely rows are integrated. Each has BLOCK × `blocks` points, and another `seed` gives an independent
+    estimate.
 
     A stage that is all but certain given the rest of its row is taken by itself, at a relative error of about
-    `neglect`. `max_jitter` is the variance that is lent to a response which the others determine: see `make_plan`.
+    `neglect`. `max_jitter` is the variance that is added to a response which the others determine: see `make_plan`.
     """
 
     blocks: int = 1
@@ -30,21 +38,25 @@ class SimulationSettings:
     neglect: float = 1e-6
     max_jitter: float = 5e-4
     is_rough: bool = False
-    """With a quarter of the points, which is enough to tell which way is up."""
+    """Whether to use only a quarter of the points, which is enough for the direction of a step."""
 
     @property
     def points(self) -> int:
         return self.blocks * BLOCK // (4 if self.is_rough else 1)
 
     def points_in(self, dimensions: int) -> int:
-        """In two dimensions the error falls so fast that more than a few blocks change nothing."""
-        return 1 if dimensions < 2 else min(self.points, 4 * BLOCK) if dimensions == 2 else self.points
+        """Count the points of an integral. In two dimensions the error falls so fast that a few blocks are enough."""
+        if dimensions < 2:
+            return 1
+        return min(self.points, 4 * BLOCK) if dimensions == 2 else self.points
 
 
 @dataclass(frozen=True)
 class Points:
-    """`u` and `rest`, which is 1 − u with all its digits, are dimensions × jobs × points. The last dimension needs
-    none.
+    """Points in the unit cube, with the logarithms of their weights.
+
+    `u` and `rest`, which is 1 − u with all its digits, are dimensions × jobs × points. An integral's last dimension is
+    exact, and has none.
     """
 
     u: Floats
@@ -54,6 +66,7 @@ class Points:
 
 @lru_cache(maxsize=128)
 def _sobol(size: int, seed: int, count: int) -> NDArray[np.uint64]:
+    """Generate scrambled Sobol points, as dimensions × points of whole numbers with _BITS bits."""
     from scipy.stats import qmc
 
     points = qmc.Sobol(size, bits=_BITS, rng=np.random.default_rng([2023, seed])).random(count)
@@ -61,19 +74,22 @@ def _sobol(size: int, seed: int, count: int) -> NDArray[np.uint64]:
 
 
 def _shifts(keys: NDArray[np.uint64], dimensions: int, seed: int) -> NDArray[np.uint64]:
-    """Dimensions × rows of whole numbers that are as good as random, with _BITS bits."""
+    """Hash the rows' keys to dimensions × rows of pseudo-random whole numbers with _BITS bits."""
     odd = np.arange(1, 2 * dimensions, 2, dtype=np.uint64)
     mixed = (np.uint64(0x9E3779B97F4A7C15) * odd)[:, None] * (keys + np.uint64(seed))
     return np.asarray(((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(64 - _BITS))
 
 
 def points_for(keys: NDArray[np.uint64], dimensions: int, rule: SimulationSettings) -> Points:
-    """One dimension is exact. Two are one integral, for the tanh-sinh rule. More take a scrambled Sobol sequence."""
+    """Make the points of each row's integral over its stages.
+
+    One dimension is exact. Two leave one integral, for the tanh-sinh rule. More take a scrambled Sobol sequence.
+    """
     count = rule.points_in(dimensions)
     if dimensions < 2:
         return Points(np.zeros((0, 1, 1)), np.zeros((0, 1, 1)), np.zeros(1))
     if dimensions == 2:
-        step = 6.4 / count
+        step = _TANH_SINH_RANGE / count
         t = step * (np.arange(count) - count / 2 + 0.25 + 0.5 * (rule.seed % 2))
         u, rest = (1 / (1 + np.exp(sign * np.pi * np.sinh(t))) for sign in (-1, 1))
         return Points(u[None, None], rest[None, None], np.log(step * np.pi * np.cosh(t) * u * rest))
@@ -87,12 +103,12 @@ _lattice = lru_cache(maxsize=64)(korobov_lattice)
 
 
 def lattice_shifts(keys: NDArray[np.uint64], dimensions: int, seed: int) -> Floats:
-    """Rows × dimensions, uniform between 0 and 1."""
+    """Make each row's shift of the lattice, as rows × dimensions, uniform between 0 and 1."""
     return np.asarray((_shifts(keys, dimensions, seed).T + 0.5) / 2**_BITS)
 
 
 def normal_nodes(keys: NDArray[np.uint64], dimensions: int, rule: SimulationSettings) -> tuple[Floats, Floats]:
-    """A rule for the standard normal distribution: rows × dimensions × nodes, and log-weights as rows × nodes.
+    """Make a rule for the standard normal distribution: rows × dimensions × nodes, and log-weights as rows × nodes.
 
     Each row shifts the lattice in its own way, so that the rows' errors cancel in the sum.
     """
@@ -105,7 +121,8 @@ def normal_nodes(keys: NDArray[np.uint64], dimensions: int, rule: SimulationSett
 
 
 def in_panels(points: Points, low: Floats, high: Floats, cuts: Floats) -> Points:
-    """One dimension's rule, repeated on each stretch between the `cuts` (2 × jobs) of a normal variable's interval.
+    """Repeat a one-dimensional rule on each panel into which the `cuts` (2 × jobs) divide a normal
+    interval.
 
     The tanh-sinh rule crowds its points at the ends, so it resolves a step there, however steep, and none elsewhere.
     """
@@ -124,7 +141,7 @@ def in_panels(points: Points, low: Floats, high: Floats, cuts: Floats) -> Points
 
 
 def log_total_and_shares(logs: Floats) -> tuple[Floats, Floats]:
-    """From rows × points of the logarithms of an integral's terms: that of each row's sum, and each term's share."""
+    """Sum terms that are given as rows × points of logarithms. Return the log of each sum, and each term's share."""
     top = logs.max(axis=1, keepdims=True)
     shares = np.exp(logs - top)
     total = shares.sum(axis=1, keepdims=True)
@@ -133,6 +150,6 @@ def log_total_and_shares(logs: Floats) -> tuple[Floats, Floats]:
 
 
 def chosen_by_share(shares: Floats, random: np.random.Generator) -> Indices:
-    """One point for each row, with its share as its probability."""
+    """Draw the number of one point for each row, with its share as its probability."""
     below = (random.uniform(size=(len(shares), 1)) > shares.cumsum(axis=1)).sum(axis=1)
     return np.asarray(np.minimum(below, shares.shape[1] - 1))

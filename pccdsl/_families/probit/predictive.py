@@ -28,9 +28,12 @@ from pccdsl._results.checks.pearson import OWN_LEVELS, classes_of_values
 from pccdsl._results.predictive import Classes, Latent, NewRows, Predictive
 
 _RULE = SimulationSettings(blocks=8)
+"""The rule for predictions given a row. Each row's result stands alone, so its error does not average out."""
 
 
 class ProbitPredictive(Predictive):
+    """The predictions, draws and residuals of a mixed probit."""
+
     model: ProbitModel
     why_invalid = "a mean or sd is not valid"
 
@@ -53,7 +56,8 @@ class ProbitPredictive(Predictive):
             # It costs a second integral, and only a missing measurement needs it.
             is_needed = np.isnan(values[~self.model.is_ordinal]).any()
             expected = expected_noise(likelihood, coefficients) if is_needed else np.zeros(values.shape)
-        (means, sds), parts = self.model.moments(rows, coefficients), []
+        means, sds = self.model.moments(rows, coefficients)
+        parts = []
         for number, response in enumerate(self.model.expansion.responses):
             value = values[number]
             if response.stages:
@@ -63,7 +67,7 @@ class ProbitPredictive(Predictive):
         return np.hstack(parts), logliks
 
     def simulated(self, new: NewRows, coefficients: Floats, blank: Flags, random: np.random.Generator) -> pd.DataFrame:
-        """Every response is drawn for every row."""
+        """Draw every response for every row."""
         copies, model = ResponseCopies(self, new), self.model
         normals = random.normal(size=(len(model.is_ordinal), copies.rows.count))
         noise = np.linalg.cholesky(model.correlation_matrix(coefficients)) @ normals
@@ -74,7 +78,7 @@ class ProbitPredictive(Predictive):
     def imputed(
         self, new: NewRows, outcome: Outcome, coefficients: Floats, blank: Flags, random: np.random.Generator
     ) -> pd.DataFrame:
-        """Only what is missing, or known as a range of stages, is drawn."""
+        """Draw what is missing, or known only as a range of stages, and keep the rest."""
         assert isinstance(outcome, Responses)
         copies = ResponseCopies(self, new)
         observed = outcome.take(copies.among_complete).values
@@ -85,9 +89,10 @@ class ProbitPredictive(Predictive):
         return copies.frame(drawn, blank, observed[:, 0] != observed[:, 1])
 
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
-        """The standardised latent values themselves, or their normal scores."""
+        """Draw the standardised latent values given each row. Under tails(t), turn them into normal scores."""
         assert isinstance(outcome, Responses)
-        noise, df = noise_given(self.model, rows, outcome.values, coefficients, random), self.model.df(coefficients)
+        noise = noise_given(self.model, rows, outcome.values, coefficients, random)
+        df = self.model.df(coefficients)
         return noise if df == np.inf else -np.sign(noise) * special.ndtri(special.stdtr(df, -np.abs(noise)))
 
     def is_observed(self, outcome: Outcome) -> Flags:
@@ -105,7 +110,7 @@ class ProbitPredictive(Predictive):
         return self._classes(rows, lambda number: (means[number, :, None] + np.outer(sds[number], levels), []))
 
     def _classes(self, rows: Rows, of_measurement: Callable[[int], tuple[Floats, list[str]]]) -> list[Classes]:
-        """`of_measurement` gives a continuous response's edges and labels."""
+        """Make each response's classes: its stages, or the edges and labels that `of_measurement` gives."""
 
         @lru_cache(maxsize=1)
         def moments(coefficients: bytes) -> tuple[Floats, Floats]:
@@ -148,7 +153,7 @@ class ProbitPredictive(Predictive):
 
 
 def _stages_of(response: Response) -> Categories:
-    """Stages with one number each are named like the categories of categories(); others like those of labels()."""
+    """Describe the stages as categories: by their codes if each has one number, and otherwise by labels."""
     stages = response.stages or ()
     codes = tuple(stage[0] for stage in stages if len(stage) == 1 and not isinstance(stage[0], str))
     if len(codes) == len(stages):
@@ -157,7 +162,7 @@ def _stages_of(response: Response) -> Categories:
 
 
 def _stages_given_the_row(likelihood: ProbitLikelihood, number: int, count: int) -> Floats:
-    """Rows × stages, from the likelihood of each row with each stage that it may be in."""
+    """Compute a response's posterior probabilities, as rows × stages, from the row's likelihood with each stage."""
     (lowest, highest), stages = likelihood.responses[number], np.arange(count)[:, None]
     possible = ~((stages < lowest) | (stages > highest))
     logs = np.where(possible, 0.0, -np.inf)
@@ -172,12 +177,17 @@ def _stages_given_the_row(likelihood: ProbitLikelihood, number: int, count: int)
 
 
 class ResponseCopies(RowsOfPeople):
+    """A row for each person, into which drawn responses are written."""
+
     def __init__(self, predictive: ProbitPredictive, new: NewRows) -> None:
         super().__init__(predictive.model.expansion.spec, new)
         self.predictive = predictive
 
     def frame(self, drawn: Floats, blank: Flags, is_unknown: Flags | None = None) -> pd.DataFrame:
-        """`drawn` is responses × `rows`. Given `is_unknown`, of that shape, all other cells stay as they were."""
+        """Write `drawn`, which is responses × `rows`, into a copy of the data.
+
+        Given `is_unknown`, of the same shape, only those cells are replaced.
+        """
         table, marginals = self.new.whole, self.predictive.marginals
         is_wanted = True if is_unknown is None else is_unknown
         if (bad := (np.isnan(drawn) & is_wanted).any(axis=0)).any():
@@ -198,7 +208,7 @@ class ResponseCopies(RowsOfPeople):
 
 
 def _as_codes(response: Response, values: Floats) -> Any:
-    """A stage is written as the first of its codes."""
+    """Turn numbers of stages into the data's codes. A stage with several is written as the first."""
     if not response.stages:
         return values
     codes = pd.Series([*(stage[0] for stage in response.stages), np.nan]).to_numpy()
@@ -206,7 +216,7 @@ def _as_codes(response: Response, values: Floats) -> Any:
 
 
 def _merged(old: pd.Series | None, new: Any, where: Flags) -> Any:
-    """A column that was text only because of its ranges comes out as numbers."""
+    """Put `new` into a column at `where`, keeping its type. One that was text only for its ranges becomes numbers."""
     if old is None:
         return new
     cells = pd.Series(np.where(where, new, old.to_numpy(object)))

@@ -25,10 +25,11 @@ if TYPE_CHECKING:
     FACTORS_TO_INTEGRATE: Any = ...
 
 POINTS = 2048
+"""The points of an integral over more than two stages. Without a tilt many are needed, and each costs time."""
 
 
 def read_response(data: Any, response: Any) -> Array:
-    """2 × rows: the lowest and the highest possible stage from 0, or the value twice."""
+    """Read a response as 2 × rows: its lowest and highest possible stage, from 0, or its value twice."""
     lookup: Any = {code: stage for stage, codes in enumerate(response["stages"] or ()) for code in codes}
     present, sides = [name.casefold() for name in data], []
     for name in (
@@ -45,14 +46,14 @@ def has_outcome(data: Any, rows: int) -> Array:
 
 
 def richtmyer_points(shifts: Array) -> Array:
-    """Dimensions × POINTS, folded so that the integrand is periodic."""
+    """Make a shifted Richtmyer sequence, as dimensions × POINTS, folded so that the integrand is periodic."""
     primes = [n for n in range(2, 300) if all(n % d for d in range(2, n))][: len(shifts)]
     lattice = jnp.asarray(np.sqrt(primes)[:, None] * np.arange(1, POINTS + 1) % 1, shifts.dtype)
     return jnp.abs(2 * ((lattice + shifts[:, None]) % 1) - 1)
 
 
 def integrals_over(together: Any, observed: Any) -> Integrals:
-    """One for each row, over these responses. Beyond two ordinal ones it is an estimate, from POINTS points."""
+    """Lay out an integral for each row, over these responses. Beyond two ordinal ones it is an estimate from POINTS."""
     seen, rows = ~np.isnan(observed[:, 0].T), observed.shape[2]
     ordinal = np.array([number for number in together if RESPONSES[number]["stages"]], int)
     continuous = np.array([number for number in together if number not in ordinal], int)

@@ -29,7 +29,10 @@ from pccdsl._likelihood.shape import Shape
 
 @dataclass(frozen=True)
 class ResponseFormulas:
-    """`limit` is (τ − mean)/sd with a member for each threshold, or (y − mean)/sd. `log_scale` is −ln sd."""
+    """The formulas of one response.
+
+    `limit` is (τ − mean)/sd with a member for each threshold, or (y − mean)/sd. `log_scale` is −ln sd.
+    """
 
     limit: Formula
     log_scale: Formula
@@ -63,11 +66,11 @@ class ProbitStructure(LikelihoodModel):
 
     @cached_property
     def df_positions(self) -> Indices:
-        """One, or none."""
+        """The position of the degrees of freedom among the coefficients, in an array that is empty for normal tails."""
         return np.array([] if self.df_block is None else [self.coefficients.blocks[self.df_block].offset], np.intp)
 
     def df(self, coefficients: Floats) -> float:
-        """∞ for normal tails."""
+        """Return the degrees of freedom, which are ∞ for normal tails."""
         return float(coefficients[self.df_positions].min(initial=np.inf))
 
     @cached_property
@@ -89,7 +92,7 @@ class ProbitStructure(LikelihoodModel):
         ]
 
     def moments(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The latent means and sds, as responses × rows."""
+        """Compute the latent means and sds, each as responses × rows."""
         predictors = rows.predictors(self.coefficients.blocks, coefficients)
         values = np.array(
             [
@@ -111,7 +114,7 @@ class ProbitStructure(LikelihoodModel):
         return self.correlations.matrix(coefficients[self.correlation_positions])
 
     def loadings(self, coefficients: Floats) -> Floats:
-        """Responses × factors; no factors for another structure."""
+        """Return the loadings as responses × factors. Any other structure has no factors."""
         if not self.correlations.rank:
             return np.zeros((len(self.is_ordinal), 0))
         return self.correlations.loadings(coefficients[self.correlation_positions])
@@ -136,7 +139,10 @@ class ProbitStructure(LikelihoodModel):
         return read_responses(table, self.expansion.responses)
 
     def shape(self, outcome: Outcome) -> Shape:
-        """The thresholds start where the data put them, and random starts do no better."""
+        """Find the coefficients that only multiply an sd.
+
+        Random starts gain nothing, as the data place the thresholds.
+        """
         symbols, scales = self.expansion.symbols, set()
         for response in self.expansion.responses:
             factors = response.sd.args if response.sd.is_Mul else (response.sd,)
@@ -148,11 +154,18 @@ class ProbitStructure(LikelihoodModel):
         return Shape(gains_from_random_starts=False, scales=frozenset(scales))
 
     def slopes_written_by_hand(self) -> dict[int, str]:
-        """A mean is divided by its sd, so a coefficient in it that grows without limit need not separate anything."""
+        """Name none.
+
+        A mean is divided by its sd, so a coefficient that grows without limit need not separate anything.
+        """
         return {}
 
     def off_the_boundary(self, transform: Transform, u: Floats) -> Floats:
-        """At the length 1 a row of the correlations' map has no slope. Beyond, it turns back toward 0."""
+        """Move `u` off a singular correlation matrix, where the gradient vanishes.
+
+        A row of the correlations' map is singular at the length 1, and beyond that it turns back toward 0. The round
+        trip through the coefficients also brings every row back within that length.
+        """
         if (correlations := correlation_map(transform)) is None:
             return u
         u, part = u.copy(), correlation_part(transform)

@@ -1,4 +1,8 @@
-"""The integral over the factors in JAX, and its lattice rule. `to_jax()` copies from this file."""
+"""A row's likelihood as an integral over the factors, in JAX. `to_jax()` copies from this file.
+
+The rule is a randomly shifted Korobov lattice, mapped to normal quantiles and placed around the row's posterior mode of
+the factors. The fast form, in `over_factors`, shares `korobov_lattice` and `widening`.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,10 @@ from pccdsl._lower.numerics.gaussian import log_normal_interval
 
 
 class OverFactors(NamedTuple):
-    """`is_stage` and `is_measured` are rows × responses. `shifts`, rows × factors, move the lattice for each row."""
+    """The rows of a model that is integrated over its factors.
+
+    `is_stage` and `is_measured` are rows × responses. `shifts`, rows × factors, move the lattice for each row.
+    """
 
     is_stage: Any
     is_measured: Any
@@ -24,7 +31,10 @@ class OverFactors(NamedTuple):
 
 
 def logs_over_factors(batch: OverFactors, loadings: Array, low: Array, high: Array) -> Array:
-    """Each row's log-likelihood, without what its densities owe to their scales."""
+    """Compute each row's log-likelihood, without the terms −ln sd of its densities.
+
+    `loadings` is responses × factors. The standardised limits are rows × responses, with a measurement in `low`.
+    """
     rank, dtype = loadings.shape[1], low.dtype
     lattice = jnp.asarray(korobov_lattice(rank, min(max(64, 8 * 4**rank), 1024)), dtype)
     measured = jnp.where(batch.is_measured, low, 0)
@@ -36,7 +46,11 @@ def logs_over_factors(batch: OverFactors, loadings: Array, low: Array, high: Arr
 
 
 def log_over_factors(loadings: Array, row: tuple[Array, ...], points: Array) -> Array:
-    """The nodes follow the row's posterior. The integral does not depend on that, so derivatives skip it."""
+    """Integrate one row over the factors. `points` is factors × nodes, in the unit cube.
+
+    The nodes are placed around the row's posterior mode. The integral does not depend on where they are, so derivatives
+    do not pass through that.
+    """
     from jax.scipy.special import logsumexp, ndtri
 
     held = partial(log_given_factors, *jax.lax.stop_gradient((loadings, row)))
@@ -50,7 +64,7 @@ def log_over_factors(loadings: Array, row: tuple[Array, ...], points: Array) -> 
 
 
 def log_given_factors(loadings: Array, row: tuple[Array, ...], factors: Array) -> Array:
-    """With the factors' own log-density, but for its constant."""
+    """Compute a row's log-likelihood given the factors, plus their own log-density without its constant."""
     low, high, measured, is_measured = row
     means, sds = loadings @ factors, jnp.sqrt(1 - (loadings**2).sum(axis=1))
     of_values = -0.5 * ((measured - means) / sds) ** 2 - jnp.log(sds)
@@ -59,7 +73,7 @@ def log_given_factors(loadings: Array, row: tuple[Array, ...], factors: Array) -
 
 
 def posterior_mode(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """By Newton's method with step halving. Also gives a triangular square root of the inverse curvature."""
+    """Find the mode by Newton's method with step halving, and a triangular square root of the inverse curvature."""
     identity = jnp.eye(len(start), dtype=start.dtype)
 
     def is_moving(state: tuple[Array, ...]) -> Array:
@@ -84,24 +98,24 @@ def posterior_mode(log_density: Callable[[Array], Array], start: Array) -> tuple
     return mode, root
 
 
-# A lattice rule for the standard normal distribution in a few dimensions. `to_jax()` copies from this file.
-
-
 def korobov_lattice(dimensions: int, count: int) -> Any:
-    """Dimensions × points in the unit cube: the best for smooth periodic functions, by the criterion P₂."""
+    """Find the best Korobov lattice for smooth periodic functions, by the criterion P₂.
+
+    The result is dimensions × points, in the unit cube.
+    """
 
     def points(multiplier: int) -> Any:
         generator = [pow(multiplier, power, count) for power in range(dimensions)]
         return np.outer(generator, np.arange(count)) % count / count
 
-    def badness(u: Any) -> float:
+    def criterion(u: Any) -> float:
         return float(np.prod(1 + 6 * (u * u - u + 1 / 6), axis=0).sum())
 
-    return min(map(points, range(1, min(count // 2, 1024), 2)), key=badness)
+    return min(map(points, range(1, min(count // 2, 1024), 2)), key=criterion)
 
 
 def widening(dimensions: int, count: int) -> float:
-    """The sd of the normal distribution whose quantiles are the nodes.
+    """Choose the sd of the normal distribution whose quantiles are the nodes.
 
     Above 1, the integrand fades at the faces of the cube and so is periodic, as a lattice needs. But fewer nodes are
     then left for the centre, so it grows with the number of nodes along one axis.

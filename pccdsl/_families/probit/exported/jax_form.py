@@ -23,18 +23,25 @@ from pccdsl._lower.numerics.bivariate import OPEN_END
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI, log_normal_interval
 
 JaxResponse = tuple[str, JaxFormula, JaxFormula | None]
-"""Its name, its standardised limits, and for a continuous response −ln sd."""
+"""A response's name, the formula of its standardised limits, and for a continuous one that of −ln sd."""
 JaxCorrelation = tuple[list[int], list[list[int]], bool, int | None]
-"""Its coefficients' positions; which of them stands at each place of a matrix; whether they are loadings; and which
-parameter is the degrees of freedom, if the tails are t.
+"""The correlation's structure, as plain data.
+
+It holds the coefficients' positions; which of them stands at each place of a matrix; whether they are loadings; and
+which parameter is the degrees of freedom, if the tails are t.
 """
 NO_VALUE, NO_STAGE = -1, -2
-"""In place of a continuous or an ordinal response that is missing."""
+"""The indices of a missing continuous or ordinal response. They pick the last two columns of `standardised_limits`."""
 _ROWS_AT_ONCE = 64
+"""How many rows make their own points at a time, which bounds the memory."""
 
 
 class Integrals(NamedTuple):
-    """Of one shape. The arrays have a row for each integral; `continuous` and `ordinal` list its responses."""
+    """A batch of integrals of one shape.
+
+    The arrays have a row for each integral. `continuous` and `ordinal` list its responses, `tilt` has the shift of each
+    stage's draws, and `points` is integrals × dimensions × points.
+    """
 
     rows: Any
     continuous: Any
@@ -42,7 +49,10 @@ class Integrals(NamedTuple):
     tilt: Any
     points: Any
     make_points: Any = None
-    """For integrals without a plan: makes a row's points from its entry in `points`. They are then ordered here too."""
+    """For integrals without a plan, the function that makes a row's points from its entry in `points`.
+
+    Their stages are then put in order by `log_integral`.
+    """
 
 
 def probit_logliks(
@@ -54,7 +64,10 @@ def probit_logliks(
     inputs: Inputs,
     dtype: Any,
 ) -> Array:
-    """`observed` is responses × 2 × rows: the lowest and the highest possible stage, or the value twice."""
+    """Compute each row's log-likelihood, from the parameters' values `at`.
+
+    `observed` is responses × 2 × rows: the lowest and the highest possible stage, or the value twice.
+    """
     total, low, high = standardised_limits(responses, observed, at, inputs, dtype)
     positions, places, is_factor, df = correlation
     # The correlation is the last parameter, and has no variables.
@@ -80,9 +93,14 @@ def probit_logliks(
 def standardised_limits(
     responses: Sequence[JaxResponse], observed: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
 ) -> tuple[Array, Array, Array]:
-    """What each row's densities owe to their scales; and its limits, followed by those of NO_STAGE and NO_VALUE."""
+    """Compute each row's sum of −ln(sd √2π) over its measurements, and its low and its high limits.
+
+    The limits are rows × (responses + 2). The last two columns are those of NO_STAGE and NO_VALUE.
+    """
     rows = observed.shape[2]
-    scales, open_end, lows, highs = jnp.zeros(rows, dtype), jnp.full(rows, OPEN_END, dtype), [], []
+    scales = jnp.zeros(rows, dtype)
+    open_end = jnp.full(rows, OPEN_END, dtype)
+    lows, highs = [], []
     for (name, limit, log_scale), (lowest, highest) in zip(responses, observed, strict=True):
         given = {**inputs, Input(name, "response"): lowest}
         unused = np.tile(np.isnan(lowest), (len(limit[1]), 1))
@@ -103,7 +121,7 @@ def standardised_limits(
 def arguments_of(
     matrix: Array, low: Array, high: Array, continuous: Array, ordinal: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """One integral's measurements, its stages' limits, and the correlations among them all."""
+    """Gather one integral's measurements, its stages' low and high limits, and the correlations among them all."""
     both = jnp.concatenate([continuous, ordinal])
     first, second = np.triu_indices(len(both), 1)
     return low[continuous], low[ordinal], high[ordinal], matrix[both[first], both[second]]
@@ -120,6 +138,7 @@ def log_integral(
     tilt: Array,
     points: Array,
 ) -> Array:
+    """Compute the logarithm of one integral: the density of its measurements times the probability of its stages."""
     if make_points is not None:
         # The least probable stage first, as in a plan.
         ordinal = ordinal[jnp.argsort(jax.lax.stop_gradient(log_normal_interval(low[ordinal], high[ordinal])))]

@@ -1,7 +1,12 @@
-"""A normal density times the probability of a rectangle, in JAX. `to_jax()` copies from this file.
+"""A normal or t density times the probability of a rectangle, in JAX. `to_jax()` copies from this file.
 
 Beyond two dimensions this is Genz's (1992) separation of variables at given points, with Botev's (2017) exponential
 tilt. Both are smooth in the limits and the correlations, so the derivatives of the estimate are exact.
+
+A sampler asks for every row's rectangle some hundred thousand times, so two normal dimensions have a quicker way. By
+Plackett's (1954) identity, the derivative in the correlation is the density at the corners, which takes exponentials
+only. That subtracts, so its error is bounded for each rectangle, and those that would lose digits go to the careful
+quadrature of `log_finite_rectangle`.
 """
 
 from __future__ import annotations
@@ -18,10 +23,20 @@ from pccdsl._arrays import Array
 from pccdsl._lower.numerics.bivariate import OPEN_END, log_finite_rectangle, log_rectangle, with_rectangle_slopes
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI, log_normal_interval, normal, scaled_normal
 
+PLACKETT_NODES, PLACKETT_WEIGHTS = np.polynomial.legendre.leggauss(10)
+"""The Gauss-Legendre rule for one panel of Plackett's integral."""
+PANEL_WIDTH, MOST_PANELS = 0.7, 8
+"""The width of a panel in z = atanh r, and their greatest number. Narrower panels are more exact, and cost more."""
+CAREFUL_AT_ONCE = 4
+"""How many rectangles one pass of the careful quadrature takes.
+
+JAX needs a fixed number, and unused places cost time.
+"""
+
 
 @jax.custom_jvp
 def truncated_draw(a: Array, b: Array, u: Array) -> tuple[Array, Array]:
-    """ln(Φ(b) − Φ(a)), and the quantile u of the normal distribution cut to (a, b)."""
+    """Compute ln(Φ(b) − Φ(a)), and the quantile u of the normal distribution truncated to (a, b)."""
     from jax.scipy.special import ndtri
 
     mirror = a + b > 0
@@ -45,17 +60,17 @@ def truncated_draw_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) 
 
 
 def symmetric_from(pairs: Array, size: int) -> Array:
-    """The correlation matrix whose upper triangle, row by row, is `pairs`."""
+    """Build the correlation matrix whose upper triangle, row by row, is `pairs`."""
     places = np.full((size, size), len(pairs))
     places[np.triu_indices(size, 1)] = np.arange(len(pairs))
     return jnp.concatenate([pairs, jnp.ones(1, pairs.dtype)])[np.minimum(places, places.T)]
 
 
 def log_density_and_rectangle(z: Array, low: Array, high: Array, pairs: Array, tilt: Array, points: Array) -> Array:
-    """One row: continuous responses at z first, then ordinal ones between finite limits. `points` is dimensions ×
-    draws.
+    """Compute one row's log-likelihood, with measurements at z and stages between the finite limits `low` and `high`.
 
-    The density leaves out its constant, so that an unused place with z = 0 and no correlation adds nothing.
+    `pairs` has the correlations, with the measurements first, and `points` is dimensions × draws. The density leaves
+    out its constant, so that an unused place with z = 0 and no correlation adds nothing.
     """
     mean, covariance, distance, log_determinant = given_measurements(z, pairs, len(low))
     log_density = -0.5 * (distance + log_determinant)
@@ -65,7 +80,7 @@ def log_density_and_rectangle(z: Array, low: Array, high: Array, pairs: Array, t
 
 
 def log_densities_and_pairs(z: Array, low: Array, high: Array, pairs: Array) -> Array:
-    """The same for many rows that have two ordinal responses. Each argument has a row for each."""
+    """Compute `log_density_and_rectangle` for many rows that have two stages. Each argument has a row for each."""
     mean, covariance, distance, log_determinant = jax.vmap(partial(given_measurements, stages=2))(z, pairs)
     spread = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
     (a, c), (b, d) = (((end - mean) / spread).T for end in (low, high))
@@ -76,11 +91,16 @@ def log_densities_and_pairs(z: Array, low: Array, high: Array, pairs: Array) -> 
 def log_student_density_and_rectangle(
     z: Array, low: Array, high: Array, pairs: Array, tilt: Array, points: Array, df: Array, measured: Array
 ) -> Array:
-    """The same for Student's t, as a mean over the scale s. Beyond two stages, the last row of `points` is for s."""
+    """Compute `log_density_and_rectangle` for Student's t, as a mean over the scale s.
+
+    `measured` counts the measurements that are not missing. Beyond two stages, the last row of `points` is for s.
+    Otherwise s takes a tanh-sinh rule.
+    """
     from jax.scipy.special import gammaln, logsumexp
 
     mean, covariance, distance, log_determinant = given_measurements(z, pairs, len(low))
-    shape, rate, ends = df + measured, df + distance, (low - mean, high - mean)
+    shape, rate = df + measured, df + distance
+    ends = low - mean, high - mean
     log_density = gammaln(shape / 2) - gammaln(df / 2) - 0.5 * (measured * jnp.log(df / 2) + log_determinant)
     log_density -= 0.5 * shape * jnp.log1p(distance / df)
     if not len(low):
@@ -106,7 +126,11 @@ def log_student_density_and_rectangle(
 
 
 def given_measurements(z: Array, pairs: Array, stages: int) -> tuple[Array, Array, Array, Array]:
-    """The stages' mean and covariance; and the measurements' squared Mahalanobis distance and log-determinant."""
+    """Condition the stages on the measurements z.
+
+    The results are the stages' mean and covariance, and the measurements' squared Mahalanobis distance and
+    log-determinant.
+    """
     covariance, mean = symmetric_from(pairs, len(z) + stages), jnp.zeros(len(z) + stages, z.dtype)
     distance = log_determinant = jnp.zeros((), z.dtype)
     for value in z:
@@ -118,6 +142,7 @@ def given_measurements(z: Array, pairs: Array, stages: int) -> tuple[Array, Arra
 
 
 def log_small_rectangle(low: Array, high: Array, covariance: Array) -> Array:
+    """Compute the log-probability of a rectangle in at most two dimensions, which needs no points."""
     spread = jnp.sqrt(jnp.diagonal(covariance))
     a, b = low / spread, high / spread
     if len(low) == 2:
@@ -128,7 +153,10 @@ def log_small_rectangle(low: Array, high: Array, covariance: Array) -> Array:
 def log_by_separation(
     low: Array, high: Array, covariance: Array, tilt: Array, points: Array, log_weights: Array = 0.0
 ) -> Array:
-    """The limits are dimensions × 1, or × points."""
+    """Estimate a rectangle's log-probability by Genz's separation of variables, with the draws shifted by `tilt`.
+
+    `points` is dimensions × points. The limits have that shape too, or are dimensions × 1.
+    """
 
     def step(state: tuple[Array, Array, Array], given: tuple[Array, ...]) -> tuple[tuple[Array, Array, Array], None]:
         (covariance, shifts, log_weight), (j, a, b, mu, u) = state, given
@@ -144,25 +172,13 @@ def log_by_separation(
     return top + jnp.log(jnp.sum(jnp.exp(log_weights - top))) - math.log(points.shape[1])
 
 
-# Many bivariate normal rectangles at once, quickly. `to_jax()` copies from this file.
-#
-# A sampler asks for every row's rectangle some hundred thousand times. Most need no more than Plackett's (1954)
-# identity, by which the derivative in the correlation is the density at the corners. That takes exponentials only. It
-# subtracts, though, so its error is bounded for each rectangle, and those that would lose digits go to the careful
-# quadrature.
-
-PLACKETT_NODES, PLACKETT_WEIGHTS = np.polynomial.legendre.leggauss(10)
-PANEL_WIDTH, MOST_PANELS = 0.7, 8
-CAREFUL_AT_ONCE = 4
-
-
 def log_rectangles(a: Array, b: Array, c: Array, d: Array, r: Array) -> Array:
-    """As `log_rectangle`. Give it whole arrays: under `vmap`, one difficult row makes every row pay."""
+    """Compute `log_rectangle` for whole arrays. Do not `vmap` it: one difficult row would then slow every row."""
     return log_rectangle(a, b, c, d, r, log_finite_rectangles)
 
 
 def by_plackett(a: Array, b: Array, c: Array, d: Array, r: Array) -> tuple[Array, Array]:
-    """For vectors: the probability, and a bound on its error.
+    """Compute the probability of (a, b) × (c, d) by Plackett's identity, and a bound on its error, for vectors.
 
     The correlation runs from 0 to r as tanh z, in panels. In the strip |Im z| < π/4 a corner's density is below
     exp(−(x² + y²)/4), which gives the error of the Gauss-Legendre rule (Bernstein's ellipse).
@@ -173,7 +189,8 @@ def by_plackett(a: Array, b: Array, c: Array, d: Array, r: Array) -> tuple[Array
         upper = normal(jnp.where(mirror, -low, high))
         return upper - normal(jnp.where(mirror, -high, low)), upper
 
-    end, corners = (jnp.log1p(r) - jnp.log1p(-r)) / 2, ((a, c, 1), (a, d, -1), (b, c, -1), (b, d, 1))
+    end = (jnp.log1p(r) - jnp.log1p(-r)) / 2
+    corners = (a, c, 1), (a, d, -1), (b, c, -1), (b, d, 1)
     panels = jnp.clip(jnp.ceil(jnp.nan_to_num(jnp.abs(end)).max() / PANEL_WIDTH), 1, MOST_PANELS)
     half = end / (2 * panels)
 
@@ -197,11 +214,11 @@ def by_plackett(a: Array, b: Array, c: Array, d: Array, r: Array) -> tuple[Array
 
 @jax.custom_jvp
 def log_finite_rectangles(a: Array, b: Array, c: Array, d: Array, r: Array) -> Array:
-    """Good to 11 digits in double precision."""
+    """Compute the log-probabilities of rectangles with finite limits, to 11 digits in double precision."""
     arguments = [argument.ravel() for argument in (a, b, c, d, r)]
     probability, error = by_plackett(*arguments)
 
-    def mended(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def recomputed(state: tuple[Array, Array]) -> tuple[Array, Array]:
         logs, is_doubtful = state
         (some,) = jnp.nonzero(is_doubtful, size=CAREFUL_AT_ONCE, fill_value=len(logs))
         careful = log_finite_rectangle(*(argument.at[some].get(mode="clip") for argument in arguments))
@@ -209,7 +226,7 @@ def log_finite_rectangles(a: Array, b: Array, c: Array, d: Array, r: Array) -> A
 
     # A loop, since a condition would compute both branches for chains that run side by side.
     start = jnp.log(probability), error > np.finfo(r.dtype).eps ** 0.7 * probability
-    return jax.lax.while_loop(lambda state: state[1].any(), mended, start)[0].reshape(r.shape)
+    return jax.lax.while_loop(lambda state: state[1].any(), recomputed, start)[0].reshape(r.shape)
 
 
 @log_finite_rectangles.defjvp

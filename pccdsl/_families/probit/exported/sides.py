@@ -8,7 +8,10 @@ import numpy as np
 
 
 def combine_sides(sides: Any, rule: str) -> Any:
-    """`sides` is one array or two, with NaN for what is missing. A side that is missing takes the other's value."""
+    """Combine the sides by the named rule, after a missing side has taken the other's value.
+
+    `sides` is one array or two, with NaN for what is missing.
+    """
     left, right = np.where(np.isnan(sides), sides[::-1], sides)[[0, -1]]
     rules = {
         "left": left,

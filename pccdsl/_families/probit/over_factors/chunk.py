@@ -1,6 +1,8 @@
-"""Rows of a factor model that are integrated over the factors, and the choice of doing so.
+"""Chunks of rows that are integrated over the factors, and the choice between that and integrating over the stages.
 
-No pair of responses is ever visited, so a value or a gradient costs time in proportion to the responses.
+`integral.py` gives derivatives in each response's own arguments, and the chain rule here takes them to the
+coefficients. No pair of responses is ever visited, so a value or a gradient costs time in proportion to the responses.
+ψ is a response's unique sd.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from pccdsl._data.design import as_array
 from pccdsl._data.distinct_rows import row_keys
 from pccdsl._families.probit.over_factors.integral import Centres, FactorIntegral, FactorRows, centres_of
 from pccdsl._families.probit.over_stages.chunk import LimitTerms, ProbitChunk, Rectangles
-from pccdsl._families.probit.over_stages.plan import DETERMINED, variance_to_lend
+from pccdsl._families.probit.over_stages.plan import DETERMINED, variance_to_add
 from pccdsl._families.probit.points import SimulationSettings, normal_nodes
 from pccdsl._families.probit.structure import ProbitStructure
 from pccdsl._likelihood.formulas.assembly import Totals
@@ -25,11 +27,21 @@ from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 
 _CELLS_IN_A_PIECE = 40_000
+"""The size of a piece, in rows × responses × nodes. It trades the overhead of a call against fitting the cache."""
+_FEWEST_STAGES = 6
+"""With fewer ordinal responses, the integral over the stages has few dimensions, and is taken without a trial."""
+_ROWS_IN_A_TRIAL = 48
+"""The rows on which both integrals are tried. More would choose more surely, but the trial recurs with every plan."""
+_NEGLIGIBLE_ERROR = 1e-4
+"""An error in a row's log-likelihood so small that the integral over the stages need not be tried."""
 
 
 @dataclass(frozen=True, eq=False)
 class FactorChunk:
-    """`added_variance` is added to each response's unique variance. `hessian_rule` may have fewer points than `rule`."""
+    """Consecutive rows, with the centres of their integrals over the factors.
+
+    `added_variance` is added to each response's unique variance. `hessian_rule` may have fewer points than `rule`.
+    """
 
     span: slice
     rectangles: Rectangles
@@ -42,9 +54,10 @@ class FactorChunk:
     def planned(
         span: slice, rectangles: Rectangles, coefficients: Floats, rule: SimulationSettings, hessian: SimulationSettings
     ) -> FactorChunk:
+        """Make a chunk whose nodes are centred on each row's posterior mode at these coefficients."""
         model = rectangles.model
         unique = 1 - (model.loadings(coefficients) ** 2).sum(axis=1)
-        added_variance = variance_to_lend(unique, rule.max_jitter) * model.is_ordinal
+        added_variance = variance_to_add(unique, rule.max_jitter) * model.is_ordinal
         with np.errstate(all="ignore"):
             centres = centres_of(
                 _factor_rows(rectangles, rectangles.ends(coefficients)[0], coefficients, added_variance)
@@ -63,14 +76,18 @@ def _factor_rows(rectangles: Rectangles, ends: Floats, coefficients: Floats, add
 
 
 class FactorTerms(LimitTerms):
-    """`gradients` is rows × responses × arguments, as `FactorIntegral` has them."""
+    """A chunk's log-likelihoods at some coefficients, with their derivatives.
+
+    `gradients` is rows × responses × arguments. The arguments are those of `FactorIntegral`: 0 and 1 are the limits, 2
+    is −ln ψ, and the loadings follow.
+    """
 
     def __init__(self, chunk: FactorChunk, coefficients: Floats, with_derivatives: bool) -> None:
         self.chunk, self.rectangles, self.model = chunk, chunk.rectangles, chunk.rectangles.model
         ends, scales, self.jets = self.rectangles.ends(coefficients)
         with np.errstate(all="ignore"):
             self.rows = _factor_rows(self.rectangles, ends, coefficients, chunk.added_variance)
-            self.centres = chunk.centres.following(self.rows)
+            self.centres = chunk.centres.recentred(self.rows)
 
         def read(piece: slice) -> list[Floats]:
             integral = self._integral(piece, chunk.rule)
@@ -92,18 +109,21 @@ class FactorTerms(LimitTerms):
         return FactorIntegral(self.rows.take(piece), self.centres.take(piece), *nodes)
 
     def means(self) -> Floats:
-        """Rows × responses: the expected latent values."""
+        """Compute the expected latent values, as rows × responses."""
         rule = self.chunk.rule
         return np.concatenate(map_in_lanes(lambda piece: self._integral(piece, rule).means(), self._pieces(rule)))
 
     def drawn(self, random: np.random.Generator) -> Floats:
-        """Rows × responses of latent values that agree with each row; NaN in an impossible one."""
+        """Draw latent values given each row, as rows × responses, with NaN in an impossible row."""
         rule = self.chunk.rule
         drawn = np.concatenate([self._integral(piece, rule).drawn(random) for piece in self._pieces(rule)])
         return np.where(np.isfinite(self.values)[:, None], drawn, np.nan)
 
     def pair_slopes(self, weights: Floats) -> Floats:
-        """By Plackett's identity, a derivative in a correlation is the mixed one in the two responses' means."""
+        """Differentiate the weighted log-likelihood in each pair's correlation.
+
+        By Plackett's identity, that is the mixed derivative of the likelihood in the two responses' means.
+        """
         total = np.zeros((self.rectangles.count,) * 2)
         for piece in self._pieces(self.chunk.rule):
             integral = self._integral(piece, self.chunk.rule)
@@ -127,13 +147,15 @@ class FactorTerms(LimitTerms):
     def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
         from scipy import sparse
 
-        weights, half, rule = sign * weights, totals.half_hessian, self.chunk.hessian_rule
+        weights = sign * weights
+        half, rule = totals.half_hessian, self.chunk.hessian_rule
         totals.gradient += self.scores() @ weights
         self._add_curvature_of_limits(half, weights)
         self._add_curvature_of_scales(half, weights)
         jacobian, size = self._jacobian(len(half)), self.gradients[0].size
 
         def work(pieces: Iterator[slice]) -> Floats:
+            """Sum both terms of Louis's identity over these pieces, as coefficients × coefficients."""
             total = np.zeros(half.shape)
             for piece in pieces:
                 hessians, deviations = self._integral(piece, rule).second_derivatives()
@@ -155,13 +177,14 @@ class FactorTerms(LimitTerms):
         half += 0.5 * np.sum(in_lanes(work, self._pieces(rule)), axis=0)
 
     def _add_curvature_of_scales(self, half_hessian: Floats, weights: Floats) -> None:
+        """Add the term that arises because −ln ψ is not linear in the loadings."""
         (response, _, of_scale), positions = self._entries, self.model.correlation_positions
         same_response = response[:, None] == response
         second = np.diag(self.rows.unique_sds[response] ** -2) + 2 * np.outer(of_scale, of_scale) * same_response
         half_hessian[np.ix_(positions, positions)] += 0.5 * second * (weights @ self.gradients[:, :, 2])[response]
 
     def _jacobian(self, coefficients: int) -> Any:
-        """Sparse, as (rows × responses × arguments) × coefficients."""
+        """Build the sparse Jacobian of the arguments, as (rows × responses × arguments) × coefficients."""
         from scipy import sparse
 
         place, count = np.arange(self.gradients.size).reshape(self.gradients.shape), self.rectangles.count
@@ -187,17 +210,10 @@ class FactorTerms(LimitTerms):
         return sparse.csr_array((values, (rows, columns)), shape=(place.size, coefficients))
 
 
-# Whether a likelihood is integrated over its factors or over its ordinal responses.
-
-_FEWEST_STAGES = 6
-_ROWS_IN_A_TRIAL = 48
-_NO_ERROR = 1e-4
-
-
 def is_better_over_factors(
     model: ProbitStructure, rows: Rows, responses: Floats, coefficients: Floats, rule: SimulationSettings
 ) -> bool:
-    """By a trial of both ways on a few rows, unless only one of them suits the model."""
+    """Decide whether to integrate over the factors, by a trial on a few rows unless only one way suits the model."""
     if len(responses) > _limits.RESPONSES_IN_PAIRS:
         return True
     rank, stages = model.correlations.rank, int(model.is_ordinal.sum())
@@ -206,18 +222,16 @@ def is_better_over_factors(
         return False
     if not rows.count:
         return False
-    # A response that the factors all but determine is a cliff or a spike among them.
+    # A response that the factors all but determine makes the integrand nearly a step or a spike.
     if not (model.loadings(coefficients) ** 2).sum(axis=1).max() < 1 - DETERMINED:
         return False
     # Chosen by their content, so that the order of the rows does not matter.
     chosen = np.argsort(row_keys([*responses.reshape(-1, rows.count), *rows.inputs.values()]))[:_ROWS_IN_A_TRIAL]
-    few, span, rule = (
-        Rectangles(model, rows.take(chosen), responses[:, :, chosen]),
-        slice(0, len(chosen)),
-        SimulationSettings(),
-    )
+    few = Rectangles(model, rows.take(chosen), responses[:, :, chosen])
+    span = slice(0, len(chosen))
+    rule = SimulationSettings()
     over_factors = _error(FactorChunk.planned(span, few, coefficients, rule, rule), coefficients)
-    if over_factors < _NO_ERROR:
+    if over_factors < _NEGLIGIBLE_ERROR:
         return True
     over_stages = _error(ProbitChunk(span, few, few.plan(coefficients, rule), rule, rule), coefficients)
     # A point over the stages costs more, chiefly in the Hessian. An error falls as the points to the power 0.75.
@@ -225,7 +239,7 @@ def is_better_over_factors(
 
 
 def _error(chunk: FactorChunk | ProbitChunk, coefficients: Floats) -> float:
-    """The root mean square difference of two independent estimates, in the rows that are possible."""
+    """Measure the root mean square difference of two independent estimates. An impossible row counts as 0."""
     with np.errstate(all="ignore"):
         first, second = (
             replace(chunk, rule=SimulationSettings(seed=seed)).at(coefficients, False).values for seed in (0, 1)

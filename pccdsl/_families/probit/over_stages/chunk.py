@@ -1,4 +1,9 @@
-"""Some rows of a mixed probit, and the chain rule from their limits and correlations to the coefficients."""
+"""Chunks of rows that are integrated over their stages, and the chain rule from their integrals to the coefficients.
+
+An integral takes its arguments from its row's table. The columns of that are each response's low limit, each one's high
+limit, the correlations of all pairs, any degrees of freedom, and a 0. A measurement stands in the place of a low limit.
+`Rectangles` and `LimitTerms` serve the integral over the factors too.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +38,11 @@ class _Limits:
 
 
 class Rectangles:
-    """The limits of some rows. `responses` is responses × 2 × rows, as `read_response` gives them."""
+    """The standardised limits of some rows, as functions of the coefficients.
+
+    `responses` is responses × 2 × rows, as `read_response` gives them. `count` is the number of responses, `observed`
+    is rows × responses, and `keys` has a hash of each row's responses, which picks its points.
+    """
 
     def __init__(self, model: ProbitStructure, rows: Rows, responses: Floats) -> None:
         self.model, self.count = model, len(responses)
@@ -49,29 +58,32 @@ class Rectangles:
             row = np.flatnonzero(self.observed[:, number])
             member, column = np.zeros(len(row), np.intp), np.full(len(row), number)
             if model.is_ordinal[number]:
+                # A run of stages lies between two thresholds, unless it is open at an end.
                 member = np.concatenate([lowest[row] - 1, highest[row]]).astype(np.intp)
                 closed = (member >= 0) & (member < len(formulas.limit.template.members))
-                row, member, column = (
-                    np.tile(row, 2)[closed],
-                    member[closed],
-                    np.concatenate([column, column + self.count])[closed],
-                )
-            for formula, place in [
-                (formulas.limit, column),
-                *[(formulas.log_scale, None)] * (not model.is_ordinal[number]),
-            ]:
-                if len(row):
-                    self.limits.append(_Limits(SomeCells(formula, self.rows, row, member, None), place))
+                row = np.tile(row, 2)[closed]
+                member = member[closed]
+                column = np.concatenate([column, column + self.count])[closed]
+            if not len(row):
+                continue
+            self.limits.append(_Limits(SomeCells(formulas.limit, self.rows, row, member, None), column))
+            if not model.is_ordinal[number]:
+                self.limits.append(_Limits(SomeCells(formulas.log_scale, self.rows, row, member, None), None))
 
     def table(self, coefficients: Floats) -> tuple[Floats, Floats, list[kernel.Jets]]:
-        """As `ends`, with each row's whole table of arguments (see `places_of`)."""
-        model, (ends, scales, jets) = self.model, self.ends(coefficients)
+        """Compute what `ends` does, with each row's whole table of arguments in place of its limits alone."""
+        model = self.model
+        ends, scales, jets = self.ends(coefficients)
         pairs = model.correlations.pairs(coefficients[model.correlation_positions])
         shared = np.concatenate([pairs, coefficients[model.df_positions], [0]])
         return np.hstack([ends, np.broadcast_to(shared, (len(ends), len(shared)))]), scales, jets
 
     def ends(self, coefficients: Floats) -> tuple[Floats, Floats, list[kernel.Jets]]:
-        """Each row's low and then high limits, what its densities' scales add, and the formulas' jets."""
+        """Evaluate the limits, as rows × (low limits, high limits).
+
+        The second result is each row's sum of −ln(sd √2π) over its measurements, or −∞ for an impossible row. The third
+        has the jets of each formula in `limits`.
+        """
         model, count = self.model, self.count
         predictors = self.rows.predictors(model.coefficients.blocks, coefficients)
         table = np.tile(np.repeat([-OPEN_END, OPEN_END], count), (self.rows.count, 1))
@@ -90,6 +102,7 @@ class Rectangles:
         return table, scales, jets
 
     def plan(self, coefficients: Floats, rule: SimulationSettings) -> list[Jobs]:
+        """Plan the rows' integrals at these coefficients."""
         model, count = self.model, self.count
         members = model.expansion.together
         table = self.table(coefficients)[0] if members else np.zeros((self.rows.count, 2 * count))
@@ -109,7 +122,7 @@ class Rectangles:
 
 @dataclass(frozen=True, eq=False)
 class ProbitChunk:
-    """`hessian_rule` may have fewer points than `rule`."""
+    """Consecutive rows, with the plan of their integrals. `hessian_rule` may have fewer points than `rule`."""
 
     span: slice
     rectangles: Rectangles
@@ -125,7 +138,10 @@ class ProbitChunk:
 
 
 class LimitTerms:
-    """The chain rule through the limits, whichever way the rows are integrated. `slopes` begins with theirs."""
+    """The chain rule from the limits to the coefficients, whichever way the rows are integrated.
+
+    `slopes` has a row for each row. Its first columns are the derivatives in the low and then the high limits.
+    """
 
     model: ProbitStructure
     rectangles: Rectangles
@@ -137,6 +153,7 @@ class LimitTerms:
         return np.ones(len(rows)) if limit.column is None else np.asarray(self.slopes[rows, limit.column])
 
     def _scores_through_limits(self) -> Floats:
+        """Compute the part of the scores that passes through the limits and the sds, as coefficients × rows."""
         collected = Slopes(self.model.coefficients.blocks, self.rectangles.rows, by_row=True)
         for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
             for slot, values in enumerate(self._slopes_in(limit) * jets.first):
@@ -144,6 +161,7 @@ class LimitTerms:
         return collected.finish()
 
     def _add_curvature_of_limits(self, half_hessian: Floats, weights: Floats) -> None:
+        """Add the limits' own second derivatives, each times the log-likelihood's slope in that limit."""
         curvature = Curvature(self.model.index, self.rectangles.rows, half_hessian)
         for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
             if jets.second is not None:
@@ -154,7 +172,7 @@ class LimitTerms:
 
 
 class ProbitTerms(LimitTerms):
-    """`slopes` is each row's gradient in its own table of limits and correlations."""
+    """A chunk's log-likelihoods at some coefficients. `slopes` has each row's gradient in its table of arguments."""
 
     def __init__(self, chunk: ProbitChunk, coefficients: Floats, with_derivatives: bool) -> None:
         self.chunk, self.rectangles, self.model = chunk, chunk.rectangles, chunk.rectangles.model
@@ -174,36 +192,43 @@ class ProbitTerms(LimitTerms):
         return integrate(piece, self.table, self.rectangles.keys, rule, order)
 
     def pair_slopes(self, weights: Floats) -> Floats:
-        """The weighted derivative in each pair's correlation."""
+        """Differentiate the weighted log-likelihood in each pair's correlation."""
         return weights @ self._shared_slopes[:, : len(self.model.correlations.first)]
 
     @property
     def _shared_slopes(self) -> Floats:
-        """In what all rows have alike: the pairs, and any degrees of freedom."""
+        """The slopes in the arguments that all rows share: the pairs' correlations, and any degrees of freedom."""
         return self.slopes[:, 2 * self.rectangles.count : -1]
 
     def _jacobian_of_shared(self) -> tuple[Indices, Floats]:
-        """The coefficients that those depend on, and the derivatives in them."""
+        """Find the coefficients on which the shared arguments depend, and the Jacobian as arguments × those
+        coefficients.
+        """
         model = self.model
         of_pairs = model.correlations.jacobian(self.coefficients[model.correlation_positions])
         jacobian = block_diag(of_pairs, np.eye(len(model.df_positions)))
         return np.append(model.correlation_positions, model.df_positions), jacobian
 
     def scores(self) -> Floats:
-        scores, (positions, of_shared) = self._scores_through_limits(), self._jacobian_of_shared()
+        scores = self._scores_through_limits()
+        positions, of_shared = self._jacobian_of_shared()
         scores[positions] += of_shared.T @ self._shared_slopes.T
         return scores
 
     def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
-        weights, half, (positions, of_pairs) = sign * weights, totals.half_hessian, self._jacobian_of_shared()
+        weights = sign * weights
+        half = totals.half_hessian
+        positions, of_pairs = self._jacobian_of_shared()
         totals.gradient += self.scores() @ weights
         self._add_curvature_of_limits(half, weights)
         by_limit, between_pairs = self._second_derivatives_in_table(weights)
         of_limits, limits = self._jacobian_of_limits(), 2 * self.rectangles.count
-        bending = np.pad(
+        curvature_of_pairs = np.pad(
             self.model.correlations.curvature(self.pair_slopes(weights)), (0, len(self.model.df_positions))
         )
-        half[np.ix_(positions, positions)] += 0.5 * (of_pairs.T @ between_pairs[:-1, :-1] @ of_pairs + bending)
+        half[np.ix_(positions, positions)] += 0.5 * (
+            of_pairs.T @ between_pairs[:-1, :-1] @ of_pairs + curvature_of_pairs
+        )
         through = by_limit[:, :, :limits] @ of_limits.transpose(1, 0, 2)
         for column, chain in enumerate(of_limits):
             involved = np.flatnonzero(chain.any(axis=0))
@@ -211,7 +236,7 @@ class ProbitTerms(LimitTerms):
             half[np.ix_(involved, positions)] += chain[:, involved].T @ by_limit[:, column, limits:-1] @ of_pairs
 
     def _jacobian_of_limits(self) -> Floats:
-        """Limits × rows × coefficients."""
+        """Differentiate the limits in the coefficients, as limits × rows × coefficients."""
         rows = self.rectangles.rows
         jacobian = np.zeros((2 * self.rectangles.count, rows.count, len(self.coefficients)))
         for limit, jets in zip(self.rectangles.limits, self.jets, strict=True):
@@ -223,7 +248,7 @@ class ProbitTerms(LimitTerms):
         return jacobian
 
     def _second_derivatives_in_table(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Weighted: as rows × limits × the table's columns, and as pairs × pairs.
+        """Compute the weighted Hessians in the table's arguments, as rows × limits × columns, and as pairs × pairs.
 
         A row's limits have their own chain rule. Its correlations have a common one, and so are summed over rows here.
         """

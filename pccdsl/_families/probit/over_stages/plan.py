@@ -1,6 +1,7 @@
-"""How each row's rectangle is to be integrated: which responses matter together, in what order, and with what tilt.
+"""The plan of each row's integral: which responses are integrated together, in what order, and with what tilt.
 
-A plan is made at one value of the coefficients and then held, so that the log-likelihood is a smooth function.
+The order is Genz and Bretz's (2009), and the tilt is Botev's (2017) minimax one. A plan is made at one value of the
+coefficients and then held, so that the log-likelihood is a smooth function. A job is one integral of one row.
 """
 
 from __future__ import annotations
@@ -19,14 +20,22 @@ from pccdsl._normal import interval_moments, log_mass
 
 DETERMINED = 0.02
 """The variance, given the other responses, below which one counts as all but determined."""
+_TRUSTED_SHARE_OF_COUNT = 0.7
+"""The part of the stages' information on the scale by which its nodes are narrowed.
+
+Less than 1 errs on the wide side.
+"""
+_MOST_TILT_STEPS, _TILT_TOLERANCE = 25, 1e-3
+"""When the search for the tilt stops. It can be rough, since a poor tilt adds variance and no bias."""
 
 
 @dataclass(frozen=True)
 class Jobs:
-    """Integrals of one shape. `continuous` and `ordinal` list responses; the first has −1 for one that is missing.
+    """Integrals of one shape. Every array has a row for each.
 
-    `tilt` is the shift of each ordinal response's draws, and `added_variance` what is added to its variance.
-    `scales` is for tails(t).
+    `continuous` and `ordinal` list responses, the first with −1 for one that is missing, and the second in the order of
+    integration. `tilt` is the shift of each ordinal response's draws, and `added_variance` what is added to its
+    variance. `scales` is for tails(t).
     """
 
     rows: Indices
@@ -38,7 +47,7 @@ class Jobs:
 
     @property
     def dimensions(self) -> int:
-        """The stages, and with them any scale."""
+        """The number of stages, and one more for the scale if there are stages and the tails are t."""
         size = int(self.ordinal.shape[1])
         return size + (size > 0 and self.scales is not None)
 
@@ -53,10 +62,14 @@ def make_plan(
     rule: SimulationSettings,
     df: float = np.inf,
 ) -> list[Jobs]:
-    """The arrays are rows × responses, with a continuous response's value in `low`. `members` depend on each other.
+    """Divide the rows' likelihoods into integrals, and group those by their shape.
 
-    Where the others all but determine a response, the integrand has a cliff that scattered points cannot resolve.
-    Its derivatives are then mostly error, and a search would climb that. So such a response is lent a little variance.
+    The limits and `observed` are rows × responses, with a measurement in `low`. `members` are the responses that depend
+    on each other, and `matrix` has the correlations.
+
+    Where the others all but determine a response, the integrand is nearly a step, which scattered points cannot
+    resolve. Its derivatives are then mostly error, and a search would follow that. So a little is added to the variance
+    of such a response.
     """
     together = observed & np.isin(np.arange(len(is_ordinal)), members)
     continuous = np.flatnonzero(~is_ordinal & together.any(axis=0))
@@ -66,13 +79,12 @@ def make_plan(
         mean, covariance, distances = _conditioned(low, together, continuous, matrix)
         measured = together[:, continuous].sum(axis=1).astype(float)
         if active.any(axis=0).sum() > 2 and rule.neglect:
+            # A stage that is all but certain, both given the measurements and by itself, leaves the joint integral.
             spread = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
             if df < np.inf:
                 spread = spread * np.sqrt((df + distances) / (df + measured))[:, None]
-            given, by_itself = (
-                ((low - mean) / spread, (high - mean) / spread, (df + measured)[:, None]),
-                (low, high, df),
-            )
+            given = (low - mean) / spread, (high - mean) / spread, (df + measured)[:, None]
+            by_itself = low, high, df
             least = np.where(active, log_mass(*given), 0).min(axis=1, keepdims=True)
             active &= ~(np.maximum(_log_outside(*given), _log_outside(*by_itself)) < np.log(rule.neglect) + least)
         counts, known = active.sum(axis=1), np.where(together[:, continuous], continuous, -1)
@@ -86,32 +98,35 @@ def make_plan(
                 scales = _scale_plan(chosen, ends, covariance[rows], measured[rows], distances[rows], df)
                 ends = ends * np.sqrt((df + scales.count) / (df + scales.distance))[:, None]
             if size > 1:
-                steps = _in_order(chosen, ends, covariance[rows], rule.max_jitter * (size + (df < np.inf) > 2))
-                chosen, tilt, added_variance = (
-                    steps.responses,
-                    _minimax_tilt(steps.lower, *steps.ends, steps.means),
-                    steps.added_variance,
-                )
+                dimensions = size + 1 if df < np.inf else size
+                steps = _ordered_steps(chosen, ends, covariance[rows], rule.max_jitter if dimensions > 2 else 0.0)
+                chosen, added_variance = steps.responses, steps.added_variance
+                tilt = _minimax_tilt(steps.lower, *steps.ends, steps.means)
             jobs.append(
                 Jobs(rows, known[rows][:, (known[rows] >= 0).any(axis=0)], chosen, tilt, added_variance, scales)
             )
+    # Each response that is left makes a job by itself: first the stages, then the measurements.
     alone = observed & ~active & (is_ordinal | ~together)
-    for kind in (True, False):
-        rows, response = np.nonzero(alone & (is_ordinal == kind))
+    for is_stage in (True, False):
+        rows, response = np.nonzero(alone & (is_ordinal == is_stage))
         nothing, one = np.zeros((len(rows), 0), np.intp), response[:, None]
         if len(rows):
-            zeros, none = np.zeros((len(rows), int(kind))), np.zeros(len(rows))
+            zeros, none = np.zeros((len(rows), int(is_stage))), np.zeros(len(rows))
             scales = ScalePlan(none, none, none, none, df) if df < np.inf else None
-            jobs.append(Jobs(rows, nothing if kind else one, one if kind else nothing, zeros, zeros, scales))
+            jobs.append(Jobs(rows, nothing if is_stage else one, one if is_stage else nothing, zeros, zeros, scales))
     return jobs
 
 
-def variance_to_lend(own: Floats, max_jitter: float) -> Floats:
-    """Nothing to a response that has enough of its own, and `max_jitter` to one that has none."""
+def variance_to_add(own: Floats, max_jitter: float) -> Floats:
+    """Choose the added variance.
+
+    It falls smoothly from `max_jitter` to 0 as the response's `own` rises to DETERMINED.
+    """
     return np.asarray(max_jitter * np.maximum(1 - own / DETERMINED, 0) ** 2)
 
 
 def _log_outside(low: Floats, high: Floats, df: Any) -> Floats:
+    """Compute the log-probability that a standard normal or t variable lies outside the limits."""
     if np.isinf(df).all():
         return np.asarray(np.logaddexp(log_ndtr(low), log_ndtr(-high)))
     # An open end is only far out, and so heavy a tail would reach it.
@@ -119,7 +134,11 @@ def _log_outside(low: Floats, high: Floats, df: Any) -> Floats:
 
 
 def _conditioned(values: Floats, known: Flags, continuous: Indices, matrix: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each row's mean and covariance given its continuous responses, and their squared Mahalanobis distance."""
+    """Condition each row on its measurements.
+
+    The results are the mean as rows × responses, the covariance as rows × responses × responses, and the measurements'
+    squared Mahalanobis distance.
+    """
     mean, covariance, distances = np.zeros(values.shape), np.tile(matrix, (len(values), 1, 1)), np.zeros(len(values))
     for response in continuous:
         column = covariance[:, response] * known[:, response, None]
@@ -134,9 +153,11 @@ def _conditioned(values: Floats, known: Flags, continuous: Indices, matrix: Floa
 
 @dataclass(frozen=True)
 class _Steps:
-    """Jobs × steps. With the Cholesky factor's diagonal taken out, `lower` is the rest of it and `ends` the limits.
+    """The steps of the separation of variables, in their order. The arrays are jobs × steps, and `lower` has steps
+    twice.
 
-    `means` and `variances` are of each step's cut normal, with the earlier ones at their means.
+    `lower` is the Cholesky factor below its diagonal, and `ends` the limits, both divided by that diagonal. `means` and
+    `variances` are those of each step's truncated normal, with the earlier steps at their means.
     """
 
     responses: Indices
@@ -150,33 +171,42 @@ class _Steps:
 def _scale_plan(
     chosen: Indices, ends: Floats, covariance: Floats, measured: Floats, distances: Floats, df: float
 ) -> ScalePlan:
-    """A narrow stage tells of the scale as a measurement does, and a wide one not at all."""
+    """Approximate each job's posterior of the scale, by two rounds of a fixed-point iteration.
+
+    A narrow stage says as much about the scale as a measurement does, and a wide one says nothing.
+    """
     count, distance = measured, distances
     for _ in range(2 if chosen.shape[1] else 0):
         square = (df + count) / (df + distance)
-        steps = _in_order(chosen, ends * np.sqrt(square)[:, None], covariance, 0)
+        steps = _ordered_steps(chosen, ends * np.sqrt(square)[:, None], covariance, 0)
         count = measured + np.nan_to_num(1 - steps.variances).sum(axis=1)
         distance = distances + np.nan_to_num(steps.means**2).sum(axis=1) / square
-    return ScalePlan(measured, count, measured + 0.7 * (count - measured), distance, df)
+    return ScalePlan(measured, count, measured + _TRUSTED_SHARE_OF_COUNT * (count - measured), distance, df)
 
 
-def _in_order(chosen: Indices, ends: Floats, covariance: Floats, max_jitter: float) -> _Steps:
-    """At each step the least probable response that is left comes next (Genz and Bretz 2009, section 4.1.3)."""
+def _ordered_steps(chosen: Indices, ends: Floats, covariance: Floats, max_jitter: float) -> _Steps:
+    """Order the stages so that the least probable one left comes next (Genz and Bretz 2009, section 4.1.3).
+
+    `chosen` is jobs × stages, `ends` is 2 × jobs × responses, and `covariance` is jobs × responses × responses.
+    """
     count, size = chosen.shape
     job = np.arange(count)
     low, high = (np.take_along_axis(end, chosen, 1) for end in ends)
     covariance = covariance[job[:, None, None], chosen[:, :, None], chosen[:, None]]
-    order, factor, expected = np.zeros((count, size), np.intp), np.zeros((count, size, size)), np.zeros((count, size))
+    order = np.zeros((count, size), np.intp)
+    factor = np.zeros((count, size, size))
+    expected = np.zeros((count, size))
     shifts, left = np.zeros((count, size)), np.ones((count, size), bool)
     added_variance, variances = np.zeros((2, count, size))
     for step in range(size):
         spread = np.sqrt(np.maximum(covariance.diagonal(axis1=1, axis2=2), 1e-12))
-        log, mean, cut_variance = interval_moments((low - shifts) / spread, (high - shifts) / spread)
+        log, mean, truncated_variance = interval_moments((low - shifts) / spread, (high - shifts) / spread)
         order[:, step] = best = np.where(left, np.nan_to_num(log), np.inf).argmin(axis=1)
-        added_variance[:, step] = variance_to_lend(spread[job, best] ** 2, max_jitter)
+        added_variance[:, step] = variance_to_add(spread[job, best] ** 2, max_jitter)
         covariance[job, best, best] = variance = spread[job, best] ** 2 + added_variance[:, step]
         factor[:, :, step] = column = covariance[job, best] / np.sqrt(variance)[:, None]
-        expected[:, step], variances[:, step], left[job, best] = mean[job, best], cut_variance[job, best], False
+        expected[:, step], variances[:, step] = mean[job, best], truncated_variance[job, best]
+        left[job, best] = False
         shifts += column * expected[:, step, None]
         covariance -= column[:, :, None] * column[:, None]
     factor = factor[job[:, None], order]
@@ -187,7 +217,10 @@ def _in_order(chosen: Indices, ends: Floats, covariance: Floats, max_jitter: flo
 
 
 def _minimax_tilt(lower: Floats, low: Floats, high: Floats, start: Floats) -> Floats:
-    """Newton's method on Botev's (2017) saddle-point equations. Any tilt is valid, so it need not converge."""
+    """Find the minimax tilt, as jobs × steps, by Newton's method on Botev's (2017) saddle-point equations.
+
+    Any tilt is valid, so the method need not converge. The last step draws nothing, and has no tilt.
+    """
     count, size = low.shape
 
     def equations(state: Floats, rows: Indices) -> tuple[Floats, Floats]:
@@ -198,8 +231,8 @@ def _minimax_tilt(lower: Floats, low: Floats, high: Floats, start: Floats) -> Fl
 
     state, length = np.hstack([start, np.zeros((count, size))]), np.ones(count)
     residual, variance = equations(state, np.arange(count))
-    for _ in range(25):
-        rows = np.flatnonzero((np.abs(residual).max(axis=1) > 1e-3) & (length > 1e-3))
+    for _ in range(_MOST_TILT_STEPS):
+        rows = np.flatnonzero((np.abs(residual).max(axis=1) > _TILT_TOLERANCE) & (length > 1e-3))
         if not len(rows):
             break
         weighted = (variance[rows] - 1)[:, :, None] * lower[rows]
@@ -208,10 +241,8 @@ def _minimax_tilt(lower: Floats, low: Floats, high: Floats, start: Floats) -> Fl
         trial = state[rows] - length[rows, None] * np.linalg.solve(jacobian, residual[rows][:, :, None])[:, :, 0]
         new_residual, new_variance = equations(trial, rows)
         better = np.linalg.norm(new_residual, axis=1) < np.linalg.norm(residual[rows], axis=1)
-        state[rows[better]], residual[rows[better]], variance[rows[better]] = (
-            trial[better],
-            new_residual[better],
-            new_variance[better],
-        )
+        state[rows[better]] = trial[better]
+        residual[rows[better]] = new_residual[better]
+        variance[rows[better]] = new_variance[better]
         length[rows] = np.where(better, np.minimum(1, 2 * length[rows]), length[rows] / 3)
     return np.where(np.arange(size) < size - 1, np.nan_to_num(state[:, size:]), 0)

@@ -1,6 +1,6 @@
 """Genz's separation of variables with its first and second derivatives, and closed forms for a row without stages.
 
-`rectangle.py` is the same estimate in JAX, for `bind`, and the tests hold the two together. JAX's Hessian of
+`exported/rectangle.py` is the same estimate in JAX, for `bind`, and the tests hold the two together. JAX's Hessian of
 it takes half a minute to compile for a fit's several shapes, and runs some thirty times slower than these products.
 
 With L the Cholesky factor, step j has the limits α, β = (low_j, high_j − Σ_l L_jl y_l) / L_jj. It adds φ(α, β) to the
@@ -20,11 +20,16 @@ from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI
 from pccdsl._normal import interval_moments
 
 _UNDERFLOW = -30.0
+"""Below this limit Φ is under 1e-197 and nears underflow, so it is computed through its logarithm."""
 _STEEP = 1.5
+"""The ratio |ρ|/√(1 − ρ²) of two stages above which their rule is split into panels. It is reached at |ρ| = 0.83."""
 
 
-def cut_normal(a: Floats, b: Floats, u: Floats | None, rest: Floats | None) -> tuple[Floats, Floats]:
-    """ln(Φ(b) − Φ(a)) and the quantile u of the cut distribution, in the nearer tail. `rest` is 1 − u."""
+def truncated_normal(a: Floats, b: Floats, u: Floats | None, rest: Floats | None) -> tuple[Floats, Floats]:
+    """Compute ln(Φ(b) − Φ(a)), and the quantile u of the normal distribution truncated to (a, b).
+
+    Both are computed in the nearer tail. `rest` is 1 − u. If `u` is None, the quantiles are left as zeros.
+    """
     side = np.where(a + b > 0, -1.0, 1.0)
     low, high = np.minimum(a * side, b * side), np.maximum(a * side, b * side)
     below = special.ndtr(low)
@@ -42,8 +47,11 @@ def cut_normal(a: Floats, b: Floats, u: Floats | None, rest: Floats | None) -> t
 
 
 class Sweep:
-    """`arguments` is jobs × (z, low, high, pairs), as for `log_density_and_rectangle`. `tilt` and `added_variance` are as in
-    `Jobs`. With `scales`, the limits are multiplied by those, and the derivatives end with that in ν.
+    """One pass of the separation of variables over some jobs. `value` has their logs, and `shares` each point's part.
+
+    `arguments` is jobs × (z, low, high, pairs), as for `log_density_and_rectangle`, and `known` is the number of
+    measurements z. `tilt` and `added_variance` are as in `Jobs`. With `scales`, the limits are multiplied by those, and
+    the derivatives end with that in ν. Call `gradient` before `hessian`, which uses the arrays that it stores.
     """
 
     def __init__(
@@ -55,13 +63,14 @@ class Sweep:
         points: Points,
         scales: Scales | None = None,
     ) -> None:
-        self.arguments, self.scales, self.s = arguments, scales, scales.s[0] if scales else np.ones((1, 1))
-        jobs, cut = tilt.shape
-        self.known, self.size = known, known + cut
+        self.arguments, self.scales = arguments, scales
+        self.s = scales.s[0] if scales else np.ones((1, 1))
+        jobs, stages = tilt.shape
+        self.known, self.size = known, known + stages
         size = self.size
         self.pairs = np.triu_indices(size, 1)
         matrix = np.tile(np.eye(size), (jobs, 1, 1))
-        matrix[:, self.pairs[1], self.pairs[0]] = arguments[:, size + cut :]
+        matrix[:, self.pairs[1], self.pairs[0]] = arguments[:, size + stages :]
         matrix[:, range(known, size), range(known, size)] += added_variance
         try:
             self.factor = np.linalg.cholesky(matrix)
@@ -69,7 +78,7 @@ class Sweep:
             self.factor = matrix * np.nan
         self.inverse = 1 / self.factor.diagonal(axis1=1, axis2=2).T[:, :, None]
         self.tilt = np.vstack([np.zeros((known, jobs)), tilt.T])[:, :, None] * (scales.tilt_factor if scales else 1)
-        self.points = points = self._around_steps(arguments, points) if cut == 2 and not scales else points
+        self.points = points = self._split_at_steps(arguments, points) if stages == 2 and not scales else points
         self.alpha, self.beta, self.y, self.logs = np.zeros((4, size, jobs, points.log_weights.shape[-1]))
         for j in range(size):
             shift = (self.factor[:, j, None, :j] @ self.y[:j].transpose(1, 0, 2))[:, 0] if j else 0.0
@@ -77,16 +86,16 @@ class Sweep:
             if j < known:
                 self.y[j], self.logs[j] = self.alpha[j], np.log(self.inverse[j]) - 0.5 * self.alpha[j] ** 2
                 continue
-            self.beta[j] = (arguments[:, cut + j, None] * self.s - shift) * self.inverse[j]
+            self.beta[j] = (arguments[:, stages + j, None] * self.s - shift) * self.inverse[j]
             at = (points.u[j - known], points.rest[j - known]) if j < size - 1 else (None, None)
-            self.logs[j], y = cut_normal(self.alpha[j] - self.tilt[j], self.beta[j] - self.tilt[j], *at)
+            self.logs[j], y = truncated_normal(self.alpha[j] - self.tilt[j], self.beta[j] - self.tilt[j], *at)
             self.y[j] = y + self.tilt[j]
         weights = (self.logs - self.tilt * (self.y - 0.5 * self.tilt)).sum(axis=0) + points.log_weights
         weights += scales.log_weight[0] if scales else 0
         self.value, self.shares = log_total_and_shares(weights)
 
-    def _around_steps(self, arguments: Floats, points: Points) -> Points:
-        """With two responses highly correlated, the second's probability is a steep step in the first's draw.
+    def _split_at_steps(self, arguments: Floats, points: Points) -> Points:
+        """Split the rule for two highly correlated stages where the second's probability is a step in the first's draw.
 
         The points move with the arguments. The derivatives can ignore that, since the rule is as good as exact.
         """
@@ -102,23 +111,31 @@ class Sweep:
         return in_panels(points, low, high, ends[:, :, 1] / np.where(slope == 0, 1e-9, slope) - tilt)
 
     def means(self) -> Floats:
-        """Jobs × responses: the expected latent values."""
+        """Compute the expected latent values, as jobs × responses."""
         y = self.y.copy()
         y[-1] = interval_moments(self.alpha[-1], self.beta[-1])[1]
         return np.asarray(np.einsum("jrs,sjp,jp->jr", self.factor, y, self.shares / self.s))
 
     def drawn(self, random: np.random.Generator) -> tuple[Floats, Floats]:
-        """One of each job's points, chosen by its weight: jobs × responses, and the scale. The last step is new."""
+        """Draw latent values, as jobs × responses, and each job's scale, by choosing one point by its weight.
+
+        The last step has no draw among the points, so it gets a new one.
+        """
         jobs, point = np.arange(len(self.shares)), chosen_by_share(self.shares, random)
         y = self.y[:, jobs, point]
         if self.size > self.known:
             u = random.uniform(1e-12, 1, len(jobs))
-            y[-1] = cut_normal(self.alpha[-1, jobs, point], self.beta[-1, jobs, point], u, 1 - u)[1]
+            y[-1] = truncated_normal(self.alpha[-1, jobs, point], self.beta[-1, jobs, point], u, 1 - u)[1]
         s = np.broadcast_to(self.s, self.shares.shape)[jobs, point]
         return np.asarray(np.einsum("jrs,sj->jr", self.factor, y / s)), s
 
     def gradient(self) -> Floats:
-        """One pass backward. `by_alpha` and `by_beta` are the log-weight's total derivatives in each step's limits."""
+        """Differentiate in the arguments by one backward pass (reverse mode), as jobs × arguments.
+
+        `by_alpha`, `by_beta`, `by_y` and `by_shift` are the log-weight's total derivatives in each step's limits, draw
+        and conditional mean. `at_a` and `at_b` are the truncated normal's density at its two limits, and `y_a` and
+        `y_b` the draw's derivatives in them.
+        """
         known, size = self.known, self.size
         self.at_a, self.at_b, self.y_a, self.y_b, self.by_alpha, self.by_beta, self.by_y, self.by_shift = np.zeros(
             (8, *self.y.shape)
@@ -162,28 +179,32 @@ class Sweep:
         return np.column_stack([gradient, self._through_scales(1)])
 
     def _mean(self, values: Floats, shares: Floats) -> Floats:
+        """Average `values` over the points and divide by L_jj, as jobs × steps."""
         return np.asarray(np.einsum("sjp,jp->js", values, shares) * self.inverse[:, :, 0].T)
 
     def _in_limits(self, factors: Floats) -> Floats:
-        """Jobs × (z, low, high): the derivatives in those, if each point has them times its factor."""
+        """Differentiate in the limits, as jobs × (z, low, high), where each point multiplies those by its factor."""
         shares = self.shares * factors
         return np.hstack([self._mean(self.by_alpha, shares), self._mean(self.by_beta, shares)[:, self.known :]])
 
     def _through_scales(self, order: int) -> Floats:
-        """The part of a derivative in ν that comes from that of the scales and of their weights."""
+        """Compute the part of a derivative in ν that comes from that of the scales and of their weights."""
         assert self.scales is not None
         in_limits, of_weights = self._in_limits(self.scales.s[order]), self.shares * self.scales.log_weight[order]
         return np.asarray((in_limits * self.arguments[:, : in_limits.shape[1]]).sum(axis=1) + of_weights.sum(axis=1))
 
     def hessian(self, gradient: Floats) -> Floats:
-        """One pass forward with a tangent for every argument, weighted by what `gradient` left behind.
+        """Compute the Hessian, as jobs × arguments × arguments, by one forward pass with a tangent for every argument.
 
-        The arguments are sorted by the first step that they touch, so that step j carries only a prefix of them.
+        The tangents, whose names begin with `d_`, are weighted by the arrays that `gradient` stored. The arguments are
+        sorted by the first step that they affect, so that step j carries only the first `reach[j]` of them.
         """
         if self.known == self.size:
             w = (self.solved.mT @ self.y.transpose(1, 0, 2))[:, :, 0]
             return hessian_of_a_density(self.solved.mT @ self.solved, w, self.pairs)
-        known, size, (jobs, count), points = self.known, self.size, gradient.shape, self.y.shape[2]
+        known, size = self.known, self.size
+        jobs, count = gradient.shape
+        points = self.y.shape[2]
         first_step = np.concatenate(
             [np.arange(size), np.arange(known, size), self.pairs[1], np.zeros(int(bool(self.scales)), int)]
         )
@@ -203,7 +224,7 @@ class Sweep:
         bilinear, total = np.zeros_like(d_factor), np.zeros((jobs, count, count))
         # The tangents of α and β are both `moved`, plus a few `directions` that each has in its own amounts. So only
         # one array of arguments × points is made in a step, and the rest are thin products.
-        of_alpha, of_beta = self._own_amounts()
+        of_alpha, of_beta = self._direct_derivatives()
         directions, steps = np.zeros((jobs, size, of_alpha.shape[2], count)), np.arange(size)
         directions[:, :, 0] = d_factor[:, steps, :, steps].transpose(1, 0, 2)
         directions[:, steps, 1, place[steps]] = directions[:, steps[known:], 2, place[size : 2 * size - known]] = 1
@@ -219,8 +240,8 @@ class Sweep:
         tilt = self.tilt.transpose(1, 0, 2)
         weight_a, weight_b = -at_a - tilt * y_a, at_b - tilt * y_b
         weight_a[:, :known] = -y[:, :known]
-        pulls = self.by_shift.transpose(1, 0, 2) * self.shares[:, None]
-        against, of_y = np.concatenate([own(aa + ab, ab + bb), pulls[:, :, None]], axis=2), own(y_a, y_b)
+        weighted_by_shift = self.by_shift.transpose(1, 0, 2) * self.shares[:, None]
+        against, of_y = np.concatenate([own(aa + ab, ab + bb), weighted_by_shift[:, :, None]], axis=2), own(y_a, y_b)
         of_moved = np.stack([aa + 2 * ab + bb, weight_a + weight_b, y_a + y_b], axis=2)
         projected, scaled = np.zeros((jobs, size, count, against.shape[2])), -self.inverse.transpose(1, 0, 2)
         for j, width in enumerate(reach):
@@ -235,7 +256,7 @@ class Sweep:
             if j < size - 1:
                 moved *= of_moved[:, j, 2, None]
                 np.add(moved, directions[:, j, :, :width].mT @ of_y[:, j], out=d_y[:, j, :width])
-                bilinear[:, j + 1 :, :width, j] = pulls[:, j + 1 :] @ d_y[:, j, :width].mT
+                bilinear[:, j + 1 :, :width, j] = weighted_by_shift[:, j + 1 :] @ d_y[:, j, :width].mT
         stacked = directions.reshape(jobs, -1, count).mT
         among = own(aa, ab) @ of_alpha.mT + own(ab, bb) @ of_beta.mT
         total += stacked @ (2 * projected[..., :-1].mT + among @ directions).reshape(jobs, -1, count)
@@ -250,6 +271,7 @@ class Sweep:
             d_weight[:, place[-1]] += self.scales.log_weight[1]
             total[:, place[-1], place[: 2 * size - known]] += 2 * self._in_limits(self.scales.s[1])
             total[:, place[-1], place[-1]] += self._through_scales(2)
+        # The Hessian of the log of a sum adds the covariance of the log-weights' tangents over the points.
         d_weight -= d_weight @ self.shares[:, :, None]
         d_weight *= np.sqrt(self.shares[:, None])
         line, column = np.tril_indices(size)
@@ -257,8 +279,8 @@ class Sweep:
         total += 2 * (left @ right.mT) + d_weight @ d_weight.mT
         return np.asarray((total + total.mT)[:, place][:, :, place] / 2)
 
-    def _own_amounts(self) -> tuple[Floats, Floats]:
-        """Jobs × steps × directions × points: the derivatives of α and of β in L_jj, low_j, high_j and any ν."""
+    def _direct_derivatives(self) -> tuple[Floats, Floats]:
+        """Differentiate α and β in L_jj, low_j, high_j and any ν, as jobs × steps × directions × points."""
         size, known, inverse = self.size, self.known, self.inverse.transpose(1, 0, 2)
         of_alpha, of_beta = np.zeros((2, len(inverse), size, 3 + bool(self.scales), self.y.shape[2]))
         of_alpha[:, :, 0], of_beta[:, :, 0] = (-inverse * end.transpose(1, 0, 2) for end in (self.alpha, self.beta))
@@ -270,7 +292,7 @@ class Sweep:
         return of_alpha, of_beta
 
     def _second_derivatives(self) -> tuple[Floats, Floats, Floats]:
-        """Of each step's φ + (∂f/∂y) y, in α and β."""
+        """Differentiate each step's φ + (∂f/∂y) y, with f the log-weight: in α twice, in both, and in β twice."""
         a, b, y = (end - self.tilt for end in (self.alpha, self.beta, self.y))
         at_a, at_b, y_a, y_b, by_y = self.at_a, self.at_b, self.y_a, self.y_b, self.by_y
         aa = at_a * (a - at_a) + by_y * y_a * (y * y_a - a)
@@ -279,19 +301,17 @@ class Sweep:
 
 
 def exp_or_zero(x: Floats) -> Floats:
-    """With 0 for what is negligible: numbers near underflow are slow to compute with."""
+    """Compute exp(x), with 0 for what is negligible, since numbers near underflow are slow to compute with."""
     return np.asarray(np.exp(np.maximum(x, -200)) * (x > -200))
 
 
 def _lower_half(matrices: Floats) -> Floats:
+    """Take each matrix's lower triangle, with its diagonal halved."""
     return np.asarray(matrices * (np.tri(matrices.shape[-1]) - 0.5 * np.eye(matrices.shape[-1])))
 
 
-# Closed forms for a row without stages.
-
-
 def hessian_of_a_density(precision: Floats, w: Floats, pairs: tuple[Indices, ...]) -> Floats:
-    """Of the normal log-density in z and the correlations, from the precision matrix P and w = Pz."""
+    """Compute the normal log-density's Hessian in z and the correlations, from the precision P and w = Pz."""
     (p, q), size = pairs, w.shape[1]
     rest, products = precision - w[:, :, None] * w[:, None], w[:, p] * w[:, q]
     of_p, of_q = rest[:, p], rest[:, q]
@@ -308,15 +328,15 @@ def hessian_of_a_density(precision: Floats, w: Floats, pairs: tuple[Indices, ...
 
 
 class StudentDensity:
-    """As a `Sweep` without stages. `arguments` is jobs × (z, pairs, ν), and a missing response has z = 0."""
+    """The multivariate t log-density of rows without stages, with the `value`, `gradient` and `hessian` of a `Sweep`.
+
+    `arguments` is jobs × (z, pairs, ν), and a missing response has z = 0. `measured` counts those that are not missing.
+    """
 
     def __init__(self, arguments: Floats, known: int, measured: Floats) -> None:
-        self.pairs, self.z, self.df, self.measured = (
-            np.triu_indices(known, 1),
-            arguments[:, :known],
-            arguments[:, -1],
-            measured,
-        )
+        self.pairs = np.triu_indices(known, 1)
+        self.z, self.df = arguments[:, :known], arguments[:, -1]
+        self.measured = measured
         matrix = np.tile(np.eye(known), (len(arguments), 1, 1))
         matrix[:, self.pairs[0], self.pairs[1]] = matrix[:, self.pairs[1], self.pairs[0]] = arguments[:, known:-1]
         try:
@@ -337,6 +357,7 @@ class StudentDensity:
 
     @property
     def _of_half_distance(self) -> Floats:
+        """The gradient of half the squared Mahalanobis distance, as jobs × (z, pairs)."""
         return np.hstack([self.w, -self.w[:, self.pairs[0]] * self.w[:, self.pairs[1]]])
 
     def gradient(self) -> Floats:
@@ -346,7 +367,9 @@ class StudentDensity:
         return np.column_stack([in_rest, (in_df + 1 - self.shape / self.rate) / 2])
 
     def hessian(self, gradient: Floats) -> Floats:
-        """The normal one at the mean of s², and the variance of s² along the slope of the distance."""
+        """Compute the normal Hessian at the posterior mean of s², plus the variance of s² along the distance's
+        gradient.
+        """
         mean, slope, known = self.shape / self.rate, self._of_half_distance, self.z.shape[1]
         root = np.ones(slope.shape)
         root[:, :known] = np.sqrt(mean)[:, None]

@@ -1,7 +1,7 @@
 """Coordinates in which a response's thresholds, or the linear coefficients of its mean, follow its other parameters.
 
 With the mean x^b, every change of b must be matched by the thresholds, to within the sd. As b falls toward 0 that is a
-bent valley which narrows without end, and a search crawls along it. So the optimiser is not given such a coefficient
+curved valley which narrows without end, and a search is slow in it. So the optimiser is not given such a coefficient
 itself, but the standardised limit (τ − mean)/sd at a typical row, its anchor. In that coordinate the valley is
 straight, as with Ross's (1990) stable parameters.
 """
@@ -24,8 +24,11 @@ from pccdsl._lower import kernel
 from pccdsl._lower.program import Program
 
 _MOST_ANCHORS = 12
+"""A response that needs more keeps its plain coordinates, since each anchor adds to the cost of every step."""
 LARGEST = 1e120
 """Beyond this, a coefficient's variance would overflow."""
+_CANDIDATE_ROWS = 2000
+"""Anchors are chosen from an even sample of at least so many rows, which bounds the cost of the choice."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Anchors:
     predictors: Floats
     """Slots × anchors × coefficients: each argument of the limit as a linear function of the scaled coefficients."""
     other_arguments: Floats
+    """The limit's constants and inputs, as arguments × anchors."""
     moves: Floats
     """Anchors × coefficients: directions in which the limit is linear."""
     coordinates: Indices
@@ -45,10 +49,11 @@ class Anchors:
         return kernel.evaluate(self.program, np.vstack([self.predictors @ scaled, self.other_arguments]), 2)
 
     def gradients(self, jets: kernel.Jets) -> Floats:
+        """Differentiate the limits in the scaled coefficients, as anchors × coefficients."""
         return np.asarray(np.einsum("sa,sac->ac", jets.first, self.predictors))
 
     def curvature(self, jets: kernel.Jets, weights: Floats) -> Floats:
-        """The limits' Hessians, summed with the weights."""
+        """Sum the limits' Hessians with these weights, as coefficients × coefficients."""
         slots, count = len(self.predictors), self.predictors.shape[2]
         second = np.zeros((slots, slots, len(weights)))
         for number, (s, t) in enumerate(kernel.slot_pairs(slots) if jets.second is not None else ()):
@@ -58,7 +63,10 @@ class Anchors:
 
 
 class Anchored(Transform):
-    """For the optimiser alone: it works in NumPy, and has no `log_jacobian` of its own."""
+    """A transform in which the limits at the anchors replace some coordinates of the `plain` one.
+
+    It is for the optimiser alone: it works in NumPy, and has no `log_jacobian` of its own.
+    """
 
     def __init__(self, plain: Transform, anchors: Sequence[Anchors]) -> None:
         super().__init__(plain.count, plain.constraints, plain.held)
@@ -71,6 +79,7 @@ class Anchored(Transform):
         return Anchored(self.plain.with_constraints(constraints), self.anchors)
 
     def constrain(self, u: Floats, xp: Any = np) -> Floats:
+        """Map the plain coordinates, and then solve for the linear moves that give the limits their values in `u`."""
         key, scaled = self._last
         if key != u.tobytes():
             at_origin = u.copy()
@@ -102,7 +111,10 @@ class Anchored(Transform):
         return jets
 
     def rounding_error(self, u: Floats) -> float:
-        """As b falls to 0, τ and x^b agree in ever more digits, and the sd that divides their difference vanishes."""
+        """Estimate the greatest rounding error of a limit.
+
+        As b falls to 0, τ and x^b agree in ever more digits, and the sd that divides their difference vanishes.
+        """
         sizes = np.abs(self.constrain(u))
         terms = [
             np.abs(response.gradients(response_jets)) @ sizes
@@ -111,7 +123,7 @@ class Anchored(Transform):
         return float(np.finfo(float).eps * np.concatenate(terms).max())
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        """By the implicit function theorem, from the map that takes the plain coordinates to these."""
+        """Differentiate by the implicit function theorem, from the map that takes the plain coordinates to these."""
         jets, at_origin = self._jets(u), u.copy()
         at_origin[self.coordinates] = 0
         of_limits = np.vstack(
@@ -119,21 +131,24 @@ class Anchored(Transform):
         )
         moves = np.vstack([response.moves for response in self.anchors])
         by_limit = moves.T @ _solved(of_limits @ moves.T, np.eye(len(moves)))
-        pulls = gradient @ by_limit
-        jacobian, curvature = self.plain.derivatives(at_origin, gradient - pulls @ of_limits)
+        in_limits = gradient @ by_limit
+        jacobian, curvature = self.plain.derivatives(at_origin, gradient - in_limits @ of_limits)
         jacobian = jacobian - by_limit @ (of_limits @ jacobian)
         jacobian[:, self.coordinates] = by_limit
         curvature[self.coordinates] = curvature[:, self.coordinates] = 0
-        if pulls.any():
-            by_response = np.split(pulls, np.cumsum([len(response.moves) for response in self.anchors[:-1]], dtype=int))
-            bending = np.zeros((self.count, self.count))
+        if in_limits.any():
+            by_response = np.split(
+                in_limits, np.cumsum([len(response.moves) for response in self.anchors[:-1]], dtype=int)
+            )
+            of_anchors = np.zeros((self.count, self.count))
             for response, response_jets, weights in zip(self.anchors, jets, by_response, strict=True):
-                bending += response.curvature(response_jets, weights)
-            curvature -= jacobian.T @ bending @ jacobian
+                of_anchors += response.curvature(response_jets, weights)
+            curvature -= jacobian.T @ of_anchors @ jacobian
         return jacobian, curvature
 
 
 def _solved(matrix: Floats, right: Floats) -> Floats:
+    """Solve a linear system, with NaN if it is singular."""
     try:
         return np.asarray(np.linalg.solve(matrix, right), dtype=float)
     except np.linalg.LinAlgError:
@@ -141,7 +156,7 @@ def _solved(matrix: Floats, right: Floats) -> Floats:
 
 
 def anchored(transform: Transform, likelihood: ProbitLikelihood, scaled: Floats) -> Transform:
-    """With anchors chosen at these coefficients, for each response whose mean is not linear in its parameters."""
+    """Choose anchors at these coefficients, for each response whose mean is not linear in its parameters."""
     plain = transform.plain if isinstance(transform, Anchored) else transform
     with np.errstate(all="ignore"):
         by_response = [_anchors_of(number, plain, likelihood, scaled) for number in range(len(likelihood.responses))]
@@ -150,7 +165,7 @@ def anchored(transform: Transform, likelihood: ProbitLikelihood, scaled: Floats)
 
 
 def _linear_moves(model: ProbitStructure, number: int, plain: Transform) -> Iterator[tuple[Floats, int]]:
-    """The directions in which the response's limit is linear, with their coordinates; none if its whole mean is."""
+    """Yield the directions in which a response's limit is linear, with their coordinates; none if its whole mean is."""
     response, symbols = model.expansion.responses[number], model.expansion.symbols
     in_mean = symbols.symbols_in(response.mean) & symbols.equations.keys()
     if degree(response.mean, in_mean, symbols) < 2:
@@ -171,6 +186,10 @@ def _linear_moves(model: ProbitStructure, number: int, plain: Transform) -> Iter
 
 
 def _anchors_of(number: int, plain: Transform, likelihood: ProbitLikelihood, scaled: Floats) -> Anchors | None:
+    """Choose a response's anchors, one row for each linear move, by a pivoted QR decomposition of the rows' slopes.
+
+    The result is None if the response needs none or too many, or if no rows determine the moves.
+    """
     from scipy.linalg import qr
 
     model, (lowest, highest) = likelihood.model, likelihood.responses[number]
@@ -178,7 +197,7 @@ def _anchors_of(number: int, plain: Transform, likelihood: ProbitLikelihood, sca
     if not 0 < len(linear) <= _MOST_ANCHORS:
         return None
     formula, seen = model.formulas[number].limit, np.flatnonzero(~np.isnan(lowest))
-    template, seen = formula.template, seen[:: max(1, len(seen) // 2000)]
+    template, seen = formula.template, seen[:: max(1, len(seen) // _CANDIDATE_ROWS)]
     # The first threshold with people on both sides; the others are measured from it.
     member = min(int(highest[seen].min()), len(template.members) - 1) if model.is_ordinal[number] else 0
     rows = likelihood.rows.take(seen)

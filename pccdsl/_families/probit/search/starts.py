@@ -1,4 +1,8 @@
-"""Starts for a mixed probit: from the fit of each response by itself, and from fewer factors."""
+"""Starts for a mixed probit: from the fit of each response by itself, and by adding one factor at a time.
+
+A factor model's likelihood has a maximum for each set of patterns that the factors can settle on. A search that starts
+with all the factors takes the patterns that are plainest at the start, which need not be those that add most.
+"""
 
 from __future__ import annotations
 
@@ -26,10 +30,25 @@ from pccdsl._normal import interval_moments
 from pccdsl._syntax.model import ModelSpec
 
 _FIRST_DF = 10.0
+"""The starting degrees of freedom. Tails are then moderately heavy, where the likelihood still has a slope in them."""
+_STEPS_FOR_A_FACTOR = 60
+"""The most BFGS steps before the next factor is added. That fit only leads to a start, so it may be rough."""
+_LEAST_UNIQUE_VARIANCE = 0.01
+"""Loadings are shrunk to leave each response this variance, so that a new factor can load on it."""
+_PATTERNS = 4
+"""How many leading eigenvectors of the slopes are tried as the new factor. Each costs a line search."""
+_SHARES = (0.3, 0.6, 0.8, 0.9, 0.96)
+"""The steps of that line search: the largest share of a response's unique sd that its new loading takes."""
+_RIVAL_SHARE_OF_GAIN = 0.6
+"""The second pattern is a start too if it gains this share of what the best gains. A lower one costs more climbs."""
+_GAIN_FOR_A_FACTOR = 20
+"""The fit before the next factor ends once a round of steps gains less log-likelihood."""
+_LARGEST_RESIDUAL = 4
+"""Standardised residuals are clipped here, so that a few outliers do not decide the starting correlations."""
 
 
 def single_response(problem: ProbitProblem, number: int) -> ProbitProblem:
-    """The same model and rows, for one response alone, with normal tails."""
+    """Make the problem of one response alone, with normal tails, on the rows in which it is observed."""
     whole, response = problem.model, problem.model.expansion.responses[number]
     block = replace(response.block, names=tuple(name for name in response.block.names if name.word == response.name))
     expansion = expand_probit(
@@ -53,7 +72,9 @@ def single_response(problem: ProbitProblem, number: int) -> ProbitProblem:
 
 
 def from_single_responses(search: Search, problem: ProbitProblem, given: Mapping[int, float]) -> Unconstrained:
-    """Unconstrained values from single-response fits, and from the correlations of their residuals.
+    """Find a start from the fit of each response alone, and from the correlations of their residuals.
+
+    A coefficient that several responses share starts at the mean of their estimates.
 
     A steep mean with a widening sd can mimic a flat mean with a constant one, and real traits have both maxima. The
     search of each response across its parameters' ranges finds them.
@@ -97,6 +118,7 @@ def from_single_responses(search: Search, problem: ProbitProblem, given: Mapping
 
 
 def _residual_correlations(problem: ProbitProblem, scaled: ScaledCoefficients) -> Floats:
+    """Correlate the standardised residuals. That of a stage is its expected latent value, and a missing one is 0."""
     parts, count = [], len(problem.outcome.values)
     with np.errstate(all="ignore"):
         for chunk in problem.by_row.chunks:
@@ -107,25 +129,13 @@ def _residual_correlations(problem: ProbitProblem, scaled: ScaledCoefficients) -
                     np.where(problem.model.is_ordinal, interval_moments(low, high)[1], low) * chunk.rectangles.observed
                 )
             )
-    residuals = np.clip(np.concatenate(parts), -4, 4)
+    residuals = np.clip(np.concatenate(parts), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
     products = (residuals.T * problem.by_row.weights) @ residuals + 1e-6 * np.eye(count)
     return np.asarray(products / np.sqrt(np.outer(products.diagonal(), products.diagonal())))
 
 
-# Building up a factor model one factor at a time.
-#
-# Its likelihood has a maximum for each set of patterns that the factors can settle on. A search that starts with all
-# the factors takes the patterns that are plainest at the start, which need not be those that add most.
-
-_STEPS_FOR_A_FACTOR = 60
-_LEAST_UNIQUE_VARIANCE = 0.01
-_PATTERNS = 4
-_SHARES = (0.3, 0.6, 0.8, 0.9, 0.96)
-_NEARLY_AS_MUCH = 0.6
-
-
 def from_fewer_factors(problem: ProbitProblem, start: Unconstrained, watch: Watcher | None) -> list[Unconstrained]:
-    """Starts that add a factor to the fit with one fewer: the best, and the next if it adds nearly as much."""
+    """Build up the factors one at a time, and return the best start for the last, with the next best if it is close."""
     correlations = correlation_map(problem.transform)
     assert correlations is not None
     starts = _with_another_factor(problem, _with_loadings(problem, start, _loadings(problem, start)[:, :1] * 0), 0)
@@ -133,7 +143,7 @@ def from_fewer_factors(problem: ProbitProblem, start: Unconstrained, watch: Watc
         smaller = replace(
             problem, transform=with_correlation_map(problem.transform, replace(correlations, factors=rank))
         )
-        fitted = approach(smaller, starts[0], watch, _STEPS_FOR_A_FACTOR, enough=20).u
+        fitted = approach(smaller, starts[0], watch, _STEPS_FOR_A_FACTOR, enough=_GAIN_FOR_A_FACTOR).u
         starts = _with_another_factor(problem, fitted, rank)
     return starts
 
@@ -151,22 +161,23 @@ def _with_loadings(problem: ProbitProblem, u: Unconstrained, loadings: Floats) -
 
 
 def _with_another_factor(problem: ProbitProblem, u: Unconstrained, rank: int) -> list[Unconstrained]:
-    """Along the patterns in which the log-likelihood rises fastest, within the variance that each response has left.
+    """Add a factor to the first `rank`, along the patterns of loadings in which the log-likelihood rises fastest.
 
-    The steepest need not rise furthest: many weak correlations have more slope than a few strong ones.
+    The patterns are eigenvectors of the slopes in the correlations, scaled by the unique sds. Several are tried, since
+    the steepest need not rise furthest: many weak correlations have more slope than a few strong ones.
     """
     loadings = _loadings(problem, u)[:, :rank]
     explained = (loadings**2).sum(axis=1)
     # From a response that is explained fully, no slope leads back.
     loadings *= np.sqrt(np.minimum(1, (1 - _LEAST_UNIQUE_VARIANCE) / np.maximum(explained, 1e-9)))[:, None]
-    room = np.sqrt(1 - (loadings**2).sum(axis=1))
+    unique_sds = np.sqrt(1 - (loadings**2).sum(axis=1))
     problem = problem.planned(u, Purpose.DIRECTION)
     surface = surface_of(problem)
     with np.errstate(all="ignore"):
         slopes = np.nan_to_num(problem.by_row.correlation_slopes(problem.scaled(u)))
 
     def best_along(pattern: Floats) -> tuple[float, Unconstrained]:
-        widest, best = room * pattern / np.abs(pattern).max(), (-math.inf, u)
+        widest, best = unique_sds * pattern / np.abs(pattern).max(), (-math.inf, u)
         for share in _SHARES:
             trial = _with_loadings(problem, u, np.column_stack([loadings, share * widest]))
             if (value := surface.value(trial)) < best[0]:
@@ -174,7 +185,7 @@ def _with_another_factor(problem: ProbitProblem, u: Unconstrained, rank: int) ->
             best = value, trial
         return best
 
-    patterns = np.linalg.eigh(slopes * np.outer(room, room))[1].T[-_PATTERNS:]
+    patterns = np.linalg.eigh(slopes * np.outer(unique_sds, unique_sds))[1].T[-_PATTERNS:]
     (highest, first), (next_highest, second), *_ = sorted(map(best_along, patterns), key=lambda peak: -peak[0])
-    without = surface.value(_with_loadings(problem, u, np.column_stack([loadings, 0 * room])))
-    return [first, second] if next_highest - without > _NEARLY_AS_MUCH * (highest - without) else [first]
+    without = surface.value(_with_loadings(problem, u, np.column_stack([loadings, 0 * unique_sds])))
+    return [first, second] if next_highest - without > _RIVAL_SHARE_OF_GAIN * (highest - without) else [first]

@@ -1,4 +1,7 @@
-"""What the search needs to know of a mixed probit: its starts, its coordinates, its boundary and its checks."""
+"""What the search needs to know of a mixed probit: its starts, its coordinates, its boundary and its diagnostics.
+
+The boundary is a singular correlation matrix. The diagnostics are of that, of empty stages, and of the tails.
+"""
 
 from __future__ import annotations
 
@@ -31,8 +34,14 @@ _NEAR_THE_BOUNDARY = 0.3
 """A variance, given the other responses, below which the likelihood at a singular matrix is tried."""
 _NEAR_THE_BOUNDARY_ON_A_PLATEAU = 0.95
 """Where the log-likelihood is level in a correlation, the search may have stopped anywhere on the way there."""
-_WORTH_A_CLIMB = 0.1
+_RECOVERABLE_LOSS = 0.1
 """A loss of log-likelihood at a singular matrix that the other coefficients could well make up."""
+_NEARLY_SINGULAR = 1e-3
+"""An eigenvalue of the correlation matrix, or a unique variance, below which the fit reports a boundary."""
+_LEAST_INVOLVEMENT = 0.2
+"""A response is named in that report if its projection on the nearly null eigenvectors is longer than this."""
+_NEARLY_NORMAL_DF = 30
+"""Above these degrees of freedom, the advice takes the tails to be at their normal end, and below at the heavy one."""
 
 
 class ProbitStrategy(Strategy[ProbitProblem]):
@@ -52,10 +61,12 @@ class ProbitStrategy(Strategy[ProbitProblem]):
     def rival_starts(
         self, problem: ProbitProblem, u: Unconstrained, given: Mapping[int, float], watch: Watcher | None
     ) -> list[Unconstrained]:
-        """A factor model is also built up one factor at a time, unless the user has given its loadings."""
+        """Build a factor model up one factor at a time, unless the user has given its loadings."""
         model = problem.model
-        is_open = model.correlations.rank > 0 and given.keys().isdisjoint(model.correlation_positions.tolist())
-        return from_fewer_factors(problem, u, watch) if is_open else []
+        has_free_loadings = model.correlations.rank > 0 and given.keys().isdisjoint(
+            model.correlation_positions.tolist()
+        )
+        return from_fewer_factors(problem, u, watch) if has_free_loadings else []
 
     def reparameterised(
         self, problem: ProbitProblem, u: Unconstrained, centre: Unconstrained
@@ -102,7 +113,7 @@ class ProbitStrategy(Strategy[ProbitProblem]):
                 held = replace(correlations, singular=correlations.singular | {number})
                 trial = _with_map(problem, held)
                 highest = surface_of(problem.planned(u)).value(u) if highest is None else highest
-                if surface_of(trial.planned(u)).value(u) > highest - _WORTH_A_CLIMB:
+                if surface_of(trial.planned(u)).value(u) > highest - _RECOVERABLE_LOSS:
                     problem, correlations, has_moved = trial, held, True
         return (problem, u) if has_moved else None
 
@@ -120,31 +131,26 @@ def _with_map(problem: ProbitProblem, correlations: PositiveDefinite) -> ProbitP
     return replace(problem, transform=with_correlation_map(problem.transform, correlations))
 
 
-# The diagnostics that only a mixed probit needs.
-
-_NEARLY_SINGULAR = 1e-3
-
-
 def check_correlations(problem: ProbitProblem, findings: Findings) -> None:
+    """Report a nearly singular matrix or a Heywood case, and mark the coefficients at ±1 as on the boundary."""
     model, positions = problem.model, problem.model.correlation_positions
     values = problem.user_coefficients(findings.optimum.point.u)[positions]
-    structure, responses = (
-        model.expansion.correlation,
-        np.array([response.name for response in model.expansion.responses]),
-    )
-    sizes, directions = np.linalg.eigh(model.correlations.matrix(values))
+    structure = model.expansion.correlation
+    responses = np.array([response.name for response in model.expansion.responses])
+    eigenvalues, eigenvectors = np.linalg.eigh(model.correlations.matrix(values))
     if structure.kind == "factor":
         owners = np.array(structure.entries)[:, 0]
         involved = np.bincount(owners, values**2) > 1 - _NEARLY_SINGULAR
-        concerned, what = involved[owners], f"The factors explain {listing(responses[involved])} fully (a Heywood case)"
+        concerned = involved[owners]
+        what = f"The factors explain {listing(responses[involved])} fully (a Heywood case)"
         simpler = "use fewer factors"
         advice = f"{simpler}, as these explain a response fully (a Heywood case)"
     else:
-        involved = np.linalg.norm(directions[:, sizes < _NEARLY_SINGULAR], axis=1) > 0.2
+        involved = np.linalg.norm(eigenvectors[:, eigenvalues < _NEARLY_SINGULAR], axis=1) > _LEAST_INVOLVEMENT
         both = involved[model.correlations.first] & involved[model.correlations.second]
         concerned = model.correlations.jacobian(values)[both].any(axis=0)
         what = (
-            f"The correlation matrix is nearly singular (smallest eigenvalue {sizes[0]:.1g}), "
+            f"The correlation matrix is nearly singular (smallest eigenvalue {eigenvalues[0]:.1g}), "
             f"chiefly in {listing(responses[involved], 20)}"
         )
         simpler = "use corr(factor(r)) or corr(groups(…))"
@@ -159,6 +165,7 @@ def check_correlations(problem: ProbitProblem, findings: Findings) -> None:
 
 
 def check_empty_stages(problem: ProbitProblem, findings: Findings) -> None:
+    """Report the stages that no row can be in."""
     for response, (lowest, highest) in zip(problem.model.expansion.responses, problem.outcome.values, strict=True):
         stages = np.arange(len(response.stage_names))
         empty = stages[~((lowest[:, None] <= stages) & (stages <= highest[:, None])).any(axis=0)]
@@ -173,8 +180,9 @@ def check_empty_stages(problem: ProbitProblem, findings: Findings) -> None:
 
 
 def advise_on_tails(problem: ProbitProblem, findings: Findings) -> None:
+    """Set the advice that is shown if the degrees of freedom end on a boundary."""
     for position in problem.model.df_positions.tolist():
-        is_large = problem.user_coefficients(findings.optimum.point.u)[position] > 30
+        is_large = problem.user_coefficients(findings.optimum.point.u)[position] > _NEARLY_NORMAL_DF
         findings.advice[position] = (
             "leave out tails(t), as the tails are no heavier than normal ones"
             if is_large
