@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from pccdsl._results.predictive import Predictive
 
 _NEAR_A_LIMIT = 1e-5
+"""An estimate on the boundary is shown as a limit if it is this near, or this share of a range narrower than 1."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,15 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Fitted:
+    """What every result is computed from: a model, its estimates, and access to its data."""
+
     predictive: Predictive
     estimates: Estimates
     functions: Mapping[str, Function]
     estimation_problem: Callable[[], Problem | None]
     """The model on its estimation rows; None for a loaded fit that was not given them."""
     posted: dict[str, Quantity] = field(default_factory=dict)
+    """The results that `post` has stored, by their names, for use in later expressions."""
     limits: dict[str, float] = field(default_factory=dict)
     """One-sided profile limits of probabilities on the boundary, kept so that a saved fit can show them."""
 
@@ -52,7 +56,10 @@ class Fitted:
 
     @property
     def has_sampling_weights(self) -> bool:
-        """A refit may have another kind of weights than its model's text."""
+        """Whether the fit has sampling weights.
+
+        Its sample decides, since a refit's weights may differ from the text's.
+        """
         with suppress(DataError):  # Wrong rows given to `load` are an error only for what needs the rows.
             if (problem := self.estimation_problem()) is not None:
                 return problem.sample.weight_kind == "pw"
@@ -65,7 +72,10 @@ class Fitted:
         return vce.kind == "robust" or bool(vce.cluster) or self.has_sampling_weights
 
     def as_shown(self, position: int) -> float:
-        """A coefficient's estimate. The search only comes near a limit, so one on that boundary is the limit itself."""
+        """Return a coefficient's estimate for display.
+
+        The search only nears a limit, so one on it is shown as the limit.
+        """
         value = float(self.estimates.values[position])
         if self.estimates.status.get(position) != "boundary":
             return value
@@ -78,6 +88,7 @@ class Fitted:
         return next(block.parameter for block in self.model.coefficients.blocks if position in block.positions)
 
     def problem(self, purpose: str) -> Problem:
+        """Return the model on its estimation rows, or raise an error which says that `purpose` needs them."""
         problem = self.estimation_problem()
         if problem is None:
             raise DataError(
@@ -86,6 +97,7 @@ class Fitted:
         return problem
 
     def critical(self, level: float | None) -> float:
+        """Return the normal critical value for a confidence level in percent, which by default is the model's."""
         level = self.model.expansion.spec.level if level is None else level
         if not isinstance(level, int | float | np.integer) or not 10 <= level < 100:
             raise ModelError("the confidence level is a percentage from 10 to below 100, such as 95")
@@ -95,6 +107,7 @@ class Fitted:
 def interval_table(
     labels: list[str], values: Floats, errors: Floats, critical: float, notes: list[str]
 ) -> pd.DataFrame:
+    """Tabulate estimates with their standard errors and Wald intervals."""
     return table_of(
         {
             "label": labels,

@@ -29,6 +29,7 @@ class Analysis(Protocol):
 
 
 def _estimates_of(result: Any) -> tuple[pd.Series, Floats]:
+    """Extract the labelled estimates and the standard errors of one analysis."""
     if isinstance(result, pd.DataFrame) and {"label", "est", "se"} <= set(result.columns):
         return pd.Series(result.est.to_numpy(), index=result.label), result.se.to_numpy(float)
     if not (hasattr(result, "params") and hasattr(result, "bse")) or np.ndim(result.params) != 1:
@@ -85,14 +86,17 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
     if not all(getattr(result, "converged", True) for result in results):
         caution("some of the analyses did not converge, so do not report these numbers")
     count = len(results)
-    within, between = np.mean(np.square(errors), axis=0), (1 + 1 / count) * np.var(values, axis=0, ddof=1)
+    within = np.mean(np.square(errors), axis=0)
+    between = (1 + 1 / count) * np.var(values, axis=0, ddof=1)
     with np.errstate(all="ignore"):
-        total, share = within + between, np.where(between > 0, between / (within + between), 0)
+        total = within + between
+        share = np.where(between > 0, between / total, 0)
         df = (count - 1) / share**2
         if (complete := getattr(results[0], "df_resid", None)) and getattr(results[0], "use_t", False):
             # Barnard and Rubin (1999), for an analysis whose own intervals use t.
             df = 1 / (1 / df + (complete + 3) / ((complete + 1) * complete * (1 - share)))
-        mean, margin = np.mean(values, axis=0), stats.t.ppf(0.5 + level / 200, df) * np.sqrt(total)
+        mean = np.mean(values, axis=0)
+        margin = stats.t.ppf(0.5 + level / 200, df) * np.sqrt(total)
     if np.isnan(total).any():
         caution(f"no pooled standard error for {listing(values[0].index[np.isnan(total)])}: some analysis has none")
     columns = {
@@ -105,10 +109,8 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
     return table_of(columns | {"df": df, "fmi": share + (1 - share) * 2 / (df + 3)})
 
 
-# What the data chose about the meaning of a fit's coefficients, which their names do not show.
-
-
 def coding_of(fitted: Fitted) -> Coding:
+    """Collect what the data chose about the coefficients' meaning and their names do not show: base levels, knots."""
     design, coding = fitted.model.design, dict(fitted.model.expansion.coding)
     for column, levels in design.levels.items():
         bases: dict[str, None] = {}
@@ -127,6 +129,7 @@ def coding_of(fitted: Fitted) -> Coding:
 
 
 def first_difference(codings: list[Coding]) -> str | None:
+    """Word the first difference between the first analysis's coding and another's, or return None if there is none."""
     for number, coding in enumerate(codings[1:], 2):
         for subject, (choice, advice) in codings[0].items():
             if subject in coding and coding[subject][0] != choice:

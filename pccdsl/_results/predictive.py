@@ -25,23 +25,26 @@ from pccdsl._likelihood.observations.rows import Rows
 
 @dataclass(frozen=True)
 class NewRows:
-    """`complete` marks the rows of `whole` that have every covariate; `table` and `rows` are those."""
+    """A table that has been read for a fitted model.
+
+    `complete` marks the rows of `whole` that have every covariate. `table` and `rows` hold only those.
+    """
 
     whole: Table
     complete: Flags
     table: Table
     rows: Rows
     effects_at: Callable[[Floats], RowEffects | None]
-    """From the coefficients to the random effects that results are averaged over; None if the rows have theirs."""
+    """The function of the coefficients that gives the effects to average over, or None if the rows have their own."""
 
     def with_effects(self, layout: EffectLayout, effects: Floats | None) -> NewRows:
-        """`effects` are standardised, as effects × rows of `whole`."""
+        """Fix the rows' random effects. `effects` are standardised, as effects × rows of `whole`."""
         if effects is None:
             return self
         return replace(self, rows=layout.placed(self.rows, effects[:, self.complete]), effects_at=lambda _: None)
 
     def spread(self, results: Floats) -> Floats:
-        """From complete rows × results to all rows, with NaN in the others."""
+        """Expand complete rows × results to all rows, with NaN in the others."""
         whole = np.full((len(self.whole), *results.shape[1:]), np.nan)
         whole[self.complete] = results
         return whole
@@ -56,12 +59,15 @@ class Latent:
     mean: Floats
     sd: Floats
     df: float
-    """Finite where the distribution is Student's t, whose centre and scale `mean` and `sd` then are."""
+    """The degrees of freedom. If they are finite, `mean` and `sd` are the centre and scale of Student's t."""
 
 
 @dataclass(frozen=True)
 class Statistic:
-    """{prob()} of the categories in `subset`, numbered from 1; or {mean()}, {cdf()} or {quantile()}."""
+    """A summary of a response's distribution: {prob()}, {mean()}, {cdf()} or {quantile()}.
+
+    `subset` has the categories of {prob()}, numbered from 1.
+    """
 
     name: str
     response: str | None = None
@@ -70,7 +76,10 @@ class Statistic:
 
 @dataclass(frozen=True)
 class Classes:
-    """Ordered classes of one response. From the coefficients, `cuts` gives rows × cumulative probabilities."""
+    """Ordered classes of one response.
+
+    `cuts` maps the coefficients to rows × cumulative probabilities, at the upper ends of all classes but the last.
+    """
 
     response: str
     labels: list[str]
@@ -78,35 +87,37 @@ class Classes:
 
 
 class Predictive:
+    """A model's predictive distribution. A family overrides `marginals`, and the methods that it can support."""
+
     why_no_outcome = "it has no outcome to predict"
     default_expression: str | None = None
-    """What `margins` is of, for a family that has no `marginals`."""
+    """The expression that `margins` takes by default, in a family that has no `marginals`."""
     why_invalid = "an expression is not valid"
-    """Why a row can have no prediction."""
+    """The reason that messages give for a row without a prediction."""
 
     def __init__(self, model: LikelihoodModel) -> None:
         self.model = model
 
     @cached_property
     def marginals(self) -> list[Marginal]:
-        """One for each response."""
+        """The marginal distribution of each response."""
         return []
 
     @property
     def columns(self) -> list[str]:
-        """Those of `predict`."""
+        """The names of the columns that `predict` returns."""
         return [column for marginal in self.marginals for column in marginal.columns]
 
     @property
     def responses(self) -> dict[str, list[str] | None]:
-        """Each one's categories, or None for a number."""
+        """The labels of each response's categories, or None for one that is a number."""
         return {
             marginal.response: marginal.labels if isinstance(marginal, CategoryProbabilities) else None
             for marginal in self.marginals
         }
 
     def is_joint_with_columns(self, rows: Rows, coefficients: Floats) -> bool:
-        """Whether the likelihood explains some of the columns that results take as given."""
+        """Tell whether the likelihood also models some of the columns that results take as given."""
         return False
 
     def require_outcome(self, purpose: str) -> None:
@@ -114,7 +125,7 @@ class Predictive:
             raise refusal(purpose, self.why_no_outcome)
 
     def chosen_marginals(self, response: str | None, purpose: str) -> list[Marginal]:
-        """That of the named response, or all."""
+        """Find the marginal of the named response, or all of them if `response` is None."""
         self.require_outcome(purpose)
         marginals = self.marginals
         if response is None:
@@ -129,7 +140,7 @@ class Predictive:
         return [marginal for marginal in fitting if marginal.response == name] or fitting[:1]
 
     def probabilities(self, response: str | None) -> CategoryProbabilities:
-        """Of the named response, or of the only one that has categories."""
+        """Find the categories' probabilities of the named response, or of the only one that has categories."""
         chosen = self.chosen_marginals(response, "prob")
         fitting = [marginal for marginal in chosen if isinstance(marginal, CategoryProbabilities)]
         if not fitting:
@@ -143,7 +154,10 @@ class Predictive:
     def predicted(
         self, rows: Rows, outcome: Outcome | None, coefficients: Floats, effects: RowEffects | None
     ) -> Floats:
-        """Rows × `columns`, averaged over any `effects`. Given an `outcome`, those must be a posterior that has it."""
+        """Predict rows × `columns`, averaged over any `effects`.
+
+        If an `outcome` is given, the effects must be a posterior that is already conditional on it.
+        """
 
         def averaged(repeated: Rows, shares: Floats, row: Indices) -> Floats:
             if outcome is None:
@@ -175,7 +189,10 @@ class Predictive:
     def by_row(
         self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats
     ) -> tuple[Floats, Floats]:
-        """A statistic of each row, with its own argument and over any random effect; and rows × coefficients."""
+        """Compute a statistic for each row, at its own argument and averaged over any random effects.
+
+        The second result is its gradient, as rows × coefficients.
+        """
 
         def averaged(repeated: Rows, shares: Floats, _: Indices) -> Floats:
             if statistic.name == "prob":
@@ -191,54 +208,54 @@ class Predictive:
     def of_population(
         self, statistic: Statistic, argument: float, rows: Rows, shares: Floats, coefficients: Floats
     ) -> tuple[float, Floats]:
-        """The same for the rows taken together."""
+        """Compute a statistic and its gradient for the mixture of the rows, whose weights are `shares`."""
         values, gradients = self.by_row(statistic, np.full(rows.count, argument), rows, coefficients)
         return float(shares @ values), shares @ gradients
 
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
-        """Responses × rows: Φ⁻¹ F of each outcome, drawn at random from what the row leaves possible."""
+        """Draw Φ⁻¹(F(y)), as responses × rows, with F(y) at random from what each row's outcome leaves possible."""
         raise refusal("residuals", "it does not say where an outcome lies in its distribution")
 
     def is_observed(self, outcome: Outcome) -> Flags:
-        """Responses × rows."""
+        """Flag the outcomes that are not missing, as responses × rows."""
         return ~outcome.is_missing[None]
 
     def classes(self, rows: Rows, outcome: Outcome) -> list[Classes]:
-        """For each response, classes of its values that are the same in all rows."""
+        """Divide each response's values into classes that are the same in all rows."""
         marginal = self.probabilities(None)
         return [Classes("", marginal.labels, lambda at: marginal.by_row(rows, at).cumsum(axis=1)[:, :-1])]
 
     def own_classes(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> list[Classes]:
-        """For a test. Those of a number lie between each row's own quantiles at these coefficients."""
+        """Make the classes for a test. Those of a number lie between each row's own quantiles at these coefficients."""
         return self.classes(rows, outcome)
 
     def outcome_to_condition_on(self, table: Table) -> Outcome:
         return self.model.read_outcome(table)
 
     def given_outcome(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The marginals' quantities given each row's own outcome, as rows × quantities; and its log-likelihood."""
+        """Predict rows × quantities given each row's own outcome. Also return each row's log-likelihood."""
         raise refusal("predict(posterior=True)", "it does not say what an observation leaves unknown")
 
     def simulated(self, new: NewRows, coefficients: Floats, blank: Flags, random: np.random.Generator) -> pd.DataFrame:
-        """All the rows, with outcomes drawn anew. `blank` marks rows × quantities that the data do not determine."""
+        """Return all the rows with new outcomes. `blank` marks rows × quantities that the data do not determine."""
         raise refusal("simulate", "it has no way to draw outcomes")
 
     def imputed(
         self, new: NewRows, outcome: Outcome, coefficients: Floats, blank: Flags, random: np.random.Generator
     ) -> pd.DataFrame:
-        """The same, with draws that agree with what each row's `outcome` says."""
+        """Return all the rows as `simulated` does, but with outcomes drawn given what each row's `outcome` says."""
         raise refusal("impute", "it has no way to draw outcomes")
 
     def labels_after_imputation(self, table: Table) -> Table:
-        """The table without any value labels that would be false of imputed outcomes."""
+        """Remove from the table any value labels that would be false of imputed outcomes."""
         return table
 
     def absent_responses(self, table: Table) -> list[str]:
-        """Those that the table has no column for. They count as missing."""
+        """List the responses that the table has no column for. They count as missing."""
         return []
 
     def columns_of(self, response: str, table: Table) -> list[str]:
-        """The table's columns that this response is read from."""
+        """List the table's columns that this response is read from."""
         return []
 
     def latent(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> Latent:
@@ -249,7 +266,10 @@ class Predictive:
 
 
 def _weighted(values: Floats, shares: Floats) -> Floats:
-    """From repeated rows × results. At an effect under which the outcome is impossible, nothing is predicted."""
+    """Average (nodes × rows) × results over the effects' nodes, whose `shares` are nodes × rows.
+
+    A node with the share 0 is skipped, since the outcome may be impossible there and the result NaN.
+    """
     if len(shares) == 1:
         return values
     by_node = np.where(shares[:, :, None] == 0, 0, values.reshape(*shares.shape, -1))

@@ -1,4 +1,8 @@
-"""The saved form of a fit: plain JSON. docs/saved-fits.md describes it."""
+"""The saved form of a fit, which is plain JSON: how it is written, checked and read. docs/saved-fits.md describes it.
+
+Of its covariates, a saved fit keeps counts in bins, and never a single person's value. The functions that read a
+document raise built-in errors, such as TypeError and ValueError, where it is malformed.
+"""
 
 from __future__ import annotations
 
@@ -31,17 +35,24 @@ from pccdsl._syntax.vce import Vce
 from pccdsl._tables import table_of
 
 FORMAT = 2
+"""The number of the present format. A change to the saved form needs a new one, and a step in `migrated`."""
 Document = dict[str, Any]
+_MOST_BINS = 100
+"""The most bins of a covariate's histogram. More would describe it more finely, in a larger file."""
+_FEWEST_IN_A_BIN = 5
+"""No edge is placed that would leave fewer rows in a bin, so that a bin does not single out a person."""
 
 
 @dataclass(frozen=True)
 class Report:
+    """The table that one reporting command gave."""
+
     command: str
     table: pd.DataFrame
 
 
 def plain(value: Any) -> Any:
-    """The value in JSON's own types, with null for what is not a finite number."""
+    """Convert a value to JSON's own types, with null for a number that is not finite."""
     if isinstance(value, pd.DataFrame):
         public = {name: attribute for name, attribute in value.attrs.items() if not name.startswith("_")}
         return {"rows": plain(value.to_dict("records")), **plain(public)}
@@ -53,11 +64,13 @@ def plain(value: Any) -> Any:
         return [plain(entry) for entry in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else None if pd.isna(value) else str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    return None if pd.isna(value) else str(value)
 
 
 def as_json(value: Any) -> str:
-    """One top-level key to a line: readable, without a line for every number of a matrix."""
+    """Write JSON with one top-level key to a line, which is readable without a line for every number of a matrix."""
     lines = (f" {json.dumps(key)}: {json.dumps(entry, allow_nan=False)}" for key, entry in plain(value).items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -124,7 +137,7 @@ def to_document(
 
 
 def _checksum(document: Document) -> str:
-    """Of the estimates as numbers, so that a tool that reformats the JSON does no harm."""
+    """Hash the model's text, its estimates and any attachments. Numbers go by value, so reformatting does no harm."""
     numbers = [
         [row["est"] for row in document["coefficients"]],
         document["vcov_factor"],
@@ -140,6 +153,7 @@ def _checksum(document: Document) -> str:
 
 
 def read_document(path: str | os.PathLike[str]) -> Document:
+    """Read a saved fit's JSON, and check that its format is one that this version can read."""
     name, content = os.fspath(path), read_bytes(os.fspath(path))
     try:
         document = json.loads(decode(content, name))
@@ -158,7 +172,7 @@ def read_document(path: str | os.PathLike[str]) -> Document:
 
 
 def migrated(document: Document) -> Document:
-    """A document of any released format, in the present one."""
+    """Convert a document of any released format to the present one."""
     if document["format"] >= 2:
         return document
     # Format 1 lacks the alternatives. A short step along each flat direction serves, unless that leads to a boundary.
@@ -177,6 +191,7 @@ def check_intact(document: Document) -> None:
 
 
 def typed(value: Any, kind: type) -> Any:
+    """Return the value, after checking its type. A bool does not pass as an int."""
     if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
         raise TypeError(f"{value!r:.40} is not of the type {kind.__name__}")
     return value
@@ -187,6 +202,7 @@ def _texts(values: Any) -> tuple[str, ...]:
 
 
 def _numbers(values: Any, rows: int, dimensions: int) -> Floats:
+    """Convert to a finite array with so many rows and dimensions, or raise ValueError."""
     array = np.array(values, dtype=float)
     array = array.reshape((0,) * dimensions) if not rows and not array.size else array
     if array.ndim != dimensions or len(array) != rows or not np.isfinite(array).all():
@@ -292,6 +308,7 @@ def reports_from(document: Document) -> list[Report]:
 
 
 def sample_from(document: Document) -> Document:
+    """Check the saved description of the sample, and return it."""
     sample = document["sample"]
     _texts([sample["fingerprint"], sample["outcome_fingerprint"]])
     for summary in sample["covariates"].values():
@@ -299,13 +316,8 @@ def sample_from(document: Document) -> Document:
     return dict(sample)
 
 
-# What a saved fit keeps of its covariates: counts in bins, and never a single person's value.
-
-_MOST_BINS = 100
-_FEWEST_IN_A_BIN = 5
-
-
 def covariate_summaries(sample: Sample) -> dict[str, dict[str, Any]]:
+    """Make a weighted histogram of each numeric covariate."""
     finite = {
         key.column: values[np.isfinite(values)] for key, values in sample.inputs.items() if key.reading == "value"
     }
@@ -318,18 +330,19 @@ def covariate_summaries(sample: Sample) -> dict[str, dict[str, Any]]:
 
 
 def outer_edges(lowest: float, highest: float, count: int) -> tuple[float, float, int]:
-    """Rounded outward, so that neither is a record; and the decimals of the edges between them."""
+    """Round a range outward, so that neither end is a person's value. Also return the decimals for inner edges."""
     spread = float(highest / 2 - lowest / 2) * 2 or abs(float(lowest)) or 1.0
-    digits = 3 - math.floor(math.log10(min(spread, 1e300))) - (count < 200)
+    digits = (2 if count < 200 else 3) - math.floor(math.log10(min(spread, 1e300)))
     unit = 10.0**-digits
     first, last = math.floor(lowest / (10 * unit)) * 10 * unit, (math.floor(highest / (10 * unit)) + 1) * 10 * unit
     return round(first, digits), round(last, digits), digits
 
 
 def _binned(values: Floats, weights: Floats) -> dict[str, Any]:
-    """Bins of about equal counts. A bin includes its lower edge, and edges are rounded so that none is a record."""
+    """Make bins of about equal counts. Each includes its lower edge, which is rounded so that it is nobody's value."""
     first, last, digits = outer_edges(values.min(), values.max(), len(values))
-    unit, bins = 10.0**-digits, max(1, min(_MOST_BINS, len(values) // (2 * _FEWEST_IN_A_BIN)))
+    unit = 10.0**-digits
+    bins = max(1, min(_MOST_BINS, len(values) // (2 * _FEWEST_IN_A_BIN)))
     ordered, edges = np.sort(values), [first]
     for quantile in np.quantile(values, np.arange(1, bins) / bins):
         # Finer just above the lowest value, where the ages of infants crowd.

@@ -14,6 +14,7 @@ from pccdsl._results.fitted import Fitted
 from pccdsl._tables import table_of
 
 _POINTS = 100
+"""The points at which a spline's curve is tabulated, which are enough for it to look smooth in a picture."""
 
 
 def splines_of(fitted: Fitted) -> list[Spline]:
@@ -22,7 +23,7 @@ def splines_of(fitted: Fitted) -> list[Spline]:
 
 
 def spline_positions(fitted: Fitted) -> set[int]:
-    """The coefficients of each s(), which mean nothing one by one."""
+    """Collect the positions of the coefficients of each s(), which mean nothing one by one."""
     return {int(place) for spline in splines_of(fitted) for place in spline.block.positions[:, spline.columns].ravel()}
 
 
@@ -35,7 +36,10 @@ def smooth_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def _curves(fitted: Fitted) -> Iterator[tuple[str, str, Floats, Indices, Floats]]:
-    """Each one's name, its argument's name and values, its coefficients, and the map from those to the curve."""
+    """Yield each smooth's name, its argument's name and values, its coefficients' positions, and its basis.
+
+    The basis is values × those coefficients.
+    """
     for spline in splines_of(fitted):
         values = np.linspace(spline.knots[0], spline.knots[-1], _POINTS)
         basis = spline.basis_at(values)
@@ -48,7 +52,7 @@ def _curves(fitted: Fitted) -> Iterator[tuple[str, str, Floats, Indices, Floats]
 
 
 def smooth_curves(fitted: Fitted, level: float | None) -> pd.DataFrame:
-    """`smooth`, `argument`, `value`, `est`, `lb` and `ub`."""
+    """Tabulate each smooth's curve with pointwise intervals: `smooth`, `argument`, `value`, `est`, `lb` and `ub`."""
     if fitted.estimates.smoothing is None:
         raise ModelError("this model has no s() and no smooth vector")
     estimates, tables = fitted.estimates, []

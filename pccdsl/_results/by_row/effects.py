@@ -38,11 +38,15 @@ class FittedGroups:
         self.posterior = problem.integrator.for_the_posterior(problem.by_row, self.scaled(fitted.estimates.values))
 
     def matched(self, table: Table) -> list[tuple[Indices, list[GroupName]]]:
-        """For each part: each row's place among the fit's groups, or −1; and the table's groups that are not there."""
+        """Match a table's groups to the fit's.
+
+        For each part, the result has each row's place among the fit's groups, or −1, and the groups that the fit lacks.
+        """
         require_group_columns(self.layout.parts, table)
         matches = []
         for part, known in zip(self.layout.parts, self.names, strict=True):
-            (codes, names), places = read_groups(part, table), {name: place for place, name in enumerate(known)}
+            codes, names = read_groups(part, table)
+            places = {name: place for place, name in enumerate(known)}
             found = np.array([*(places.get(name, -1) for name in names), -1])
             matches.append((found[codes], [name for name in names if name not in places]))
         return matches
@@ -53,7 +57,10 @@ def require_group_columns(parts: Sequence[RandomPart], table: Table) -> None:
 
 
 def group_effects(fitted: Fitted) -> pd.DataFrame:
-    groups, coefficients, tables = FittedGroups(fitted), fitted.estimates.values, []
+    """Tabulate the posterior mean, sd and mode of each group's effects, on the scale of the predictors."""
+    groups = FittedGroups(fitted)
+    coefficients = fitted.estimates.values
+    tables = []
     layout, posteriors = groups.layout, groups.posterior.of_groups(groups.scaled(coefficients))
     for part, span, names, posterior in zip(layout.parts, layout.spans, groups.names, posteriors, strict=True):
         for effect, loadings in zip(part.effects, layout.factor(coefficients)[span, span], strict=True):
@@ -64,7 +71,7 @@ def group_effects(fitted: Fitted) -> pd.DataFrame:
             }
             columns |= {"se": np.sqrt(posterior.covariances @ loadings @ loadings), "mode": posterior.modes @ loadings}
             tables.append(pd.DataFrame(columns))
-    table = pd.concat(tables, ignore_index=True).drop(columns=["effect"] * (len(layout) == 1))
+    table = pd.concat(tables, ignore_index=True).drop(columns=["effect"] if len(layout) == 1 else [])
     notes = ["Posterior means, standard deviations and modes, with the coefficients taken as known."]
     if note := rule_for(fitted.model).note_on_the_posterior:
         notes.append(note)
@@ -72,7 +79,7 @@ def group_effects(fitted: Fitted) -> pd.DataFrame:
 
 
 def new_groups(model: LikelihoodModel, table: Table, random: np.random.Generator) -> Floats | None:
-    """Effects × rows, drawn anew for each of the table's groups; None for a model without random()."""
+    """Draw new standardised effects for the table's groups, as effects × rows; None for a model without random()."""
     if not (parts := model.effects.parts):
         return None
     require_group_columns(parts, table)
@@ -84,7 +91,10 @@ def new_groups(model: LikelihoodModel, table: Table, random: np.random.Generator
 
 
 def posterior_draws(fitted: Fitted, table: Table, random: np.random.Generator) -> Callable[[Floats], Floats | None]:
-    """From the coefficients to effects × rows, drawn given the estimation data. A row without a group gets new ones."""
+    """Make a function of the coefficients that draws effects × rows from their posterior in the estimation data.
+
+    A row without a group gets new effects.
+    """
     if not fitted.model.effects.parts:
         return lambda _: None
     groups = FittedGroups(fitted)
@@ -113,7 +123,7 @@ def with_effects_given(
     coefficients: Floats,
     random: np.random.Generator,
 ) -> Rows:
-    """The rows with effects for each of their groups, drawn from the posterior given these very rows."""
+    """Give the rows effects for each of their groups, drawn from the posterior given these same rows."""
     if grouping is None:
         return rows
     drawn = _posterior_given(model, rows, outcome, grouping, coefficients).draw(coefficients, random)
@@ -133,12 +143,17 @@ def _posterior_given(
 
 
 def _by_row(of_groups: Sequence[Floats], codes: Sequence[Indices]) -> Floats:
+    """Turn each part's groups × effects into one array of effects × rows."""
     return np.vstack([values[groups].T for values, groups in zip(of_groups, codes, strict=True)])
 
 
 def given_their_groups(model: LikelihoodModel, new: NewRows, outcome: Outcome) -> NewRows:
-    """With the effects' posterior given all of the table's rows. A row without a group stands alone."""
-    parts, spec, is_known = model.effects.parts, model.expansion.spec, ~outcome.is_missing
+    """Have results averaged over the effects' posterior given all the table's rows.
+
+    One without a group stands alone.
+    """
+    parts, spec = model.effects.parts, model.expansion.spec
+    is_known = ~outcome.is_missing
     if not parts or not is_known.any():
         return new
     if rule_for(model).needs_the_groups or all(new.table.has(column.word) for column in parts[0].columns):
@@ -147,7 +162,7 @@ def given_their_groups(model: LikelihoodModel, new: NewRows, outcome: Outcome) -
     else:
         caution(f"{new.table.name} has no column for {parts[0].grouping}, so each row is taken as a group of its own")
         grouping = Grouping((np.arange(new.rows.count),))
-    # A row without an outcome borrows one, and does not count.
+    # A row without an outcome takes that of another row as a placeholder, with the weight 0.
     filled = outcome.take(np.where(is_known, np.arange(len(is_known)), is_known.argmax()))
     repeats = 1.0 * is_known * read_row_counts(new.table, spec)
 
@@ -159,7 +174,7 @@ def given_their_groups(model: LikelihoodModel, new: NewRows, outcome: Outcome) -
 
 
 def in_known_groups(fitted: Fitted, new: NewRows) -> NewRows:
-    """With the effects that `group_effects` gives. Those of any other group are still averaged over."""
+    """Set the effects of the fit's groups to their posterior means. Those of any other group are averaged over."""
     groups, layout = FittedGroups(fitted), fitted.model.effects
     places = [found for found, _ in groups.matched(new.table)]
     means = _by_row([each.means for each in groups.posterior.of_groups(groups.scaled(fitted.estimates.values))], places)

@@ -1,4 +1,4 @@
-"""Each row's log-likelihood and latent distribution, on any data and at any values of the covariates."""
+"""Each row's log-likelihood, score and latent distribution, on any data and at any values of the covariates."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def grouping_of(spec: ModelSpec, table: Table) -> Grouping:
 
 
 def unit_index(spec: ModelSpec, table: Table) -> tuple[pd.Index, Indices]:
-    """The labels of the table's rows, or with random() of its outermost groups; and which of them each row has."""
+    """Label the units, which are rows, or with random() outermost groups. Also return the number of each row's unit."""
     if not spec.random:
         return table.index, np.arange(len(table))
     grouping = grouping_of(spec, table)
@@ -43,12 +43,13 @@ def unit_index(spec: ModelSpec, table: Table) -> tuple[pd.Index, Indices]:
 
 
 def loglik_rows(fitted: Fitted, table: Table, at: Mapping[str, Any]) -> pd.Series:
-    """Of each row; with random(), of each outermost group's rows together."""
+    """Compute the log-likelihood of each row, or with random() of each outermost group."""
     index, logliks = _by_unit(fitted, table, at, with_scores=False)
     return pd.Series(logliks[:, 0], index=index, name="loglik")
 
 
 def score_rows(fitted: Fitted, table: Table, at: Mapping[str, Any], whitened: bool) -> pd.DataFrame:
+    """Compute each unit's score. If `whitened`, it is in coordinates in which the estimates' covariance is I."""
     index, scores = _by_unit(fitted, table, at, with_scores=True)
     if whitened:
         return pd.DataFrame(scores @ fitted.estimates.factor, index)
@@ -56,7 +57,7 @@ def score_rows(fitted: Fitted, table: Table, at: Mapping[str, Any], whitened: bo
 
 
 def _by_unit(fitted: Fitted, table: Table, at: Mapping[str, Any], with_scores: bool) -> tuple[pd.Index, Floats]:
-    """Units × the log-likelihood, or × its derivatives."""
+    """Return the units' labels, and units × 1 of log-likelihoods or units × coefficients of scores."""
     new, spec = new_rows(fitted, table, at), fitted.model.expansion.spec
     observed = observations_of(fitted, new.table)
     _warn_of_arbitrary(fitted, "unidentified")
@@ -75,7 +76,7 @@ def _by_unit(fitted: Fitted, table: Table, at: Mapping[str, Any], with_scores: b
 def loglik_over(
     fitted: Fitted, table: Table, at: Mapping[str, Any], grid: Mapping[str, Sequence[float | str]]
 ) -> pd.DataFrame:
-    """With a column for each combination of the values in `grid`."""
+    """Compute `loglik_rows` with a column for each combination of the values in `grid`."""
     if twice := [name for name in at if name.casefold() in map(str.casefold, grid)]:
         raise ModelError(f"'{twice[0]}' is in both at= and over=")
     settings = pd.MultiIndex.from_product(list(grid.values()), names=list(grid))
@@ -87,11 +88,13 @@ def loglik_over(
 def _evaluator(
     fitted: Fitted, rows: Rows, observed: Observed, units: Indices, grouping: Grouping | None, with_scores: bool
 ) -> Evaluate:
+    """Make the function of the coefficients behind `_by_unit`. `units` has the unit of each of the `rows`."""
     model, outcome = fitted.model, observed.outcome
 
     def evaluate(coefficients: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            by_row, integrator = model.likelihood(rows, outcome, np.ones(rows.count), coefficients), Integrator()
+            by_row = model.likelihood(rows, outcome, np.ones(rows.count), coefficients)
+            integrator = Integrator()
             if grouping is not None:
                 integrator = over_effects(model, grouping).refined(by_row, coefficients)
             likelihood = integrator.likelihood(by_row)
@@ -110,7 +113,7 @@ def _evaluator(
 
 
 def _with_omitted_terms_only(fitted: Fitted) -> Fitted:
-    """Rows are judged for these alone. A log-likelihood is too costly to repeat along every flat direction."""
+    """Keep only the alternatives of omitted terms. A log-likelihood is too costly to repeat along flat directions."""
     if (alternatives := fitted.estimates.alternatives) is None:
         return fitted
     fewer = replace(alternatives, level=alternatives.level[:0], neutral=alternatives.neutral[:0])
@@ -126,7 +129,7 @@ def _warn_of_arbitrary(fitted: Fitted, *reasons: str) -> None:
 
 
 def observations_of(fitted: Fitted, table: Table) -> Observed:
-    """With a warning about what is missing."""
+    """Read the table's outcomes, and warn of the responses and rows that have none."""
     absent = fitted.predictive.absent_responses(table)
     if absent and len(absent) == len(fitted.predictive.marginals):
         raise DataError(f"{table.name} has no column for any of the model's responses ({listing(absent)})")
@@ -142,9 +145,10 @@ def observations_of(fitted: Fitted, table: Table) -> Observed:
 
 
 def latent_table(fitted: Fitted, table: Table, at: Mapping[str, Any]) -> pd.DataFrame:
+    """Tabulate for each row and response the limits of its latent value, and that value's mean and sd."""
     predictive, new = fitted.predictive, new_rows(fitted, table, at)
-    names, outcome = [marginal.response for marginal in predictive.marginals], fitted.model.read_outcome(new.table)
-
+    names = [marginal.response for marginal in predictive.marginals]
+    outcome = fitted.model.read_outcome(new.table)
     latent = predictive.latent(new.rows, outcome, fitted.estimates.values)
     _warn_of_arbitrary(fitted, "unidentified", "omitted")
     values = new.spread(np.vstack([latent.lowest, latent.highest, latent.mean, latent.sd]).T)

@@ -1,4 +1,4 @@
-"""Any rows, read as a fitted model read its own."""
+"""The covariates of any table, read in the same way as those of the estimation data."""
 
 from __future__ import annotations
 
@@ -27,9 +27,10 @@ from pccdsl._results.quantities.settings import require_covariates
 
 
 def new_rows(fitted: Fitted, table: Table, at: Mapping[str, Any] | None = None, also: Symbols | None = None) -> NewRows:
-    """`at` gives covariates one value, or one for each row, in place of any columns of those names.
+    """Read a table's covariates for a fitted model, and warn of the rows that lack some.
 
-    The columns in `also` are read too.
+    `at` gives covariates one value, or one for each row, in place of any columns of those names. The columns in `also`
+    are read too.
     """
     model, symbols, design = fitted.model, fitted.model.expansion.symbols, fitted.model.design
     also = also or Symbols()
@@ -67,8 +68,10 @@ def new_rows(fitted: Fitted, table: Table, at: Mapping[str, Any] | None = None, 
 
 
 def _as_table(at: Mapping[str, Any], table: Table, inputs: Sequence[Input]) -> Table:
+    """Check the values of at=, and make them a table with the same number of rows as `table`."""
     require_covariates(at, inputs)
-    at, rows = {name: aligned(values, table.index, f"at=: '{name}'") for name, values in at.items()}, len(table)
+    at = {name: aligned(values, table.index, f"at=: '{name}'") for name, values in at.items()}
+    rows = len(table)
     for name, values in at.items():
         if np.shape(values) not in ((), (rows,)):
             raise DataError(f"at=: '{name}' needs one value, or one for each of the {rows:,} rows")

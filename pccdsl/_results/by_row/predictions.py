@@ -1,4 +1,7 @@
-"""Predictions for each row of any data, outcomes drawn for them, and multiple imputation."""
+"""Predictions for each row of any data, outcomes drawn for them, and multiple imputation.
+
+The imputation is proper: each completed data set has its own draw of the coefficients.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,7 @@ from pccdsl._syntax.model import ModelSpec
 
 
 def predicted(predictive: Predictive, new: NewRows, outcome: Outcome | None, coefficients: Floats) -> Floats:
-    """Complete rows × quantities, given each row's `outcome` if there is one."""
+    """Predict complete rows × quantities, given each row's `outcome` if there is one, and warn of invalid rows."""
     if not new.rows.count:
         return np.zeros((0, len(predictive.columns)))
     values = predictive.predicted(new.rows, outcome, coefficients, new.effects_at(coefficients))
@@ -36,6 +39,8 @@ def predicted(predictive: Predictive, new: NewRows, outcome: Outcome | None, coe
 
 
 def quietly(evaluate: Evaluate) -> Evaluate:
+    """Wrap a function so that it gives no warnings."""
+
     def quiet(coefficients: Floats) -> Floats:
         with muted():
             return evaluate(coefficients)
@@ -44,39 +49,45 @@ def quietly(evaluate: Evaluate) -> Evaluate:
 
 
 def flagged_rows(table: Table, flags: Flags) -> str:
-    """The place of the first row that has a flag, and how many others do."""
+    """Describe the flagged rows for a message, by the place of the first and the number of others."""
     first, *others = np.flatnonzero(flags.reshape(len(flags), -1).any(axis=1))
     return table.place(int(first)) + (f" and {counted(len(others), 'more row')}" if others else "")
 
 
-def say_which_rows(table: Table, estimability: Estimability) -> None:
+def warn_of_undetermined_rows(table: Table, estimability: Estimability) -> None:
     for reason in estimability.reasons(partial(flagged_rows, table)):
         caution(str(reason))
 
 
 def only_estimable(fitted: Fitted, table: Table, evaluate: Evaluate) -> Floats:
-    """Rows × results at the estimates, with NaN and a warning where the data do not determine one."""
+    """Evaluate rows × results at the estimates, with NaN and a warning where the data do not determine one."""
     values = evaluate(fitted.estimates.values)
     estimability = judge(fitted, values, at_alternatives(fitted, quietly(evaluate)))
-    say_which_rows(table, estimability)
+    warn_of_undetermined_rows(table, estimability)
     return estimability.blank(values)
 
 
 def undetermined(fitted: Fitted, new: NewRows, outcome: Outcome | None, only_omitted: bool = False) -> Flags:
-    """The same verdict on the predictions, as flags, for a caller that does not need their values."""
+    """Flag the predictions that the data do not determine, as rows × quantities, and warn of them.
+
+    With `only_omitted`, only those that depend on an omitted term are flagged.
+    """
     evaluate = quietly(partial(predicted, fitted.predictive, new, outcome))
     is_needed = not only_omitted or "omitted" in fitted.estimates.status.values()
     if not (others := at_alternatives(fitted, evaluate) if is_needed else []):
         return np.zeros((new.rows.count, len(fitted.predictive.columns)), bool)
     estimability = judge(fitted, evaluate(fitted.estimates.values), others)
     estimability = estimability.of_omitted_terms if only_omitted else estimability
-    say_which_rows(new.table, estimability)
+    warn_of_undetermined_rows(new.table, estimability)
     return estimability.undetermined
 
 
 def predict(fitted: Fitted, table: Table, posterior: bool, conditional: bool, at: Mapping[str, Any]) -> pd.DataFrame:
+    """Predict each row: given its own outcome if `posterior`, or else given its group's effects if `conditional`."""
     fitted.predictive.require_outcome("predict")
-    predictive, new, columns = fitted.predictive, new_rows(fitted, table, at), fitted.predictive.columns
+    predictive = fitted.predictive
+    new = new_rows(fitted, table, at)
+    columns = predictive.columns
     outcome = predictive.outcome_to_condition_on(new.table) if posterior and new.rows.count else None
     if outcome is not None:
         new = given_their_groups(fitted.model, new, outcome)
@@ -87,6 +98,7 @@ def predict(fitted: Fitted, table: Table, posterior: bool, conditional: bool, at
 
 
 def simulate(fitted: Fitted, table: Table, random: np.random.Generator) -> pd.DataFrame:
+    """Draw a new outcome for each row at the estimates, with new effects for each group."""
     fitted.predictive.require_outcome("simulate")
     coefficients = fitted.estimates.values
     new = new_rows(fitted, table).with_effects(fitted.model.effects, new_groups(fitted.model, table, random))
@@ -98,10 +110,8 @@ def simulate(fitted: Fitted, table: Table, random: np.random.Generator) -> pd.Da
     return fitted.predictive.simulated(new, coefficients, undetermined(fitted, new, None), random)
 
 
-# Proper multiple imputation: each data set has its own draw of the coefficients.
-
-
 def impute(fitted: Fitted, table: Table, count: int, random: np.random.Generator) -> list[pd.DataFrame]:
+    """Make `count` completed data sets, each with its own draw of the coefficients and of any effects."""
     estimates, predictive = fitted.estimates, fitted.predictive
     predictive.require_outcome("impute")
     if not isinstance(count, int | np.integer) or not 1 <= count <= 10_000:
@@ -111,7 +121,8 @@ def impute(fitted: Fitted, table: Table, count: int, random: np.random.Generator
             "what is on the boundary or not identified is held fixed, so the imputations "
             "vary too little; impute from a smoother model"
         )
-    draw, draw_effects = coefficient_draws(fitted, random), posterior_draws(fitted, table, random)
+    draw = coefficient_draws(fitted, random)
+    draw_effects = posterior_draws(fitted, table, random)
     new = new_rows(fitted, table)
     outcome = predictive.outcome_to_condition_on(new.table)
     # Omitted terms can matter only in other data than the fit's own.
@@ -127,7 +138,7 @@ def impute(fitted: Fitted, table: Table, count: int, random: np.random.Generator
 
 
 def coefficient_draws(fitted: Fitted, random: np.random.Generator) -> Callable[[], Floats]:
-    """From the normal approximation to their posterior."""
+    """Make a function that draws coefficients from the normal approximation to their posterior."""
     model, estimates = fitted.model, fitted.estimates
     # Drawn on the unconstrained scale, where the normal approximation is better and every draw keeps the constraints.
     transform = model.bijection
@@ -136,27 +147,27 @@ def coefficient_draws(fitted: Fitted, random: np.random.Generator) -> Callable[[
     sizes = np.linalg.norm(jacobian, axis=0)
     # A coefficient hardly moves with its unconstrained number at a limit, but also if it is just in small units.
     moves_one_without_error = jacobian[list(estimates.status)].any(axis=0)
-    is_live = sizes > np.where(moves_one_without_error, 1e-7, 0)
+    is_drawn = sizes > np.where(moves_one_without_error, 1e-7, 0)
     factor = np.zeros((len(centre), estimates.factor.shape[1]))
-    factor[is_live] = (
-        np.linalg.lstsq(jacobian[:, is_live] / sizes[is_live], estimates.factor, rcond=1e-7)[0] / sizes[is_live, None]
+    factor[is_drawn] = (
+        np.linalg.lstsq(jacobian[:, is_drawn] / sizes[is_drawn], estimates.factor, rcond=1e-7)[0]
+        / sizes[is_drawn, None]
     )
 
     return lambda: np.asarray(transform.constrain(centre + factor @ random.normal(size=factor.shape[1])))
 
 
-# A row for each person, since each gets a draw of their own.
-
-
 class RowsOfPeople:
-    """A row with a frequency becomes that many rows. A weight that counts groups is left alone.
+    """A table with a row for each person, so that each can get a draw of their own.
 
-    `source` has each copy's row of the table. `rows` are the complete copies, and `among_complete` their rows in `new`.
+    A row with a frequency becomes that many rows. A weight that counts groups is left alone. `source` has each copy's
+    row of the table. `rows` are the complete copies, and `among_complete` their rows in `new`.
     """
 
     def __init__(self, spec: ModelSpec, new: NewRows) -> None:
         self.new, table = new, new.whole
-        self.weight, repeats = frequency_column(spec, table), np.ones(len(table), int)
+        self.weight = frequency_column(spec, table)
+        repeats = np.ones(len(table), int)
         if self.weight is not None:
             known = ~table.is_missing(self.weight)
             repeats[known] = read_frequencies(table.where(known), spec)
@@ -166,6 +177,7 @@ class RowsOfPeople:
         self.rows = new.rows.take(self.among_complete)
 
     def repeated_frame(self) -> pd.DataFrame:
+        """Copy the data with a row for each person, and with any frequency set to 1."""
         table = self.new.whole
         frame = frame_of(table).iloc[self.source].copy()
         if self.weight is None:

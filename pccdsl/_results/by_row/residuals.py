@@ -16,10 +16,11 @@ from pccdsl._results.by_row.predictions import undetermined
 from pccdsl._results.fitted import Fitted
 
 _MOST_PEOPLE_DRAWN = 200_000
+"""Frequencies that sum to more are thinned at random to about this total, which bounds the time and the memory."""
 
 
 def residuals(fitted: Fitted, table: Table, random: np.random.Generator, each_person: bool = False) -> pd.DataFrame:
-    """A column for each response. A row that holds several observations is repeated for each.
+    """Draw the residuals, with a column for each response. A row that holds several observations is repeated for each.
 
     With `each_person`, so is a row with a frequency weight, and rows without a result are left out.
     """
@@ -38,22 +39,21 @@ def residuals(fitted: Fitted, table: Table, random: np.random.Generator, each_pe
         groups = grouping_of(spec, new.table).take(row) if spec.random else None
         with np.errstate(all="ignore"):
             rows = with_effects_given(model, new.rows.take(row), outcome, groups, coefficients, random)
-            scores, is_observed = (
-                predictive.normal_scores(rows, outcome, coefficients, random),
-                predictive.is_observed(outcome),
-            )
+            scores = predictive.normal_scores(rows, outcome, coefficients, random)
+            is_observed = predictive.is_observed(outcome)
         if (invalid := (np.isnan(scores) & is_observed).any(axis=0)).any():
             place, count = new.table.place(int(row[invalid.argmax()])), counted(len(set(row[invalid])), "row")
             caution(f"{place}: no residual for {count} in which the outcome is impossible, or {predictive.why_invalid}")
         scores[~is_observed | undetermined(fitted, new, None, only_omitted=True)[row].any(axis=1)] = np.nan
     source = np.flatnonzero(new.complete)[row]
     others = np.zeros(0, np.intp) if each_person else np.setdiff1d(np.arange(len(table)), source)
-    order = np.argsort(source := np.concatenate([source, others]), kind="stable")
+    source = np.concatenate([source, others])
+    order = np.argsort(source, kind="stable")
     values = np.hstack([scores, np.full((len(scores), len(others)), np.nan)]).T[order]
     return pd.DataFrame(values, table.index[source[order]], [name or "residual" for name in predictive.responses])
 
 
 def thinned(people: Floats, most: int, random: np.random.Generator) -> Indices:
-    """How many of each row's people are in a random sample of about `most`; all, if there are no more."""
+    """Draw how many of each row's people are in a random sample of about `most`. If there are no more, all are."""
     counts = people.astype(np.intp)
     return counts if people.sum() <= most else np.asarray(random.binomial(counts, most / people.sum()))

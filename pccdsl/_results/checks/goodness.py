@@ -30,8 +30,13 @@ from pccdsl._tables import table_of
 __all__ = ["GoodnessOfFit"]
 
 MOST_PEOPLE = 1_000_000
+"""Of more observations a random sample is checked, which bounds the time and the memory."""
 _DRAWS_FOR_THE_TABLE = 20
+"""The most completions of the data over which the table is averaged. More make it less noisy, and slower."""
 _OUTCOMES_FOR_THE_TABLE = 20_000
+"""About so many outcomes are drawn for the table, so that large data get fewer completions, though at least two."""
+_DRAWS_FOR_THE_TEST = 20
+"""How many draws of the coefficients are tried for one that is valid in all rows, before the estimates are taken."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,19 +76,22 @@ class GoodnessOfFit:
 
 @dataclass(frozen=True)
 class _People:
+    """The observations that are checked, with a row for each."""
+
     rows: Rows
     outcome: Outcome
     groups: Grouping | None
     weights: Floats
 
     def repeated(self, times: int) -> _People:
-        """Each copy has groups of its own."""
-        row, groups = np.tile(np.arange(self.rows.count), times), self.groups and self.groups.repeated(times)
+        """Stack copies of all the rows. Each copy has groups of its own."""
+        row = np.tile(np.arange(self.rows.count), times)
+        groups = self.groups and self.groups.repeated(times)
         return _People(self.rows.take(row), self.outcome.take(row), groups, self.weights[row])
 
 
 def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOST_PEOPLE) -> GoodnessOfFit:
-    """Of more than `most` observations, a random sample is looked at."""
+    """Tabulate observed and expected counts, and test them. Of more than `most` observations, a sample is taken."""
     fitted.predictive.require_outcome("gof")
     if not isinstance(reps, int | np.integer) or not 19 <= reps <= 1_000_000:
         raise ModelError("reps, the number of simulated data sets, is from 19 to a million")
@@ -93,8 +101,11 @@ def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOS
         table, is_shared_out = _observed_and_expected(fitted, people, random)
         obstacle = _why_no_test(fitted, people)
         statistic, df, pvalue = (math.nan, 0, math.nan) if obstacle else _test(fitted, people, reps, random)
-    notes = ["What is censored or coarsened is shared among the classes by draws from the model."] * is_shared_out
-    notes += [f"Of a random sample of {people.rows.count:,} observations."] * (problem.sample.nobs > most)
+    notes = []
+    if is_shared_out:
+        notes.append("What is censored or coarsened is shared among the classes by draws from the model.")
+    if problem.sample.nobs > most:
+        notes.append(f"Of a random sample of {people.rows.count:,} observations.")
     if obstacle or not df:
         notes.append(Doubt(f"No test: {obstacle or 'the model has as many coefficients as the table has shares'}."))
     else:
@@ -105,7 +116,7 @@ def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOS
 
 
 def _people_of(problem: Problem, most: int, random: np.random.Generator) -> _People:
-    """A row for each person, where the weights are frequencies of rows."""
+    """Sample about `most` observations at most, by whole groups under random(). A frequency becomes that many rows."""
     sample, grouping = problem.sample, problem.integrator.grouping
     weights, count = sample.weights, len(sample.weights)
     if grouping is not None:
@@ -137,13 +148,13 @@ def _why_no_test(fitted: Fitted, people: _People) -> str:
 def _completed(
     fitted: Fitted, people: _People, coefficients: Floats, random: np.random.Generator
 ) -> tuple[Rows, Floats]:
-    """The rows with drawn effects, and responses × rows of normal scores."""
+    """Complete the data by draws: return the rows with their effects, and responses × rows of normal scores."""
     rows = with_effects_given(fitted.model, people.rows, people.outcome, people.groups, coefficients, random)
     return rows, fitted.predictive.normal_scores(rows, people.outcome, coefficients, random)
 
 
 def _observed_and_expected(fitted: Fitted, people: _People, random: np.random.Generator) -> tuple[pd.DataFrame, bool]:
-    """Both are means over several completions of the data. Also says whether those differ."""
+    """Average the observed and expected counts over several completions of the data, and say whether those differ."""
     predictive, coefficients, count = fitted.predictive, fitted.estimates.values, people.rows.count
     repeats = int(np.clip(_OUTCOMES_FOR_THE_TABLE // (count * len(predictive.responses)), 2, _DRAWS_FOR_THE_TABLE))
     people = people.repeated(repeats)
@@ -168,9 +179,10 @@ def _observed_and_expected(fitted: Fitted, people: _People, random: np.random.Ge
 
 
 def _test(fitted: Fitted, people: _People, reps: int, random: np.random.Generator) -> tuple[float, int, float]:
+    """Run the test at one draw of the coefficients. Return its statistic, degrees of freedom and p-value."""
     draw = coefficient_draws(fitted, random)
     # Near an edge of validity a draw may lie beyond it.
-    for coefficients in (*(draw() for _ in range(20)), fitted.estimates.values):
+    for coefficients in (*(draw() for _ in range(_DRAWS_FOR_THE_TEST)), fitted.estimates.values):
         rows, scores = _completed(fitted, people, coefficients, random)
         if not np.isnan(scores).any():
             break

@@ -28,38 +28,45 @@ def _result(statistic: float, df: int) -> pd.Series:
 
 
 def _wald_statistic(values: Floats, roots: Floats) -> tuple[float, int, float]:
-    """`roots` @ `roots`′ is the values' covariance. Also gives its rank, and how far they lie outside its span."""
+    """Compute the Wald statistic of values whose covariance is `roots` @ `roots`′, by a generalised inverse.
+
+    The other results are that covariance's rank, and how far the standardised values lie outside its span.
+    """
     sizes = np.linalg.norm(roots, axis=1)
     sizes[sizes == 0] = 1
-    directions, strengths, _ = np.linalg.svd(roots / sizes[:, None], full_matrices=False)
-    kept = strengths > 1e-9
+    directions, singular_values, _ = np.linalg.svd(roots / sizes[:, None], full_matrices=False)
+    kept = singular_values > 1e-9
     along = (values / sizes) @ directions[:, kept]
     return (
-        float(np.sum((along / strengths[kept]) ** 2)),
+        float(np.sum((along / singular_values[kept]) ** 2)),
         int(kept.sum()),
         float(np.linalg.norm(values / sizes - directions[:, kept] @ along)),
     )
 
 
 def _has_clusters_for(estimates: Estimates, restrictions: int) -> bool:
-    """A bootstrap's covariance can have a higher rank than its clusters allow, but the excess is only noise."""
+    """Tell whether there are more clusters than restrictions.
+
+    A bootstrap's covariance can have a higher rank than its clusters allow, but the excess is only noise.
+    """
     return estimates.clusters is None or restrictions < estimates.clusters
 
 
 def first_equation_test(fitted: Fitted) -> dict[str, float] | None:
-    """The test in the table's heading: all slopes of the first equation are 0."""
+    """Test that all slopes of the first equation are 0, for the table's heading.
+
+    Return None if there is no such test.
+    """
     estimates, blocks = fitted.estimates, fitted.model.coefficients.blocks
     # The thresholds of a ready ordered model are declared first, but its first equation is the linear predictor.
     block = next((block for block in blocks if not block.parameter.ordered), None)
-    slopes = (
-        []
-        if block is None
-        else [
-            int(position)
-            for position, regressor in zip(block.positions[0], block.regressors, strict=True)
-            if regressor.factors
-        ]
-    )
+    if block is None:
+        return None
+    slopes = [
+        int(position)
+        for position, regressor in zip(block.positions[0], block.regressors, strict=True)
+        if regressor.factors
+    ]
     slopes = [position for position in slopes if estimates.status.get(position) != "omitted"]
     if not slopes or estimates.smoothing or any(position in estimates.status for position in slopes):
         return None
@@ -68,7 +75,7 @@ def first_equation_test(fitted: Fitted) -> dict[str, float] | None:
 
 
 def _differences(text: str) -> list[Node]:
-    """`a = b = c` as a − b and b − c; an expression by itself is tested against 0."""
+    """Parse hypotheses into expressions that are 0 under them: `a = b = c` gives a − b and b − c, and `a` itself."""
     span = span_of(text)
     outline = options.outline(span)
     is_list = re.fullmatch(r"(\s*\(_*\))+", outline)
@@ -91,6 +98,7 @@ def _differences(text: str) -> list[Node]:
 
 
 def wald(fitted: Fitted, hypotheses: Sequence[str]) -> pd.Series:
+    """Test the hypotheses jointly by Wald's test, with the delta method for those that are not linear."""
     nodes = [node for text in hypotheses for node in _differences(text)]
     if not nodes:
         raise ModelError('give a hypothesis, such as "_b[beta:x] = 0"')
@@ -114,6 +122,7 @@ def wald(fitted: Fitted, hypotheses: Sequence[str]) -> pd.Series:
 
 
 def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool) -> pd.Series:
+    """Test the smaller fit against the larger, and warn where the chi-squared distribution may not hold."""
     larger, smaller = larger_fit.estimates, smaller_fit.estimates
     if not same_sample:
         raise DataError(
@@ -166,7 +175,7 @@ def _free_sds(fitted: Fitted) -> list[int]:
 
 
 def _at_a_boundary(result: pd.Series) -> pd.Series:
-    """One variance is 0 under the null hypothesis (Self and Liang 1987; Stram and Lee 1994)."""
+    """Correct the p-value for one variance that is 0 under the null (Self and Liang 1987; Stram and Lee 1994)."""
     statistic, df = result["statistic"], result["df"]
     fewer = chi_squared_p(statistic, df - 1) if df > 1 else float(statistic < 1e-6)
     result["pvalue"] = (result["pvalue"] + fewer) / 2
@@ -175,18 +184,15 @@ def _at_a_boundary(result: pd.Series) -> pd.Series:
     return result
 
 
-# Signs, in the names of their coefficients, that one model is not nested in another.
-
-
 def _columns(fitted: Fitted, regressor: Regressor) -> list[str]:
-    """A smooth's straight line is its argument."""
+    """Name the columns that a regressor multiplies. A smooth's linear term counts as the smooth's argument."""
     computed = fitted.model.design.computed
     lines = {computed.columns[call][0]: argument for call, argument in computed.arguments.items()}
     return [lines.get(column, column).casefold() for column, _ in regressor.factors]
 
 
 def _terms(fitted: Fitted) -> set[tuple[str, ...]]:
-    """Each product of columns that has a coefficient, and each column in an expression, whatever its coding."""
+    """Collect each product of columns that has a coefficient, and each column in an expression, whatever its coding."""
     model, status = fitted.model, fitted.estimates.status
     terms = {
         tuple(sorted(_columns(fitted, regressor)))
@@ -198,7 +204,7 @@ def _terms(fitted: Fitted) -> set[tuple[str, ...]]:
 
 
 def signs_of_not_nesting(larger: Fitted, smaller: Fitted) -> list[str]:
-    """What the smaller model has and the larger lacks, as far as names show it."""
+    """List what the smaller model has and the larger lacks, as far as the names of their coefficients show it."""
     available = _terms(larger)
     in_expression = {key.column.casefold() for key in larger.model.expansion.symbols.covariates}
     factors = {column.casefold() for column in larger.model.design.levels}

@@ -29,11 +29,15 @@ from pccdsl._syntax.tree import Node
 
 
 class Combinations(Expressions):
-    """At one setting of the covariates. A statistic is averaged over the estimation rows for those that it leaves."""
+    """Expressions about a fit, at one setting of the covariates.
+
+    A statistic is averaged over the estimation rows' values of the covariates that `at` does not set.
+    """
 
     def __init__(self, fitted: Fitted, nodes: Sequence[Node], at: Setting, response: str | None = None) -> None:
         super().__init__(fitted, nodes, response)
-        self.at, parameters = at, self.symbols.parameters
+        self.at = at
+        parameters = self.symbols.parameters
         self.inputs = dict(
             with_computed(fitted.model.design.computed, set_inputs(fitted, at, self.symbols.inputs.values()), 1)
         )
@@ -55,6 +59,7 @@ class Combinations(Expressions):
                 self.design_rows[number] = self._design_row(number, node)
 
     def _design_row(self, number: int, place: Node) -> Floats:
+        """Evaluate the regressors of the parameter with this number at the setting."""
         block, design = self.fitted.model.coefficients.blocks[number], self.fitted.model.design
         needed = design.inputs_of(block.regressors)
         if unset := list(dict.fromkeys(key.column for key in needed if key not in self.inputs)):
@@ -75,6 +80,7 @@ class Combinations(Expressions):
         )
 
     def _terms_at(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Compute the terms' values, and their Jacobian as terms × coefficients."""
         values, jacobian = np.zeros(len(self.terms)), np.zeros((len(self.terms), len(coefficients)))
         predictive, shares = self.fitted.predictive, None
         for number, term in enumerate(self.terms):
@@ -92,8 +98,9 @@ class Combinations(Expressions):
         return values, jacobian
 
     def evaluate(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Values, and expressions × coefficients."""
-        blocks, (values, jacobian) = self.fitted.model.coefficients.blocks, self._terms_at(coefficients)
+        """Compute the expressions' values, and their gradients as expressions × coefficients."""
+        blocks = self.fitted.model.coefficients.blocks
+        values, jacobian = self._terms_at(coefficients)
         at = [block.of(coefficients) @ row for block, row in zip(blocks, self.design_rows, strict=True)]
         results, slopes = values_and_gradients(self.expressions, self.symbols, [*at, values], self.inputs)
         *by_block, by_term = np.split(slopes, np.cumsum([len(equations) for equations in at]), axis=1)
@@ -109,13 +116,13 @@ class Combinations(Expressions):
         return results, gradients
 
     def estimability(self, values: Floats, gradients: Floats) -> Estimability:
-        """Of the expressions, from what `evaluate` gave at the estimates."""
+        """Judge whether the data determine the expressions, from what `evaluate` gave at the estimates."""
         others = at_alternatives(self.fitted, lambda coefficients: self.evaluate(coefficients)[0])
         return judge(self.fitted, values, others, gradients)
 
     @property
     def names_coefficients(self) -> bool:
-        """Whether anything but statistics is used, which alone are the same for every choice of base."""
+        """Whether the expressions use anything but statistics, which alone do not depend on the choice of a base."""
         return any(map(np.any, self.design_rows)) or not all(isinstance(term, Statistic) for term in self.terms)
 
     @property
@@ -124,13 +131,14 @@ class Combinations(Expressions):
 
 
 def nlcom(fitted: Fitted, request: NlcomRequest) -> pd.DataFrame:
+    """Tabulate the requested expressions with their standard errors by the delta method, and post them if asked."""
     labels = [name for name, _ in request.expressions]
     combinations = Combinations(fitted, [node for _, node in request.expressions], request.at, request.response)
     values, gradients = combinations.evaluate(fitted.estimates.values)
     for (_, node), value in zip(request.expressions, values, strict=True):
         if not np.isfinite(value):
             has_statistic = any(isinstance(term, Statistic) for term in combinations.terms)
-            cause = f"; perhaps {fitted.predictive.why_invalid}" * has_statistic
+            cause = f"; perhaps {fitted.predictive.why_invalid}" if has_statistic else ""
             raise node.span.error(f"at the estimates this expression is not a finite number{cause}")
     estimability = combinations.estimability(values, gradients)
     with np.errstate(all="ignore"):
@@ -147,9 +155,6 @@ def nlcom(fitted: Fitted, request: NlcomRequest) -> pd.DataFrame:
     return table
 
 
-# The delta method for a function written in Python, of the coefficients or of the categories' probabilities.
-
-
 def delta_method(
     fitted: Fitted,
     function: Callable[[Any], Any],
@@ -158,7 +163,7 @@ def delta_method(
     labels: Sequence[str] | None,
     level: float | None,
 ) -> pd.DataFrame:
-    """The function is of the coefficients, unless `probabilities` are given."""
+    """Apply the delta method to a Python function of the coefficients, or of `probabilities` if those are given."""
     estimates = fitted.estimates
     point: Floats
     if probabilities is None:
@@ -185,6 +190,8 @@ def delta_method(
 
 
 def _by_jax(function: Callable[[Any], Any]) -> Callable[[Floats], Any]:
+    """Make a function's Jacobian by JAX's forward mode, with an error that says what to do if that fails."""
+
     def jacobian(point: Floats) -> Any:
         try:
             return jax.jacfwd(lambda argument: jnp.asarray(function(argument)).ravel())(point)

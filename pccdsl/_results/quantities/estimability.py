@@ -1,4 +1,8 @@
-"""Whether the data determine a result, judged by the other coefficients that fit them equally well."""
+"""Estimability: whether the data determine a result.
+
+The result is computed again at the fit's `Alternatives`, which are other coefficients that fit equally well. If it
+changes, the data do not determine it.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +16,19 @@ from pccdsl._errors import Doubt, caution, listing
 from pccdsl._results.fitted import Fitted
 
 Evaluate = Callable[[Floats], Floats]
-"""From the coefficients to results, in an array of any shape."""
+"""A function from the coefficients to results, in an array of any shape."""
 
 
 @dataclass(frozen=True)
 class Estimability:
-    """For each result, whether it changes with an omitted term, and whether along a flat direction."""
+    """For each result, whether it changes with an omitted term (`collinear`) or a flat direction (`unidentified`)."""
 
     collinear: Flags
     unidentified: Flags
     omitted_names: list[str]
     has_boundary: bool
-    leans_on_boundary: Flags
-    """Whether it would change if what is on the boundary were not."""
+    depends_on_boundary: Flags
+    """Whether each result would change if the coefficients on the boundary were moved off it."""
 
     @property
     def undetermined(self) -> Flags:
@@ -32,14 +36,17 @@ class Estimability:
 
     @property
     def of_omitted_terms(self) -> Estimability:
-        """For results that a prior or a warning of their own covers where they are merely not identified."""
+        """The verdict on omitted terms alone, for results whose lack of identification a prior or another warning
+        covers.
+        """
         return replace(self, unidentified=np.zeros_like(self.unidentified))
 
     def blank(self, values: Floats) -> Floats:
+        """Replace the results that the data do not determine by NaN."""
         return np.where(self.undetermined, np.nan, values)
 
     def reasons(self, describe: Callable[[Flags], str]) -> list[str]:
-        """`describe` names the results that it is given flags for."""
+        """Word the notes on results that are not estimable. `describe` names the results whose flags it is given."""
         reasons: list[str] = []
         if self.collinear.any():
             reasons.append(
@@ -50,7 +57,7 @@ class Estimability:
                 )
             )
         if (flat := self.unidentified & ~self.collinear).any():
-            or_infinite = ", or the result runs to infinity" * self.has_boundary
+            or_infinite = ", or the result runs to infinity" if self.has_boundary else ""
             reasons.append(
                 Doubt(
                     f"Not identified, so not estimable: {describe(flat)}. Other values fit equally well{or_infinite}."
@@ -62,8 +69,8 @@ class Estimability:
         return self.reasons(lambda flags: listing(np.array(labels, dtype=object)[flags]))
 
     def boundary_notes(self, labels: Sequence[str], errors: Floats) -> list[str]:
-        """For results whose standard errors leave out the uncertainty of what is on the boundary."""
-        names = np.array(labels, dtype=object)[self.leans_on_boundary & (errors > 0)]
+        """Word a note on the results whose standard errors leave out the uncertainty of what is on the boundary."""
+        names = np.array(labels, dtype=object)[self.depends_on_boundary & (errors > 0)]
         return [takes_boundary_as_known(listing(names))] if len(names) else []
 
 
@@ -75,7 +82,7 @@ def takes_boundary_as_known(results: str) -> Doubt:
 
 
 def at_alternatives(fitted: Fitted, evaluate: Evaluate) -> list[Floats]:
-    """The results at each of the fit's alternatives, in a fixed order."""
+    """Evaluate the results at each of the fit's alternatives: the collinear ones, the neutral, and then the level."""
     alternatives = fitted.estimates.alternatives
     if alternatives is None:
         return []
@@ -90,7 +97,11 @@ def at_alternatives(fitted: Fitted, evaluate: Evaluate) -> list[Floats]:
 
 
 def judge(fitted: Fitted, values: Floats, others: Sequence[Floats], gradients: Floats | None = None) -> Estimability:
-    """`others` are the same results from `at_alternatives`. Gradients, as rows, sharpen the judgement."""
+    """Judge which results the data determine, by comparing their `values` with `others`, from `at_alternatives`.
+
+    With `gradients`, as results × coefficients, each tolerance also includes a share of the result's standard error,
+    and a slope along a flat direction counts too.
+    """
     estimates, alternatives = fitted.estimates, fitted.estimates.alternatives
     first_level = len(others) - (0 if alternatives is None else len(alternatives.level))
     first_neutral = first_level - (0 if alternatives is None else len(alternatives.neutral))
@@ -100,20 +111,25 @@ def judge(fitted: Fitted, values: Floats, others: Sequence[Floats], gradients: F
     with np.errstate(all="ignore"):
         errors = 0.0 if gradients is None else np.nan_to_num(np.linalg.norm(gradients @ estimates.factor, axis=1))
         size = np.abs(values)
+        # Omitted terms leave an estimable result exactly as it is, so their tolerance is tight. A flat direction is
+        # found only numerically, so its tolerance is wider.
         inner, *moved = others[:first_neutral] or [values]
         collinear = _differs(inner, moved, 1e-4 * errors + 1e-6 * np.abs(inner) + 1e-9) & ~np.isnan(values)
         unidentified = _differs(values, others[first_level:], 0.02 * errors + 3e-4 * np.maximum(size, 1), True)
-        leans = _differs(values, others[first_neutral:first_level], 0.1 * errors + 1e-9, True) & (errors > 0)
+        on_boundary = _differs(values, others[first_neutral:first_level], 0.1 * errors + 1e-9, True) & (errors > 0)
         if gradients is not None and not has_boundary and estimates.converged:
             unidentified |= estimates.depends_on_flat_direction(gradients)
     omitted = [
         fitted.model.coefficients.names[position] for position, why in estimates.status.items() if why == "omitted"
     ]
-    return Estimability(collinear, unidentified, omitted, has_boundary, leans & ~collinear & ~unidentified)
+    return Estimability(collinear, unidentified, omitted, has_boundary, on_boundary & ~collinear & ~unidentified)
 
 
 def _differs(values: Floats, others: Sequence[Floats], tolerance: Floats | float, may_overflow: bool = False) -> Flags:
-    """Far toward a boundary an expression may overflow to NaN, which shows nothing about its value."""
+    """Flag the values from which any of the `others` differs by more than the tolerance.
+
+    A NaN among those is a difference, unless `may_overflow`: far toward a boundary it shows nothing about the value.
+    """
     flags = np.zeros(values.shape, bool)
     for other in others:
         flags |= (np.abs(other - values) > tolerance) | (np.isnan(other) & (not may_overflow))
@@ -121,7 +137,7 @@ def _differs(values: Floats, others: Sequence[Floats], tolerance: Floats | float
 
 
 def missing_error_notes(fitted: Fitted, labels: Sequence[str], gradients: Floats, lacks_error: Flags) -> list[str]:
-    """Why results that have an estimate have no standard error."""
+    """Word the reasons why results that have an estimate have no standard error."""
     with np.errstate(all="ignore"):
         names, is_lost = np.array(labels, dtype=object), fitted.estimates.has_no_variance(gradients)
     is_smooth = np.isfinite(gradients).all(axis=1)

@@ -1,4 +1,7 @@
-"""Expressions about a fit, in _b[], _se[], {parameter}, columns and statistics, and their values row by row."""
+"""Expressions about a fit, in _b[], _se[], {parameter}, columns and statistics.
+
+`Expressions` expands them. `RowExpression` evaluates one in each row, with its standard error by the delta method.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ from pccdsl._likelihood.formulas.cells import AllCells
 from pccdsl._likelihood.formulas.formula import formulas_of, values_by_row
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.by_row.new_rows import new_rows
-from pccdsl._results.by_row.predictions import flagged_rows, quietly, say_which_rows
+from pccdsl._results.by_row.predictions import flagged_rows, quietly, warn_of_undetermined_rows
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.predictive import Statistic
 from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes, takes_boundary_as_known
@@ -32,11 +35,15 @@ from pccdsl._syntax.source import span_of
 from pccdsl._syntax.tree import Node
 
 Term = Quantity | int | Statistic
-"""Something posted, a coefficient's position, or a statistic."""
+"""What an expression can refer to: a posted quantity, a coefficient's position, or a statistic."""
 
 
 class Expressions:
-    """Each thing that they refer to, other than parameters and columns, is a term. The terms are one more parameter."""
+    """Expanded expressions about a fit.
+
+    Whatever they refer to, other than parameters and columns, is a term. The terms are the elements of one more
+    parameter, which comes after the model's own.
+    """
 
     def __init__(self, fitted: Fitted, nodes: Sequence[Node], response: str | None) -> None:
         self.fitted, self.response = fitted, response
@@ -55,12 +62,14 @@ class Expressions:
             caution(warning)
 
     def _term(self, term: Term) -> Expr:
+        """Add a term, and return the symbol that stands for it."""
         symbol = sympy.Symbol(f"term {len(self.terms)}")
         self.symbols.equations[symbol] = (len(self.symbols.parameters), len(self.terms))
         self.terms.append(term)
         return symbol
 
     def _coefficient(self, node: Node, _numbers: Numbers) -> Expr:
+        """Expand _b[] to a term, or _se[] to a number. A posted name takes precedence over a coefficient's."""
         kind, _, name = node.span.text[:-1].partition("[")
         estimates, posted = self.fitted.estimates, self.fitted.posted.get(name.strip())
         if posted is not None and np.isnan(posted.value):
@@ -94,7 +103,7 @@ class Expressions:
         return self._term(statistic)
 
     def argument_of(self, number: int, inputs: Mapping[Input, Floats], rows: int) -> Floats:
-        """That of the term with this number, in each row."""
+        """Evaluate in each row the argument of the term with this number, such as the 0.5 of {quantile(0.5)}."""
         if number not in self._arguments:
             return np.zeros(rows)
         expression, node = self._arguments[number]
@@ -107,16 +116,16 @@ class Expressions:
         return values
 
     def plain_term(self, term: Quantity | int, coefficients: Floats) -> tuple[float, Floats]:
+        """Return the value and the gradient of a term that is not a statistic."""
         if isinstance(term, Quantity):
             # Only an estimable value can be used, and that is the same at every alternative.
             return term.value, term.gradient
         return float(coefficients[term]), np.eye(1, len(coefficients), term)[0]
 
 
-# Any expression about a fit, row by row, with its standard error by the delta method.
-
-
 class RowExpression(Expressions):
+    """One expression about a fit, which is evaluated in each row."""
+
     def __init__(self, fitted: Fitted, text: str, response: str | None) -> None:
         if not isinstance(text, str):
             raise ModelError('expr= is an expression in the model language, such as "exp({b})"')
@@ -124,7 +133,7 @@ class RowExpression(Expressions):
         (self._formula,) = formulas_of(self.expressions, self.symbols, scaled=False)
 
     def evaluate(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Values, and rows × coefficients."""
+        """Compute each row's value, and the gradients as rows × coefficients."""
         blocks, template = self.fitted.model.coefficients.blocks, self._formula.template
         terms = [
             self.fitted.predictive.by_row(term, self.argument_of(number, rows.inputs, rows.count), rows, coefficients)
@@ -148,6 +157,7 @@ class RowExpression(Expressions):
 def predict_expression(
     fitted: Fitted, table: Table, text: str, at: Mapping[str, Any], response: str | None, level: float | None
 ) -> pd.DataFrame:
+    """Tabulate an expression in each row, with its standard error and Wald interval."""
     expression, critical = RowExpression(fitted, text, response), fitted.critical(level)
     new, results = new_rows(fitted, table, at, expression.symbols), np.zeros((0, 4))
     if new.rows.count:
@@ -157,19 +167,19 @@ def predict_expression(
 
 
 def _with_errors(fitted: Fitted, expression: RowExpression, rows: Rows, table: Table) -> tuple[Floats, Floats]:
+    """Compute each row's value and standard error, and warn of the rows that lack either."""
     values, gradients = expression.evaluate(rows, fitted.estimates.values)
     others = at_alternatives(fitted, quietly(lambda coefficients: expression.evaluate(rows, coefficients)[0]))
     estimability = judge(fitted, values, others, gradients)
-    say_which_rows(table, estimability)
+    warn_of_undetermined_rows(table, estimability)
     with np.errstate(all="ignore"):
         errors = np.where(np.isfinite(values), estimability.blank(fitted.estimates.errors(gradients)), np.nan)
     if (is_invalid := np.isnan(values)).any():
-        cause = f"; perhaps {fitted.predictive.why_invalid}" * any(
-            isinstance(term, Statistic) for term in expression.terms
-        )
+        has_statistic = any(isinstance(term, Statistic) for term in expression.terms)
+        cause = f"; perhaps {fitted.predictive.why_invalid}" if has_statistic else ""
         caution(f"{flagged_rows(table, is_invalid)}: the expression is not a number{cause}")
-    if (leans := estimability.leans_on_boundary & (errors > 0)).any():
-        caution(str(takes_boundary_as_known(flagged_rows(table, leans))))
+    if (on_boundary := estimability.depends_on_boundary & (errors > 0)).any():
+        caution(str(takes_boundary_as_known(flagged_rows(table, on_boundary))))
     if (lacks := np.isnan(errors) & np.isfinite(values) & ~estimability.undetermined).any():
         for note in missing_error_notes(
             fitted, [flagged_rows(table, lacks)], gradients[[lacks.argmax()]], np.ones(1, bool)

@@ -1,4 +1,8 @@
-"""What `margins` gives the effects on, and how the slopes of that are found."""
+"""The quantities whose marginal effects `margins` gives, and their slopes in the covariates.
+
+Probabilities and means are differentiated by JAX. Any other expression takes central differences, with Richardson's
+extrapolation.
+"""
 
 from __future__ import annotations
 
@@ -23,16 +27,25 @@ from pccdsl._results.quantities.expressions import RowExpression
 from pccdsl._results.quantities.settings import Population
 
 _CHUNK_NUMBERS = 2_000_000
+"""The most rows × quantities × tangents in one call of JAX, which bounds the memory."""
 _LEAST_WITH_EFFECTS = 2048
+"""With random effects the rows are repeated at each node, so a call takes so many even if there are few settings."""
 _FIRST_STEP = 2e-3
-"""In standard deviations of the covariate."""
+"""The first step of a difference, in sds of the covariate. It trades the error of truncation against rounding."""
 
+_MOST_STEP_SIZES, _STEP_DIVISOR = 5, 12
+"""How many ever smaller steps are tried, and their ratio. The last is 1e-7 sds, below which rounding would prevail."""
 Slopes = Callable[[Floats], tuple[Floats, Floats]]
-"""From the coefficients to columns × quantities of average slopes, and their gradients along a third axis."""
+"""A function from the coefficients to columns × quantities of average slopes, and their gradients along a third axis.
+"""
 
 
 class Subject(ABC):
-    """Each quantity has a label, a response, and a name that has both. `symbols` are read beside the model's."""
+    """The quantities on which effects are wanted.
+
+    Each has a label, a response, and a name that joins the two. `symbols` has the columns that are read beside the
+    model's.
+    """
 
     labels: list[str]
     responses: list[str]
@@ -42,10 +55,11 @@ class Subject(ABC):
 
     @abstractmethod
     def averaged(self, people: Population, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The quantities, and their Jacobian."""
+        """Average the quantities over the people, and return them with their Jacobian as quantities × coefficients."""
 
     @abstractmethod
-    def slopes(self, columns: Sequence[str], people: Population) -> Slopes: ...
+    def slopes(self, columns: Sequence[str], people: Population) -> Slopes:
+        """Make the function that gives the quantities' average slopes in these columns."""
 
 
 def subject_of(fitted: Fitted, expr: str | None, response: str | None) -> Subject:
@@ -57,8 +71,12 @@ def subject_of(fitted: Fitted, expr: str | None, response: str | None) -> Subjec
 
 
 class _Marginals(Subject):
+    """The probabilities or means of the model's responses."""
+
     def __init__(self, fitted: Fitted, marginals: Sequence[Marginal]) -> None:
-        self.model, self.marginals, self.symbols, self.kind = fitted.model, marginals, Symbols(), "probability"
+        self.model, self.marginals = fitted.model, marginals
+        self.symbols = Symbols()
+        self.kind = "probability"
         self.labels = [label for marginal in marginals for label in marginal.labels]
         self.responses = [marginal.response for marginal in marginals for _ in marginal.labels]
         self.names = [name for marginal in marginals for name in marginal.columns]
@@ -70,10 +88,11 @@ class _Marginals(Subject):
         return np.concatenate([values for values, _ in parts]), np.concatenate([jacobian for _, jacobian in parts])
 
     def slopes(self, columns: Sequence[str], people: Population) -> Slopes:
-        """Forward mode throughout: a branch of cond() that is not taken then cannot reach a derivative in a column."""
-        count, unknowns, keys = len(self.labels), len(self.model.coefficients), list(people.settings.inputs)
+        """Differentiate in forward mode only, so that a branch of cond() that is not taken cannot spoil a slope."""
+        count, unknowns = len(self.labels), len(self.model.coefficients)
+        keys = list(people.settings.inputs)
         size = max(16, _CHUNK_NUMBERS // (count * (1 + unknowns)))
-        size = min(size, max(people.settings.count, _LEAST_WITH_EFFECTS * bool(people.effects.parts)))
+        size = min(size, max(people.settings.count, _LEAST_WITH_EFFECTS if people.effects.parts else 0))
 
         def effect(theta: Array, direction: Array, values: list[Array], shares: Array) -> tuple[Array, Array]:
             def mean(shifts: Array) -> Array:
@@ -92,6 +111,7 @@ class _Marginals(Subject):
         def summed(coefficients: Floats, rows: Rows, all_shares: Floats) -> tuple[Floats, Floats]:
             slopes, jacobians = np.zeros((len(columns), count)), np.zeros((len(columns), count, unknowns))
             for start in range(0, rows.count, size):
+                # The last call is padded to the compiled size, with rows whose share is 0.
                 wanted = np.arange(start, start + size)
                 taken = np.minimum(wanted, rows.count - 1)
                 values, shares = [rows.inputs[key][taken] for key in keys], all_shares[taken] * (wanted == taken)
@@ -106,11 +126,12 @@ class _Marginals(Subject):
 
 
 class _Expression(Subject):
-    """It may hold an integral or a root, which JAX cannot follow. So its slopes are extrapolated differences."""
+    """One expression. It may hold an integral or a root, which JAX cannot follow, so its slopes are differences."""
 
     def __init__(self, fitted: Fitted, expression: RowExpression, label: str) -> None:
         self.fitted, self.expression, self.symbols = fitted, expression, expression.symbols
-        self.labels, self.responses, self.names, self.kind = [label], [expression.response or ""], [label], label
+        self.labels, self.names, self.kind = [label], [label], label
+        self.responses = [expression.response or ""]
 
     def averaged(self, people: Population, coefficients: Floats) -> tuple[Floats, Floats]:
         values, gradients = self.expression.evaluate(people.settings, coefficients)
@@ -136,25 +157,32 @@ class _Expression(Subject):
         return averaged
 
     def _by_row(self, key: Input, rows: Rows, coefficients: Floats) -> Floats:
-        """Rows × the slope and its gradient. A row's step shrinks until halving it makes hardly any difference."""
+        """Differentiate each row in one input, as rows × (the slope, its gradient), by extrapolated central
+        differences.
+
+        A row's step shrinks until halving it makes hardly any difference. If that never happens, the row is NaN.
+        """
         problem = self.fitted.estimation_problem()
         in_the_fit = problem.sample.inputs.get(key, rows.inputs[key]) if problem else rows.inputs[key]
         step = _FIRST_STEP * (float(np.nanstd(in_the_fit)) or float(np.abs(in_the_fit).max()) or 1.0)
-        slopes, open_ = np.full((rows.count, 1 + len(coefficients)), np.nan), np.arange(rows.count)
+        slopes, unsettled = np.full((rows.count, 1 + len(coefficients)), np.nan), np.arange(rows.count)
 
         def moved(by: float) -> Floats:
-            inputs = {each: values[open_] + by * (each == key) for each, values in rows.inputs.items()}
-            return np.column_stack(self.expression.evaluate(self.fitted.model.rows(inputs, len(open_)), coefficients))
+            inputs = {each: values[unsettled] + by * (each == key) for each, values in rows.inputs.items()}
+            return np.column_stack(
+                self.expression.evaluate(self.fitted.model.rows(inputs, len(unsettled)), coefficients)
+            )
 
-        for _ in range(5):
+        for _ in range(_MOST_STEP_SIZES):
             far_below, below, above, far_above = (moved(step * times) for times in (-2, -1, 1, 2))
             coarse, fine = (far_above - far_below) / (4 * step), (above - below) / (2 * step)
             allowed = 1e-4 * np.abs(fine[:, 0]) + 1e-10 * np.abs(above[:, 0]) / step
             is_good = np.abs(fine - coarse)[:, 0] <= np.maximum(
                 allowed, 1e-6 * np.median(np.nan_to_num(np.abs(fine[:, 0])))
             )
-            slopes[open_[is_good]] = ((4 * fine - coarse) / 3)[is_good]
-            open_, step = open_[~is_good], step / 12
-            if not len(open_):
+            slopes[unsettled[is_good]] = ((4 * fine - coarse) / 3)[is_good]
+            unsettled = unsettled[~is_good]
+            step /= _STEP_DIVISOR
+            if not len(unsettled):
                 break
         return slopes

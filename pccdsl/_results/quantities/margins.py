@@ -1,4 +1,8 @@
-"""Average marginal effects and contrasts, and the covariates in which a slope would mislead."""
+"""Average marginal effects, with standard errors by the delta method.
+
+A factor's effects are contrasts between its levels, and a number's effect is its average slope. Where the model has
+jumps or kinks in a covariate, a slope does not tell the whole effect, so it gets contrasts or a note.
+"""
 
 from __future__ import annotations
 
@@ -28,17 +32,18 @@ from pccdsl._results.quantities.settings import Population, population
 from pccdsl._syntax.reports import Setting
 
 _MOST_CONTRASTS = 12
+"""A covariate with jumps gets contrasts if it has at most so many values. More would make too long a table."""
 
 
 class Effect(NamedTuple):
-    """On each predicted quantity: the estimates, their Jacobian, and the effects at the fit's alternatives."""
+    """One slope or contrast of each quantity: the estimates, their Jacobian, and the same at the fit's alternatives."""
 
     name: str
     values: Floats
     jacobian: Floats
     alternatives: list[Floats]
     notes: Sequence[str] = ()
-    """On what a contrast was averaged over."""
+    """Notes on what a contrast was averaged over."""
 
 
 def margins(
@@ -49,10 +54,12 @@ def margins(
     response: str | None,
     level: float | None,
 ) -> pd.DataFrame:
+    """Tabulate the average effects of `variables`, or of all covariates, on the predictions or on `expr`."""
     subject = subject_of(fitted, expr, response)
     read = [fitted.model.expansion.symbols, fitted.model.design.computed.symbols, subject.symbols]
     chosen = _chosen_columns([*fitted.model.inputs, *subject.symbols.covariates], variables)
-    people, stepwise = population(fitted, at, subject.symbols.covariates), stepwise_columns(read)
+    people = population(fitted, at, subject.symbols.covariates)
+    stepwise = stepwise_columns(read)
     notes: list[str] = []
     effects = {}
     for column in chosen:
@@ -73,7 +80,8 @@ def margins(
         for column, share in shares_on_a_kink(read, people).items()
         if column in smooth
     ]
-    effects |= {effect.name: [effect] for effect in _slopes(fitted, subject, smooth, people)} if smooth else {}
+    if smooth:
+        effects |= {effect.name: [effect] for effect in _slopes(fitted, subject, smooth, people)}
     ordered = [effect for column in chosen for effect in effects[column]]
     # A lone contrast sets its own column, and so averages over one fewer.
     notes[:0] = people.notes if smooth or len(chosen) > 1 else ordered[0].notes
@@ -86,7 +94,8 @@ def margins(
             )
         notes.append(Doubt(f"Some rows lie on a jump in {listing(lacking)}, which therefore has no average slope."))
     others = [np.concatenate(parts) for parts in zip(*(effect.alternatives for effect in ordered), strict=True)]
-    estimability, errors = judge(fitted, estimates, others, gradients), fitted.estimates.errors(gradients)
+    estimability = judge(fitted, estimates, others, gradients)
+    errors = fitted.estimates.errors(gradients)
     described = [f"{effect.name} on {name}" for effect in ordered for name in subject.names]
     notes += [*estimability.notes(described), *estimability.boundary_notes(described, errors)]
     lacks_error = np.isnan(errors) & ~estimability.undetermined & np.isfinite(estimates)
@@ -120,6 +129,7 @@ def _values_of(fitted: Fitted, column: str) -> Sequence[float | str]:
 
 
 def _averages(fitted: Fitted, subject: Subject, at: Setting) -> Effect:
+    """Average the quantities at a setting, as one side of a contrast."""
     people = population(fitted, at, subject.symbols.covariates)
     averaged = partial(subject.averaged, people)
     values, jacobian = averaged(fitted.estimates.values)
@@ -132,7 +142,7 @@ def _averages(fitted: Fitted, subject: Subject, at: Setting) -> Effect:
 def _contrasts(
     fitted: Fitted, subject: Subject, column: str, values: Sequence[float | str], at: Setting
 ) -> list[Effect]:
-    """Each level against the base: the level that has no coefficient of its own, or else the lowest."""
+    """Contrast each level with the base, which is the level without a coefficient of its own, or else the lowest."""
     with_coefficient = {
         level
         for block in fitted.model.coefficients.blocks
@@ -158,21 +168,16 @@ def _contrasts(
 
 def _slopes(fitted: Fitted, subject: Subject, columns: Sequence[str], people: Population) -> list[Effect]:
     averaged = subject.slopes(columns, people)
-    (slopes, jacobians), others = (
-        averaged(fitted.estimates.values),
-        at_alternatives(fitted, lambda other: averaged(other)[0]),
-    )
+    slopes, jacobians = averaged(fitted.estimates.values)
+    others = at_alternatives(fitted, lambda other: averaged(other)[0])
     return [
         Effect(column, slopes[number], jacobians[number], [other[number] for other in others])
         for number, column in enumerate(columns)
     ]
 
 
-# Covariates in which a model has jumps or kinks, so that a slope does not tell their whole effect.
-
-
 def stepwise_columns(read: Sequence[Symbols]) -> set[str]:
-    """Columns that an expression compares or rounds. A derivative in them would miss the jumps."""
+    """Find the columns that an expression compares or rounds. A derivative in them would miss the jumps."""
     stepwise = {key.column for symbols in read for key in symbols.covariates if key.reading == "equals"}
     for symbols in read:
         for call in filter(lambda part: part.is_Function, distinct_parts(symbols.expressions)):
@@ -186,7 +191,7 @@ def stepwise_columns(read: Sequence[Symbols]) -> set[str]:
 
 
 def shares_on_a_kink(read: Sequence[Symbols], people: Population) -> dict[str, float]:
-    """For each column, the share of the people in whom min(), max() or abs() of it is at its corner, if any are."""
+    """Find for each column the share of people at a corner of a min(), max() or abs() of it, where there are any."""
     rows = people.settings
     on_kink: dict[str, Flags] = {}
     for symbols in read:
@@ -200,7 +205,10 @@ def shares_on_a_kink(read: Sequence[Symbols], people: Population) -> dict[str, f
 
 
 def _gaps_to_a_corner(expressions: Sequence[Expr]) -> Iterator[Expr]:
-    """A power above 1 rounds a corner at 0 off, as in a spline."""
+    """Yield an expression for each corner of min(), max() or abs(), which is 0 at that corner.
+
+    One that is raised to a power above 1 is skipped, since that smooths a corner at 0, as in a spline.
+    """
     parts = [part for part in distinct_parts(expressions) if not (part.is_Pow and part.exp.is_Number and part.exp > 1)]
     for call in dict.fromkeys([*expressions, *(operand for part in parts for operand in part.args)]):
         name = entry_of(call).name if call.is_Function else ""

@@ -1,4 +1,8 @@
-"""pccprob's table of probabilities, also across the values of covariates."""
+"""pccprob's table of probabilities, at one setting or across the values of covariates.
+
+Standard errors are by the delta method, and intervals are by default symmetric on the logit scale. A probability that
+is 0 or 1 on a boundary gets a one-sided profile interval.
+"""
 
 from __future__ import annotations
 
@@ -34,9 +38,15 @@ from pccdsl._syntax.tree import Node, holes
 from pccdsl._tables import table_of
 
 Map = Callable[[Floats], tuple[Floats, Floats]]
+"""An elementwise function that returns its values and its derivatives."""
+_FEW_VALUES = 6
+"""A covariate of over= with at most so many distinct values is shown at those, and not on a grid."""
+_GRID = 25
+"""The points of that grid: enough to draw a curve, though each needs its own average over the rows."""
 
 
 def read_subsets(request: ProbRequest, count: int) -> list[Subset]:
+    """List the requested subsets of `count` categories, with probs, cprobs and tprobs written out."""
     families = {
         "probs": ((k,) for k in range(1, count + 1)),
         "cprobs": (tuple(range(1, k + 1)) for k in range(1, count)),
@@ -50,6 +60,7 @@ def read_subsets(request: ProbRequest, count: int) -> list[Subset]:
 
 
 def label_of(subset: Sequence[int], categories: Categories, numlabel: str | None = None) -> str:
+    """Label a subset by its run or list of categories, or under `numlabel` by its lowest or highest."""
     names = categories.names
     if numlabel is not None or len(subset) == 1:
         return names[(max(subset) if numlabel == "max" else min(subset)) - 1]
@@ -61,7 +72,7 @@ def label_of(subset: Sequence[int], categories: Categories, numlabel: str | None
 
 
 def map_of(node: Node, fitted: Fitted) -> Map:
-    """An expression in #, as values and derivatives."""
+    """Compile an expression in # to a `Map`."""
     if not holes(node):
         raise node.span.error("# must stand for the probability here, as in 100*#")
 
@@ -82,7 +93,10 @@ def map_of(node: Node, fitted: Fitted) -> Map:
 
 
 def _scale(request: ProbRequest, fitted: Fitted, values: Floats) -> tuple[Map, Map]:
-    """The scale on which intervals are symmetric, and the way back."""
+    """Choose the scale on which intervals are symmetric, and return the maps to it and back.
+
+    It is that of normaltrans(), or else the logit, unless the values are not probabilities.
+    """
     if request.normaltrans is not None:
         forth, back = (map_of(node, fitted) for node in request.normaltrans)
         there = forth(values)[0]
@@ -95,12 +109,14 @@ def _scale(request: ProbRequest, fitted: Fitted, values: Floats) -> tuple[Map, M
 
 
 def prob(fitted: Fitted, request: ProbRequest) -> pd.DataFrame:
+    """Tabulate the requested probabilities at one setting of the covariates."""
     probabilities = Probabilities(fitted, request.at, request.response, request.exact)
     categories, critical = probabilities.marginal.categories, fitted.critical(request.level)
     subsets = read_subsets(request, categories.count)
     labels = [label_of(subset, categories, request.numlabel) for subset in subsets]
     quantities = [probabilities.of(subset) for subset in subsets]
     estimability = probabilities.estimability(subsets)
+    # A side is −1 for a probability that a boundary puts at 0, 1 for one at 1, and otherwise 0.
     sides = (
         np.array([probabilities.boundary_side(subset) for subset in subsets], dtype=int) * ~estimability.undetermined
     )
@@ -117,7 +133,8 @@ def prob(fitted: Fitted, request: ProbRequest) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         if request.trans is not None:
             transform = map_of(request.trans, fitted)
-            (values, slopes), ends = transform(values), transform(ends)[0]
+            values, slopes = transform(values)
+            ends = transform(ends)[0]
             gradients = gradients * slopes[:, None]
         errors = estimability.blank(np.where(sides, np.nan, fitted.estimates.errors(gradients)))
         forth, back = _scale(request, fitted, values)
@@ -143,7 +160,9 @@ def prob(fitted: Fitted, request: ProbRequest) -> pd.DataFrame:
 def _post(
     fitted: Fitted, request: ProbRequest, response: str, subsets: list[Subset], values: Floats, gradients: Floats
 ) -> None:
-    names = [(response and f"{response}:") + "s" + "".join(map(str, subset)) for subset in subsets]
+    """Store the results in the fit for later expressions, under names such as s12 for the categories 1 and 2."""
+    prefix = f"{response}:" if response else ""
+    names = [prefix + "s" + "".join(map(str, subset)) for subset in subsets]
     if twice := [name for name in set(names) if names.count(name) > 1]:
         raise request.span.error(f"two subsets would both be posted as {min(twice)}")
     fitted.posted.update(
@@ -154,7 +173,7 @@ def _post(
 def _with_added_rows(
     table: pd.DataFrame, request: ProbRequest, subsets: list[Subset], categories: Categories
 ) -> pd.DataFrame:
-    """A row whose label is below the first subset comes first, as the 0 that starts a cumulative curve does."""
+    """Insert the rows of add(). One below the first subset comes first, as the 0 of a cumulative curve does."""
     rows = table.to_dict("records")
     for node, value in request.add:
         numbers = numlist.numbers(node, Expander(Symbols()).constants(K=categories.count))
@@ -172,14 +191,8 @@ def _with_added_rows(
     )
 
 
-# Probabilities across the values of covariates.
-
-_FEW_VALUES = 6
-_GRID = 25
-
-
 def covariate_grid(fitted: Fitted, over: Over, summaries: Mapping[str, Any]) -> dict[str, Sequence[float | str]]:
-    """Each covariate's values."""
+    """Read over= into the values of each covariate that it names."""
     entries, covariates = as_list(over), list(dict.fromkeys(key.column for key in fitted.model.inputs))
     if entries and len(covariates) == 1 and all(isinstance(entry, numbers.Real) for entry in entries):
         return {covariates[0]: [float(entry) for entry in entries]}
@@ -192,6 +205,7 @@ def covariate_grid(fitted: Fitted, over: Over, summaries: Mapping[str, Any]) -> 
 
 
 def _values(fitted: Fitted, over: str, summaries: Mapping[str, Any]) -> tuple[str, Sequence[float | str]]:
+    """Read one entry of over= into a column and its values: those listed, its levels, or a grid over its range."""
     quoted = re.fullmatch(r"\s*`([^`]*)`\s*(?:=(.*))?", over, re.DOTALL)
     name, listed = (part.strip() for part in (quoted.groups("") if quoted else over.partition("=")[::2]))
     columns = list(dict.fromkeys(key.column for key in fitted.model.inputs))
@@ -223,7 +237,7 @@ def _values(fitted: Fitted, over: str, summaries: Mapping[str, Any]) -> tuple[st
 
 
 def prob_over(fitted: Fitted, request: ProbRequest, over: Over, summaries: Mapping[str, Any]) -> pd.DataFrame:
-    """`attrs` of the table say what it holds, for its picture."""
+    """Tabulate the probabilities at each combination of the values in `over`. The `attrs` serve its picture."""
     grid = covariate_grid(fitted, over, summaries)
     if not grid:
         table = prob(fitted, request)
@@ -241,12 +255,10 @@ def prob_over(fitted: Fitted, request: ProbRequest, over: Over, summaries: Mappi
         table.attrs = {"notes": notes, "over": names if len(names) > 1 else names[0]}
     # For the picture: each label is then a run from the first category, which its last one names well enough.
     table.attrs["_runs_from_the_first"] = request.subsets == ("cprobs",) and not (request.numlabel or request.add)
-    is_cumulative = request.subsets in (("cprobs",), ("tprobs",))
-    table.attrs["kind"] = (
-        request.trans.span.text.replace("#", "p")
-        if request.trans
-        else "cumulative probability"
-        if is_cumulative
-        else "probability"
-    )
+    if request.trans:
+        table.attrs["kind"] = request.trans.span.text.replace("#", "p")
+    elif request.subsets in (("cprobs",), ("tprobs",)):
+        table.attrs["kind"] = "cumulative probability"
+    else:
+        table.attrs["kind"] = "probability"
     return table

@@ -20,11 +20,16 @@ from pccdsl._syntax.reports import Setting
 from pccdsl._syntax.tree import Node
 
 Subset = tuple[int, ...]
+"""Some categories, numbered from 1."""
 _VANISHED = 1e-7
+"""A probability this near to 0 or 1 may be on a boundary, which the search approaches but never reaches."""
 
 
 class Probabilities:
-    """Each category's probability at a setting of the covariates."""
+    """Each category's probability at a setting of the covariates, with the Jacobian as categories × coefficients.
+
+    With `exact`, the probabilities are not normalised to sum to 1.
+    """
 
     def __init__(self, fitted: Fitted, at: Setting, response: str | None = None, exact: bool = False) -> None:
         self.fitted, self.at, self.exact = fitted, at, exact
@@ -50,8 +55,9 @@ class Probabilities:
         return judge(self.fitted, values, others, gradients.reshape(len(subsets), self.jacobian.shape[1]))
 
     def of(self, subset: Subset) -> Quantity:
+        """Sum the probabilities of a subset, with their gradient."""
         inside, rest = self._split(subset)
-        # Near 1 the complement has the digits.
+        # Near 1, the complement is more precise.
         if not self.exact and self.values[inside].sum() > 0.5:
             return Quantity(1 - float(self.values[rest].sum()), -self.jacobian[rest].sum(axis=0))
         return Quantity(float(self.values[inside].sum()), self.jacobian[inside].sum(axis=0))
@@ -62,7 +68,7 @@ class Probabilities:
         return inside, ~inside
 
     def boundary_side(self, subset: Subset) -> int:
-        """−1 if the probability is 0 because of a boundary, 1 if it is 1, and otherwise 0."""
+        """Return −1 if a boundary makes the probability 0, 1 if it makes it 1, and otherwise 0."""
         estimates, quantity = self.fitted.estimates, self.of(subset)
         if min(quantity.value, 1 - quantity.value) > _VANISHED:
             return 0
@@ -79,7 +85,7 @@ class Probabilities:
         return self.at_coefficients(self.fitted.estimates.interior)[0]
 
     def profile(self, subset: Subset) -> Profile:
-        """On the logit scale."""
+        """Set up the profile likelihood of a subset's probability, on the logit scale."""
         members, rest = self._split(subset)
 
         def logit(coefficients: Floats) -> tuple[float, Floats]:
@@ -92,6 +98,7 @@ class Probabilities:
         return Profile(self.fitted.problem("A profile interval"), self.fitted.estimates, logit, is_linear=False)
 
     def one_sided_limit(self, subset: Subset, side: int, critical: float) -> float:
+        """Find the other end of the profile interval of a probability on the boundary, and keep it in the fit."""
         vanished = (
             subset if side < 0 or self.exact else tuple(int(k) + 1 for k in np.flatnonzero(self._split(subset)[1]))
         )
@@ -102,7 +109,10 @@ class Probabilities:
                 *(f"{name}={value}" for name, value in sorted(self.at.items())),
             ]
         )
-        key += " exact" * self.exact + (self.marginal.response and f" of {self.marginal.response}")
+        if self.exact:
+            key += " exact"
+        if self.marginal.response:
+            key += f" of {self.marginal.response}"
         if key not in self.fitted.limits:
             self.fitted.problem("The one-sided interval of a probability on the boundary")
             self.fitted.limits[key] = invlogit(self.profile(vanished).limit(-side if self.exact else 1, critical**2))
@@ -114,6 +124,7 @@ def invlogit(x: float) -> float:
 
 
 def read_subset(node: Node, count: int, numbers: Numbers | None = None) -> Subset:
+    """Read a list of categories, numbered from 1 to `count`, and drop any repeats."""
     subset = numbers(node) if numbers else numlist.numbers(node, Expander(Symbols()).constants(K=count))
     if outside := [k for k in subset if not (1 <= k <= count and k.is_integer())]:
         raise node.span.error(

@@ -22,6 +22,11 @@ from pccdsl._syntax.reports import Setting
 from pccdsl._syntax.source import span_of
 from pccdsl._tables import table_of
 
+_CURVE_REACH = 1.7
+"""A curve runs to this multiple of the critical deviance, which for a parabola is 1.3 times the interval's width."""
+_CURVE_POINTS = 31
+"""The points of a curve. More make it smoother, but each is a constrained fit."""
+
 
 @dataclass(frozen=True)
 class _Subject:
@@ -35,6 +40,7 @@ class _Subject:
 
 
 def _subject(fitted: Fitted, what: str, at: Setting, response: str | None) -> _Subject:
+    """Set up the profile of `what`, which is a coefficient's name or a probability such as prob(1 2)."""
     estimates = fitted.estimates
     if not estimates.converged:
         raise ModelError("a profile needs a fit that has converged")
@@ -55,8 +61,9 @@ def _subject(fitted: Fitted, what: str, at: Setting, response: str | None) -> _S
         def as_probability(log_odds: float) -> float:
             return round(invlogit(log_odds), 9)
 
+        profile = probabilities.profile(subset)
         return _Subject(
-            profile := probabilities.profile(subset),
+            profile,
             as_probability(profile.estimate),
             as_probability,
             probabilities.estimability([subset]),
@@ -98,6 +105,7 @@ def _subject(fitted: Fitted, what: str, at: Setting, response: str | None) -> _S
 
 
 def _limits_of(fitted: Fitted, position: int) -> Bounded | None:
+    """Find a coefficient's limits, if it has simple ones, so that it can be profiled on a log or logit scale."""
     parameter = fitted.parameter_of(position)
     if parameter.is_correlation:
         return Bounded(np.array([position]), -1, 1)
@@ -112,7 +120,7 @@ def _limits_of(fitted: Fitted, position: int) -> Bounded | None:
 
 
 def profile_interval(fitted: Fitted, what: str, at: Setting, response: str | None, level: float | None) -> pd.DataFrame:
-    """What is not identified has no estimate, but the data may still bound it."""
+    """Tabulate a profile interval. What is not identified has no estimate, but the data may still bound it."""
     subject, critical = _subject(fitted, what, at, response), fitted.critical(level) ** 2
     lower, upper = (
         math.nan if subject.estimability.collinear[0] else subject.shown(subject.profile.limit(side, critical))
@@ -124,14 +132,14 @@ def profile_interval(fitted: Fitted, what: str, at: Setting, response: str | Non
 
 
 def profile_curve(fitted: Fitted, what: str, at: Setting, response: str | None, level: float | None) -> pd.DataFrame:
-    """Points of the profile, a little beyond the interval: the value, and twice the fall in log-likelihood."""
+    """Tabulate the profile to a little beyond the interval: each value, and twice the fall in log-likelihood there."""
     subject = _subject(fitted, what, at, response)
     if subject.estimability.collinear[0]:
         raise ModelError(subject.estimability.notes([what])[0])
     profile = subject.profile
-    lower, upper = (profile.limit(side, 1.7 * fitted.critical(level) ** 2) for side in (-1, 1))
+    lower, upper = (profile.limit(side, _CURVE_REACH * fitted.critical(level) ** 2) for side in (-1, 1))
     if not math.isfinite(lower):
         lower = upper - 8 * profile.scale if math.isfinite(upper) else profile.estimate - 4 * profile.scale
     upper = upper if math.isfinite(upper) else lower + 8 * profile.scale
-    points = sorted(profile.at(target) for target in np.linspace(lower, upper, 31))
+    points = sorted(profile.at(target) for target in np.linspace(lower, upper, _CURVE_POINTS))
     return table_of({"value": [subject.shown(value) for value, _ in points], "deviance": [fall for _, fall in points]})

@@ -24,7 +24,7 @@ from pccdsl._syntax.reports import Setting
 
 @dataclass(frozen=True)
 class Population:
-    """Distinct rows, and weights that sum to 1."""
+    """The people whom a result is averaged over: distinct settings of the covariates, with weights that sum to 1."""
 
     settings: Rows
     weights: Floats
@@ -34,9 +34,10 @@ class Population:
     def averaged(
         self, compute: Callable[[Rows, Floats], tuple[Floats, Floats]], coefficients: Floats, slack: float = 1e-15
     ) -> tuple[Floats, Floats]:
-        """Over any random effects too. From rows and their shares, `compute` gives sums and their gradients.
+        """Average a result and its gradient over the settings, and over any random effects.
 
-        A sum is found to six digits or better, or else to `slack` times the largest.
+        From rows and their shares, `compute` gives weighted sums and their gradients. A sum is found to six digits or
+        better, or else to `slack` times the largest.
         """
         if (effects := prior_effects(self.effects, self.settings, coefficients)) is None:
             return compute(self.settings, self.weights)
@@ -60,7 +61,7 @@ def require_covariates(names: Iterable[str], inputs: Iterable[Input]) -> None:
 
 
 def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input] = ()) -> dict[Input, Floats]:
-    """The inputs that `at` determines, each as one value."""
+    """Read the inputs that `at` determines, each as an array of one value."""
     wanted = [*fitted.model.inputs, *also]
     require_covariates(at, wanted)
     table = Table(columns_of({name: [value] for name, value in at.items()}), "at()")
@@ -75,7 +76,10 @@ def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input] = ()) -> dict[
 
 
 def population(fitted: Fitted, at: Setting, also: Sequence[Input] = ()) -> Population:
-    """`also` are wanted beside the model's own inputs."""
+    """Make the population that has the values of `at`, and the estimation rows' values of all other covariates.
+
+    The inputs in `also` are read beside the model's own.
+    """
     inputs = set_inputs(fitted, at, also)
     unset = [key for key in dict.fromkeys([*fitted.model.inputs, *also]) if key not in inputs]
     if not unset:
@@ -106,5 +110,6 @@ def population(fitted: Fitted, at: Setting, also: Sequence[Input] = ()) -> Popul
 
 def _population(fitted: Fitted, inputs: dict[Input, Floats], shares: Floats, notes: list[str]) -> Population:
     effects = fitted.model.effects
-    notes = notes + [f"Averaged over the random effect{'s' * (len(effects) > 1)}."] * bool(effects.parts)
+    if effects.parts:
+        notes = [*notes, f"Averaged over the random {'effects' if len(effects) > 1 else 'effect'}."]
     return Population(fitted.model.rows(inputs, len(shares)), shares, notes, effects)
