@@ -26,11 +26,11 @@ _TANH_SINH_RANGE = 6.4
 
 @dataclass(frozen=True)
 class SimulationSettings:
-    """How finely rows are integrated. Each has BLOCK × `blocks` points, and another `seed` gives an independent
-    estimate.
+    """How finely rows are integrated: with BLOCK × `blocks` points each.
 
-    A stage that is all but certain given the rest of its row is taken by itself, at a relative error of about
-    `neglect`. `max_jitter` is the variance that is added to a response which the others determine: see `make_plan`.
+    Another `seed` gives an independent estimate. A stage that is all but certain given the rest of its row is taken by
+    itself, at a relative error of about `neglect`. `max_jitter` is the variance that is added to a response which the
+    others determine: see `make_plan`.
     """
 
     blocks: int = 1
@@ -121,8 +121,7 @@ def normal_nodes(keys: NDArray[np.uint64], dimensions: int, rule: SimulationSett
 
 
 def in_panels(points: Points, low: Floats, high: Floats, cuts: Floats) -> Points:
-    """Repeat a one-dimensional rule on each panel into which the `cuts` (2 × jobs) divide a normal
-    interval.
+    """Repeat a one-dimensional rule on each panel of a normal interval, between the `cuts` (2 × jobs).
 
     The tanh-sinh rule crowds its points at the ends, so it resolves a step there, however steep, and none elsewhere.
     """

@@ -154,9 +154,9 @@ class ProbitStructure(LikelihoodModel):
         return Shape(gains_from_random_starts=False, scales=frozenset(scales))
 
     def slopes_written_by_hand(self) -> dict[int, str]:
-        """Name none.
+        """Offer no slopes to the check for separation.
 
-        A mean is divided by its sd, so a coefficient that grows without limit need not separate anything.
+        A mean is divided by its sd, so a coefficient in it that grows without limit need not separate anything.
         """
         return {}
 

@@ -36,8 +36,9 @@ class Estimability:
 
     @property
     def of_omitted_terms(self) -> Estimability:
-        """The verdict on omitted terms alone, for results whose lack of identification a prior or another warning
-        covers.
+        """The verdict on omitted terms alone.
+
+        It serves results for which a prior, or a warning of their own, covers a lack of identification.
         """
         return replace(self, unidentified=np.zeros_like(self.unidentified))
 

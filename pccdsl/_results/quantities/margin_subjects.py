@@ -157,8 +157,7 @@ class _Expression(Subject):
         return averaged
 
     def _by_row(self, key: Input, rows: Rows, coefficients: Floats) -> Floats:
-        """Differentiate each row in one input, as rows × (the slope, its gradient), by extrapolated central
-        differences.
+        """Differentiate in one input by extrapolated central differences, as rows × (the slope, its gradient).
 
         A row's step shrinks until halving it makes hardly any difference. If that never happens, the row is NaN.
         """

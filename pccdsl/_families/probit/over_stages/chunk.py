@@ -201,9 +201,7 @@ class ProbitTerms(LimitTerms):
         return self.slopes[:, 2 * self.rectangles.count : -1]
 
     def _jacobian_of_shared(self) -> tuple[Indices, Floats]:
-        """Find the coefficients on which the shared arguments depend, and the Jacobian as arguments × those
-        coefficients.
-        """
+        """Find the coefficients behind the shared arguments, and the Jacobian as arguments × those coefficients."""
         model = self.model
         of_pairs = model.correlations.jacobian(self.coefficients[model.correlation_positions])
         jacobian = block_diag(of_pairs, np.eye(len(model.df_positions)))

@@ -153,11 +153,11 @@ def _conditioned(values: Floats, known: Flags, continuous: Indices, matrix: Floa
 
 @dataclass(frozen=True)
 class _Steps:
-    """The steps of the separation of variables, in their order. The arrays are jobs × steps, and `lower` has steps
-    twice.
+    """The steps of the separation of variables, in their order, as arrays of jobs × steps.
 
-    `lower` is the Cholesky factor below its diagonal, and `ends` the limits, both divided by that diagonal. `means` and
-    `variances` are those of each step's truncated normal, with the earlier steps at their means.
+    `lower`, which is jobs × steps × steps, is the Cholesky factor below its diagonal. It and the limits `ends` are
+    divided by that diagonal. `means` and `variances` are those of each step's truncated normal, with the earlier steps
+    at their means.
     """
 
     responses: Indices

@@ -367,9 +367,7 @@ class StudentDensity:
         return np.column_stack([in_rest, (in_df + 1 - self.shape / self.rate) / 2])
 
     def hessian(self, gradient: Floats) -> Floats:
-        """Compute the normal Hessian at the posterior mean of s², plus the variance of s² along the distance's
-        gradient.
-        """
+        """Add the variance of s², along the distance's gradient, to the normal Hessian at the mean of s²."""
         mean, slope, known = self.shape / self.rate, self._of_half_distance, self.z.shape[1]
         root = np.ones(slope.shape)
         root[:, :known] = np.sqrt(mean)[:, None]
