@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pccdsl._api.compiled import Compiled
-from pccdsl._api.model_reports import check_reports, run_reports
+from pccdsl._api.requests import check_reports, run_reports
 from pccdsl._arguments import aligned
 from pccdsl._arrays import Floats
 from pccdsl._data.table import Table

@@ -94,7 +94,7 @@ def executor_from(jobs: int, scheduler: str | None) -> Iterator[Any]:
         with client:
             yield client
     elif jobs > 1:
-        from pccdsl._parallel.pools import process_pool
+        from pccdsl._parallel.workers import process_pool
 
         with process_pool(jobs) as pool:
             yield pool

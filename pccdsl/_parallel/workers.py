@@ -1,14 +1,19 @@
-"""Running many independent tasks: here, or on any executor or Dask client."""
+"""Running many independent tasks: here, on any executor or Dask client, or in a pool that is safe beside JAX."""
 
 from __future__ import annotations
 
+import contextlib
+import multiprocessing
+import os
 import pickle
-from collections.abc import Callable, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pccdsl._errors import Error, caution
-from pccdsl._parallel.pools import OwnPool, without_forking
 from pccdsl._parallel.portable import PortableWork, UserFunctions
 from pccdsl._parallel.progress import Progress
 
@@ -69,4 +74,70 @@ def _is_lost(error: Exception) -> bool:
         "KilledWorker",
         "FutureCancelledError",
         "CommClosedError",
+    )
+
+
+# Pools of worker processes that are safe beside JAX, and that never outlive their parent.
+
+
+@dataclass(frozen=True)
+class OwnPool:
+    """A pool that pccdsl started. After a failure its workers are ended, so its tasks need no cancelling.
+
+    Nor may they be cancelled: Python 3.11 prints a traceback if a pool loses a worker while it holds a cancelled task.
+    """
+
+    submit: Callable[..., Any]
+
+
+def _start_worker(lifeline: Any, initializer: Callable[..., object] | None = None, *arguments: Any) -> None:
+    """Nothing is ever sent down `lifeline`. It closes when the parent says so, or dies, even of SIGKILL."""
+
+    def end_with_parent() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    if initializer is not None:
+        initializer(*arguments)
+
+
+@contextlib.contextmanager
+def _tied_to_this_process(make_pool: Callable[..., Any], *initializer_and_arguments: Any) -> Iterator[OwnPool]:
+    workers_end, parents_end = multiprocessing.Pipe(duplex=False)
+    with workers_end, parents_end:
+        pool = make_pool(initializer=_start_worker, initargs=(workers_end, *initializer_and_arguments))
+        try:
+            yield OwnPool(pool.submit)
+        except BaseException:
+            parents_end.close()  # Otherwise the shutdown would wait for the tasks that have begun.
+            raise
+        finally:
+            pool.shutdown()
+
+
+def process_pool(size: int) -> contextlib.AbstractContextManager[OwnPool]:
+    """For the command line. The workers start afresh, because JAX's threads do not survive a fork."""
+    context = multiprocessing.get_context("spawn")
+    return _tied_to_this_process(lambda **options: ProcessPoolExecutor(size, context, **options))
+
+
+def without_forking(executor: Any) -> contextlib.AbstractContextManager[Any]:
+    """The executor itself, or a stand-in of the same size if it would fork, since JAX then hangs in the workers.
+
+    The stand-in is loky's. Python's own fresh workers run the user's script again, and a script that was written for
+    forked workers has no `if __name__ == "__main__"` to stop that.
+    """
+    # An executor has no public way to tell how it was set up.
+    context = getattr(executor, "_mp_context", None)
+    if context is None or context.get_start_method() != "fork":
+        return contextlib.nullcontext(executor)
+    import loky
+
+    return _tied_to_this_process(
+        lambda **options: loky.ProcessPoolExecutor(executor._max_workers, **options),
+        executor._initializer,
+        *executor._initargs,
     )

@@ -16,8 +16,14 @@ from pccdsl._report.files import PICTURE_ENDINGS, write_picture, write_whole
 from pccdsl._types import AgeClassTable, Data, Numlist
 from pccdsl.demography._cemetery_plan import CURVES, Plan, make_plan
 from pccdsl.demography._graves import Deaths, age_columns, people_text, read_graves
-from pccdsl.demography._range_models import RangeModel, fine_cells, first_age, spare_limits
-from pccdsl.demography._range_tests import equal_mortality, lack_of_fit
+from pccdsl.demography._range_models import (
+    RangeModel,
+    equal_mortality,
+    fine_cells,
+    first_age,
+    lack_of_fit,
+    spare_limits,
+)
 from pccdsl.demography._ratios import DeathShares
 from pccdsl.demography._wide import Layout, infant_note, wide_table
 

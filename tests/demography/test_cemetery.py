@@ -110,7 +110,7 @@ def test_equal_mortality_is_the_log_rank_test_when_ages_are_exact():
 
 def test_equal_mortality_keeps_its_level_when_one_group_has_wider_ranges():
     from pccdsl.demography._graves import Deaths
-    from pccdsl.demography._range_tests import equal_mortality
+    from pccdsl.demography._range_models import equal_mortality
 
     def group(width):
         low, count = np.unique(np.minimum(random.weibull(3, 80) * 45 // width * width, 60), return_counts=True)

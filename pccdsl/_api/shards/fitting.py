@@ -14,9 +14,8 @@ import pandas as pd
 
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.fitting import as_fitted, computing, named_start, say_doubts
-from pccdsl._api.model_reports import check_reports, refuse_reports_that_need_rows, run_reports
-from pccdsl._api.shards.description import describe_shards
-from pccdsl._api.shards.over_shards import OverShards
+from pccdsl._api.requests import check_reports, refuse_reports_that_need_rows, run_reports
+from pccdsl._api.shards.over_shards import OverShards, describe_shards
 from pccdsl._api.shards.recipe import Recipe, crossed_groups_error, group_keys, has_repeated_keys, with_whole_groups
 from pccdsl._api.shards.scores import report_on_random_points, spread_over_shards
 from pccdsl._api.shards.shard import Integration, Shard, ask, invalid_rows

@@ -7,7 +7,6 @@ keeps its first and second derivatives finite wherever its value is.
 
 MODULES = (
     "arithmetic",
-    "decisions",
     "series",
     "elementary",
     "gaussian",
@@ -15,7 +14,6 @@ MODULES = (
     "incomplete",
     "distributions",
     "densities",
-    "derived",
     "mixing",
     "terms",
 )
