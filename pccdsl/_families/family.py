@@ -1,4 +1,4 @@
-"""A family, as the rest of the compiler meets it: from a model's text and a table to an expansion and an outcome.
+"""The base class of the families, which turn a model's text and a table into an expansion and an outcome.
 
 Nothing here imports JAX, so that checking a model stays quick. What needs it is in `Family.parts`.
 """
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 
 
 class Family(ABC):
-    """There is one for each compiled model. Its constructor checks the options."""
+    """A kind of outcome. Each compiled model has one instance, whose constructor checks the options."""
 
     title: ClassVar[str] = "this kind of model"
     """How a message names it: by the options that select it."""
     options: ClassVar[Collection[str]] = ()
-    """Those that not every family takes. A text that has only another family's is refused."""
+    """The options that not every family takes. A text that uses one of another family's is refused."""
 
     def __init__(self, spec: ModelSpec, functions: Mapping[str, Function]) -> None:
         self.spec, self.functions = spec, functions
@@ -35,22 +35,23 @@ class Family(ABC):
     @staticmethod
     @abstractmethod
     def accepts(spec: ModelSpec) -> bool:
-        """Whether the text is of this family."""
+        """Say whether the text is of this family."""
 
     @property
     @abstractmethod
-    def parts(self) -> Parts: ...
+    def parts(self) -> Parts:
+        """The classes that fit the model and report on it. They are imported on first use, since they need JAX."""
 
     @abstractmethod
     def expansion(self) -> Expansion:
-        """As far as it goes without data."""
+        """Expand the model as far as is possible without data."""
 
     def expansion_without_data(self, must_be_complete: bool) -> Expansion:
-        """The same for showing to the user, with a warning or an error about what only data could decide."""
+        """Expand the model for display, with a warning or an error about what only data could decide."""
         return self.expansion()
 
     def restored(self, settled: Mapping[str, Any]) -> Expansion:
-        """From `Expansion.settled` as a saved fit holds it. A ValueError means that it does not fit the model."""
+        """Rebuild the expansion from a saved `Expansion.settled`. Raise ValueError if that does not suit the model."""
         return self.expansion()
 
     @abstractmethod
@@ -65,19 +66,19 @@ class Family(ABC):
         """
 
     def deciding_columns(self, table: Table) -> list[str]:
-        """For sharded data: the columns whose distinct cells decide the expansion, however often each occurs."""
+        """For sharded data, name the columns whose distinct cells decide the expansion, however often each occurs."""
         return []
 
     def tallies(self, outcome: Outcome, weights: Floats) -> Floats | float:
-        """For sharded data: the sums over these rows on which the expansion depends."""
+        """For sharded data, compute the sums over these rows on which the expansion depends."""
         return 0.0
 
     def settled_by(self, expansion: Expansion, tallies: Floats | float) -> Expansion:
-        """The expansion that was made for some of the rows, given the `tallies` of all."""
+        """Revise an expansion that was made for some of the rows, given the `tallies` of all rows."""
         return expansion
 
 
 def refuse_loose_covariates(spec: ModelSpec) -> None:
-    """For a family without ready models, in which they would silently have no effect."""
+    """Refuse covariates that belong to no parameter. Without a ready model they would silently have no effect."""
     if spec.covariates is not None:
         raise spec.covariates.span.error("covariates go after a parameter here, as in params(b: x z)")

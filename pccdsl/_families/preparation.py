@@ -1,4 +1,4 @@
-"""From a family and a table to a problem: the same steps for every model."""
+"""The steps that turn a family and a table into a `Problem`. They are the same for every model."""
 
 from __future__ import annotations
 
@@ -29,14 +29,17 @@ from pccdsl._likelihood.problem import Problem
 def prepare(
     family: Family, table: Table, also_needed: Iterable[str] = (), settled: LikelihoodModel | None = None
 ) -> Problem:
-    """Rows must also have the columns in `also_needed`. A `settled` model keeps what its own data decided."""
+    """Select the complete rows, read their outcome and covariates, and build the problem.
+
+    Rows must also have values in the columns `also_needed`. A `settled` model keeps what its own data decided.
+    """
     selection, expansion, outcome = read_outcomes(family, table, also_needed, settled.expansion if settled else None)
     design, sample = read_sample(family, selection, expansion, settled.design if settled else None)
     return Problem.of(settled or family.parts.model(expansion, design), sample, outcome)
 
 
 def complete_rows(family: Family, table: Table, also_needed: Iterable[str], settled: Expansion | None) -> Selection:
-    """Those that have all that the model reads, except perhaps the outcome."""
+    """Select the rows that have every value that the model reads, except perhaps the outcome."""
     spec, symbols = family.spec, (settled or family.expansion()).symbols
     family.require_outcome(table)
     require_columns(table, spec.grouping_columns)
@@ -49,6 +52,7 @@ def complete_rows(family: Family, table: Table, also_needed: Iterable[str], sett
 def read_outcomes(
     family: Family, table: Table, also_needed: Iterable[str], settled: Expansion | None
 ) -> tuple[Selection, Expansion, Outcome]:
+    """Select the complete rows and read their outcome, repeating each row as often as rowcounts() says."""
     selection = complete_rows(family, table, also_needed, settled)
     expansion, outcome = family.read_outcome(selection, settled)
     if family.spec.rowcounts:
@@ -60,7 +64,7 @@ def read_outcomes(
 
 
 def weights_of(family: Family, selection: Selection) -> tuple[Floats, str | None]:
-    """With their kind."""
+    """Return the weights of the selected rows and their kind, such as "fw". The kind is None without weights."""
     weights = read_weights(selection.table, family.spec)
     if selection.frequencies is not None:
         return weights * selection.frequencies, "fw"
@@ -70,6 +74,7 @@ def weights_of(family: Family, selection: Selection) -> tuple[Floats, str | None
 def read_sample(
     family: Family, selection: Selection, expansion: Expansion, settled: Design | None
 ) -> tuple[Design, Sample]:
+    """Read the weights and covariates of the selected rows, under the `settled` design or else a new one."""
     table, (weights, kind) = selection.table, weights_of(family, selection)
     frequencies = weights if kind == "fw" else np.ones(len(table))
     design, inputs = read_covariates(table, expansion.symbols, settled, family.functions, frequencies)

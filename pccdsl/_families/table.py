@@ -13,10 +13,11 @@ from pccdsl._families.probit.family import ProbitFamily
 from pccdsl._syntax.model import ModelSpec
 
 FAMILIES: list[type[Family]] = [ProbitFamily, NumberFamily, LoglikFamily, CategoricalFamily]
-"""The first that accepts a text gets it."""
+"""A text belongs to the first family that accepts it. The categorical one accepts any, so it comes last."""
 
 
 def family_of(spec: ModelSpec, functions: Mapping[str, Function]) -> Family:
+    """Pick the family of a text, and refuse any option that belongs only to other families."""
     family = next(family for family in FAMILIES if family.accepts(spec))
     for option, place in spec.places.items():
         if option not in family.options and (owners := [other.title for other in FAMILIES if option in other.options]):

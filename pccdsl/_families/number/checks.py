@@ -1,4 +1,7 @@
-"""Whether what was fitted is a distribution. The likelihood looks at the observed values only."""
+"""Checks that the fitted formula is a distribution, which the likelihood cannot see from the observed values alone.
+
+In a few rows, a mass is summed over its support, and F is surveyed on a grid for falls, jumps, and its two limits.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +22,14 @@ from pccdsl._families.number.model import NumberProblem
 from pccdsl._families.number.outcomes import Observations
 
 _ROWS_CHECKED = 40
+"""This many evenly spaced rows are checked, and the extremes of as many columns. It trades coverage against time."""
 _CHEAP_TO_EVALUATE = 500
-"""Rows. Evaluating so many costs less than picking out a few."""
+"""Evaluating up to this many rows costs less than picking out a few."""
 
 
 class NumberStrategy(Strategy[NumberProblem]):
+    """The general search, followed by notes on censoring and by the checks of the fitted distribution."""
+
     def add_findings(self, problem: NumberProblem, findings: Findings) -> None:
         u = findings.optimum.point.u
         findings.notes += [] if problem.sample.whole else _kinds_of_row(problem)
@@ -33,13 +39,13 @@ class NumberStrategy(Strategy[NumberProblem]):
                 "not allow for groups that the truncation has hidden altogether."
             )
         with np.errstate(all="ignore"):
-            _refuse_rows_on_a_knife_edge(problem, u)
+            _refuse_rows_finite_only_at_a_point(problem, u)
             # A doubtful fit may have left the range in which the formula can be computed, so it is always surveyed.
             is_regular = findings.optimum.converged and not findings.optimum.geometry.flat.size
             if is_regular and is_a_distribution(problem.model.expansion):
                 return
             scaled = problem.scaled(u)
-            chosen = _telling_rows(problem, scaled)
+            chosen = _rows_to_check(problem, scaled)
             distribution = problem.model.distribution(problem.by_row.rows.take(chosen), scaled)
             if isinstance(distribution, CountDistribution):
                 _check_total(problem, chosen, distribution, findings)
@@ -48,6 +54,7 @@ class NumberStrategy(Strategy[NumberProblem]):
 
 
 def _kinds_of_row(problem: NumberProblem) -> list[str]:
+    """Write a note that counts the exact, censored and truncated outcomes, unless all are exact and untruncated."""
     seen, sample = problem.outcome, problem.sample
     people = sample.weights if sample.weight_kind == "fw" else np.ones(len(sample.weights))
     is_right = ~seen.is_exact & (seen.upper >= seen.ceiling)
@@ -63,8 +70,8 @@ def _kinds_of_row(problem: NumberProblem) -> list[str]:
     return [] if seen.is_exact.all() and not seen.is_truncated.any() else [f"Outcomes: {said}."]
 
 
-def _telling_rows(problem: NumberProblem, scaled: ScaledCoefficients) -> Indices:
-    """Some distinct rows at even steps, and those in which a predictor, a covariate or the outcome is extreme."""
+def _rows_to_check(problem: NumberProblem, scaled: ScaledCoefficients) -> Indices:
+    """Pick distinct rows at even steps, and those in which a predictor, a covariate or the outcome is extreme."""
     rows, seen = problem.by_row.rows, problem.by_row.outcome
     assert isinstance(seen, Observations)
     predictors = [
@@ -84,13 +91,17 @@ def _place(problem: NumberProblem, distinct_row: int) -> str:
     return f" ({problem.sample.selection.table.place(row)})" if problem.sample.inputs else ""
 
 
-def _refuse_rows_on_a_knife_edge(problem: NumberProblem, u: Unconstrained) -> None:
-    """A time of 0 has a finite Weibull density only where the shape is exactly 1, and a search may start there."""
+def _refuse_rows_finite_only_at_a_point(problem: NumberProblem, u: Unconstrained) -> None:
+    """Refuse exact outcomes whose log-likelihood is not finite after a tiny step from `u` in either direction.
+
+    A time of 0 has a finite Weibull log-density only where the shape is exactly 1, and a search may start there.
+    """
     rows = problem.by_row
     if rows.rows.count > _CHEAP_TO_EVALUATE:
-        rows = rows.subset(_telling_rows(problem, problem.scaled(u)))
+        rows = rows.subset(_rows_to_check(problem, problem.scaled(u)))
     assert isinstance(rows.outcome, Observations)
-    step, is_on_an_edge = 1e-9 * np.random.default_rng(0).normal(size=len(u)), rows.outcome.is_exact
+    step = 1e-9 * np.random.default_rng(0).normal(size=len(u))
+    is_on_an_edge = rows.outcome.is_exact
     for side in (1, -1):
         is_on_an_edge = is_on_an_edge & ~np.isfinite(rows.values(problem.scaled(Unconstrained(u + side * step))))
         if not is_on_an_edge.any():
@@ -105,6 +116,7 @@ def _report_flaw(findings: Findings, message: str) -> None:
 
 
 def _check_total(problem: NumberProblem, chosen: Indices, counts: CountDistribution, findings: Findings) -> None:
+    """Report a mass that does not sum to 1, or is not finite at the lowest count."""
     at_lowest = counts.masses.logs(counts.all_rows, np.full(len(chosen), counts.lowest))
     if counts.is_valid.all() and (at_lowest < np.inf).all():
         return
@@ -120,6 +132,7 @@ def _check_total(problem: NumberProblem, chosen: Indices, counts: CountDistribut
 
 
 def _check_rising(problem: NumberProblem, chosen: Indices, fitted: ContinuousDistribution, findings: Findings) -> None:
+    """Report where F falls or jumps, and whether it fails to run from 0 to 1."""
     seen = problem.outcome
     survey = Survey(fitted, seen.take(slice(None, None, 1 + len(seen.lower) // 5000)).finite_ends)
     if fall := survey.first_fall():
@@ -151,13 +164,15 @@ def _check_rising(problem: NumberProblem, chosen: Indices, fitted: ContinuousDis
         )
 
 
-# A look at F over its whole range, in a few rows: where it falls, where it jumps, and where it ends.
-
 _LEVELS = np.linspace(-13, 13, 27)
-"""As log-odds. About 2 in a million lie beyond each end."""
+"""The log-odds of the quantiles on the survey's grid. About 2 in a million lie beyond each end."""
 _SMALLEST_JUMP = 1e-6
+"""A smaller jump of F is not reported. It is of the order of the probability that lies beyond the grid."""
 _NEAR_A_LEVEL = 1e-6
-"""In log-odds. Any jump that is worth reporting is larger, so a level that falls within one is still placed on it."""
+"""The tolerance of the grid's quantiles, in log-odds.
+
+Any jump that is worth reporting is larger, so a level that falls within one is still placed on it.
+"""
 
 
 def _probability(log_odds: Floats) -> Floats:
@@ -172,7 +187,7 @@ class Flaw(NamedTuple):
 
 
 class Survey:
-    """The grid has each row's own quantiles, and points throughout the range of the data's `values`."""
+    """F on a grid of rows × points, which has each row's own quantiles and spans the range of the data's `values`."""
 
     def __init__(self, fitted: ContinuousDistribution, values: Floats) -> None:
         self.fitted, count = fitted, fitted.rows.count
@@ -182,7 +197,8 @@ class Survey:
         of_data = np.append(np.quantile(values, np.linspace(0, 1, 50)), np.linspace(values.min(), values.max(), 100))
         grid = np.sort(np.hstack([self.quantiles, np.tile(of_data, (count, 1))]), axis=1)
         self.grid = np.where(np.isfinite(grid), np.clip(grid, *fitted.support), np.nan)
-        self.row, self.gap = np.repeat(np.arange(count), grid.shape[1]), 1e-14 * (np.abs(self.grid) + fitted.spread)
+        self.row = np.repeat(np.arange(count), grid.shape[1])
+        self.gap = 1e-14 * (np.abs(self.grid) + fitted.spread)
         # A small power of y looks like a jump too, but unlike a jump it grows with the gap.
         narrow, wide = (self._cdf(self.grid + gap) - self._cdf(self.grid - gap) for gap in (self.gap, 1e4 * self.gap))
         self.jumps = np.where((narrow > _SMALLEST_JUMP) & (wide < 1.05 * narrow), narrow, 0)
@@ -194,7 +210,7 @@ class Survey:
         return self.fitted.as_written(self.row, y.ravel()).reshape(y.shape)
 
     def first_fall(self) -> Flaw | None:
-        """Outside the support F may do anything, but only once it has come from 0, or has reached 1."""
+        """Find where F first falls or is NaN. It may do either outside its support, beyond where it is 0 or 1."""
         written = self._as_written(self.grid)
         is_central = np.abs(written) < _LEVELS[-1]
         has_begun, goes_on = (np.logical_or.accumulate(is_central[:, ::side], axis=1)[:, ::side] for side in (1, -1))
@@ -212,7 +228,7 @@ class Survey:
         return Flaw(int(row), float(self.grid[row, column]), float(self.jumps.max())) if self.jumps.any() else None
 
     def share_at_infinity(self, side: int) -> float:
-        """The largest among the rows."""
+        """Return the largest probability, among the rows, that lies at −∞ (`side` −1) or at +∞ (1)."""
         row = np.flatnonzero((self.quantiles == side * np.inf).any(axis=1))
         log_odds = self.fitted.log_odds(row, np.full(len(row), side * 1e20 * self.fitted.spread))
         return float(_probability(-side * log_odds).max(initial=0))

@@ -1,4 +1,4 @@
-"""A model with cdf() or mass(): its options checked, and its expressions expanded."""
+"""Checking the options of a model with cdf() or mass(), and expanding its expressions."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pccdsl._syntax.tree import Node
 
 @dataclass(frozen=True)
 class Limits:
-    """The expressions of censored() and truncated(), by option and side. Their columns are no covariates."""
+    """The expressions of censored() and truncated(), by option and side. Their columns do not count as covariates."""
 
     symbols: Symbols
     expressions: dict[tuple[str, str], Expr]
@@ -28,14 +28,17 @@ class Limits:
 
 @dataclass(frozen=True)
 class NumberExpansion(Expansion):
-    """`written` is the user's F or mass. `slopes` are F′ from the left and the right; for a count, that same mass."""
+    """The expressions of a model with cdf() or mass(), in the outcome's symbol `y`.
+
+    `written` is the user's F or mass. `slopes` are F′ from the left and from the right; for a count, both are the mass.
+    """
 
     y: Expr
     written: Expr
     slopes: tuple[Expr, Expr]
     limits: Limits
     typical: tuple[float, ...] = ()
-    """Values in the midst of the estimation data, at which F is known to be valid. Searches start there."""
+    """The mean of the estimation data, and the means below and above it. Searches for a valid y start there."""
 
     @property
     def density(self) -> Expr:
@@ -74,6 +77,7 @@ class NumberExpansion(Expansion):
 
 
 def outcome_nodes(spec: ModelSpec) -> tuple[Node, ...]:
+    """Return the nodes that name the outcome's columns: one for outcome(), and two for between()."""
     return (spec.outcome,) if spec.outcome else spec.between or ()
 
 
@@ -117,7 +121,7 @@ def _refuse_other_meanings_of_y(spec: ModelSpec) -> None:
 
 
 def _refuse_outcome_as_covariate(spec: ModelSpec, symbols: Symbols) -> None:
-    """The density, the tails and the predictions would all miss that it changes with {y}."""
+    """Refuse the outcome's column as a covariate: the density, tails and predictions would not vary it with {y}."""
     listed = (node for parameter in symbols.parameters if parameter.varlist for node in parameter.varlist.walk())
     places = {node.word: node.span for node in listed if node.kind == "name"} | symbols.places
     for outcome in outcome_nodes(spec):
@@ -126,6 +130,7 @@ def _refuse_outcome_as_covariate(spec: ModelSpec, symbols: Symbols) -> None:
 
 
 def _expand_limits(spec: ModelSpec, expander: Expander, of_model: Symbols) -> dict[tuple[str, str], Expr]:
+    """Expand each side of censored() as a condition, and of truncated() as a value. Neither may hold a parameter."""
     expressions = {}
     for option, ends in (("censored", spec.censored), ("truncated", spec.truncated)):
         for side, node in (("left", ends.left), ("right", ends.right)):

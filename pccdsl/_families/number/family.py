@@ -91,7 +91,7 @@ class NumberFamily(Family):
 
 
 def _typical(values: Floats) -> tuple[float, ...]:
-    """The mean, and the means of the values below and above it. They are rounded, so that none is a record."""
+    """Return the mean, and the means of the values below and above it, rounded so as not to reveal a row's value."""
     mean = float(values.mean())
     means = [
         mean,

@@ -1,4 +1,7 @@
-"""Models with cdf() and with mass(), whose regressors are settled."""
+"""The likelihood models for cdf() and mass(): an expansion together with its settled regressors.
+
+They connect the fast and JAX forms in `likelihood`, and the fitted distributions in `fitted`, to the engine.
+"""
 
 from __future__ import annotations
 
@@ -37,27 +40,35 @@ from pccdsl._likelihood.problem import Problem
 from pccdsl._likelihood.shape import Shape, shape_of_formulas
 from pccdsl._parallel.lanes import map_in_lanes
 
+_SDS_BETWEEN_HALF_MEANS = 1.6
+"""In a normal distribution, the means of the lower and upper halves are 2√(2/π) ≈ 1.6 standard deviations apart."""
 _CELLS_EXPECTED = 4096
+"""A count's kernel is sized for at least this many cells, since the sums of even a few rows have many terms."""
 _MOST_TERMS_IN_JAX = 20_000_000
+"""The JAX form holds every term of every range in one array, so this bounds its memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class NumberModel(LikelihoodModel):
+    """What continuous and count models share: their export, their shape, and the explanation of invalid rows."""
+
     expansion: NumberExpansion
 
     @property
     @abstractmethod
     def formulas(self) -> list[Formula]:
-        """Those of the likelihood."""
+        """The formulas that the likelihood evaluates."""
 
     @abstractmethod
-    def chunks(self, rows: Rows, seen: Observations, expressions: FormulaSet) -> Sequence[Chunk]: ...
+    def chunks(self, rows: Rows, seen: Observations, expressions: FormulaSet) -> Sequence[Chunk]:
+        """Cut the rows into the chunks that the engine evaluates."""
 
     def likelihood(self, rows: Rows, outcome: Outcome, weights: Floats, near: Floats | None = None) -> RowLikelihood:
         return NumberLikelihood(self, self.formula_set(self.formulas, rows.count), rows, outcome, weights)
 
     @abstractmethod
-    def distribution(self, rows: Rows, coefficients: Floats) -> Distribution: ...
+    def distribution(self, rows: Rows, coefficients: Floats) -> Distribution:
+        """Return the distribution of the outcome in each of these rows, before any truncation."""
 
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         return structure.predictor_forms([self.expansion.written], self.expansion.symbols, normalised=False)
@@ -87,7 +98,7 @@ class NumberModel(LikelihoodModel):
         mean, below, above = expansion.typical
         known = Shape(
             has_one_maximum=may_be_concave and is_location_and_scale(expansion.written, expansion.symbols, constants),
-            typical_sizes=tuple(size for size in (mean, (above - below) / 1.6) if size),
+            typical_sizes=tuple(size for size in (mean, (above - below) / _SDS_BETWEEN_HALF_MEANS) if size),
         )
         return shape_of_formulas(expansion, self.coefficients, known)
 
@@ -107,11 +118,13 @@ class NumberModel(LikelihoodModel):
         return self.outside_the_support(invalid.table, outcome, invalid.flags)
 
     def _falls_at(self, at: Mapping[Expr, float]) -> bool:
+        """Say whether F is a probability that falls with y at these values, as a survival function would."""
         expansion = self.expansion
         is_probability = not expansion.is_count and 0 <= value_at(expansion.written, at) <= 1
         return is_probability and value_at(expansion.slopes[0], at) < 0
 
     def outside_the_support(self, table: Table, outcome: Observations, bad_rows: Flags) -> Error:
+        """Build the error for rows whose outcome is impossible at all the coefficients that were tried."""
         seen = outcome.take(np.flatnonzero(bad_rows)[:1])
         names = [node.word for node in outcome_nodes(self.expansion.spec)]
         if not seen.is_exact[0] or seen.is_truncated[0]:
@@ -143,6 +156,8 @@ NumberProblem: TypeAlias = Problem[NumberModel, Observations]
 
 
 class NumberLikelihood(RowLikelihood):
+    """The log-likelihood of rows: ln P(observed range), or the log-density, less ln P(window of truncation)."""
+
     model: NumberModel
 
     def __init__(
@@ -153,12 +168,14 @@ class NumberLikelihood(RowLikelihood):
         super().__init__(model, rows, outcome, weights, model.chunks(rows, outcome, expressions))
 
     def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> NumberLikelihood:
-        """With the same size of kernel, so that nothing is compiled again."""
+        """Return the likelihood of other rows, with the same size of kernel so that nothing is compiled again."""
         return NumberLikelihood(self.model, self.expressions, rows, outcome, weights)
 
 
 @dataclass(frozen=True, eq=False)
 class ContinuousModel(NumberModel):
+    """A model with cdf(). Its formulas are the density, F, 1 − F, and the probability of an interval."""
+
     @cached_property
     def _derived(self) -> tuple[list[Expr], Expr]:
         return derived_expressions(self.expansion)
@@ -192,12 +209,14 @@ class ContinuousModel(NumberModel):
 
 @dataclass(frozen=True, eq=False)
 class CountModel(NumberModel):
+    """A model with mass(). Its one formula is the mass, which is summed for ranges and tails."""
+
     @cached_property
     def formulas(self) -> list[Formula]:
         return self.formulas_of([self.expansion.written], scaled=True)
 
     def formula_set(self, formulas: Sequence[Formula], rows: int) -> FormulaSet:
-        """A row may need many masses. One size of kernel then serves the fit and all that follows from it."""
+        """Size the kernels for many masses in each row, so that one size serves the fit and all its results."""
         return FormulaSet(formulas, self.coefficients, max(rows, _CELLS_EXPECTED))
 
     def chunks(self, rows: Rows, seen: Observations, expressions: FormulaSet) -> list[CountChunk]:

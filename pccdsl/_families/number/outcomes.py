@@ -22,11 +22,15 @@ from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.sample import require_columns
 
 LimitValues = Mapping[tuple[str, str], Floats]
+"""The values of censored() and truncated() in each row, by option and side."""
 
 
 @dataclass(frozen=True)
 class Observations(Outcome):
-    """Equal ends are an exact value, and NaN is a missing one. `events` says how the four are to be read."""
+    """Each row's outcome lies from `lower` to `upper`, and is truncated to the window from `floor` to `ceiling`.
+
+    Equal ends are an exact value, and NaN is a missing one. `likelihood/events.py` has the conventions at the ends.
+    """
 
     lower: Floats
     upper: Floats
@@ -50,7 +54,7 @@ class Observations(Outcome):
 
     @property
     def finite_ends(self) -> Floats:
-        """One for each row that has any: the middle of a closed range."""
+        """One value for each row that has a finite end: that end, or the middle if both are finite."""
         lower, upper = np.where(np.isinf(self.lower), self.upper, self.lower), self.upper
         middles = np.where(np.isinf(upper), lower, (lower + upper) / 2)
         return np.asarray(middles[np.isfinite(middles)])
@@ -59,12 +63,13 @@ class Observations(Outcome):
         return self.lower, self.upper, self.floor, self.ceiling
 
     def or_anywhere_in_the_window(self) -> Observations:
-        """What is known also of the rows whose outcome is missing."""
+        """Replace each missing outcome by the row's whole window of truncation."""
         lower, upper = np.where(self.is_missing, [self.floor, self.ceiling], [self.lower, self.upper])
         return replace(self, lower=lower, upper=upper)
 
 
 def limit_values(table: Table, expansion: NumberExpansion, options: Sequence[str]) -> LimitValues:
+    """Evaluate the expressions of these `options`, out of "censored" and "truncated", in each row."""
     symbols = expansion.limits.symbols
     wanted = {key: expression for key, expression in expansion.limits.expressions.items() if key[0] in options}
     values = {key: np.full(len(table), build.value_of(each)) for key, each in wanted.items() if each.is_Number}
@@ -78,11 +83,12 @@ def limit_values(table: Table, expansion: NumberExpansion, options: Sequence[str
 
 
 def read_window(table: Table, expansion: NumberExpansion) -> tuple[Floats, Floats]:
-    """The truncation alone, for rows that need have no outcome."""
+    """Read the floor and the ceiling of the truncation alone, from rows that need have no outcome."""
     return _window(table, expansion, limit_values(table, expansion, ["truncated"]))
 
 
 def read_observations(table: Table, expansion: NumberExpansion) -> tuple[Observations, LimitValues]:
+    """Read each row's outcome with its censoring and truncation, and refuse rows in which these conflict."""
     nodes, is_count, support = outcome_nodes(expansion.spec), expansion.is_count, expansion.support
     require_columns(table, {node.word: node.span for node in nodes})
     names = [node.word for node in nodes]
@@ -141,12 +147,14 @@ def _window(table: Table, expansion: NumberExpansion, limits: LimitValues) -> tu
 
 
 def _from_ends(table: Table, names: Sequence[str], is_count: bool) -> tuple[Floats, Floats]:
+    """Read the two columns of between(). One empty cell is an unbounded end, and two are a missing outcome."""
     lower, upper = (_checked(table, name, table.numbers(name), is_count) for name in names)
     is_known = ~(np.isnan(lower) & np.isnan(upper))
     return np.where(is_known & np.isnan(lower), -np.inf, lower), np.where(is_known & np.isnan(upper), np.inf, upper)
 
 
 def _from_cells(table: Table, name: str, is_count: bool) -> tuple[Floats, Floats]:
+    """Read the lower and upper ends from one column, whose cells are numbers or ranges such as 20-30."""
     column = None if table.plain_numbers(name) is not None else table.distinct(name)
     parts = [] if column is None else list(map(events.ends_in, column.texts))
     if column is None or all(part[:2] == (text, text) for part, text in zip(parts, column.texts, strict=True)):
@@ -167,6 +175,7 @@ def _from_cells(table: Table, name: str, is_count: bool) -> tuple[Floats, Floats
 
 
 def _checked(table: Table, name: str, values: Floats, is_count: bool) -> Floats:
+    """Refuse counts that are negative or not whole, and round the rest. Continuous values pass unchanged."""
     if not is_count:
         return values
     with np.errstate(invalid="ignore"):

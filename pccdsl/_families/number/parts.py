@@ -1,4 +1,4 @@
-"""What the families of cdf() and mass() bring to a fit, with their pictures."""
+"""The `Parts` of models with cdf() and mass(), and the choice of plots for their report page."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from pccdsl._report.presentation import Picture, Presentation
 from pccdsl._results.saved import Report
 
 _MOST_COVARIATES_DRAWN = 3
+"""Only the first few covariates get a plot of their own, which keeps the page short."""
 _MOST_LEVELS_DRAWN = 8
+"""A factor with more levels gets no plot, since its curves would be hard to tell apart."""
 
 
 class NumberPresentation(Presentation):
@@ -36,8 +38,6 @@ class NumberPresentation(Presentation):
                 pictures.append((f"The same by {column}.", self.overview(column)))
         return pictures, []
 
-
-# What the families of cdf() and mass() bring to a fit.
 
 CONTINUOUS_PARTS = Parts(ContinuousModel, NumberStrategy, NumberPredictive, NumberPresentation)
 COUNT_PARTS = replace(CONTINUOUS_PARTS, model=CountModel)

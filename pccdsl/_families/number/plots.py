@@ -1,4 +1,7 @@
-"""The fitted distribution of a number, drawn over the one that the data show by themselves."""
+"""The fitted distribution function of a number, drawn over a nonparametric estimate from the data.
+
+That estimate is Kaplan and Meier's under right censoring and late entry, and otherwise Turnbull's.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +24,25 @@ from pccdsl._report.plots import colours, legend, literal, panels
 from pccdsl._results.fitted import Fitted
 
 _MOST_ROWS_ESTIMATED = 30_000
+"""A larger group's nonparametric estimate uses a random sample of this size, which bounds the time of EM."""
 _MOST_ROWS_AVERAGED = 400
+"""The fitted curve is a mean over at most this many rows, each of which costs a value of F at every point."""
 _MOST_GROUPS = 6
+"""A numeric covariate with up to this many values gets a curve for each. More would crowd the plot."""
 _POINTS = 120
+"""The fitted curve is drawn through this many values of y, which trades smoothness against time."""
 _FEWEST_AT_RISK = 10
+"""Under late entry the curves start once about this many rows have entered, or a quarter of a small group."""
+_MOST_EM_STEPS = 3000
+"""EM can converge slowly, and a plot needs few digits, so Turnbull's algorithm stops after this many steps."""
 
 
 def distribution_plot(fitted: Fitted, over: str | None) -> Figure:
     problem = cast(NumberProblem, fitted.problem("A plot of the distribution"))
-    expansion, random = problem.model.expansion, np.random.default_rng(0)
-    groups, step = _groups(problem, over), float(expansion.is_count)
+    expansion = problem.model.expansion
+    random = np.random.default_rng(0)
+    groups = _groups(problem, over)
+    step = float(expansion.is_count)
     ends = np.concatenate([problem.outcome.lower, problem.outcome.upper])
     lowest, highest = np.quantile(ends[np.isfinite(ends)], [0, 1] if len(ends) < 2000 else [0.001, 0.999])
     start = max(_start_for(problem.outcome.floor[members]) for members in groups.values())
@@ -64,19 +76,22 @@ def distribution_plot(fitted: Fitted, over: str | None) -> Figure:
     legend(axes, [*named.values(), *keys], [*named, "data", "model"], over or "")
     margin = 0.03 * (highest - lowest) or 0.5
     axes.set(xlim=(lowest - margin, highest + margin), ylim=(-0.01, 1.01))
-    axes.set(ylabel="cumulative probability" + f", from {start:.6g} on" * bool(np.isfinite(start)))
+    axes.set(ylabel=f"cumulative probability, from {start:.6g} on" if np.isfinite(start) else "cumulative probability")
     axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=bool(step)))
     axes.set(xlabel=literal(" to ".join(node.word for node in outcome_nodes(expansion.spec))))
     return figure
 
 
 def _start_for(floors: Floats) -> float:
-    """Under late entry, the first deaths among the first few entrants would decide the whole estimate."""
+    """Choose where the curves start.
+
+    Under late entry, deaths among the first few entrants would decide the estimate.
+    """
     return float(floors.min() if np.isinf(floors).any() else np.sort(floors)[min(_FEWEST_AT_RISK, len(floors) // 4)])
 
 
 def _averaged(fitted: Fitted, problem: NumberProblem, row: Indices, seen: Observations, grid: Floats) -> Floats:
-    """Over these rows, and within the widest of their windows, which is all that the data can show."""
+    """Average the fitted F on the grid over these rows, within their widest window, which is all that the data show."""
     assert isinstance(fitted.predictive, NumberPredictive)
     weights = problem.sample.weights[row]
     # At even steps through the rows, in the order of their outcomes, so that a sample is a fair one.
@@ -96,7 +111,7 @@ def _averaged(fitted: Fitted, problem: NumberProblem, row: Indices, seen: Observ
 
 
 def _groups(problem: NumberProblem, over: str | None) -> dict[str, Flags]:
-    """A covariate with many values is cut into thirds."""
+    """Flag the rows of each curve, by its label. A numeric covariate with many values is cut into thirds."""
     table, columns = problem.sample.selection.table, list(dict.fromkeys(key.column for key in problem.model.inputs))
     if over is None:
         return {"": np.ones(len(table), bool)}
@@ -115,13 +130,11 @@ def _groups(problem: NumberProblem, over: str | None) -> dict[str, Flags]:
     return {f"{values[part].min():.4g} to {values[part].max():.4g}": part for part in parts}
 
 
-# The distribution function that the data show by themselves, allowing for censoring and truncation.
-
-_MOST_STEPS = 3000
-
-
 def estimated_distribution(seen: Observations, weights: Floats, step: float) -> tuple[Floats, Floats]:
-    """Where it rises, and its values there. `step` is 1 for counts, whose ranges include their lower end."""
+    """Estimate the distribution function nonparametrically, and return where it rises and its values there.
+
+    `step` is 1 for counts, whose ranges include their lower end, and otherwise 0.
+    """
     # From here on, every row lies above `lower` and at most at `upper`.
     lower = np.where(seen.is_exact & (step == 0), np.nextafter(seen.lower, -np.inf), seen.lower - step)
     floor = seen.floor - step
@@ -131,7 +144,7 @@ def estimated_distribution(seen: Observations, weights: Floats, step: float) -> 
 
 
 def _product_limit(times: Floats, is_event: Flags, entries: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Kaplan and Meier's estimate, in which a row is at risk only after its entry."""
+    """Compute the Kaplan–Meier estimate, in which a row is at risk only after its entry."""
     places, event = np.unique(times[is_event], return_inverse=True)
 
     def before(values: Floats) -> Floats:
@@ -143,19 +156,19 @@ def _product_limit(times: Floats, is_event: Flags, entries: Floats, weights: Flo
 
 
 def _turnbull(lower: Floats, upper: Floats, floor: Floats, ceiling: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Turnbull (1976), by his EM algorithm. Each share is put at the upper end of the stretch in which it lies."""
+    """Compute Turnbull's (1976) estimator by EM. Each probability is put at the upper end of its interval."""
     places = np.unique(np.concatenate([upper, floor[np.isfinite(floor)]]))
     first, last, start, stop = (np.searchsorted(places, ends, side="right") for ends in (lower, upper, floor, ceiling))
 
     def spread(begin: Indices, end: Indices, amounts: Floats) -> Floats:
-        """At each place, the sum of the amounts whose stretch holds it."""
+        """Sum, at each place, the amounts whose interval holds it."""
         changes = np.bincount(begin, amounts, len(places) + 1) - np.bincount(end, amounts, len(places) + 1)
         return np.cumsum(changes, dtype=float)[:-1]
 
     shares = (spread(first, last, np.ones(len(first))) > 0.5) / len(places)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_EM_STEPS):
         below = np.concatenate([[0], np.cumsum(shares)])
-        # For each one who was seen, so many were not.
+        # Each observed row stands for 1/P(window) rows before truncation. Those unseen lie outside its window.
         entered = weights / (below[stop] - below[start])
         counts = shares * (
             spread(first, last, weights / (below[last] - below[first])) + entered.sum() - spread(start, stop, entered)

@@ -1,4 +1,7 @@
-"""What follows from the distribution of a number: predictions, statistics, draws, residuals and classes."""
+"""What follows from the distribution of a number: predictions, statistics, draws, residuals and classes.
+
+Each result is a function of a `Mixture`. `of_each_row` and `of_all_rows` build the mixtures over any random effects.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +29,11 @@ from pccdsl._results.by_row.predictions import RowsOfPeople
 from pccdsl._results.checks.pearson import OWN_LEVELS, classes_of_values
 from pccdsl._results.predictive import Classes, NewRows, Predictive, Statistic, refusal
 
+_NEGLIGIBLE_SHARE = 1e-9
+"""A node of the effects with less weight is left out if the formula is not valid there."""
+_AVERAGING = Averaging(watched=2, slack=1e-9, cells=16_384)
+"""The rule over the effects is refined by the first two results, such as the mean and the median."""
+
 
 class NumberPredictive(Predictive):
     model: NumberModel
@@ -52,7 +60,7 @@ class NumberPredictive(Predictive):
     def predicted(
         self, rows: Rows, outcome: Outcome | None, coefficients: Floats, effects: RowEffects | None
     ) -> Floats:
-        """Without an outcome, of the distribution before any truncation."""
+        """Compute rows × (mean, median), given the outcome's range, or without an outcome before any truncation."""
         lower, upper = np.full(rows.count, -np.inf), np.full(rows.count, np.inf)
         if isinstance(outcome, Observations):
             lower, upper = outcome.lower, outcome.upper
@@ -87,7 +95,7 @@ class NumberPredictive(Predictive):
     def of_population(
         self, statistic: Statistic, argument: float, rows: Rows, shares: Floats, coefficients: Floats
     ) -> tuple[float, Floats]:
-        """A quantile is that of all the rows' people together, and not the mean of their own quantiles."""
+        """Compute a statistic of all rows together. A quantile is that of their mixture, not a mean of quantiles."""
         if statistic.name != "quantile":
             with np.errstate(all="ignore"):
                 return super().of_population(statistic, argument, rows, shares, coefficients)
@@ -115,7 +123,10 @@ class NumberPredictive(Predictive):
         random: np.random.Generator,
         keeps_the_rest: bool = False,
     ) -> pd.DataFrame:
-        """With `keeps_the_rest`, a row that gets no draw keeps what it had."""
+        """Return the table with outcomes drawn between these ends, by inverting the distribution function.
+
+        With `keeps_the_rest`, a row that gets no draw keeps what it had.
+        """
         spec, copies = self.model.expansion.spec, RowsOfPeople(self.model.expansion.spec, new)
         row, values = copies.among_complete, np.full(len(copies.source), np.nan)
         levels = _uniform(random, len(row))
@@ -140,6 +151,7 @@ class NumberPredictive(Predictive):
         return frame
 
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
+        """Compute randomised quantile residuals (Dunn and Smyth 1996), as 1 × rows."""
         assert isinstance(outcome, Observations)
         levels = _uniform(random, rows.count)
 
@@ -185,7 +197,7 @@ class NumberPredictive(Predictive):
     def cumulative(
         self, rows: Rows, seen: Observations, edges: Floats, coefficients: Floats, effects: RowEffects | None = None
     ) -> Floats:
-        """Rows × edges of P(Y ≤ edge), within each row's window."""
+        """Compute P(Y ≤ edge) within each row's window of truncation, as rows × edges."""
 
         def within(mixture: Mixture, unit: Indices) -> Floats:
             every = np.arange(len(unit))
@@ -198,29 +210,25 @@ class NumberPredictive(Predictive):
 
 
 def _with_gradient(name: str, arguments: Floats, mixture: Mixture, unit: Indices) -> Floats:
+    """Compute the statistic `name` as units × (1 + coefficients): its value, and then its gradient."""
     if name == "mean":
         return mean_with_gradient(mixture)
     return (cdf_with_gradient if name == "cdf" else quantile_with_gradient)(mixture, arguments[unit])
 
 
 def _uniform(random: np.random.Generator, count: int) -> Floats:
-    """Never exactly 0."""
+    """Draw uniform numbers that are never exactly 0."""
     return random.uniform(2.0**-54, 1, count)
 
 
-# Means, probabilities and quantiles of a number, with their gradients, averaged over any random effect.
-
-_NEGLIGIBLE_SHARE = 1e-9
-_AVERAGING = Averaging(watched=2, slack=1e-9, cells=16_384)
-
 OfMixture = Callable[[Mixture, Indices], Floats]
-"""From a mixture, and which of all the units its own are, to units × results. The first two results are watched."""
+"""A function from a mixture, and the numbers of its units among all units, to an array of units × results."""
 
 
 def of_each_row(
     model: NumberModel, rows: Rows, coefficients: Floats, results: OfMixture, effects: RowEffects | None = None
 ) -> Floats:
-    """Each row's distribution is the mixture over any `effects`."""
+    """Compute the `results` of each row's distribution, which is the mixture over any `effects`."""
 
     def of_block(repeated: Rows, shares: Floats, unit: Indices) -> Floats:
         return results(_mixture(model.distribution(repeated, coefficients), shares, shares), unit)
@@ -229,7 +237,7 @@ def of_each_row(
 
 
 def of_all_rows(model: NumberModel, rows: Rows, shares: Floats, coefficients: Floats, results: OfMixture) -> Floats:
-    """The rows together, with any random effects, are one mixture."""
+    """Compute the `results` of one mixture of all the rows, with these `shares`, and over any random effects."""
 
     def of_all(repeated: Rows, mixed: Floats) -> Floats:
         weights = (mixed.reshape(-1, len(shares)) / shares).reshape(-1, 1)
@@ -242,7 +250,7 @@ def of_all_rows(model: NumberModel, rows: Rows, shares: Floats, coefficients: Fl
 
 
 def _mixture(distribution: Distribution, shares: Floats, weights_of_nodes: Floats) -> Mixture:
-    """Nine standard deviations out, a formula need not be valid."""
+    """Build the mixture without the remote nodes of the effects at which the formula is not valid."""
     if (is_remote := weights_of_nodes < _NEGLIGIBLE_SHARE).any():
         shares = np.where(is_remote & ~distribution.is_valid.reshape(shares.shape), 0, shares)
     return Mixture(distribution, shares)
@@ -258,7 +266,7 @@ def cdf_with_gradient(mixture: Mixture, y: Floats) -> Floats:
 
 
 def quantile_with_gradient(mixture: Mixture, levels: Floats) -> Floats:
-    """F(quantile) stays at its level, so the quantile moves by −dF/f."""
+    """Compute quantiles, and their gradients −dF/f by implicit differentiation. A gradient is NaN on a jump of F."""
     quantiles = mixture.quantiles(np.arange(len(levels)), scipy.special.logit(levels))
     distribution, at = mixture.distribution, np.tile(quantiles, len(mixture.shares))
     slopes, densities = mixture.average(distribution.cdf_gradients(at)), mixture.average(distribution.densities(at))
@@ -267,7 +275,10 @@ def quantile_with_gradient(mixture: Mixture, levels: Floats) -> Floats:
 
 
 def mean_and_median(mixture: Mixture, lower: Floats, upper: Floats) -> Floats:
-    """Given that each unit lies between these ends. The mixture's shares must already allow for that."""
+    """Compute units × (mean, median), given that the outcome lies between these ends.
+
+    The mixture's shares must already be conditional on that.
+    """
     distribution, ends = mixture.distribution, [np.tile(end, len(mixture.shares)) for end in (lower, upper)]
     means, is_exact = distribution.means(*ends), lower == upper
     if len(mixture.shares) > 1:

@@ -1,4 +1,7 @@
-"""How a module from `to_jax()` reads an outcome that is a number. It is copied, and never imported."""
+"""The code by which a module from `to_jax()` reads an outcome that is a number. It is copied, and never imported.
+
+It must read valid data as `outcomes.py` does. The generated module calls `has_outcome` and `jax_form_on`.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._report.standalone import read_column, values_of
 
 if TYPE_CHECKING:
-    # The module's head defines these.
+    # The generated module defines these, from `NumberModel.export`.
     OUTCOME_COLUMNS: Any = ...
     IS_COUNT: Any = ...
     SUPPORT: Any = ...
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 
 
 def written_ends(data: Any) -> Any:
+    """Read the outcome's ends as 2 × rows, from the two columns of between() or from cells that may hold ranges."""
     if len(OUTCOME_COLUMNS) == 2:
         ends = np.array([read_column(data, name) for name in OUTCOME_COLUMNS])
         return np.where(np.isnan(ends) & ~np.isnan(ends[::-1]), [[-np.inf], [np.inf]], ends)
@@ -32,6 +36,7 @@ def written_ends(data: Any) -> Any:
 
 
 def observed_ends(data: Any, rows: int) -> Any:
+    """Return each row's lower and upper end after censoring, and the floor and the ceiling of its truncation."""
     limits = {key: values_of(formula, data, rows) for key, formula in LIMITS.items()}
     (lower, upper), window = written_ends(data), window_of(limits, SUPPORT, IS_COUNT, rows)
     return *within(*censor(lower, upper, limits), *window, SUPPORT, IS_COUNT), *window

@@ -1,4 +1,8 @@
-"""The distribution of a continuous outcome from F alone, with the integral that gives its mean."""
+"""The distribution of a continuous outcome, computed from F alone.
+
+Quantiles are roots of the log-odds of F. The mean is the median, plus the area under the upper tail, less that under
+the lower one. `areas_under` finds these areas by adaptive Gauss–Lobatto quadrature.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +28,19 @@ from pccdsl._likelihood.observations.rows import Rows
 _DISTANCES_TRIED = [
     sign * 2.0 ** (power * direction) for power in range(60) for direction in (1, -1) for sign in (1, -1)
 ]
+"""The offsets, in units of the data's spread, at which a valid F is sought: ±1, ±2, ±1/2, ±4, ±1/4, and so on."""
+_BISECTIONS = 48
+"""This many halvings place an end of the support within 4e-15 of the distance searched."""
 _END_SOUGHT_WITHIN = 100
-"""Times the distance from the median to a quartile."""
+"""An end of the support is sought within this many times the distance from the median to a quartile."""
 
 
 class ContinuousDistribution(Distribution):
-    """The support is found from the formula. It runs outward from an anchor for as long as F is valid and rises."""
+    """The distribution of a continuous outcome in each row.
+
+    The support is found from the formula. It runs outward from an anchor, a value of y at which F is valid, for as long
+    as F stays valid and rises.
+    """
 
     step = 0.0
 
@@ -43,18 +54,20 @@ class ContinuousDistribution(Distribution):
         coefficients: Floats,
     ) -> None:
         self.formula, self.density, self.blocks, self.rows = log_odds, density, blocks, rows
-        self.support, self.typical = expansion.support, expansion.typical or (1.0, 0.5, 1.5)
+        self.support = expansion.support
+        self.typical = expansion.typical or (1.0, 0.5, 1.5)
         self.spread = (self.typical[2] - self.typical[1]) or abs(self.typical[0]) or 1.0
-        self.predictors, self.all_rows = rows.predictors(blocks, coefficients), np.arange(rows.count)
+        self.predictors = rows.predictors(blocks, coefficients)
+        self.all_rows = np.arange(rows.count)
 
     def as_written(self, row: Indices, y: Floats) -> Floats:
-        """The log-odds, and NaN where F is not between 0 and 1, or falls."""
+        """Evaluate the log-odds without regard to the support. They are NaN where F is outside [0, 1], or falls."""
         cells = CellsAt(self.formula, self.rows, row, {OUTCOME: y})
         return cells.jets(self.predictors, 0).value if len(row) else np.zeros(0)
 
     @cached_property
     def _anchors(self) -> tuple[Floats, Floats]:
-        """For each row a value at which F is valid, and the log-odds there."""
+        """For each row, a value of y at which F is valid, and the log-odds there: NaN if none is found."""
         anchors, log_odds = np.full((2, self.rows.count), np.nan)
         others = [origin + self.spread * distance for distance in _DISTANCES_TRIED for origin in (self.typical[0], 0)]
         for y in (*self.typical, *others):
@@ -80,7 +93,7 @@ class ContinuousDistribution(Distribution):
         return np.where(np.isnan(at_anchors) | np.isnan(y), np.nan, np.where(is_beyond, (y - anchors) * np.inf, values))
 
     def _gradients(self, row: Indices, y: Floats, weights: Floats) -> Floats:
-        """Rows × coefficients of Σ weights × F(y)."""
+        """Compute the gradient of Σ weights × F(y) over each row's entries in `row`, as rows × coefficients."""
         inside = np.isfinite(y) & (y >= self.support[0]) & (y <= self.support[1])
         slopes = Slopes(self.blocks, self.rows, by_row=True)
         if inside.any():
@@ -112,7 +125,7 @@ class ContinuousDistribution(Distribution):
         return means, -self._gradients(row, medians[row] + side * areas.distances, areas.weights)
 
     def _integrated(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Areas]:
-        """The means, the medians, and the areas: those below all medians, then those above."""
+        """Compute each row's mean and median between these ends, and the areas: all lower tails, then all upper."""
         each_row = Mixture(self, np.ones((1, self.rows.count)))
         low, median, high = (each_row.quantiles_between(lower, upper, level) for level in (0.25, 0.5, 0.75))
         row, side = np.tile(self.all_rows, 2), np.repeat([-1.0, 1.0], self.rows.count)
@@ -137,7 +150,7 @@ class ContinuousDistribution(Distribution):
         return np.where(np.isfinite(high - low), median - below + above, high + low), median, areas
 
     def _reach(self, row: Indices, origin: Floats, step: Floats) -> Floats:
-        """How far the support goes in the direction of the step; infinite unless it ends nearby."""
+        """Find how far the support extends from `origin` in the direction of `step`. It is infinite unless nearby."""
         reach, far = np.full(len(row), np.inf), origin + _END_SOUGHT_WITHIN * step
         ends = np.flatnonzero(np.isinf(self.log_odds(row, far)) & (step != 0))
         # Most supports that end do so at 0, which saves the search.
@@ -145,7 +158,7 @@ class ContinuousDistribution(Distribution):
         is_zero &= np.isfinite(self.log_odds(row[ends], 1e-12 * origin[ends]))
         reach[ends[is_zero]], ends = np.abs(origin[ends[is_zero]]), ends[~is_zero]
         inside, outside = origin[ends], far[ends]
-        for _ in range(48 if len(ends) else 0):
+        for _ in range(_BISECTIONS if len(ends) else 0):
             middle = (inside + outside) / 2
             is_inside = np.isfinite(self.log_odds(row[ends], middle))
             inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
@@ -153,24 +166,31 @@ class ContinuousDistribution(Distribution):
         return reach
 
 
-# The area under a falling tail, ∫ P(beyond d) dd. The mean is the median, plus one such area and less another.
-#
-# The variable of integration grows like ln d, and like −ln(reach − d) toward an end of the support. So a power of d
-# there, or a heavy tail, becomes an exponential. Panels are added until the integrand has died away, and halved where
-# the rule cannot follow it.
-
 _EDGES = np.array([0.0, 1.2, 2.6, 5.0, 10.0, 18.0, 30.0, 50.0, 90.0, 160.0, 280.0, 450.0])
-_FAR_OUT = 160.0
-"""An integrand that has not begun to fall by then diverges."""
+"""The edges of the panels before any halving, in the variable of integration. They widen as the integrand decays."""
+_DIVERGENCE_TEST_FROM = 160.0
+"""An integral is taken to diverge if its integrand does not fall across a panel that ends here or later."""
 _WEIGHTS, _CHECK = panel_rule(PANEL_NODES, 2 * np.eye(len(PANEL_NODES))[0])
-_ROUGHNESS = 2e-9
-"""Of the last coefficients. For a smooth integrand the error is near its square."""
+_PANEL_TOLERANCE = 2e-9
+"""A panel is halved if its last two Legendre coefficients exceed this share of the area.
+
+For a smooth integrand, the error is near the square of this.
+"""
 _MOST_PANELS = 400
+"""An area that needs more panels is given up as NaN, which bounds the work on an irregular tail."""
+_NEGLIGIBLE_HEIGHT = 1e-14
+"""No further panel is added once the integrand is below this share of the area, which is near rounding error."""
+_LARGE_HEIGHT = 1e-9
+"""An integrand that is still above this share of the area at the last edge leaves the area unknown."""
 
 
 @dataclass(frozen=True)
 class Areas:
-    """Each is Σ `weights` × tail(`distances`) over its own nodes: infinite if it diverges, and NaN if it may."""
+    """The areas under some tails, with the quadrature nodes from which their gradients are computed.
+
+    `values[i]` is Σ `weights` × tail(`distances`) over the nodes whose `owner` is i. It is infinite if the integral
+    diverges, and NaN if it may.
+    """
 
     values: Floats
     owner: Indices
@@ -179,12 +199,23 @@ class Areas:
 
 
 def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach: Floats) -> Areas:
-    """Each tail falls to about a half within its `scale`, and is 0 beyond its `reach`, which may be infinite."""
-    totals, used, ratio = np.zeros(len(scale)), np.zeros(len(scale)), scale / reach
+    """Integrate falling tails, ∫ P(beyond d) dd, by adaptive quadrature. `tail` takes the tails' numbers and distances.
+
+    Each tail falls to about a half within its `scale`, and is 0 beyond its `reach`, which may be infinite.
+
+    The variable of integration grows like ln d, and like −ln(reach − d) toward an end of the support. So a power of d
+    there, or a heavy tail, becomes an exponential. Panels are added until the integrand is negligible, and are halved
+    where the rule is not accurate.
+    """
+    totals = np.zeros(len(scale))
+    used = np.zeros(len(scale))
+    ratio = scale / reach
     owner = np.flatnonzero((reach > 0) & (scale > 0))
     start, end = np.zeros(len(owner)), np.full(len(owner), _EDGES[1])
-    is_outermost, nodes = np.ones(len(owner), bool), [(owner[:0], start[:0], start[:0])]
+    is_outermost = np.ones(len(owner), bool)
+    nodes = [(owner[:0], start[:0], start[:0])]
     while len(owner):
+        # Integrate each open panel, and keep those on which the rule is accurate.
         half = (end - start)[:, None] / 2
         growth = np.exp(start[:, None] + half * (1 + PANEL_NODES))
         damping = 1 + ratio[owner, None] * growth
@@ -194,18 +225,20 @@ def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach:
         heights = tail(cells, distances.ravel()).reshape(growth.shape) * slopes
         sums = half[:, 0] * (heights @ _WEIGHTS)
         size = np.maximum(np.maximum(scale, totals)[owner], sums)
-        is_rough = half[:, 0] * np.abs(heights @ _CHECK).sum(axis=1) > _ROUGHNESS * size
+        is_rough = half[:, 0] * np.abs(heights @ _CHECK).sum(axis=1) > _PANEL_TOLERANCE * size
         kept = np.repeat(~is_rough, len(PANEL_NODES))
         nodes.append((cells[kept], distances.ravel()[kept], (half * slopes * _WEIGHTS).ravel()[kept]))
         totals += np.bincount(owner[~is_rough], sums[~is_rough], len(totals))
         used += np.bincount(owner, minlength=len(totals))
-        goes_on = is_outermost & (heights[:, -1] > 1e-14 * size)
-        is_large = goes_on & (heights[:, -1] > 1e-9 * size)
+        # Decide which tails need a further panel, and which diverge or cannot be computed.
+        goes_on = is_outermost & (heights[:, -1] > _NEGLIGIBLE_HEIGHT * size)
+        is_large = goes_on & (heights[:, -1] > _LARGE_HEIGHT * size)
         totals[owner[is_large & (end == _EDGES[-1])]] = np.nan
-        totals[owner[is_large & (end >= _FAR_OUT) & (heights[:, -1] > 0.999 * heights[:, 0])]] = np.inf
+        totals[owner[is_large & (end >= _DIVERGENCE_TEST_FROM) & (heights[:, -1] > 0.999 * heights[:, 0])]] = np.inf
         # So far out, a tail that drops to 0 at once has only run out of digits.
         is_lost = (start >= _EDGES[5]) & (heights[:, -1] == 0) & (heights[:, 0] > 1e-8 * size) & np.isinf(reach[owner])
         totals[owner[is_lost | (used[owner] > _MOST_PANELS)]] = np.nan
+        # The next round has both halves of each rough panel, and the further panels.
         is_rough, goes_on = (flags & np.isfinite(totals[owner]) for flags in (is_rough, goes_on & (end < _EDGES[-1])))
         middle, further = ((start + end) / 2)[is_rough], _EDGES[np.searchsorted(_EDGES, end[goes_on]) + 1]
         owner = np.concatenate([owner[is_rough], owner[is_rough], owner[goes_on]])

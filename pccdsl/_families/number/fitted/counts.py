@@ -14,19 +14,21 @@ from pccdsl._families.number.likelihood.masses import Masses
 from pccdsl._families.number.likelihood.sums import HIGHEST_COUNT, Nodes, Summation, log_sums
 
 TOTAL_TOLERANCE = 1e-6
+"""A mass counts as a distribution if its sum is this close to 1. That leaves room for the rounding of its terms."""
+_TOLERANCE_IF_CUT_SHORT = 1e-3
+"""A very heavy tail still has mass beyond `HIGHEST_COUNT`, so its sum may fall further short of 1."""
 
 
 class CountDistribution(Distribution):
     step = 1.0
 
     def __init__(self, expansion: NumberExpansion, masses: Masses) -> None:
-        self.masses, (self.lowest, self.highest), self.all_rows = (
-            masses,
-            expansion.support,
-            np.arange(masses.rows.count),
-        )
+        self.masses = masses
+        self.lowest, self.highest = expansion.support
+        self.all_rows = np.arange(masses.rows.count)
 
     def _summation(self, lower: Floats | float, upper: Floats | float, expected: Floats | float) -> Summation:
+        """Sum each row's mass between these ends. A sum without end goes on until it has nearly reached `expected`."""
         ones = np.ones(len(self.all_rows))
         first, last = np.maximum(lower, self.lowest) * ones, np.minimum(upper, self.highest) * ones
         return self.masses.summation(self.all_rows, first, last, (1 - TOTAL_TOLERANCE / 100) * expected * ones)
@@ -41,8 +43,8 @@ class CountDistribution(Distribution):
 
     @cached_property
     def is_valid(self) -> Flags:
-        # Up to the highest count that is tried, a very heavy tail may not have brought all that it has.
-        return np.asarray(np.abs(self.totals - 1) < np.where(self._whole.is_cut_short, 1e-3, TOTAL_TOLERANCE))
+        tolerance = np.where(self._whole.is_cut_short, _TOLERANCE_IF_CUT_SHORT, TOTAL_TOLERANCE)
+        return np.asarray(np.abs(self.totals - 1) < tolerance)
 
     def log_odds(self, row: Indices, y: Floats) -> Floats:
         y = np.floor(y)
@@ -52,8 +54,10 @@ class CountDistribution(Distribution):
         return np.where(self.is_valid[row], values, np.nan)
 
     def cdf_gradients(self, y: Floats) -> Floats:
-        """From the smaller tail."""
-        log_odds, y, size = self.log_odds(self.all_rows, y), np.floor(y), len(self.masses.coefficients)
+        """Differentiate the smaller of the two tails, which keeps more digits."""
+        log_odds = self.log_odds(self.all_rows, y)
+        y = np.floor(y)
+        size = len(self.masses.coefficients)
         row, is_upper = np.flatnonzero(np.isfinite(log_odds)), log_odds > 0
         first, last = np.where(is_upper, y + 1, self.lowest), np.where(is_upper, self.highest, y)
         tails = SignedSum(self.masses.parts(row, first[row], last[row], 1.0, 1), len(y), size)
@@ -63,6 +67,7 @@ class CountDistribution(Distribution):
         return np.full(len(y), np.nan)
 
     def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
+        """Bracket each count by doubling, and then bisect."""
         below, above = np.full(len(unit), self.lowest - 1), np.full(len(unit), np.inf)
         while len(open_ := np.flatnonzero((above - below > 1) & (below < HIGHEST_COUNT))):
             low, high = below[open_], above[open_]

@@ -1,7 +1,7 @@
-"""The distribution of a number in each of some rows, and mixtures of those.
+"""The distribution of a number in each of some rows, and mixtures of those distributions.
 
-Probabilities travel as log-odds, which have all their digits in both tails. Callers turn off floating-point warnings:
-infinite log-odds are the rule here, not a fault.
+Probabilities are passed as log-odds, which keep their digits in both tails. Callers turn off floating-point warnings,
+since infinite log-odds are normal here.
 """
 
 from __future__ import annotations
@@ -16,14 +16,16 @@ import scipy
 from pccdsl._arrays import Flags, Floats, Indices
 
 LogOdds = Callable[[Indices, Floats], Floats]
-"""From rows or units, and a value y for each, to the log-odds of Y ≤ y."""
+"""A function from the numbers of rows or units, and a value y for each, to the log-odds of Y ≤ y."""
 EXACTLY = 1e-14
 """As a tolerance for log-odds, this leaves only rounding error."""
 
 
 class Distribution(ABC):
+    """The distribution of the outcome in each of some rows, at fixed coefficients."""
+
     step: float
-    """Y ≥ y means Y > y − step."""
+    """This is 1 for a count and 0 for a continuous outcome, so that Y ≥ y means Y > y − step."""
 
     @property
     @abstractmethod
@@ -32,35 +34,42 @@ class Distribution(ABC):
 
     @abstractmethod
     def log_odds(self, row: Indices, y: Floats) -> Floats:
-        """Infinite outside the support."""
+        """Compute the log-odds of Y ≤ y for each pair of a row and a value. They are infinite outside the support."""
 
     @abstractmethod
     def cdf_gradients(self, y: Floats) -> Floats:
-        """Rows × coefficients, with one y for each row."""
+        """Compute the gradient of F at one y for each row, as rows × coefficients."""
 
     @abstractmethod
     def densities(self, y: Floats) -> Floats:
-        """The slope of F at one y for each row; NaN where F moves in steps."""
+        """Compute the density at one y for each row. It is NaN for a count."""
 
     @abstractmethod
     def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
-        """The lowest y at which a mixture of these rows reaches each target. Row `unit` is one of that unit's."""
+        """Find the lowest y at which the `log_odds` of each unit's mixture reach its target.
+
+        A unit's number is also that of the row of its first component, which may supply a starting point.
+        """
 
     @abstractmethod
     def means(self, lower: Floats, upper: Floats) -> Floats:
-        """Of each row, given that it lies between these ends."""
+        """Compute each row's mean, given that the outcome lies between these ends."""
 
     @abstractmethod
-    def means_and_gradients(self) -> tuple[Floats, Floats]: ...
+    def means_and_gradients(self) -> tuple[Floats, Floats]:
+        """Compute each row's mean, and its gradient as rows × coefficients."""
 
     def ends(self, row: Indices, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """The log-odds just below one end, and at the other."""
+        """Compute the log-odds of Y < lower and of Y ≤ upper."""
         return self.log_odds(row, lower - self.step), self.log_odds(row, upper)
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """`shares` is components × units, in the order of the distribution's rows."""
+    """For each unit, a finite mixture of some rows of a distribution, such as those at the nodes of a random effect.
+
+    `shares` is components × units. Flattened, it is in the order of the distribution's rows.
+    """
 
     distribution: Distribution
     shares: Floats
@@ -86,7 +95,7 @@ class Mixture:
         return values
 
     def quantiles_between(self, lower: Floats, upper: Floats, levels: Floats | float) -> Floats:
-        """Of each unit, given that it lies between these ends."""
+        """Find each unit's quantile at its level, given that the outcome lies between these ends."""
         unit = np.arange(len(lower))
         low, high = self.log_odds(unit, lower - self.distribution.step), self.log_odds(unit, upper)
         is_exact = lower == upper
@@ -98,7 +107,7 @@ class Mixture:
         return np.asarray((self.distribution.is_valid.reshape(self.shares.shape) | (self.shares == 0)).all(axis=0))
 
     def average(self, values: Floats) -> Floats:
-        """From the rows' values, or rows × anything, to the units'."""
+        """Average over each unit's components. The first axis of `values` is rows, and that of the result is units."""
         shares = self.shares.reshape(*self.shares.shape, *[1] * (values.ndim - 1))
         return np.asarray(
             (shares * np.where(shares > 0, values.reshape(*self.shares.shape, *values.shape[1:]), 0)).sum(axis=0)
@@ -106,13 +115,13 @@ class Mixture:
 
 
 def log_between(low: Floats, high: Floats) -> Floats:
-    """ln (F(b) − F(a)) = ln F(b) (1 − F(a)) (1 − odds(a)/odds(b)), from the log-odds at both."""
+    """Compute ln(F(b) − F(a)) from the log-odds at a and b, as ln[F(b) (1 − F(a)) (1 − odds(a)/odds(b))]."""
     logs = scipy.special.log_expit(high) + scipy.special.log_expit(-low) + np.log(-np.expm1(low - high))
     return np.where(low >= high, -np.inf, logs)
 
 
 def part_way(low: Floats, high: Floats, levels: Floats | float) -> Floats:
-    """The log-odds of (1 − level) F(a) + level F(b)."""
+    """Compute the log-odds of (1 − level) F(a) + level F(b), from the log-odds at a and b."""
     below, above = (
         np.logaddexp(
             np.log1p(-levels) + scipy.special.log_expit(sign * low),
@@ -124,5 +133,5 @@ def part_way(low: Floats, high: Floats, levels: Floats | float) -> Floats:
 
 
 def within_window(log_odds: Floats, low: Floats, high: Floats) -> Floats:
-    """The log-odds, given that Y lies where they are between `low` and `high`."""
+    """Condition the log-odds of Y ≤ y on a window of truncation, whose ends have the log-odds `low` and `high`."""
     return log_between(low, log_odds) - log_between(log_odds, high)

@@ -1,4 +1,4 @@
-"""Solving for where a rising function of y, such as the log-odds of a distribution, reaches a target.
+"""Root finding for rising functions of y, such as log-odds: bracketing, Chandrupatla's method, and then bisection.
 
 SciPy's `find_root` has the same method. But it cannot place a jump exactly, and on a few hundred rows it takes longer
 to import, and then to run, than the whole fit does.
@@ -14,13 +14,14 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._families.number.fitted.distribution import EXACTLY, LogOdds
 
 _FARTHEST = 1e300
-_NO_END_SO_FAR = 1e25
-"""In units of the first step. A formula that only overflows does so out there, and a support that ends does not."""
+"""Bracketing gives up at this distance, just short of the largest floating-point number."""
+_OVERFLOW_DISTANCE = 1e25
+"""A jump beyond this many first steps is put down to overflow, not to an end of the support: the root is infinite."""
 _INTERPOLATED_STEPS = 25
 """A smooth function needs about ten. After that there is likely a jump, which only bisection can place."""
 
 Excess = Callable[[Floats, Indices], Floats]
-"""From values of y, and the numbers of their equations, to how far the function is above each target."""
+"""A function from values of y, and the numbers of their equations, to how far each is above its target."""
 
 
 def solve_rising(
@@ -32,7 +33,7 @@ def solve_rising(
     """
 
     def excess(y: Floats, number: Indices) -> Floats:
-        """This is finite and grows slowly, so that interpolation works also from far out."""
+        """Compress the distance from the target by arcsinh, so that interpolation works also from far out."""
         return np.arcsinh(np.clip(function(unit[number], y) - targets[number], -1e9, 1e9))
 
     every = np.arange(len(unit))
@@ -47,7 +48,7 @@ def solve_rising(
     roots = side * np.inf
     if len(number := np.setdiff1d(every, unbracketed, assume_unique=True)):
         roots[number] = _interpolated(excess, number, near[:, number], far[:, number], tolerance)
-    if len(remote := np.flatnonzero(np.isfinite(roots) & (np.abs(roots - start) > _NO_END_SO_FAR * step))):
+    if len(remote := np.flatnonzero(np.isfinite(roots) & (np.abs(roots - start) > _OVERFLOW_DISTANCE * step))):
         roots[remote] *= np.where(np.abs(excess(roots[remote], remote)) < max(1e-6, tolerance), 1, np.inf)
     return np.asarray(roots)
 
@@ -103,6 +104,7 @@ def _bisected(excess: Excess, number: Indices, low: Floats, high: Floats) -> Flo
 
 
 def _rank(values: Floats) -> np.typing.NDArray[np.int64]:
+    """Map floating-point numbers to integers in the same order, so that neighbouring numbers differ by 1."""
     return np.where(values < 0, -1, 1) * np.abs(values).view(np.int64)
 
 

@@ -1,4 +1,4 @@
-"""Small pieces for building derived formulas. As in `build`, nothing is rearranged that would cost digits."""
+"""Helpers that build derived formulas. As in `_expand/build.py`, nothing is rearranged that would cost digits."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def call(name: str, *arguments: Expr | float) -> Expr:
 
 
 def name_of(expression: Expr) -> str:
-    """The function that it is a call of, or nothing."""
+    """Return the name of the function that the expression calls, or "" if it is not a call."""
     return entry_of(expression).name if expression.is_Function else ""
 
 
@@ -40,7 +40,7 @@ def is_reciprocal(factor: Expr) -> bool:
 
 
 def product(*factors: Expr | float) -> Expr:
-    """A factor cancels its reciprocal, so that the derivative of expm1(b*y)/b holds at b = 0 too."""
+    """Multiply, cancelling a factor with its reciprocal, so that the derivative of expm1(b*y)/b holds at b = 0."""
     kept: list[Expr] = []
     for factor in (part for given in factors for part in factors_of(_as_expression(given))):
         if factor == ZERO:
@@ -66,11 +66,12 @@ def square(expression: Expr) -> Expr:
 
 
 def from_form(terms: Iterable[tuple[Expr, float]]) -> Expr:
+    """Build the sum of the pairs of a term and its factor, as `linear_form` gives them."""
     return total(*(product(factor, term) for term, factor in terms))
 
 
 class Dependence:
-    """Which parts of an expression hold one symbol."""
+    """A cached test of whether an expression holds a given symbol."""
 
     def __init__(self, symbol: Expr) -> None:
         self._holds = {symbol: True}
@@ -82,14 +83,14 @@ class Dependence:
 
 
 def with_operands(expression: Expr, operands: tuple[Expr, ...]) -> Expr:
-    """The same operation on others, with nothing rearranged."""
+    """Apply the expression's outermost operation to other operands, without rearranging them."""
     if expression.is_Add or expression.is_Mul:
         return expression.func._from_args(operands, True)
     return expression.func(*operands, evaluate=False)
 
 
 def substituted(expression: Expr, symbol: Expr, replacement: Expr) -> Expr:
-    """SymPy's own `subs` would simplify."""
+    """Replace a symbol without simplifying, which SymPy's own `subs` would do."""
     holds, done = Dependence(symbol), {symbol: replacement}
 
     def rebuilt(part: Expr) -> Expr:

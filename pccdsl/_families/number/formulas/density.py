@@ -1,7 +1,11 @@
-"""The density, as the derivative of F in {y}, also at a kink.
+"""The density, as the symbolic derivative of F in {y}. To allow {y} in a further function, add it to `_RULES`.
 
 SymPy's own derivative would be right but not accurate. Here a distribution function gives its density function, which
 has a stable logarithm, and a quotient such as u/(1 + u) gives one term instead of two that cancel.
+
+Recorded times often fall exactly on a kink of F, such as the end of a piece in a piecewise exponential model. Their
+density must not depend on whether the kink is spelt with max(), < or <=. It is the slope from the left, as with the
+intervals (start, stop] of survival analysis.
 """
 
 from __future__ import annotations
@@ -32,7 +36,7 @@ from pccdsl._families.number.formulas.algebra import (
 from pccdsl._syntax.source import Span
 
 Rule = Callable[..., Expr]
-"""From a function's arguments to its derivative in one of them."""
+"""A function from the arguments of a call to its derivative in one of them."""
 
 
 def _standard_density(z: Expr) -> Expr:
@@ -44,6 +48,7 @@ def _cauchy_density(a: Expr, b: Expr, x: Expr) -> Expr:
 
 
 def _binormal_edge(h: Expr, k: Expr, r: Expr) -> Expr:
+    """Build the derivative in h of the bivariate normal distribution function."""
     spread = call("sqrt", product(minus(1, r), total(1, r)))
     return product(_standard_density(h), call("normal", product(minus(k, product(r, h)), inverse(spread))))
 
@@ -109,10 +114,11 @@ _RULES: Mapping[tuple[str, str], Rule] = {
     ("poisson", "m"): _negated(_density("poissonp")),
     ("poissontail", "m"): lambda m, k: call("poissonp", m, minus(k, 1)),
 }
+"""The derivative of each function, by its name and that of the argument."""
 
 
 def slopes_of(distribution: Expr, y: Expr, place: Span) -> tuple[Expr, Expr]:
-    """F′ from the left and from the right, which differ only at a kink. `place` is blamed if there is no density."""
+    """Derive F′ from the left and from the right, which differ only at a kink. Errors point at `place`."""
     differentiation = _Differentiation(y, place)
     slope = differentiation.of(distribution)
     if slope == ZERO:
@@ -122,8 +128,12 @@ def slopes_of(distribution: Expr, y: Expr, place: Span) -> tuple[Expr, Expr]:
 
 
 class _Differentiation:
+    """Symbolic differentiation in y by the chain rule, which remembers the derivative of each subexpression."""
+
     def __init__(self, y: Expr, place: Span) -> None:
-        self.place, self.holds_y, self._known = place, Dependence(y), {y: ONE}
+        self.place = place
+        self.holds_y = Dependence(y)
+        self._known = {y: ONE}
 
     def of(self, expression: Expr) -> Expr:
         if not self.holds_y(expression):
@@ -152,7 +162,10 @@ class _Differentiation:
         )
 
     def _of_quotient(self, top: Expr, bottom: Expr) -> Expr | None:
-        """If the two have a term in common. Any multiple of the top drops out of top′ bottom − top bottom′."""
+        """Differentiate top/bottom if the two share a term in y, and otherwise return None.
+
+        Any multiple of the top drops out of top′ bottom − top bottom′, so it is removed from the bottom beforehand.
+        """
         above, below = linear_form(top), linear_form(bottom)
         shared = next((term for term in above if term in below and self.holds_y(term)), None)
         if shared is None:
@@ -173,7 +186,7 @@ class _Differentiation:
     def _of_call(self, function: Function, arguments: tuple[Expr, ...]) -> Expr:
         name = function.name
         if function.user_callable is not None:
-            return total(*(self._of_own(function, arguments, position) for position in range(len(arguments))))
+            return total(*(self._of_user_function(function, arguments, position) for position in range(len(arguments))))
         if name == "cond":
             return self._of_branches(*arguments)
         if name in ("min", "max"):
@@ -185,7 +198,7 @@ class _Differentiation:
         for argument, value in zip(function.arguments.split(), arguments, strict=True):
             if self.holds_y(value):
                 if (name, argument) not in _RULES:
-                    advice = "; for a count, write mass()" * (argument in function.discrete)
+                    advice = "; for a count, write mass()" if argument in function.discrete else ""
                     raise self.place.error(
                         f"no density can be derived with {{y}} in the {argument} of {name}(){advice}"
                     )
@@ -196,30 +209,25 @@ class _Differentiation:
         slopes = self.of(yes), self.of(no)
         return ZERO if slopes == (ZERO, ZERO) else call("cond", condition, *slopes)
 
-    def _of_own(self, function: Function, arguments: tuple[Expr, ...], position: int) -> Expr:
+    def _of_user_function(self, function: Function, arguments: tuple[Expr, ...], position: int) -> Expr:
         slope = user_function(f"{function.name}_derivative_{position + 1}", Partial(function, position))
         return product(build.apply(slope, arguments), self.of(arguments[position]))
 
 
-# The density at a kink of F, such as the end of a piece in a piecewise exponential model.
-#
-# Recorded times often fall on such a point exactly. Which slope they get must not depend on whether the kink is spelt
-# with max(), < or <=. It is the one from the left, as with the intervals (start, stop] of survival analysis.
-
 _IF_JUST_ABOVE = {"<": "<", "<=": "<", ">": ">=", ">=": ">="}
 _IF_JUST_BELOW = {"<": "<=", "<=": "<=", ">": ">", ">=": ">"}
-"""What a comparison becomes if its first operand is moved by a hair."""
+"""These two tables say what a comparison becomes if its first operand is moved infinitesimally up, or down."""
 
 
 def density_from(left: Expr, right: Expr) -> Expr:
-    """Where the support begins, as at 0 in max(y, 0), there is a slope only on the right."""
+    """Use the slope from the left if it is positive, and else that from the right, as where the support begins."""
     if left == right:
         return left
     return call("cond", call(">", call("cond", call("missing", left), 0, left), 0), left, right)
 
 
 class Limit:
-    """Expressions as {y} is approached from the left (`side` −1) or from the right (1)."""
+    """One-sided limits of expressions, as {y} is approached from the left (`side` −1) or from the right (1)."""
 
     def __init__(self, side: int, holds_y: Dependence, derivative: Callable[[Expr], Expr]) -> None:
         self.side, self.holds_y, self.derivative = side, holds_y, derivative
@@ -242,6 +250,7 @@ class Limit:
         return expression if limits == operands else with_operands(expression, limits)
 
     def _compared(self, sign: str, first: Expr, second: Expr) -> Expr:
+        """Build the limit of a comparison. Where its operands are equal, the slope of their difference decides it."""
         try:
             slope = self.of(minus(self.derivative(first), self.derivative(second)))
         except ModelError:

@@ -22,7 +22,7 @@ _MASSES = ("poissonp", "binomialp", "nbinomialp")
 
 
 def is_a_distribution(expansion: NumberExpansion) -> bool:
-    """Whether the formula is one of the language's own distributions, over its whole support.
+    """Say whether the formula is one of the language's own distributions, over its whole support.
 
     A continuous one may be that of a rising function of y, such as (ln y − m)/s with s positive.
     """
@@ -33,7 +33,7 @@ def is_a_distribution(expansion: NumberExpansion) -> bool:
         return name_of(written) in _MASSES and written.args[1] == expansion.y and expansion.support == (0, math.inf)
 
     def rises_without_limit(part: Expr) -> bool:
-        """Whether it takes every real value, in rising order."""
+        """Say whether this part rises with y and takes every real value."""
         if part == expansion.y:
             return True
         inner, others = list(filter(holds_y, part.args)), [each for each in part.args if not holds_y(each)]
@@ -45,7 +45,7 @@ def is_a_distribution(expansion: NumberExpansion) -> bool:
 
 
 def is_normal_in_effects(expansion: NumberExpansion) -> bool:
-    """Whether F is Φ(a(y) + b′z) in the random effects z, with b free of y. Then its density is normal in z."""
+    """Say whether F is Φ(a(y) + b′z) in the random effects z, with b free of y. Then its density is normal in z."""
     if expansion.is_count or name_of(expansion.written) != "normal":
         return False
     symbols, (argument,) = expansion.symbols, expansion.written.args
@@ -55,7 +55,7 @@ def is_normal_in_effects(expansion: NumberExpansion) -> bool:
 
 
 def is_location_and_scale(distribution: Expr, symbols: Symbols, constants: Collection[Expr]) -> bool:
-    """Whether the model has one maximum only. `constants` are the predictors that have no variables.
+    """Recognise a location–scale model with only one maximum. `constants` are the predictors that have no variables.
 
     Let F be G((g(y) − location)/scale), where the density of G is log-concave, the location is linear in the
     coefficients, and the scale is one number. Then the log-likelihood is concave in location/scale and 1/scale, under
@@ -65,15 +65,19 @@ def is_location_and_scale(distribution: Expr, symbols: Symbols, constants: Colle
     if standardised is None:
         return False
     factors = [factor for factor in factors_of(standardised) if symbols.holds_parameter(factor)]
-    scales = [factor for factor in factors if _core(factor) in constants]
+    scales = [factor for factor in factors if _scale_parameter(factor) in constants]
     others = [factor for factor in factors if factor not in scales]
-    if len(scales) > 1 or len(others) != 1 or any(_core(scale) in symbols.symbols_in(others[0]) for scale in scales):
+    if (
+        len(scales) > 1
+        or len(others) != 1
+        or any(_scale_parameter(scale) in symbols.symbols_in(others[0]) for scale in scales)
+    ):
         return False
     return structure.degree(others[0], set(symbols.equations), symbols) == 1
 
 
 def _standardised(distribution: Expr) -> Expr | None:
-    """G's argument."""
+    """Return z if F is G(z) for a G whose density is known to be log-concave, and otherwise None."""
     match name_of(distribution), distribution.args:
         case "normal" | "invlogit" | "invcloglog", (argument,):
             return argument
@@ -86,8 +90,8 @@ def _standardised(distribution: Expr) -> Expr | None:
     return None
 
 
-def _core(factor: Expr) -> Expr:
-    """What is left of s, 1/s or exp(s) without the functions, which only turn or stretch its range."""
+def _scale_parameter(factor: Expr) -> Expr:
+    """Return the s of a factor such as s, 1/s or exp(s). Those functions only reparameterise a scale."""
     while is_reciprocal(factor) or name_of(factor) == "exp":
         factor = factor.args[0]
     return factor

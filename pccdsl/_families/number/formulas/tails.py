@@ -29,25 +29,29 @@ from pccdsl._families.number.formulas.algebra import (
 )
 
 _POWER_TAIL = Function("power_tail", "log log_tail exponent", None, log="log_power_tail", takes_infinity=True)
+"""This computes 1 − G^exponent from ln G and ln(1 − G)."""
 _ROUNDING = 1e-14
+"""A sum of weights of about 1 is taken to be exact within this, which is some tens of rounding errors."""
 
 Term = tuple[Expr, Expr]
-"""A weight without {y}, and what it multiplies."""
+"""A term of a mixture: a weight that is free of {y}, and the expression that it multiplies."""
 
 
 class Tails:
+    """The rewriting of a distribution function F into accurate forms of F and of 1 − F."""
+
     def __init__(self, y: Expr, symbols: Symbols) -> None:
         self.holds_y, self.symbols = Dependence(y), symbols
 
     def lower(self, distribution: Expr) -> Expr:
-        """The same value."""
+        """Rewrite F so that it keeps its digits where it is near 0."""
         if name_of(distribution) == "cond":
             return call("cond", distribution.args[0], *map(self.lower, distribution.args[1:]))
         terms = self._terms(distribution)
         return distribution if terms == [(ONE, distribution)] else self._sum(terms)
 
     def upper(self, distribution: Expr) -> Expr:
-        """1 less the value."""
+        """Build 1 − F so that it keeps its digits where F is near 1."""
         if name_of(distribution) == "cond":
             return call("cond", distribution.args[0], *map(self.upper, distribution.args[1:]))
         if (terms := self._terms(distribution)) != [(ONE, distribution)]:
@@ -61,7 +65,7 @@ class Tails:
         return self._one_less_a_power(distribution) if distribution.is_Pow else minus(1, distribution)
 
     def _one_less_a_power(self, power: Expr) -> Expr:
-        """As in Burr's 1 − (1 + u)^−b, where a small u is lost in the power but not in its logarithm."""
+        """Build 1 − power through logarithms. In Burr's 1 − (1 + u)^−b, a small u would be lost in the power itself."""
         base, exponent = power.args
         if is_reciprocal(power) and base.is_Pow:
             base, exponent = base.base, product(-1, base.exp)
@@ -72,6 +76,7 @@ class Tails:
         return call("cond", call(">", base, 0), product(-1, call("expm1", product(exponent, log))), minus(1, power))
 
     def _terms(self, expression: Expr) -> list[Term]:
+        """Split an expression into the weighted terms whose sum it is. A constant term multiplies `ONE`."""
         if not self.holds_y(expression):
             return [(expression, ONE)]
         if expression.is_Add:
@@ -85,7 +90,7 @@ class Tails:
         return [(product(weight, inner_weight), inner_part) for inner_weight, inner_part in inner]
 
     def _sum(self, terms: list[Term]) -> Expr:
-        """Where it helps, −w G is written as w (1 − G) − w, so that no term is taken from another."""
+        """Add the terms, writing −w G as w (1 − G) − w where that helps, so that no term is subtracted from another."""
         constant = total(*(weight for weight, part in terms if part == ONE))
         varying = [(weight, part) for weight, part in terms if part != ONE]
         turned = [term for term in varying if _is_negative(term[0])]
@@ -102,6 +107,7 @@ class Tails:
         )
 
     def _is_like_a_probability(self, expression: Expr) -> bool:
+        """Guess from its form whether the expression lies in [0, 1]. A wrong guess costs only accuracy."""
         if expression.is_Number:
             return 0 <= float(expression) <= 1 + _ROUNDING
         if expression in self.symbols.equations:
@@ -118,7 +124,7 @@ class Tails:
         )
 
     def _vanishes(self, expression: Expr) -> bool:
-        """Whether it is 0 at random values of its parts. That settles it for a ratio of polynomials in them."""
+        """Test whether the expression is 0 at random values of its parts, which settles it for a rational function."""
         draws = random.Random(0)
         values: dict[Expr, float] = {}
         for parameter, elements in self.symbols.of_parameter.items():
@@ -165,7 +171,7 @@ def _one_less(expression: Expr) -> Expr:
 
 
 def _as_a_distribution(part: Expr) -> list[Term] | None:
-    """Functions that hide a constant."""
+    """Write expm1, tanh or atan as a constant plus a multiple of exp or of a distribution function, if it is one."""
     match name_of(part):
         case "expm1":
             return [(ONE, call("exp", part.args[0])), (build.number(-1), ONE)]

@@ -1,4 +1,7 @@
-"""The formulas that follow from F, and the fast form of a likelihood with cdf()."""
+"""The fast form of a likelihood with cdf(), and the formulas that it derives from F.
+
+The classes for signed sums and complements of log-probabilities also serve the counts in `masses.py`.
+"""
 
 from __future__ import annotations
 
@@ -32,8 +35,9 @@ _LOG_ODDS = Function("log_odds", "log log_tail log_density", None, "log_odds_if_
 
 
 def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
-    """One for each kind of row in `by_kind`; and the log-odds of Y ≤ y."""
-    written, y, upper_end = expansion.written, expansion.y, expansion.symbols.observed(UPPER_END.column)
+    """Derive the density, F, 1 − F and an interval's probability, in the order of `by_kind`; and the log-odds of F."""
+    written, y = expansion.written, expansion.y
+    upper_end = expansion.symbols.observed(UPPER_END.column)
     with _limits.room_to_recurse():
         tails = Tails(y, expansion.symbols)
         below, above = tails.lower(written), tails.upper(written)
@@ -50,10 +54,12 @@ def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
 
 @dataclass(frozen=True, eq=False)
 class ContinuousChunk:
+    """A chunk of rows, each with a cell for its outcome and, if it is truncated, one for its window."""
+
     span: slice
     count: int
     events: Sequence[tuple[float, LogSumChunk]]
-    """What was observed, and with the sign −1 the window in which it could be."""
+    """The observed outcomes with the sign 1, and the windows of truncation with the sign −1."""
 
     @staticmethod
     def of(span: slice, rows: Rows, seen: Observations, expressions: FormulaSet) -> ContinuousChunk:
@@ -72,20 +78,24 @@ class ContinuousChunk:
         return SignedSum(parts, self.count, len(coefficients))
 
 
-# A chunk's rows as a signed sum of parts, such as the outcome's probability less that of the truncation.
-
-
 class SignedPart(NamedTuple):
+    """Log-probabilities that are added to some rows of a chunk, or subtracted from them."""
+
     rows: slice | Indices
     sign: float
     terms: Terms
 
 
 class SignedSum:
-    """A row that is in no part has the log-likelihood 0."""
+    """The rows' log-likelihoods as a signed sum of parts, such as the outcome's less the truncation's.
+
+    A row that is in no part has the log-likelihood 0. Scores are coefficients × rows.
+    """
 
     def __init__(self, parts: Sequence[SignedPart], rows: int, coefficients: int) -> None:
-        self.parts, self.shape, self.values = parts, (coefficients, rows), np.zeros(rows)
+        self.parts = parts
+        self.shape = (coefficients, rows)
+        self.values = np.zeros(rows)
         for part in parts:
             self.values[part.rows] += part.sign * part.terms.values
 
@@ -101,7 +111,7 @@ class SignedSum:
 
 
 class Complement:
-    """ln(1 − P), from the terms of ln P."""
+    """The terms ln(1 − P) and their derivatives, computed from those of ln P."""
 
     def __init__(self, of: Terms) -> None:
         self.of, self.values = of, log_complement(of.values)
@@ -117,4 +127,5 @@ class Complement:
 
 
 def log_complement(logs: Floats) -> Floats:
+    """Compute ln(1 − P) from ln P. The two forms change over near P = 1/2, so that neither loses digits."""
     return np.where(logs > -0.7, np.log(-np.expm1(logs)), np.log1p(-np.exp(logs)))

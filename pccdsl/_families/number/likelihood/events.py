@@ -1,4 +1,4 @@
-"""What a row says of a number: that it lies between two ends, within the window in which it could be seen.
+"""Censoring and truncation: each outcome lies between two ends, within the window in which it could be observed.
 
 `to_jax()` copies this file, so it imports nothing from the package.
 """
@@ -16,9 +16,9 @@ NUMBER_TEXT = r"[-+−]?(?:[0-9.,]*[0-9]\.?(?:[eE][-+]?[0-9]+)?|[iI]nf)"
 
 
 def ends_in(text: str) -> tuple[str, str, bool, bool]:
-    """The texts of a cell's two ends, empty where it is open, and whether each end is itself left out.
+    """Split a cell such as 20-30, 60+ or <5 into the texts of its two ends, and whether each end is excluded.
 
-    Anything that is not a range comes back twice, to be read as one number.
+    An unbounded end is empty. Anything that is not a range comes back twice, to be read as one number.
     """
     if match := re.fullmatch(rf"(>=?|≥|<=?|≤) ?({NUMBER_TEXT})", text):
         sign, end = match.groups()
@@ -33,7 +33,10 @@ def ends_in(text: str) -> tuple[str, str, bool, bool]:
 
 
 def censor(lower: Any, upper: Any, limits: Mapping[tuple[str, str], Any]) -> tuple[Any, Any]:
-    """`limits` has the values of censored() and truncated(). A row in which one is missing gets NaN."""
+    """Make the censored ends infinite. `limits` has the values of censored() and truncated(), by option and side.
+
+    A row in which an end or a limit is missing gets NaN.
+    """
     lower = np.where(limits.get(("censored", "left"), 0) == 1, -np.inf, lower)
     upper = np.where(limits.get(("censored", "right"), 0) == 1, np.inf, upper)
     is_unknown = reduce(np.logical_or, map(np.isnan, (lower, upper, *limits.values())))
@@ -41,7 +44,10 @@ def censor(lower: Any, upper: Any, limits: Mapping[tuple[str, str], Any]) -> tup
 
 
 def window_of(limits: Mapping[tuple[str, str], Any], support: Any, is_count: bool, rows: int) -> tuple[Any, Any]:
-    """The floor and the ceiling of the truncation; infinite where it cuts nothing off. Counts include both."""
+    """Return the floor and ceiling of each row's truncation, infinite where it cuts nothing off.
+
+    Counts include both.
+    """
     floor = np.broadcast_to(limits.get(("truncated", "left"), -np.inf), rows)
     ceiling = np.broadcast_to(limits.get(("truncated", "right"), np.inf), rows)
     if is_count:
@@ -51,7 +57,7 @@ def window_of(limits: Mapping[tuple[str, str], Any], support: Any, is_count: boo
 
 
 def within(lower: Any, upper: Any, floor: Any, ceiling: Any, support: Any, is_count: bool) -> tuple[Any, Any]:
-    """The ends as the likelihood takes them: inside the window, and never where the formula may not be valid."""
+    """Clip the ends to the window. An end beyond the support becomes infinite, or for a count the support's own end."""
     lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)
     if is_count:
         return np.maximum(lower, support[0]), np.minimum(upper, support[1])
@@ -59,7 +65,10 @@ def within(lower: Any, upper: Any, floor: Any, ceiling: Any, support: Any, is_co
 
 
 def by_kind(lower: Any, upper: Any) -> list[tuple[Any, Any, Any]]:
-    """The rows that need a density, F, 1 − F and a difference of F; each with the one or two values of y."""
+    """Sort the rows into those that need a density, F, 1 − F, and a difference of F.
+
+    Each kind has the numbers of its rows, their y, and their upper end, which only the difference uses.
+    """
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     kinds = (lower == upper, has_upper & ~has_lower, has_lower & ~has_upper, has_lower & has_upper & (lower < upper))
     first = np.where(has_lower, lower, upper)

@@ -1,6 +1,7 @@
 """The likelihood of a number as a pure JAX function. `to_jax()` copies from this file.
 
-`ends` are each row's lower and upper end, and the floor and the ceiling of its truncation.
+`ends` is 4 × rows: the outcome's lower and upper end, and the floor and the ceiling of the truncation. `at` has each
+parameter's predictors as elements × rows, or with one column if they are the same in all rows.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ UPPER_END = Input("upper end", "response")
 def logs_in(
     formula: JaxFormula, at: Sequence[Array], inputs: Inputs, dtype: Any, row: Any, y: Any, end: Any = None
 ) -> Array:
-    """Of one formula in these rows, each time with its own y."""
+    """Evaluate the logarithm of a formula at each pair of a `row` and a `y`. `end` is the upper end of an interval."""
     own = {OUTCOME: y, UPPER_END: end}
     taken = {key: own[key] if key in own else jnp.asarray(inputs[key], dtype)[row] for key in formula[-1]}
     at = [values if values.shape[1] == 1 else values[:, row] for values in at]
@@ -43,6 +44,7 @@ def logs_in(
 def continuous_logliks(
     formulas: Sequence[JaxFormula], ends: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
 ) -> Array:
+    """Compute each row's log-likelihood under cdf(). The `formulas` are in the order of `by_kind`."""
     logliks = jnp.zeros(len(ends[0]), dtype)
     for sign, (lower, upper) in ((1, ends[:2]), (-1, ends[2:])):
         for formula, (row, y, upper_end) in zip(formulas, by_kind(lower, upper), strict=True):
@@ -54,6 +56,7 @@ def continuous_logliks(
 def count_logliks(
     formula: JaxFormula, lowest: float, ends: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
 ) -> Array:
+    """Compute each row's log-likelihood under mass(), whose support starts at `lowest`."""
     log_mass, logliks = partial(logs_in, formula, at, inputs, dtype), jnp.zeros(len(ends[0]), dtype)
     for sign, (lower, upper) in ((1, ends[:2]), (-1, ends[2:])):
         lower = np.maximum(lower, lowest)
@@ -69,11 +72,13 @@ def count_logliks(
 
 
 def log_runs(log_mass: Callable[[Any, Any], Array], row: Any, first: Any, last: Any) -> Array:
+    """Compute the logarithm of each row's total mass from `first` to `last`, term by term."""
     run, counts = runs(first, last)
     return log_segments(log_mass(row[run], counts), run, len(row))
 
 
 def log_segments(logs: Array, segment: Any, count: int) -> Array:
+    """Compute the log-sum-exp within each of `count` segments, which must be in order and not empty."""
     if len(segment) == count:
         return logs
     top = jax.ops.segment_max(jax.lax.stop_gradient(logs), segment, count)
@@ -82,7 +87,10 @@ def log_segments(logs: Array, segment: Any, count: int) -> Array:
 
 
 def log_tails_from(log_mass: Callable[[Any, Any], Array], row: Any, first: Any, rest: Array) -> Array:
-    """As the fast form has them, but on fixed panels: a shape in JAX cannot depend on the coefficients."""
+    """Compute ln P(Y ≥ first), given `rest` = ln P(Y < first): as the complement, or for a small tail as a sum.
+
+    Unlike in the fast form, the sum's panels are fixed, since a shape in JAX cannot depend on the coefficients.
+    """
     offsets, weights = [np.arange(2.0 * SUMMED_DIRECTLY)], [np.ones(2 * SUMMED_DIRECTLY)]
     for length in (SUMMED_DIRECTLY * 2**doublings for doublings in range(1, 15)):
         in_panel, of_panel, _ = rule_for_counts(length)

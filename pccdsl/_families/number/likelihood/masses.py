@@ -17,10 +17,14 @@ from pccdsl._likelihood.formulas.formula_set import FormulaSet, LogSum
 from pccdsl._likelihood.observations.rows import Rows
 
 _CELLS_OF_A_LONG_RUN = 500
+"""In sizing chunks, no run counts for more masses than this, since a long one is summed at 20 nodes to a panel."""
 
 
 class Masses:
-    """Of some rows at one value of the coefficients. The counts start at `lowest`."""
+    """The probability mass in some rows at fixed coefficients, and its sums. The counts start at `lowest`.
+
+    An argument `order` is 0 for values alone, 1 for scores too, and 2 for second derivatives too.
+    """
 
     def __init__(self, expressions: FormulaSet, rows: Rows, coefficients: Floats, lowest: float) -> None:
         self.expressions, self.rows, self.coefficients, self.lowest = expressions, rows, coefficients, lowest
@@ -34,21 +38,21 @@ class Masses:
         return Summation(lambda owner, counts: self.logs(row[owner], counts), first, last, expected)
 
     def terms(self, row: Indices, nodes: Nodes, order: int) -> LogSum:
-        """The same sums with their derivatives. Each must have a node."""
+        """Evaluate the sums over `nodes`, one for each row, with their derivatives. Each sum must have a node."""
         rows = self.rows.take(row)
         cells = CellsAt(self.expressions.formulas[0], rows, nodes.owner, {OUTCOME: nodes.counts}, nodes.log_weights)
         chunk = self.expressions.chunk(slice(len(row)), rows, [cells])
         return chunk.with_scores_only(self.coefficients) if order == 1 else chunk.at(self.coefficients, bool(order))
 
     def far_tails(self, row: Indices, first: Floats, rest: Floats) -> tuple[Flags, Summation]:
-        """The sums from `first` on, and which agree with 1 less the `rest`. One that falls too slowly does not."""
+        """Sum the tails from `first` on, and flag those that agree with 1 − exp(`rest`). A very heavy tail does not."""
         slack, complement = rounding_of_masses(first, np.finfo(float).eps), -np.expm1(rest)
         tails = self.summation(row, first, np.full(len(row), np.inf), complement - slack)
         has_terms = np.bincount(tails.nodes.owner, minlength=len(row)) > 0
         return has_terms & (np.abs(np.exp(tails.logs) - complement) <= slack), tails
 
     def parts(self, row: Indices, first: Floats, last: Floats, sign: float, order: int) -> list[SignedPart]:
-        """For the logarithm of the probability of each run."""
+        """Build the parts of a `SignedSum` that give ln P(first ≤ Y ≤ last) in each row, times `sign`."""
         is_closed, is_tail = np.isfinite(last), np.isinf(last) & (first > self.lowest)
         parts = self._tails(row[is_tail], first[is_tail], sign, order) if is_tail.any() else []
         if is_closed.any():
@@ -61,6 +65,7 @@ class Masses:
         return term_by_term(first, last) if is_short else self.summation(row, first, last).nodes
 
     def _tails(self, row: Indices, first: Floats, sign: float, order: int) -> list[SignedPart]:
+        """Build the parts for ln P(Y ≥ first): the complement of the lower counts, or for a small tail its own sum."""
         nodes = self._nodes(row, np.full(len(row), self.lowest), first - 1)
         rest, parts = self.terms(row, nodes, order), []
         by_complement = rest.values != -np.inf
@@ -78,7 +83,7 @@ class Masses:
         return parts
 
     def log_tails(self, row: Indices, counts: Floats) -> tuple[Floats, Floats]:
-        """ln P(Y ≤ count) and ln P(Y > count)."""
+        """Compute ln P(Y ≤ count) and ln P(Y > count)."""
         up_to = self.summation(row, np.full(len(row), self.lowest), counts).logs
         above = log_complement(up_to)
         if len(far := np.flatnonzero(-np.expm1(up_to) < least_tail_by_complement(counts))):
@@ -88,7 +93,7 @@ class Masses:
 
 
 def cells_per_row(observations: Observations, lowest: float) -> float:
-    """Roughly how many masses a row's likelihood needs."""
+    """Estimate how many masses a row's likelihood needs, on average."""
     total = 0.0
     for first, last in ((observations.lower, observations.upper), (observations.floor, observations.ceiling)):
         first = np.maximum(first, lowest)
@@ -98,7 +103,7 @@ def cells_per_row(observations: Observations, lowest: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class CountChunk:
-    """Which counts a sum needs depends on the coefficients, so its cells are made anew at each evaluation."""
+    """A chunk of rows with counts. Its cells are made at each evaluation, since they depend on the coefficients."""
 
     span: slice
     rows: Rows

@@ -1,6 +1,6 @@
-"""One rule of 20 nodes on a panel, for integrals and for sums over whole numbers. `to_jax()` copies from this file.
+"""A 20-point Gauss–Lobatto rule, for integrals and for sums over whole numbers. `to_jax()` copies from this file.
 
-The nodes are Lobatto's, which include the panel's ends, so that a step cannot hide between two panels.
+Lobatto's nodes include the panel's ends, so that a step cannot hide between two panels.
 """
 
 from __future__ import annotations
@@ -15,16 +15,17 @@ SUMMED_DIRECTLY = 64
 
 
 def panel_rule(nodes: Any, moments: Any) -> tuple[Any, Any]:
-    """Weights that give the `moments` of Legendre's polynomials; and how to get the last two coefficients.
+    """Return weights that reproduce the `moments` of Legendre's polynomials, and a nodes × 2 matrix for checking.
 
-    Those two are negligible only if a polynomial can follow the function over the whole panel.
+    The matrix maps a function's values to the last two Legendre coefficients of the polynomial through them. Those are
+    negligible only if the polynomial is accurate over the whole panel.
     """
     to_coefficients = np.linalg.inv(np.polynomial.legendre.legvander(nodes, len(nodes) - 1))
     return moments @ to_coefficients, to_coefficients[-2:].T
 
 
 def rule_for_counts(length: int) -> tuple[Any, Any, Any]:
-    """For the sum over 0 … length − 1, where that is more than 64: the counts, their weights, and the check."""
+    """Return the counts, weights and checking matrix for a sum over 0 … length − 1, where the length is over 64."""
     counts = np.round((PANEL_NODES + 1) / 2 * (length - 1))
     if length <= 4096:
         moments = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 19).sum(axis=0)
@@ -41,17 +42,23 @@ def rule_for_counts(length: int) -> tuple[Any, Any, Any]:
 
 
 def runs(first: Any, last: Any) -> tuple[Any, Any]:
-    """Every count from each first to its last: which run it is in, and the count."""
+    """List every count from each `first` to its `last`, as two flat arrays: the number of its run, and the count."""
     lengths = np.maximum(last - first + 1, 0).astype(int)
     run = np.repeat(np.arange(len(first)), lengths)
     return run, first[run] + (np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run])
 
 
 def rounding_of_masses(counts: Any, precision: float) -> Any:
-    """A mass is a ratio of factorials, whose logarithms grow as k ln k, and their rounding errors with them."""
+    """Estimate the relative rounding error of masses at these counts, given the machine's `precision`.
+
+    A mass is a ratio of factorials, whose logarithms grow as k ln k, and their rounding errors with them.
+    """
     return precision * (5e3 + 10 * counts * np.log1p(counts))
 
 
 def least_tail_by_complement(counts: Any) -> Any:
-    """A smaller tail from these counts on would lose digits as 1 less the rest, and is summed for itself."""
+    """Return the smallest upper tail that is taken as 1 less the rest.
+
+    A smaller one would lose digits, so is summed.
+    """
     return np.minimum(0.5, 1e-3 + 1e-4 * counts)

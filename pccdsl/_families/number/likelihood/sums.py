@@ -1,7 +1,7 @@
-"""Sums of a mass over runs of counts, however long, also without end.
+"""Adaptive sums of a probability mass over runs of counts, which may be very long or infinite.
 
-Short runs are summed term by term. Beyond that the mass is smooth from one count to the next, so a panel needs only
-20 of its counts, and is halved where those cannot follow it.
+Short runs are summed term by term. Longer ones are cut into panels. The mass is smooth from one count to the next, so a
+panel needs only 20 of its counts, and is halved where a polynomial through those is not accurate.
 """
 
 from __future__ import annotations
@@ -16,26 +16,35 @@ from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.number.likelihood.rules import SUMMED_DIRECTLY, rounding_of_masses, rule_for_counts, runs
 
 HIGHEST_COUNT = 2.0**40
+"""A sum without end stops at this count, about 1e12, which doubling panels reach in fewer than 40 steps."""
 _NEGLIGIBLE = -40.0
-"""The logarithm of a share of the sum."""
+"""Terms whose share of the sum has a lower logarithm are negligible: exp(−40) is 4e-18, below rounding error."""
+_NOTICEABLE = -18
+"""A sum is marked as cut short if its last panel's share has a higher logarithm. exp(−18) is 1.5e-8."""
+_FIRST_PANEL = 16.0
+"""The length of a long sum's first panel. It doubles from there, so a short tail costs few terms."""
 _MOST_HALVINGS = 2000
+"""A sum that needs more halvings is given up as NaN, which bounds the work on an irregular mass."""
 
 LogMass = Callable[[Indices, Floats], Floats]
-"""From the number of a sum and a count to the logarithm of the mass."""
+"""A function from the numbers of sums, and a count for each, to the logarithm of the mass."""
 
 _rule = cache(rule_for_counts)
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Sum number `owner` has the term exp(`log_weights`) × mass(`counts`)."""
+    """The terms of several sums, in flat arrays.
+
+    Sum number `owner` has the term exp(`log_weights`) × mass(`counts`).
+    """
 
     owner: Indices
     counts: Floats
     log_weights: Floats
 
     def of_owners(self, chosen: Flags) -> Nodes:
-        """With the sums numbered anew."""
+        """Keep the nodes of the `chosen` sums, and number those sums from 0."""
         kept = chosen[self.owner]
         return Nodes((np.cumsum(chosen) - 1)[self.owner[kept]], self.counts[kept], self.log_weights[kept])
 
@@ -46,6 +55,7 @@ def term_by_term(first: Floats, last: Floats) -> Nodes:
 
 
 def log_sums(owner: Indices, logs: Floats, size: int) -> Floats:
+    """Compute the log-sum-exp of `logs` for each of `size` owners."""
     top = np.full(size, -np.inf)
     np.fmax.at(top, owner, logs)
     top[np.isinf(top)] = 0
@@ -53,24 +63,29 @@ def log_sums(owner: Indices, logs: Floats, size: int) -> Floats:
 
 
 class Summation:
-    """`logs` are the sums from `first` to `last`, and `nodes` and `terms` what they are made of.
+    """Sums of a mass from each `first` to its `last`. `logs` has their logarithms, and `terms` those of their `nodes`.
 
-    A sum without end goes on until its terms are negligible and it has reached `expected`, since a mixture may have
-    more to come. It leaves out what is not a number, as a formula may be beyond its own last count. `is_cut_short`
-    marks one whose terms, times their counts, had not died away by the highest count.
+    A sum without end goes on until its terms are negligible and it has reached `expected`, since a mixture may have a
+    further mode. It leaves out terms that are NaN, as a formula may be beyond its own last count. `is_cut_short` marks
+    a sum whose terms, times their counts, were not yet negligible at `HIGHEST_COUNT`.
     """
 
     def __init__(self, log_mass: LogMass, first: Floats, last: Floats, expected: Floats | None = None) -> None:
-        self._log_mass, self._size, self._is_open = log_mass, len(first), np.isinf(last)
+        self._log_mass = log_mass
+        self._size = len(first)
+        self._is_open = np.isinf(last)
         self._found: list[tuple[Indices, Floats, Floats, Floats]] = []
-        self._halvings, self.logs = np.zeros(len(first)), np.full(len(first), -np.inf)
+        self._halvings = np.zeros(len(first))
+        self.logs = np.full(len(first), -np.inf)
         self.is_cut_short = np.zeros(len(first), bool)
         expected = np.zeros(len(first)) if expected is None else expected
-        # What is known of each sum's size beforehand saves resolving the foothills.
+        # A lower bound on each sum saves halving panels whose terms are negligible beside it.
         self._floor = np.log(np.maximum(expected, 0))
         if len(long := np.flatnonzero(~self._is_open & (last - first >= SUMMED_DIRECTLY))):
             self._floor[long] = np.nan_to_num(log_mass(long, last[long]), nan=-np.inf, neginf=-np.inf)
-        position, active, size = first.astype(float), np.flatnonzero(first <= last), 16.0
+        position = first.astype(float)
+        active = np.flatnonzero(first <= last)
+        size = _FIRST_PANEL
         while len(active):
             left = last[active] - position[active] + 1
             length = np.where(left <= SUMMED_DIRECTLY, left, np.minimum(size, 2 ** np.floor(np.log2(left))))
@@ -79,7 +94,7 @@ class Summation:
             share = moment - self.logs[active] - np.log1p(first[active])
             has_died = ~(share > _NEGLIGIBLE) & ~(np.exp(self.logs[active]) < expected[active])
             is_at_limit = position[active] > HIGHEST_COUNT
-            self.is_cut_short[active] = is_at_limit & (share > -18)
+            self.is_cut_short[active] = is_at_limit & (share > _NOTICEABLE)
             is_done = np.where(self._is_open[active], has_died | is_at_limit, position[active] > last[active])
             active, size = active[~is_done & ~np.isnan(self.logs[active])], 2 * size
         nothing = (np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0))
@@ -87,7 +102,7 @@ class Summation:
         self.nodes = Nodes(owner, counts, log_weights)
 
     def _add(self, owner: Indices, start: Floats, length: Floats) -> Floats:
-        """One panel for each of these sums. Gives the logarithm of what they added."""
+        """Add one panel to each of these sums, halving it as needed, and return the logarithm of what was added."""
         added, asked = np.full(self._size, -np.inf), owner
         while len(owner):
             is_rough = np.zeros(len(owner), bool)
@@ -106,7 +121,7 @@ class Summation:
         return added[asked]
 
     def _try_rule(self, owner: Indices, start: Floats, length: int, added: Floats) -> Flags:
-        """Keeps the panels that the rule can follow, and marks the others."""
+        """Add the panels on which the 20-point rule is accurate, and return flags for those that must be halved."""
         offsets, weights, check = _rule(length)
         cells, counts = np.repeat(owner, len(offsets)), start[:, None] + offsets
         as_found = self._log_mass(cells, counts.ravel()).reshape(counts.shape)
@@ -127,6 +142,7 @@ class Summation:
         return np.asarray(~is_done)
 
     def _keep(self, owner: Indices, counts: Floats, log_weights: Floats, logs: Floats, added: Floats) -> None:
+        """Record these terms, and add them to `self.logs` and, in place, to `added`."""
         kept = (logs < np.inf) | ~self._is_open[owner]
         terms = (logs + log_weights)[kept]
         self._found.append((owner[kept], counts[kept], log_weights[kept], terms))
@@ -135,7 +151,7 @@ class Summation:
 
 
 def _peak_bound(logs: Floats, offsets: Floats) -> Floats:
-    """For a mass whose logarithm is concave."""
+    """Bound each panel's log-mass from above, assuming that it is concave. `logs` is panels × nodes."""
     gaps = np.diff(offsets)
     slopes = np.nan_to_num(np.diff(logs) / gaps, posinf=0, neginf=0)
     from_left, from_right = np.full((2, *slopes.shape), np.inf)
