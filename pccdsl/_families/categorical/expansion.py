@@ -1,4 +1,4 @@
-"""A model of a coarsened outcome: its options checked, and its expression expanded for each category."""
+"""Checking the options of a categorical model, and expanding its expression for each category."""
 
 from __future__ import annotations
 
@@ -21,10 +21,13 @@ from pccdsl._syntax.model import ModelSpec
 from pccdsl._syntax.tree import holes
 
 _OUTCOMES = ("prefix", "outcome", "between", "evidence", "counts", "nooutcome")
+"""The options that say where the outcome is, of which a model may have one. Only the first goes with q()."""
 
 
 @dataclass(frozen=True)
 class CategoricalExpansion(Expansion):
+    """One expression for each category. `base` is the number of the base outcome, counted from 1."""
+
     categories: Categories
     base: int
     expressions: tuple[Expr, ...]
@@ -43,7 +46,7 @@ class CategoricalExpansion(Expansion):
 
     @property
     def formulas(self) -> list[tuple[str, Expr]]:
-        names = [f" ({name})" * (name != str(k)) for k, name in enumerate(self.categories.names, 1)]
+        names = [f" ({name})" if name != str(k) else "" for k, name in enumerate(self.categories.names, 1)]
         return [
             (f"k = {k}{name}", expression)
             for k, (name, expression) in enumerate(zip(names, self.expressions, strict=True), 1)
@@ -62,7 +65,8 @@ class CategoricalExpansion(Expansion):
 
     @property
     def latex_left_sides(self) -> list[str]:
-        relation, categories = "=" if self.spec.has("exact") else r"\propto", self.categories
+        relation = "=" if self.spec.has("exact") else r"\propto"
+        categories = self.categories
         names = [rf"\text{{{latex_text(name)}}}" if categories.labels else name for name in categories.names]
         return [f"P(Y = {name}) &{relation}" for name in names]
 
@@ -92,7 +96,10 @@ class CategoricalExpansion(Expansion):
         return facts + ([("Base outcome", names[self.base - 1])] if uses_base_outcome(self.spec) else [])
 
     def form_lacking_in(self, larger: Expansion, has_covariates: bool) -> str | None:
-        """Without covariates every ready model is free shares, and for two categories ologit is mlogit."""
+        """Name this ready model if the `larger` one has another form, so that the two are not nested.
+
+        Without covariates every ready model is free shares, and for two categories ologit is mlogit.
+        """
         if not isinstance(larger, CategoricalExpansion) or not has_covariates:
             return None
         forms = {self.ready_model, larger.ready_model}
@@ -103,7 +110,7 @@ class CategoricalExpansion(Expansion):
 
 
 def data_decide_categories(spec: ModelSpec) -> bool:
-    """For logit, numcat(2) still leaves open whether they are 0 and 1, or no and yes."""
+    """Say whether the categories come from the data. For logit, numcat(2) leaves open if they are 0/1 or no/yes."""
     if spec.expr is not None or spec.labels or spec.categories or spec.counts or spec.has("nooutcome"):
         return False
     if any(map(spec.has, ready.BINARY_MODELS)):
@@ -112,7 +119,7 @@ def data_decide_categories(spec: ModelSpec) -> bool:
 
 
 def _stated_count(spec: ModelSpec) -> int:
-    """A stand-in where the data will decide; and 0 if nothing does."""
+    """Return the number of categories in the text, a stand-in if the data will decide, and 0 if nothing does."""
     if stated := spec.numcat or len(spec.labels or spec.counts or ()):
         return stated
     if listed := spec.categories or (spec.q if spec.q and spec.q.kind == "numlist" else None):
@@ -123,6 +130,7 @@ def _stated_count(spec: ModelSpec) -> int:
 
 
 def read_categories(spec: ModelSpec) -> Categories:
+    """Check the options, and return the categories that the text states, or stand-ins if the data will decide."""
     _check_options(spec)
     count = _stated_count(spec)
     if not count:
@@ -194,6 +202,7 @@ def uses_base_outcome(spec: ModelSpec) -> bool:
 def expand_categories(
     spec: ModelSpec, categories: Categories, base: int, functions: Mapping[str, Function]
 ) -> CategoricalExpansion:
+    """Expand the model's expression for each category, after writing out any ready model."""
     count = categories.count
     user_model = ready.as_user_model(spec, count, base)
     symbols = declared_symbols(user_model, K=count, baseoutcome=base)

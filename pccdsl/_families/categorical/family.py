@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 
 class CategoricalFamily(Family):
+    """The family of expr() and the ready models. The data may decide its categories and its base outcome."""
+
     title = "expr() or a ready model"
     options = (
         *("expr", *READY_MODELS, "covariates", "offset", "numcat", "labels", "categories", "exact", "baseoutcome"),
@@ -57,13 +59,17 @@ class CategoricalFamily(Family):
         return next(iter(self._expansions.values()), None) or self._provisional_expansion()
 
     def _for_base(self, base: int, categories: Categories | None = None) -> CategoricalExpansion:
-        key = categories or self._categories, base if self._needs_base else self.spec.baseoutcome or 1
+        """Return the cached expansion for these categories. `base` counts only if the data decide the base outcome."""
+        key = (categories or self._categories, base if self._needs_base else self.spec.baseoutcome or 1)
         if key not in self._expansions:
             self._expansions[key] = expand_categories(self.spec, *key, self.functions)
         return self._expansions[key]
 
     def _provisional_expansion(self) -> CategoricalExpansion:
-        """A model written for its data's base, such as `alpha 1/5 7/10`, is valid with that base only."""
+        """Expand with the first base outcome that works.
+
+        A model written for its data's base, such as `alpha 1/5 7/10`, is valid with that base only.
+        """
         try:
             return self._for_base(1)
         except ModelError as error:
@@ -106,7 +112,7 @@ class CategoricalFamily(Family):
         table.expect(outcome_columns(self.spec, self._categories.count), as_typed=bool(named) and not self.spec.counts)
 
     def read_outcome(self, selection: Selection, settled: Expansion | None) -> tuple[Expansion, Outcomes]:
-        """The base outcome, unless it is given, is the most frequent category."""
+        """Read the outcome. Unless it is given, the base outcome is the most frequent category."""
         from pccdsl._families.preparation import weights_of
 
         if isinstance(settled, CategoricalExpansion):
@@ -138,6 +144,7 @@ class CategoricalFamily(Family):
         return outcomes.take(~outcomes.is_missing)
 
     def _split_by_category(self, selection: Selection) -> Outcomes:
+        """Turn each row of counts() into one row for each category that occurs in it."""
         counts = read_counts(selection.table, self.spec)
         totals = counts.sum(axis=1)
         selection.drop(np.isnan(totals), "the counts are missing")
@@ -149,5 +156,5 @@ class CategoricalFamily(Family):
 
 
 def _most_frequent(totals: Floats) -> int:
-    """From 1. Of those that differ only by rounding, the first."""
+    """Return the most frequent category, counted from 1. Of those that differ only by rounding, take the first."""
     return int(np.argmax(totals >= totals.max() * (1 - 1e-12))) + 1

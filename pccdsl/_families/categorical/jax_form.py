@@ -16,7 +16,7 @@ from pccdsl._lower.numerics.mixing import log_weighted_sum
 def coarsened_logliks(
     formulas: Sequence[JaxFormula], is_normalised: bool, weights: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
 ) -> Array:
-    """ln Σ w f − ln Σ f for each row. `weights` is categories × rows."""
+    """Compute ln Σ w f − ln Σ f for each row. `weights` is categories × rows, and `at` has the predictors."""
     unused = weights == 0 if is_normalised else None
     mantissas, logs = evaluate(formulas, at, inputs, weights.shape[1], dtype, unused)
     value = log_weighted_sum(mantissas, logs, jnp.asarray(weights, dtype))

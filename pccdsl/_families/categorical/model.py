@@ -1,4 +1,8 @@
-"""A model of a coarsened outcome whose regressors are settled, and the log-likelihood of its rows."""
+"""The likelihood of a coarsened categorical outcome: ln Σ w f − ln Σ f in each row.
+
+Here f is the model's expression for each category, and w the row's weight for it, as `outcomes.py` reads it. The file
+has the model with its settled regressors, the likelihood's fast form, and batched derivatives for the bootstrap.
+"""
 
 from __future__ import annotations
 
@@ -43,6 +47,8 @@ _ROWS_TO_GUIDE_A_START = 200
 
 @dataclass(frozen=True, eq=False)
 class CategoricalModel(LikelihoodModel):
+    """A categorical expansion together with its settled regressors."""
+
     expansion: CategoricalExpansion
     outcomes_are = "categories"
 
@@ -52,10 +58,12 @@ class CategoricalModel(LikelihoodModel):
 
     @cached_property
     def is_normalised(self) -> bool:
+        """Whether the expressions need no division by their sum: they provably sum to 1, or the model says `exact`."""
         return self.expansion.spec.has("exact") or structure.sums_to_one(self.expansion.expressions)
 
     @cached_property
     def is_shifted_distribution(self) -> bool:
+        """Whether each expression has the same sign in every row, so that one row shows if any is negative."""
         return structure.signs_are_the_same_in_every_row(self.expansion.expressions, self._varies_by_row)
 
     def _varies_by_row(self, term: Expr) -> bool:
@@ -125,7 +133,7 @@ class CategoricalModel(LikelihoodModel):
         return is_log_linear and bool((np.count_nonzero(weights, axis=1) <= 1).all())
 
     def explain(self, invalid: InvalidRows) -> Error:
-        """Blame a category whose expression is not finite, and rather one that the row may be in."""
+        """Blame a category whose expression is not finite, preferring one that the row may be in."""
         expansion, outcome = self.expansion, invalid.first_outcome
         assert isinstance(outcome, Outcomes)
         faulty = ~(self.formula_set(self.formulas, 1).values(invalid.first, invalid.scaled)[:, 0] < np.inf)
@@ -136,7 +144,7 @@ class CategoricalModel(LikelihoodModel):
 
 
 class CoarsenedLikelihood(RowLikelihood):
-    """Σ_i weight_i [ln Σ_k w_ik f_k − ln Σ_k f_k].
+    """The log-likelihood Σ_i weight_i [ln Σ_k w_ik f_k − ln Σ_k f_k].
 
     The first sum runs over a row's possible categories only. The second is taken once for each distinct set of
     covariates, and not at all if the model is `exact` or telescopes.
@@ -162,7 +170,7 @@ class CoarsenedLikelihood(RowLikelihood):
             self.normalisers = expressions.whole_chunks(self.settings[0])
 
     def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> CoarsenedLikelihood:
-        """With the same size of kernel, so that nothing is compiled again."""
+        """Return the likelihood of other rows, with the same size of kernel so that nothing is compiled again."""
         return CoarsenedLikelihood(self.model, self.expressions, rows, outcome, weights)
 
     def log_expressions(self, scaled: Floats) -> Floats:
@@ -188,7 +196,7 @@ class CoarsenedLikelihood(RowLikelihood):
         return partial(batch_derivatives, self.expressions, self.outcome, self.model.is_normalised)
 
     def admits(self, scaled: Floats) -> bool:
-        """A likelihood that visits only the possible categories cannot see another one turn negative."""
+        """Check that no category is negative. Without the normalising sum, the likelihood sees only possible ones."""
         if not self.model.is_normalised:
             return True
         rows = self.rows.take(slice(1)) if self.model.is_shifted_distribution else self.settings[0]
@@ -220,19 +228,23 @@ class CoarsenedLikelihood(RowLikelihood):
 CategoricalProblem: TypeAlias = Problem[CategoricalModel, Outcomes, CoarsenedLikelihood]
 
 
-# Derivatives for many bootstrap draws at once, in a model without covariates.
-#
-# Such a model has only K cells. They come from the fit's own kernels, and the sums over rows are matrix products.
-
-
 def batch_derivatives(
     expressions: FormulaSet, outcome: Outcomes, is_normalised: bool, coefficients: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Gradients and Hessians. The arguments have a row for each draw."""
+    """Compute gradients and Hessians for many bootstrap draws at once, in a model without covariates.
+
+    Such a model has only K cells. They come from the fit's own kernels, and the sums over rows are matrix products.
+    `coefficients` is draws × coefficients, and `weights` is draws × rows. Both results have the draws as their first
+    axis.
+    """
     draws, size = coefficients.shape
-    blocks, count = expressions.coefficients.blocks, expressions.count
+    blocks = expressions.coefficients.blocks
+    count = expressions.count
     predictors = [coefficients[:, block.positions[:, 0]].T for block in blocks]
-    logs, slopes, bends = np.empty((count, draws)), np.zeros((count, size, draws)), np.zeros((count, size, size, draws))
+    # For each category's expression f: ln f, and the first and second derivatives of f divided by f.
+    logs = np.empty((count, draws))
+    slopes = np.zeros((count, size, draws))
+    second_derivatives = np.zeros((count, size, size, draws))
     for formula in expressions.formulas:
         template = formula.template
         jets = AllCells(formula, Rows(draws, {}, ())).jets(predictors, 2, expressions.workload, in_sum=True)
@@ -245,13 +257,20 @@ def batch_derivatives(
             slopes[template.members, place] = first
         for number, (s, t) in enumerate(slot_pairs(len(places))):
             second = jets.first[s] * jets.first[t] if jets.second is None else jets.second[number]
-            bends[template.members, places[s], places[t]] = bends[template.members, places[t], places[s]] = second
-    sizes, stated = np.exp(logs - logs.max(axis=0)).T, outcome.weights[outcome.patterns]
-    slopes, sums, shares = slopes.transpose(2, 0, 1), sizes @ stated.T, sizes / sizes.sum(axis=1, keepdims=True)
+            second_derivatives[template.members, places[s], places[t]] = second
+            second_derivatives[template.members, places[t], places[s]] = second
+    slopes = slopes.transpose(2, 0, 1)  # Draws × categories × coefficients.
+    sizes = np.exp(logs - logs.max(axis=0)).T  # Draws × categories: f, up to a factor for each draw.
+    stated = outcome.weights[outcome.patterns]  # Rows × categories.
+    sums = sizes @ stated.T  # Draws × rows: Σ w f.
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
     total = weights.sum(axis=1, keepdims=True) * (not is_normalised)
+    # The score in ln f: the posterior count of each category, less the count that the normalising sum expects.
     excess = sizes * ((weights / sums) @ stated) - total * shares
     together = ((weights / sums**2) @ (stated[:, :, None] * stated[:, None]).reshape(len(stated), -1)).reshape(
         draws, count, count
     )
     outer = total[:, :, None] * shares[:, :, None] * shares[:, None] - together * sizes[:, :, None] * sizes[:, None]
-    return (excess[:, None] @ slopes)[:, 0], np.einsum("dk,kabd->dab", excess, bends) + slopes.mT @ outer @ slopes
+    gradients = (excess[:, None] @ slopes)[:, 0]
+    hessians = np.einsum("dk,kabd->dab", excess, second_derivatives) + slopes.mT @ outer @ slopes
+    return gradients, hessians

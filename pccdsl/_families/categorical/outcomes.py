@@ -1,4 +1,8 @@
-"""What each row says about its category, as weights w_k, or as counts of people in each category."""
+"""Reading a categorical outcome into the weights w_k of a row's likelihood, Σ w_k p(k).
+
+A set of m possible categories gives each the weight 1/m. Stated probabilities are divided by their prior q and
+normalised, and evidence() is used as it stands. A row of counts() becomes a row with a frequency for each category.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,11 @@ from pccdsl._syntax.model import ModelSpec
 
 @dataclass(frozen=True)
 class Outcomes(Outcome):
-    """Row i has the pattern `patterns[i]`, or −1 if its outcome is missing. The matrices are patterns × categories."""
+    """The rows' outcomes, as patterns that rows can share. Row i has `patterns[i]`, which is −1 if it is missing.
+
+    Both matrices are patterns × categories. `weights` are the w_k of the likelihood. `stated` are the probabilities
+    before division by the prior, which give starting values and the base outcome.
+    """
 
     patterns: Indices
     weights: Floats
@@ -36,7 +44,7 @@ class Outcomes(Outcome):
 
     @staticmethod
     def exactly(categories: Indices, count: int) -> Outcomes:
-        """Rows whose category, numbered from 0, is certain."""
+        """Build outcomes whose category, numbered from 0, is certain."""
         return Outcomes(categories, np.eye(count), np.eye(count))
 
     @property
@@ -51,6 +59,7 @@ class Outcomes(Outcome):
         return [self.patterns if alike is None else alike[1][self.patterns]]
 
     def totals(self, matrix: Floats, row_weights: Floats) -> Floats:
+        """Sum a matrix of patterns × categories over the weighted rows, which gives a total for each category."""
         return np.asarray(np.bincount(self.patterns, row_weights, len(matrix)) @ matrix)
 
 
@@ -59,6 +68,7 @@ def numbered(stem: str, count: int) -> list[str]:
 
 
 def outcome_columns(spec: ModelSpec, count: int) -> list[str]:
+    """Name the outcome's columns. Those of stated probabilities are followed by any of the prior."""
     if spec.has("nooutcome"):
         return []
     if spec.outcome or spec.between or spec.counts:
@@ -69,6 +79,7 @@ def outcome_columns(spec: ModelSpec, count: int) -> list[str]:
 
 
 def read_outcomes(table: Table, spec: ModelSpec, categories: Categories) -> Outcomes:
+    """Read and check the outcome in any form but counts(). Rows in which it is missing are kept."""
     count = categories.count
     columns = outcome_columns(spec, count)
     if spec.has("nooutcome"):
@@ -109,7 +120,7 @@ def read_outcomes(table: Table, spec: ModelSpec, categories: Categories) -> Outc
 
 
 def _warn_of_touching_ranges(table: Table, name: str, sets: list[list[int]], categories: Categories) -> None:
-    """20-30 and 30-40 are probably limits. As codes they are two categories each, and share one."""
+    """Warn of cells such as 20-30 and 30-40, which are probably class limits, but as sets share a category."""
     runs = sorted({(own[0], own[-1]) for own in sets if len(own) == own[-1] - own[0] + 1 > 1})
     if len(runs) < 2 or len(runs) < len({tuple(own) for own in sets if len(own) > 1}):
         return
@@ -142,7 +153,10 @@ def _check_size(table: Table, rows: int, count: int) -> None:
 
 
 def _probabilities(table: Table, columns: Sequence[str], tolerance: float | None) -> tuple[Floats, Flags]:
-    """The columns with empty cells as 0, and the rows that are wholly empty. Evidence has no tolerance."""
+    """Read and check rows × columns of probabilities, with empty cells as 0, and flag the wholly empty rows.
+
+    A row must sum to 1 within `tolerance`. That is None for evidence, which may have any sum but no empty cells.
+    """
     matrix = np.stack([table.numbers(name) for name in columns], axis=1)
     empty = np.isnan(matrix)
     missing = np.asarray(empty.all(axis=1))
@@ -181,6 +195,7 @@ def _probabilities(table: Table, columns: Sequence[str], tolerance: float | None
 
 
 def _from_cells(table: Table, name: str, categories: Categories) -> tuple[Indices, list[list[int]]]:
+    """Read a column of category sets. Return each row's pattern, and each pattern's categories, numbered from 0."""
     column = table.distinct(name)
     if "?" in (categories.labels or ()):
         column = distinct_cells(
@@ -190,7 +205,7 @@ def _from_cells(table: Table, name: str, categories: Categories) -> tuple[Indice
     as_labels, as_codes = category_lookup((), categories.labels), category_lookup(categories.codes, None)
 
     def read(texts: Sequence[str]) -> list[list[int] | str]:
-        """A label such as 1-2 is also a range of codes. Where only one reading fits all the cells, it is that one."""
+        """Read the texts as labels or as codes, whichever fits them all. A label such as 1-2 could be either."""
         by_label = read_by(texts, as_labels)
         are_all_labels = all(text in as_labels and cells.as_number(text) is None for text in texts)
         if _all_fit(by_label) and (are_all_labels or not _all_fit(read_by(texts, as_codes))):
@@ -207,6 +222,7 @@ def _from_cells(table: Table, name: str, categories: Categories) -> tuple[Indice
         return as_either
 
     def read_by(texts: Sequence[str], lookup: Mapping[float | str, int]) -> list[list[int] | str]:
+        """Return the categories of each text, or else a message that says why it cannot be read."""
         by_text: list[list[int] | str] = []
         for text in texts:
             try:
@@ -246,6 +262,7 @@ def _truth_as_code(text: str) -> str:
 
 
 def _advice(cell: object, text: str, categories: Categories) -> str:
+    """Suggest what to do about a cell that names no category."""
     known = f"; the categories are {listing(categories.names)}"
     if hint := suggestion(text, categories.labels or ()):
         return hint
@@ -256,12 +273,14 @@ def _advice(cell: object, text: str, categories: Categories) -> str:
         return known + ("" if categories.labels else "; to use words, list them in labels()")
     if not number.is_integer():
         return f"{known}; if a spreadsheet turned a set such as 2,4 into a number, write it 2|4"
+    # A spreadsheet's serial numbers for the dates from 1982 to 2064.
     if 30_000 < number < 60_000:
         return f"{known}; {cells.DATE_ADVICE}"
     return f"{known}; check numcat(), or list the codes in categories()"
 
 
 def _from_ends(table: Table, names: Sequence[str], categories: Categories) -> tuple[Indices, list[list[int]]]:
+    """Read the two columns of between(), with results as in `_from_cells`. An empty end is unbounded."""
     ends = []
     for name, open_end in zip(names, (0, categories.count - 1), strict=True):
         codes, sets = _from_cells(table, name, categories)
@@ -276,11 +295,8 @@ def _from_ends(table: Table, names: Sequence[str], categories: Categories) -> tu
     return patterns, [list(range(code // categories.count, code % categories.count + 1)) for code in distinct]
 
 
-# counts(): a row holds how many people were in each category. It is read as a row with a frequency for each.
-
-
 def read_counts(table: Table, spec: ModelSpec) -> Floats:
-    """Rows × categories, with NaN in a row that is wholly empty."""
+    """Read counts() as rows × categories, with NaN in a row that is wholly empty."""
     names = [node.word for node in spec.counts or ()]
     counts = np.stack([table.numbers(name) for name in names], axis=1)
     is_empty = np.isnan(counts)
@@ -303,6 +319,7 @@ def read_counts(table: Table, spec: ModelSpec) -> Floats:
 
 
 def observations_in(counts: Floats, spec: ModelSpec) -> Observed:
+    """Turn rows × categories of counts into an exact observation, with a frequency, for each positive count."""
     row, category = np.nonzero(counts > 0)
     frequencies = counts[row, category]
     if not spec.random:

@@ -1,4 +1,4 @@
-"""What the categorical family brings to a fit beside its model: its own checks, and its pictures."""
+"""The `Parts` of the categorical family, with its checks after a fit and the plots for its report page."""
 
 from __future__ import annotations
 
@@ -21,8 +21,17 @@ from pccdsl._results.quantities.pccprob import prob_over
 from pccdsl._results.saved import Report
 from pccdsl._syntax.reports import ProbRequest
 
+_VANISHED = 1e-7
+"""A category has been driven to 0 if, in every row, its probability is below this share of the largest."""
+_MOST_COVARIATES_DRAWN = 3
+"""Only the first few covariates get a plot of their own, which keeps the page short."""
+_MOST_LEVELS_DRAWN = 8
+"""A factor with more levels gets no plot, since they would be hard to tell apart."""
+
 
 class CategoricalStrategy(Strategy[CategoricalProblem]):
+    """The general search, followed by checks for empty categories and of the sum of `exact` expressions."""
+
     def add_findings(self, problem: CategoricalProblem, findings: Findings) -> None:
         if findings.status or findings.diagnostics:
             _check_empty_categories(problem, findings)
@@ -32,7 +41,7 @@ class CategoricalStrategy(Strategy[CategoricalProblem]):
 
 
 def _add_advice(problem: CategoricalProblem, findings: Findings) -> None:
-    """A smoother model helps only where a category of the outcome has vanished."""
+    """Advise merging or smoothing for coefficients on a boundary, but only if a category has vanished."""
     at_limit = [position for position, reason in findings.status.items() if reason == "boundary"]
     if at_limit and not problem.spec.has("nooutcome") and _vanished_categories(problem, findings).any():
         remedy = "merge categories, or try a smoother model, such as a cubicspline over k"
@@ -40,13 +49,14 @@ def _add_advice(problem: CategoricalProblem, findings: Findings) -> None:
 
 
 def _vanished_categories(problem: CategoricalProblem, findings: Findings) -> Flags:
+    """Flag the categories whose fitted probability is all but 0 at every set of covariates."""
     logs = problem.by_row.log_expressions(problem.scaled(findings.optimum.point.u))
     with np.errstate(invalid="ignore"):
-        return np.asarray((logs - logs.max(axis=0)).max(axis=1) < np.log(1e-7))
+        return np.asarray((logs - logs.max(axis=0)).max(axis=1) < np.log(_VANISHED))
 
 
 def _check_empty_categories(problem: CategoricalProblem, findings: Findings) -> None:
-    """A smooth model may well give an empty category some probability; only one that is driven to 0 is reported."""
+    """Report a category that no row can be in, if it is driven to 0. A smooth model may give it some probability."""
     empty = problem.outcome.totals(problem.outcome.weights, problem.sample.weights) == 0
     if not empty.any() or not findings.optimum.converged:
         return
@@ -65,6 +75,7 @@ def _check_empty_categories(problem: CategoricalProblem, findings: Findings) -> 
 
 
 def _check_total(problem: CategoricalProblem, findings: Findings) -> None:
+    """Warn if the expressions of an `exact` model sum to more than 1."""
     with np.errstate(all="ignore"):
         highest = float(
             np.exp(problem.by_row.log_expressions(problem.scaled(findings.optimum.point.u))).sum(axis=0).max()
@@ -77,11 +88,6 @@ def _check_total(problem: CategoricalProblem, findings: Findings) -> None:
         )
 
 
-# The pictures on the report page of a categorical fit.
-
-_MOST_COVARIATES_DRAWN = 3
-
-
 class CategoricalPresentation(Presentation):
     def sensitivity(self, refit: Refit, noise: float, reps: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         if self.fitted.model.expansion.spec.has("nooutcome"):
@@ -92,19 +98,21 @@ class CategoricalPresentation(Presentation):
         from pccdsl._report.plots import probability_plot
 
         fitted, model = self.fitted, self.fitted.model
-        spec, count = model.expansion.spec, fitted.predictive.probabilities(None).categories.count
+        spec = model.expansion.spec
+        count = fitted.predictive.probabilities(None).categories.count
         if count < 2 or not fitted.estimates.converged:
             return [], []
 
         def table(subsets: str, over: str | None = None) -> pd.DataFrame:
             return prob_over(fitted, ProbRequest(spec.source.whole(), (subsets,)), over, {})
 
-        intervals, shares = f"with {spec.level:g}% intervals", table("probs")
+        intervals = f"with {spec.level:g}% intervals"
+        shares = table("probs")
         pictures = [(f"The probability of each category, {intervals}.", probability_plot(shares))]
         if count > 2:
             pictures.append((f"Cumulative probabilities, {intervals}.", probability_plot(table("cprobs"))))
         for column in list(dict.fromkeys(key.column for key in model.inputs))[:_MOST_COVARIATES_DRAWN]:
-            if len(model.design.levels.get(column, ())) <= 8 and "=" not in column:
+            if len(model.design.levels.get(column, ())) <= _MOST_LEVELS_DRAWN and "=" not in column:
                 # The model need not be valid at every combination of covariates.
                 with suppress(DataError):
                     pictures.append(
@@ -112,7 +120,5 @@ class CategoricalPresentation(Presentation):
                     )
         return pictures, [Report("pccprob probs", shares)]
 
-
-# What the categorical family brings to a fit.
 
 PARTS = Parts(CategoricalModel, CategoricalStrategy, CategoricalPredictive, CategoricalPresentation)

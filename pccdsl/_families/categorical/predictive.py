@@ -1,4 +1,4 @@
-"""A categorical outcome's probabilities, and categories drawn from them."""
+"""What follows from a categorical fit: probabilities, residuals, and simulated or imputed categories."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from pccdsl._results.by_row.predictions import predicted
 from pccdsl._results.predictive import NewRows, Predictive, refusal
 
 _ROWS_SUMMED = 200
+"""Whether the expressions sum to 1 is judged from this many evenly spaced rows, whatever the size of the data."""
 
 
 class CategoricalPredictive(Predictive):
@@ -34,7 +35,7 @@ class CategoricalPredictive(Predictive):
         return [CategoryProbabilities(self.model, "", self.model.formulas, self.model.expansion.categories)]
 
     def is_joint_with_columns(self, rows: Rows, coefficients: Floats) -> bool:
-        """Under `exact`, expressions that sum to less than 1 are the probability of the category and of more."""
+        """Say whether `exact` expressions fail to sum to 1, as when they include the density of another column."""
         if not self.model.expansion.spec.has("exact") or not self.model.inputs or not rows.count:
             return False
         some = rows.take(np.unique(np.linspace(0, rows.count - 1, _ROWS_SUMMED).astype(np.intp)))
@@ -51,11 +52,13 @@ class CategoricalPredictive(Predictive):
             raise refusal(purpose, f"nooutcome does not say what the outcome is; {advice}")
 
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
-        """A category is drawn from those that are possible, and then a place within it."""
-        shares, every = self.marginals[0].by_row(rows, coefficients), np.arange(rows.count)
+        """Compute randomised quantile residuals, as 1 × rows: draw a possible category, and then a place within it."""
+        shares = self.marginals[0].by_row(rows, coefficients)
+        every = np.arange(rows.count)
         given = self.given_outcome(rows, outcome, coefficients)[0].cumsum(axis=1)
         drawn = (random.uniform(size=(rows.count, 1)) * given[:, -1:] >= given[:, :-1]).sum(axis=1)
-        place, order = random.uniform(size=rows.count), np.arange(shares.shape[1]) - drawn[:, None]
+        place = random.uniform(size=rows.count)
+        order = np.arange(shares.shape[1]) - drawn[:, None]
         below = (shares * (order < 0)).sum(axis=1) + place * shares[every, drawn]
         above = (shares * (order > 0)).sum(axis=1) + (1 - place) * shares[every, drawn]
         scores = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
@@ -87,9 +90,10 @@ class CategoricalPredictive(Predictive):
         return _with_outcomes(self.model, new.whole, new.spread(probabilities), random, name_it=True)
 
     def labels_after_imputation(self, table: Table) -> Table:
-        """An outcome may be coded 1, 2, 9 with the labels "2", "1-2", "1".
+        """Drop the outcome's value labels if it can be read only through them.
 
-        It is then read by its labels, but imputed as the categories' own numbers, to which those labels do not apply.
+        An outcome may be coded 1, 2, 9 with the labels "2", "1-2", "1". It is then read by its labels, but imputed as
+        the categories' own numbers, to which those labels do not apply.
         """
         spec, categories = self.model.expansion.spec, self.model.expansion.categories
         if categories.labels or not table.value_labels:
@@ -107,10 +111,11 @@ class CategoricalPredictive(Predictive):
 def _with_counts(
     model: CategoricalModel, table: Table, probabilities: Floats, random: np.random.Generator
 ) -> pd.DataFrame:
-    """Each row keeps its total."""
+    """Return the table with multinomial draws in the columns of counts(). Each row keeps its total."""
     spec, frame = model.expansion.spec, frame_of(table)
     totals = read_counts(table, spec).sum(axis=1)
-    known, counts = ~np.isnan(totals + probabilities.sum(axis=1)), np.full(probabilities.shape, np.nan)
+    known = ~np.isnan(totals + probabilities.sum(axis=1))
+    counts = np.full(probabilities.shape, np.nan)
     counts[known] = random.multinomial(totals[known].astype(int), probabilities[known])
     for node, column in zip(spec.counts or (), counts.T, strict=True):
         frame[table.names[table.position(node.word)]] = column.astype(int) if known.all() else column
@@ -120,19 +125,22 @@ def _with_counts(
 def _with_outcomes(
     model: CategoricalModel, table: Table, probabilities: Floats, random: np.random.Generator, name_it: bool = False
 ) -> pd.DataFrame:
-    """The rows with a drawn category, written as the model reads it. A row with a frequency is split by category.
+    """Return the table with drawn categories, written as the model reads them.
 
-    With `name_it`, a model that reads probabilities also gets the column `category`.
+    `probabilities` is rows × categories. A row with a frequency is split by category. With `name_it`, a model that
+    reads probabilities also gets the column `category`.
     """
     spec, categories = model.expansion.spec, model.expansion.categories
-    frame, known = frame_of(table), ~np.isnan(probabilities.sum(axis=1))
+    frame = frame_of(table)
+    known = ~np.isnan(probabilities.sum(axis=1))
     weight = frequency_column(spec, table)
     repeats = np.ones(len(table), int)
     if weight is not None:
         known &= table.numbers(weight) > 0
         repeats[known] = read_frequencies(table.where(known), spec)
     counts = np.zeros((len(table), categories.count + 1), int)
-    counts[known, :-1], counts[~known, -1] = random.multinomial(repeats[known], probabilities[known]), 1
+    counts[known, :-1] = random.multinomial(repeats[known], probabilities[known])
+    counts[~known, -1] = 1  # The last column keeps the rows that get no draw.
     rows, drawn = np.nonzero(counts)
     frame = frame.iloc[rows].copy()
 
@@ -152,5 +160,5 @@ def _with_outcomes(
     for k, name in enumerate(columns[: max(2, categories.count)]):
         put(name, cells if is_one_column else np.where(known[rows], drawn == k, np.nan))
     if not is_one_column and (name_it or not columns):
-        put("category" + "_" * table.has("category"), cells)
+        put("category_" if table.has("category") else "category", cells)
     return frame

@@ -1,4 +1,8 @@
-"""The ready models, as the text of the user models that they stand for, and the categories found in their data."""
+"""The ready models, such as ologit and mlogit, which are abbreviations of a params() and an expr().
+
+`user_text` writes out that text, and `as_user_model` parses it. `categories_in` finds the categories in the data, for a
+ready model that does not state them.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +23,16 @@ from pccdsl._syntax.parameters import RandomPart
 from pccdsl._syntax.tree import holes
 
 BINARY_MODELS = {"logit": "invlogit", "probit": "normal"}
+"""The inverse link function of each model for two categories."""
 READY_MODELS = ("mlogit", "ologit", "oprobit", "odist", *BINARY_MODELS)
 _DISTRIBUTIONS = {"ologit": "logistic(#)", "oprobit": "normal(#)"}
+"""The odist() that each ordered model stands for."""
+_MOST_FRACTIONS = 30
+"""An outcome with more values than this, not all of them whole, is refused as a likely measurement."""
 
 
 def user_text(spec: ModelSpec, count: int, base: int) -> str | None:
-    """The params() and expr() that a ready model is short for."""
+    """Write the params() and expr() that a ready model is short for. Return None for any other model."""
     covariates = " " + " ".join(spec.covariates.span.text.split()) if spec.covariates else ""
     offset = f"({' '.join(spec.offset.span.text.split())})" if spec.offset else ""
     effects = _sum_of_effects(spec)
@@ -53,18 +61,20 @@ def _sum_of_effects(spec: ModelSpec, suffix: str = "") -> str:
 
 
 def _own_effects(spec: ModelSpec, count: int, base: int) -> str:
-    """In mlogit, u is u2 in category 2."""
+    """Write the random effects of mlogit, in which each category has its own: u becomes u2 in category 2."""
     *others, last = (k for k in range(1, count + 1) if k != base)
     choices = "".join(f"{{cond({{k}}=={k}, {_sum_of_effects(spec, str(k))}, " for k in others[: _limits.EFFECTS])
     return choices + _sum_of_effects(spec, str(last)) + ")}" * len(others[: _limits.EFFECTS])
 
 
 def _for_each_category(part: RandomPart, count: int, base: int) -> RandomPart:
+    """Replace each effect of an mlogit by one for each category but the base."""
     categories = [k for k in range(1, count + 1) if k != base]
     return replace(part, effects=tuple(replace(one, name=f"{one.name}{k}") for one in part.effects for k in categories))
 
 
 def _distribution(spec: ModelSpec, argument: str) -> str:
+    """Write the ordered model's distribution function, with `argument` in place of each #."""
     if spec.odist is None:
         return next(text for name, text in _DISTRIBUTIONS.items() if spec.has(name)).replace("#", argument)
     text, start = spec.odist.span.text, spec.odist.span.start
@@ -76,6 +86,7 @@ def _distribution(spec: ModelSpec, argument: str) -> str:
 
 
 def as_user_model(spec: ModelSpec, count: int, base: int) -> ModelSpec:
+    """Replace a ready model by the parameters and the expression that it stands for."""
     text = user_text(spec, count, base)
     if text is None:
         return spec
@@ -89,13 +100,8 @@ def as_user_model(spec: ModelSpec, count: int, base: int) -> ModelSpec:
     return replace(spec, params=ready_params + spec.params, expr=written.expr, random=random)
 
 
-# The categories of a ready model that does not state them.
-
-_MOST_FRACTIONS = 30
-
-
 def categories_in(table: Table, spec: ModelSpec) -> Categories:
-    """Only those that occur: another would have no estimate."""
+    """Find the categories that occur in the data. Any other would have no estimate."""
     names = [node.word for node in spec.between or (spec.outcome,) if node]
     categories = _of_columns(table, names, spec) if names else _numbered(table, spec)
     binary = next(filter(spec.has, BINARY_MODELS), None)
@@ -110,12 +116,14 @@ def categories_in(table: Table, spec: ModelSpec) -> Categories:
 
 
 def _numbered(table: Table, spec: ModelSpec) -> Categories:
+    """Count the categories from the columns of stated probabilities, such as p1, p2 and so on."""
     stem = next((node.word for node in (spec.evidence, spec.prefix) if node), "p")
     count = max(2, next(k for k in itertools.count(1) if not table.has(f"{stem}{k}")) - 1)
     return Categories(count, tuple(map(float, range(1, count + 1))), None)
 
 
 def _of_columns(table: Table, names: list[str], spec: ModelSpec) -> Categories:
+    """Find the categories, and their order, from the cells of outcome() or between()."""
     first, dtype = names[0], table.series(names[0]).dtype
     texts = list(dict.fromkeys(text for name in names for text in table.distinct(name).texts))
     numbers = {text: cells.as_number(text) for text in texts}
@@ -143,6 +151,7 @@ def _of_columns(table: Table, names: list[str], spec: ModelSpec) -> Categories:
 
 
 def _of_numbers(table: Table, name: str, codes: list[float]) -> Categories:
+    """Make categories of numeric codes, with the column's value labels if each code has one of its own."""
     if len(codes) > _MOST_FRACTIONS and not all(code.is_integer() for code in codes):
         raise DataError(
             f"{table.name}: with {len(codes):,} different values, '{name}' looks like a measurement; "

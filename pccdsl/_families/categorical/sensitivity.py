@@ -1,4 +1,8 @@
-"""How much the estimated distribution owes to the stated probabilities."""
+"""A sensitivity analysis of how much the estimated distribution owes to the stated probabilities.
+
+The model is refitted with only the sets of possible categories, and with random noise in the stated probabilities. Its
+standard errors are compared with those that exactly known categories would give.
+"""
 
 from __future__ import annotations
 
@@ -20,26 +24,32 @@ from pccdsl._results.quantities.probabilities import Probabilities
 from pccdsl._tables import table_of
 
 _COMPLETIONS = 50
+"""Under random(), the complete-data information is a mean over this many draws. Each costs one Hessian."""
 _EDGES = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)
+"""The edges of the bands in which the stated probabilities are tabulated."""
 
 
 def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The distribution by each method, and the spread of the stated probabilities."""
+    """Return a table of the distribution by each method, and one of the spread of the stated probabilities."""
     problem = cast(CategoricalProblem, fitted.problem("A sensitivity analysis"))
     if not (0 <= noise < 100 and reps >= 1):
         raise ModelError("the noise is a standard deviation such as 0.5, and there must be at least one repetition")
     outcomes, weights = problem.outcome, problem.sample.weights
-    names, failures = problem.model.expansion.categories.names, []
+    names = problem.model.expansion.categories.names
+    failures = []
 
     def distribution_with(matrix: Floats, patterns: np.typing.NDArray[np.intp] = outcomes.patterns) -> Floats:
+        """Refit with these weights, patterns × categories, and return the probabilities: NaN if the fit fails."""
         changed = Outcomes(patterns, matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300), matrix)
         other = refit(problem.of(problem.model, problem.sample, changed))
         failures.append(not other.estimates.converged)
         return _estimable(Probabilities(other, {}))[0] if other.estimates.converged else np.full(len(names), np.nan)
 
     best = Probabilities(fitted, {})
-    errors, car = fitted.estimates.errors(best.jacobian), distribution_with((outcomes.weights > 0).astype(float))
-    random, by_row = np.random.default_rng(seed), outcomes.weights[outcomes.patterns]
+    errors = fitted.estimates.errors(best.jacobian)
+    car = distribution_with((outcomes.weights > 0).astype(float))
+    random = np.random.default_rng(seed)
+    by_row = outcomes.weights[outcomes.patterns]
     noisy = pd.DataFrame(
         [
             distribution_with(by_row * np.exp(noise * random.normal(size=by_row.shape)), np.arange(len(by_row)))
@@ -64,15 +74,14 @@ def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
             "the share of precision (1/variance) lost to coarsening."
         ),
     ]
-    notes += [f"With random(), these two are means over {_COMPLETIONS} draws of the categories."] * bool(
-        problem.spec.random
-    )
-    notes += [f"{sum(failures)} of {len(failures)} refits did not converge, and are left out."] if any(failures) else []
+    if problem.spec.random:
+        notes.append(f"With random(), these two are means over {_COMPLETIONS} draws of the categories.")
+    if any(failures):
+        notes.append(f"{sum(failures)} of {len(failures)} refits did not converge, and are left out.")
     values, estimability = _estimable(best)
     notes += estimability.notes(names)
-    notes += ["Where car is blank, the possible categories alone do not identify the share."] * bool(
-        (np.isnan(car) & ~np.isnan(values)).any() and not failures[0]
-    )
+    if (np.isnan(car) & ~np.isnan(values)).any() and not failures[0]:
+        notes.append("Where car is blank, the possible categories alone do not identify the share.")
     naive = outcomes.totals(outcomes.stated, weights) / weights.sum()
     columns = {"label": names, "ml": values, "se": errors, "car": car, "naive": naive}
     columns |= {
@@ -86,15 +95,20 @@ def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
 
 
 def _estimable(probabilities: Probabilities) -> tuple[Floats, Estimability]:
+    """Return the probabilities, blank where they are not estimable, and the record of which those are."""
     estimability = probabilities.estimability([(k + 1,) for k in range(len(probabilities.values))])
     return estimability.blank(np.round(probabilities.values, 9)), estimability
 
 
 def _errors_given(problem: CategoricalProblem, fitted: Fitted, best: Probabilities, hessian: Floats) -> Floats:
-    """Model-based errors under a Hessian in the scaled coefficients, within the directions that the fit determines."""
-    estimates, sizes = fitted.estimates, np.sqrt(np.abs(hessian.diagonal()))[:, None]
+    """Compute the probabilities' standard errors by the delta method, from a Hessian in the scaled coefficients.
+
+    Only the directions that the fit determines are used.
+    """
+    estimates = fitted.estimates
+    sizes = np.sqrt(np.abs(hessian.diagonal()))[:, None]
     determined = np.hstack([part for part in (estimates.factor, estimates.unvarying) if part is not None])
-    # Each coefficient in the unit of its own curvature, so that none is lost beside the others.
+    # Each coefficient is measured in the unit of its own curvature, so that none is lost beside the others.
     sizes[sizes == 0] = 1
     axes, lengths, _ = np.linalg.svd(sizes * problem.scaling.scaled(UserCoefficients(determined)), full_matrices=False)
     directions = axes[:, lengths > 1e-9 * lengths.max(initial=0)] / sizes
@@ -112,7 +126,7 @@ def _model_errors(problem: CategoricalProblem, fitted: Fitted, best: Probabiliti
 def _errors_without_coarsening(
     problem: CategoricalProblem, fitted: Fitted, best: Probabilities, random: np.random.Generator
 ) -> Floats:
-    """From the information in data whose categories are all known, averaged over what those might be."""
+    """Compute standard errors from the complete-data information, averaged over the posterior of the categories."""
     by_row, scaled = problem.by_row, problem.scaling.scaled(fitted.estimates.values)
     count = problem.model.expansion.categories.count
     if not problem.spec.random:
@@ -140,6 +154,7 @@ def _errors_without_coarsening(
 
 
 def _spread(outcomes: Outcomes, weights: Floats, names: list[str]) -> pd.DataFrame:
+    """Count the observations in each band of stated probability, for each category."""
     stated = outcomes.stated
     bands = {"0": stated == 0}
     bands |= {

@@ -38,7 +38,7 @@ class LoglikExpansion(Expansion):
 
 @dataclass(frozen=True)
 class NoOutcome(Outcome):
-    """Whatever was observed is among the columns of the expression."""
+    """A placeholder for the outcome, since whatever was observed is among the columns of the expression."""
 
     is_unknown: Flags
 

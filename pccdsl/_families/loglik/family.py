@@ -44,7 +44,7 @@ class LoglikFamily(Family):
         return LoglikExpansion(self.spec, symbols, tuple(expander.warnings.values()), loglik)
 
     def require_outcome(self, table: Table) -> None:
-        """There is none."""
+        """Require nothing, since loglik() has no separate outcome."""
 
     def read_outcome(self, selection: Selection, settled: Expansion | None) -> tuple[Expansion, NoOutcome]:
         return settled or self.expansion(), NoOutcome.of(selection.table)

@@ -10,4 +10,5 @@ from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate
 
 
 def written_logliks(formula: JaxFormula, rows: int, at: Sequence[Array], inputs: Inputs, dtype: Any) -> Array:
+    """Evaluate the user's log-likelihood in each row. `at` has the predictors."""
     return evaluate([formula], at, inputs, rows, dtype)[0][0]

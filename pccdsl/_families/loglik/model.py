@@ -1,4 +1,4 @@
-"""A model with loglik() in its two forms."""
+"""The likelihood of a model with loglik(), in its fast form and its JAX form, and the family's `Parts`."""
 
 from __future__ import annotations
 
@@ -57,6 +57,8 @@ class LoglikModel(LikelihoodModel):
 
 
 class LoglikPredictive(Predictive):
+    """Results that need an outcome are refused, with these reasons."""
+
     why_invalid = "loglik() is not a number"
     why_no_outcome = "loglik() does not say what the outcome is; write the model with cdf() or mass(), or give expr="
 

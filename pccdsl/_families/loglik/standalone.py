@@ -12,7 +12,7 @@ from pccdsl._families.loglik.jax_form import written_logliks
 from pccdsl._likelihood.formulas.jax_form import RowLogliks
 
 if TYPE_CHECKING:
-    # The module's head defines this.
+    # The generated module defines this, from `LoglikModel.export`.
     FORMULA: Any = ...
 
 
