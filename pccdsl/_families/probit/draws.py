@@ -44,7 +44,7 @@ def responses_from(model: ProbitModel, rows: Rows, coefficients: Floats, noise: 
     return np.asarray(latent)
 
 
-def noise_given(
+def latent_draws_given(
     model: ProbitModel, rows: Rows, observed: Floats, coefficients: Floats, random: np.random.Generator
 ) -> Floats:
     """Draw standardised latent values given each row's outcome, as responses × rows, with NaN in an impossible row.

@@ -14,7 +14,7 @@ from pccdsl._arrays import Flags, Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, caution, counted
 from pccdsl._expand.expansion import Categories
-from pccdsl._families.probit.draws import drawn_scales, expected_noise, noise_given, responses_from
+from pccdsl._families.probit.draws import drawn_scales, expected_noise, latent_draws_given, responses_from
 from pccdsl._families.probit.expansion import Response
 from pccdsl._families.probit.likelihood import ProbitLikelihood
 from pccdsl._families.probit.model import ProbitModel
@@ -82,7 +82,7 @@ class ProbitPredictive(Predictive):
         assert isinstance(outcome, Responses)
         copies = ResponseCopies(self, new)
         observed = outcome.take(copies.among_complete).values
-        noise = noise_given(self.model, copies.rows, observed, coefficients, random)
+        noise = latent_draws_given(self.model, copies.rows, observed, coefficients, random)
         drawn = responses_from(self.model, copies.rows, coefficients, noise)
         # Rounding must not carry a draw at the end of a range into the next stage.
         drawn = np.where(np.isnan(observed[:, 0]), drawn, np.clip(drawn, observed[:, 0], observed[:, 1]))
@@ -91,7 +91,7 @@ class ProbitPredictive(Predictive):
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
         """Draw the standardised latent values given each row. Under tails(t), turn them into normal scores."""
         assert isinstance(outcome, Responses)
-        noise = noise_given(self.model, rows, outcome.values, coefficients, random)
+        noise = latent_draws_given(self.model, rows, outcome.values, coefficients, random)
         df = self.model.df(coefficients)
         return noise if df == np.inf else -np.sign(noise) * special.ndtri(special.stdtr(df, -np.abs(noise)))
 

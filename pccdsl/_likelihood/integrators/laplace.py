@@ -237,13 +237,13 @@ class Laplace(EffectsRule):
         return f"By Laplace's approximation; importance sampling would change the log-likelihood by {size}."
 
     def doubts(self, error: float, biases: Sequence[SdBias]) -> list[RuleDoubt]:
-        remedy = "Leave out intpoints(1)" if self.is_by_choice else "Compare with a simpler random(), which allows"
+        remedy = "Leave out intpoints(1) for" if self.is_by_choice else "Compare with a simpler random(), which allows"
         return [
             RuleDoubt(
                 names,
                 f"Laplace's approximation is poor here, as with few binary rows in a group: it makes {listing(names)} "
                 f"too {'small' if shift > 0 else 'large'} by about {abs(shift):.1f} standard errors, and moves other "
-                f"coefficients with it. {remedy} for quadrature.",
+                f"coefficients with it. {remedy} quadrature.",
             )
             for names, shift in biases
             if abs(shift) > _HARMFUL_BIAS

@@ -4,13 +4,13 @@ import numpy as np
 from pytest import approx
 from scipy import special
 
-from pccdsl._families.number.fitted.distribution import EXACTLY
+from pccdsl._families.number.fitted.distribution import FULL_PRECISION
 from pccdsl._families.number.fitted.roots import solve_rising
 
 
 def solved(function, targets):
     unit = np.arange(len(targets))
-    return solve_rising(lambda _, y: function(y), unit, np.array(targets, float), 0.3 + 0 * unit, 1.0, EXACTLY)
+    return solve_rising(lambda _, y: function(y), unit, np.array(targets, float), 0.3 + 0 * unit, 1.0, FULL_PRECISION)
 
 
 def test_a_smooth_function_takes_few_steps():

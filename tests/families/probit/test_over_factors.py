@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import pccdsl
 from pccdsl import _limits
-from pccdsl._families.probit.draws import expected_noise, noise_given
+from pccdsl._families.probit.draws import expected_noise, latent_draws_given
 from pccdsl._families.probit.points import SimulationSettings
 
 NAMES, CUTS = list("ABCDEFGH"), np.array([-np.inf, -0.5, 0.6, np.inf])
@@ -111,7 +111,7 @@ def test_beyond_the_limit_of_pairs(problem, monkeypatch):
 
     copies = np.tile(np.arange(len(DATA)), 100)
     rows, observed = likelihood.rows.take(copies), likelihood.responses[:, :, copies]
-    noise = noise_given(problem.model, rows, observed, scaled, np.random.default_rng(0))
+    noise = latent_draws_given(problem.model, rows, observed, scaled, np.random.default_rng(0))
     assert noise[8].reshape(100, -1).mean(axis=0) == approx(expected, abs=0.25)
     stages = np.searchsorted(CUTS, noise[:8] + 0.7 * DATA.x.to_numpy()[copies]) - 1
     assert not ((stages < observed[:8, 0]) | (stages > observed[:8, 1])).any()

@@ -17,7 +17,7 @@ from pccdsl._arrays import Flags, Floats, Indices
 
 LogOdds = Callable[[Indices, Floats], Floats]
 """A function from the numbers of rows or units, and a value y for each, to the log-odds of Y ≤ y."""
-EXACTLY = 1e-14
+FULL_PRECISION = 1e-14
 """As a tolerance for log-odds, this leaves only rounding error."""
 
 
@@ -87,7 +87,7 @@ class Mixture:
         )
         return np.asarray(below - above)
 
-    def quantiles(self, unit: Indices, targets: Floats, tolerance: float = EXACTLY) -> Floats:
+    def quantiles(self, unit: Indices, targets: Floats, tolerance: float = FULL_PRECISION) -> Floats:
         """Find the values of y whose log-odds are within `tolerance` of these."""
         values, is_asked = np.full(len(unit), np.nan), self.is_valid[unit] & ~np.isnan(targets)
         if is_asked.any():

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._families.number.fitted.distribution import EXACTLY, LogOdds
+from pccdsl._families.number.fitted.distribution import FULL_PRECISION, LogOdds
 
 _FARTHEST = 1e300
 """Bracketing gives up at this distance, just short of the largest floating-point number."""
@@ -72,7 +72,7 @@ def _interpolated(excess: Excess, number: Indices, latest: Floats, opposite: Flo
         if not len(left):
             break
         share = _next_share(latest, opposite, dropped)
-    if tolerance == EXACTLY:
+    if tolerance == FULL_PRECISION:
         # Where the function stays level at the target, as in a gap of the support, the lowest y is the one meant.
         is_level = is_found & (excess(roots - 1e-6 * (roots - lowest), number) >= 0)
         brackets[:, is_level], is_found[is_level] = (lowest[is_level], roots[is_level]), False

@@ -35,7 +35,7 @@ from pccdsl._families.number.formulas.algebra import (
 )
 from pccdsl._syntax.source import Span
 
-Rule = Callable[..., Expr]
+DerivativeRule = Callable[..., Expr]
 """A function from the arguments of a call to its derivative in one of them."""
 
 
@@ -57,11 +57,11 @@ def _log_normal_slope(x: Expr, m: Expr, s: Expr) -> Expr:
     return product(minus(m, x), inverse(square(s)))
 
 
-def _negated(rule: Rule) -> Rule:
+def _negated(rule: DerivativeRule) -> DerivativeRule:
     return lambda *arguments: product(-1, rule(*arguments))
 
 
-def _density(name: str) -> Rule:
+def _density(name: str) -> DerivativeRule:
     return lambda *arguments: call(name, *arguments)
 
 
@@ -69,7 +69,7 @@ def _gamma_density(a: Expr, x: Expr) -> Expr:
     return call("gammaden", a, 1, 0, x)
 
 
-_RULES: Mapping[tuple[str, str], Rule] = {
+_RULES: Mapping[tuple[str, str], DerivativeRule] = {
     ("exp", "x"): lambda x: call("exp", x),
     ("expm1", "x"): lambda x: call("exp", x),
     ("ln", "x"): inverse,
