@@ -87,10 +87,11 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
         caution("some of the analyses did not converge, so do not report these numbers")
     count = len(results)
     within = np.mean(np.square(errors), axis=0)
-    between = (1 + 1 / count) * np.var(values, axis=0, ddof=1)
+    # Rubin's (1 + 1/m) B: the variance between the m analyses, with an allowance for m being finite.
+    added_variance = (1 + 1 / count) * np.var(values, axis=0, ddof=1)
     with np.errstate(all="ignore"):
-        total = within + between
-        share = np.where(between > 0, between / total, 0)
+        total = within + added_variance
+        share = np.where(added_variance > 0, added_variance / total, 0)
         df = (count - 1) / share**2
         if (complete := getattr(results[0], "df_resid", None)) and getattr(results[0], "use_t", False):
             # Barnard and Rubin (1999), for an analysis whose own intervals use t.
@@ -113,14 +114,16 @@ def coding_of(fitted: Fitted) -> Coding:
     """Collect what the data chose about the coefficients' meaning and their names do not show: base levels, knots."""
     design, coding = fitted.model.design, dict(fitted.model.expansion.coding)
     for column, levels in design.levels.items():
-        bases: dict[str, None] = {}
+        bases: dict[str, None] = {}  # An ordered set.
         for regressors in design.regressors:
             # Term by term: g#c.x may have a coefficient for the level that i.g leaves out.
             terms: dict[tuple[str, ...], set[str | None]] = {}
             for factors in (dict(regressor.factors) for regressor in regressors):
                 if column in factors:
                     terms.setdefault(tuple(factors), set()).add(factors[column])
-            bases |= dict.fromkeys(level for present in terms.values() for level in levels if level not in present)
+            for present in terms.values():
+                left_out = [level for level in levels if level not in present]
+                bases |= dict.fromkeys(left_out)
         advice = f"set one that every data set has, as in ib2.{column}; for texts, use numbers as codes"
         coding[f"the base level of {column}"] = (listing(bases or levels[:1]), advice)
     for call, knots in design.computed.knots.items():

@@ -1,7 +1,10 @@
 """The saved form of a fit, which is plain JSON: how it is written, checked and read. docs/saved-fits.md describes it.
 
-Of its covariates, a saved fit keeps counts in bins, and never a single person's value. The functions that read a
-document raise built-in errors, such as TypeError and ValueError, where it is malformed.
+Of its covariates, a saved fit keeps counts in bins, and no rows. The edges are round numbers and are not copied from
+the data, but where the data are round too, as whole numbers are, an edge can equal a person's value.
+
+`read_document` raises DataError for a file that is not a saved fit in a known format. The functions that then take the
+document apart raise built-in errors, such as KeyError, TypeError and ValueError, where it is malformed.
 """
 
 from __future__ import annotations
@@ -41,6 +44,10 @@ _MOST_BINS = 100
 """The most bins of a covariate's histogram. More would describe it more finely, in a larger file."""
 _FEWEST_IN_A_BIN = 5
 """No edge is placed that would leave fewer rows in a bin, so that a bin does not single out a person."""
+_ROWS_FOR_FINER_EDGES = 200
+"""From this many rows, edges have one more decimal. Many bins need finer edges; coarse ones tell less of few people."""
+_FLAT_STEP = 5e-3
+"""The largest change of a coefficient in a step along a flat direction. It is short, as the ridge may curve."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +152,7 @@ def _checksum(document: Document) -> str:
     ]
     digest = hashlib.sha256(document["model"].encode("utf-8", "replace"))
     for number in numbers:
+        # Adding 0.0 turns −0.0 into 0.0, which is equal but has other bytes.
         digest.update((np.array(number, dtype="<f8") + 0.0).tobytes())
     if attachments := typed(document.get("attachments", {}), dict):
         as_floats = json.loads(json.dumps(attachments), parse_int=float)
@@ -180,7 +188,9 @@ def migrated(document: Document) -> Document:
     values = _numbers([row["est"] for row in document["coefficients"]], len(document["coefficients"]), 1)
     flat = _numbers(document["flat_directions"], len(values), 2).T
     steps = flat[flat.any(axis=1)] if "unidentified" in statuses and "boundary" not in statuses else flat[:0]
-    level = values + 5e-3 * steps / np.abs(steps).max(axis=1, keepdims=True, initial=0)
+    # The keys are the fields of `Alternatives`. "level" points fit as well as the estimates. A "neutral" point is moved
+    # off any boundary, and cannot be rebuilt from the document.
+    level = values + _FLAT_STEP * steps / np.abs(steps).max(axis=1, keepdims=True, initial=0)
     alternatives = {"collinear": None if "omitted" in statuses else [], "level": level.tolist(), "neutral": []}
     return document | {"format": 2, "alternatives": alternatives, "unvarying_directions": None}
 
@@ -330,16 +340,22 @@ def covariate_summaries(sample: Sample) -> dict[str, dict[str, Any]]:
 
 
 def outer_edges(lowest: float, highest: float, count: int) -> tuple[float, float, int]:
-    """Round a range outward, so that neither end is a person's value. Also return the decimals for inner edges."""
+    """Round a range outward, and also return the decimals for inner edges, which have one more than the ends.
+
+    The upper end is the next round number above `highest`. The lower end equals `lowest` if that is already round.
+    """
     spread = float(highest / 2 - lowest / 2) * 2 or abs(float(lowest)) or 1.0
-    digits = (2 if count < 200 else 3) - math.floor(math.log10(min(spread, 1e300)))
+    digits = (2 if count < _ROWS_FOR_FINER_EDGES else 3) - math.floor(math.log10(min(spread, 1e300)))
     unit = 10.0**-digits
     first, last = math.floor(lowest / (10 * unit)) * 10 * unit, (math.floor(highest / (10 * unit)) + 1) * 10 * unit
     return round(first, digits), round(last, digits), digits
 
 
 def _binned(values: Floats, weights: Floats) -> dict[str, Any]:
-    """Make bins of about equal counts. Each includes its lower edge, which is rounded so that it is nobody's value."""
+    """Make bins of about equal numbers of rows. Each includes its lower edge.
+
+    An inner edge is the next round number above a quantile. It is not copied from the data, but may equal some value.
+    """
     first, last, digits = outer_edges(values.min(), values.max(), len(values))
     unit = 10.0**-digits
     bins = max(1, min(_MOST_BINS, len(values) // (2 * _FEWEST_IN_A_BIN)))

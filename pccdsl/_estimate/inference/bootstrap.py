@@ -28,6 +28,11 @@ _STEPS = 8
 """The most plain Newton steps. They converge quadratically, so a draw that needs more is not a regular one."""
 _LAST_STEP = 1e-4
 """A step this short, in one observation's standard errors, is the last. The error after it is about its square."""
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 3.0
+"""The bounds on the eigenvalues of a draw's curvature, which are 1 at the fit, within which a plain step is trusted.
+
+Narrower bounds leave more draws to the slower trust-region method.
+"""
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class BootstrapPlan:
 
 
 Runner = Callable[[Problem, BootstrapPlan, int], Floats]
-"""Computes a number of draws, as `run_draws` does, perhaps in other processes."""
+"""Given a count, returns what `run_draws` does for the numbers 0 … count − 1. It may use other processes."""
 
 
 def run_draws(problem: Problem, plan: BootstrapPlan, numbers: Sequence[int]) -> Floats:
@@ -60,6 +65,8 @@ def run_draws(problem: Problem, plan: BootstrapPlan, numbers: Sequence[int]) -> 
 
 def _resampled(problem: Problem, plan: BootstrapPlan, number: int) -> Floats:
     """Resample the rows, groups or clusters, and return the units' weights in this draw."""
+    # `units`, `weights`, `clusters` and `drawn` have an entry for each sampled row, or under random() each group.
+    # Identical rows share a unit, so the result may be shorter.
     units, weights, _ = problem.sampling_units()
     weights = weights / problem.sample.unit_weight
     random = np.random.default_rng([plan.seed, number])
@@ -77,6 +84,8 @@ def _refit(problem: Problem, plan: BootstrapPlan, weights: Floats) -> Floats | f
     surface = Subspace(Objective(problem.likelihood, problem.transform, weights), plan.origin, plan.basis)
     climb = maximise(surface, surface.point(Unconstrained(np.zeros(plan.basis.shape[1]))), 100)
     u = Unconstrained(plan.origin + plan.basis @ climb.point.u)
+    # A gradient of exactly 0 is how `maximise` marks a negligible Newton step under a positive definite curvature.
+    # That is a regular maximum, and needs no checks.
     if climb.point.gradient.any():
         geometry = examine(surface, climb.point)
         if not climb.settled or geometry.is_saddle or geometry.decrement > 1e-5:
@@ -108,6 +117,8 @@ def bootstrap(problem: Problem, optimum: Optimum, vce: Vce, runner: Runner) -> t
             f"use vce(robust), or a smoother model"
         )
     # The draws are never squared: the variance of a coefficient in large units would swamp the others' digits.
+    # `joined` reduces coefficients × draws by QR to a triangular factor of the same covariance. With fewer draws than
+    # coefficients it has too few columns, and zeros make it square.
     factor = joined((done - done.mean(axis=0)).T / math.sqrt(len(done) - 1))
     factor = np.pad(factor, ((0, 0), (0, len(factor) - factor.shape[1])))
     return factor, None if clusters is None else int(clusters.max()) + 1, vce.reps - len(done)
@@ -148,8 +159,8 @@ def refit_together(problem: Problem, origin: Unconstrained, basis: Floats, weigh
                 break
             gradients, hessians = _derivatives(problem, origin, basis, at[going], weights[going])
             curvatures = np.nan_to_num(-hessians / totals[going, None, None], posinf=0, neginf=0)
-            # With eigenvalues from 0.2 to 3, the curvature is much as at the fit, so that the step can be trusted.
-            is_regular = np.abs(np.linalg.eigvalsh(curvatures) - 1.6).max(axis=1) < 1.4
+            middle, half_range = (_LEAST_CURVATURE + _MOST_CURVATURE) / 2, (_MOST_CURVATURE - _LEAST_CURVATURE) / 2
+            is_regular = np.abs(np.linalg.eigvalsh(curvatures) - middle).max(axis=1) < half_range
             is_regular &= np.isfinite(gradients).all(axis=1)
             going, slopes = going[is_regular], gradients[is_regular] / totals[going[is_regular], None]
             steps = np.linalg.solve(curvatures[is_regular], slopes[:, :, None])[:, :, 0]

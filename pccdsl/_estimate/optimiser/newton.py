@@ -2,6 +2,9 @@
 
 SciPy's `trust-exact` stops on the gradient's size and fails on singular Hessians. Here coefficients may run to a
 boundary or be unidentified, and the search must go on until the gain left is rounding error.
+
+`surface.size` is the number of observations, as the sum of the units' weights. The curvature grows in proportion to it.
+Steps and the radius are in scaled coordinates, in which a length of 1 is about one standard error.
 """
 
 from __future__ import annotations
@@ -31,6 +34,20 @@ _POOR_RATIO, _GOOD_RATIO = 0.25, 0.75
 """The trust region shrinks if the actual gain is below the first share of the predicted, and grows above the second."""
 _ACCEPTED_RATIO = 1e-4
 """A step is accepted if it gains this share of the prediction, so that nearly any rise is kept."""
+_LEAST_CURVATURE = 1e-4
+"""The floor of a coordinate's curvature, for each observation. A lower one lets flat coordinates take longer steps."""
+_LEAST_PIVOT = 1e-4
+"""A Cholesky pivot of the scaled curvature below this marks it as nearly singular, and its eigenvalues are used."""
+_LARGE_UNITS_SCALE, _LARGE_UNITS_SLOPE = 1e-3, 0.03
+"""A coordinate loses its floor if its own scale is below the first share of the floor's, and its own Newton step is
+above the second number of standard errors. Toward a boundary that step shrinks to nothing, so the floor stays."""
+_LONGEST_LEAP = 4
+"""No step moves a coordinate by more than this plus its own size. A logit at 0 thus reaches at most a share of 0.98."""
+_LEAST_EXCESS, _EXCESS_POWER = 1.5, 0.7
+"""After too long a leap, the radius is its length over its excess to this power. The least excess ensures a cut of a
+quarter. The power is below 1 as a shorter step also turns, so that a cut in full proportion may be more than needed."""
+_LARGEST_INFORMATIVE_FALL = 5
+"""A point this far below the best log-likelihood is too distant to tell `Secant` of the curvature at the best."""
 
 
 @dataclass(frozen=True)
@@ -40,19 +57,22 @@ class Climb:
     point: Point
     iterations: int
     settled: bool
-    """Whether it ended by itself, and not at the limit of iterations."""
+    """Whether it ended by itself, and not at the limit of iterations. It need not be at a maximum: see `examine`."""
     met_saddle: bool
     met_wall: bool
     """Whether a step led to where the model is not valid."""
     lost_digits: bool = False
     """Whether rounding error took over. `point` is then the first at which next to nothing was left to gain."""
     last_step: Floats | None = None
-    """The last step, if `point` was not evaluated after it and so has the Hessian from before."""
+    """The last step, if `point` was not evaluated after it and so has the Hessian from before.
+
+    Its gradient is then exactly 0, which the bootstrap reads as the mark of a regular maximum.
+    """
 
 
 def curvature_scale(point: Point, size: float) -> Floats:
     """Return the root of each coordinate's own curvature, with a floor that keeps a flat one from looking important."""
-    return np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), 1e-4 * size))
+    return np.sqrt(np.maximum(np.abs(point.hessian.diagonal()), _LEAST_CURVATURE * size))
 
 
 class _Quadratic:
@@ -65,7 +85,7 @@ class _Quadratic:
         self.newton: Floats | None = None
         self.spectrum: tuple[Floats, Floats] | None = None
         try:
-            if np.linalg.cholesky(self.curvature).diagonal().min() > 1e-4:
+            if np.linalg.cholesky(self.curvature).diagonal().min() > _LEAST_PIVOT:
                 self.newton = np.asarray(np.linalg.solve(self.curvature, self.gradient), dtype=float)
         except np.linalg.LinAlgError:
             pass
@@ -86,11 +106,13 @@ class _Quadratic:
         assert self.spectrum is not None
         values, vectors = self.spectrum
         slopes = self.gradient @ vectors
+        # Upward curvature counts if it is well clear of rounding error, both in itself and in its gain at the radius.
         curves_upward = values[0] < -100 * _LEAST_EIGENVALUE and -values[0] * radius**2 > 10 * self.noise
         values = (
             values - values[0] + _LEAST_EIGENVALUE if curves_upward else np.maximum(np.abs(values), _LEAST_EIGENVALUE)
         )
-        # Rounding error over no curvature would give a long step for no gain.
+        # Rounding error over no curvature would give a long step for no gain. So a nearly flat direction is dropped
+        # if its whole gain, slope² / (2 value), is far below the noise.
         slopes = np.where((slopes**2 < 1e-2 * self.noise * values) & (values < 1e-6), 0.0, slopes)
         damping = 0.0
         for _ in range(60):  # Moré and Sorensen's iteration on the reciprocal length
@@ -153,7 +175,9 @@ def maximise(
         if iteration > _PLAIN_ITERATIONS:
             # Much to gain under almost no curvature is the mark of a coefficient in very large units.
             in_large_units |= (
-                (unfloored > 0) & (unfloored < 1e-3 * floored) & (np.abs(point.gradient) > 0.03 * unfloored)
+                (unfloored > 0)
+                & (unfloored < _LARGE_UNITS_SCALE * floored)
+                & (np.abs(point.gradient) > _LARGE_UNITS_SLOPE * unfloored)
             )
         scale = np.maximum(0.5 * scale, np.where(in_large_units & (unfloored > 0), unfloored, floored))
         model = _Quadratic(point, scale)
@@ -161,16 +185,17 @@ def maximise(
             step = model.step(radius)
             change, length = step / scale, math.sqrt(step @ step)
             # A long leap can land on a plateau, such as a share of exp(−300), from which no slope leads back.
-            excess = float((np.abs(change) / (4 + np.abs(point.u))).max())
+            excess = float((np.abs(change) / (_LONGEST_LEAP + np.abs(point.u))).max())
             if excess > 1:
-                radius = length / max(excess, 1.5) ** 0.7
+                radius = length / max(excess, _LEAST_EXCESS) ** _EXCESS_POWER
                 continue
             gain = model.gain(step)
             met_saddle = met_saddle or model.is_saddle
             if length < 0.9 * radius and 0 <= gain < enough:
                 return Climb(point, iteration, True, met_saddle, met_wall)
             if step is model.newton and length**2 < 1e-15 * surface.size:
-                # So short a step hardly changes the Hessian, and needs no evaluation.
+                # So short a step hardly changes the Hessian, and needs no evaluation. A full Newton step leaves no
+                # gradient, and callers rely on the exact 0: see `Climb.last_step`.
                 last = Point(
                     Unconstrained(point.u + change), point.value + gain, 0 * point.gradient, point.hessian, point.noise
                 )
@@ -205,6 +230,7 @@ def maximise(
             if rise > _ACCEPTED_RATIO * gain:
                 break
         else:
+            # No step was accepted, so more iterations would not help. The caller judges the point by its geometry.
             return Climb(point, iteration + 1, True, met_saddle, met_wall)
         point = trial
         if watch is not None:
@@ -213,10 +239,11 @@ def maximise(
 
 
 class Secant:
-    """A quasi-Newton surface: exact values and gradients, with a curvature that damped BFGS updates at each point.
+    """A quasi-Newton surface: exact values and gradients, with a curvature that damped BFGS updates.
 
     It stands in for a Hessian that is too costly to compute at every step. Without a first `curvature`, it takes the
-    outer product of the scores.
+    outer product of the scores. An update compares a point with the best so far, and is skipped if the point is invalid
+    or lower by `_LARGEST_INFORMATIVE_FALL` or more.
     """
 
     def __init__(self, likelihood: Likelihood, transform: Transform, curvature: Floats | None, noise: float) -> None:
@@ -239,7 +266,7 @@ class Secant:
             return Point(u, -math.inf, gradient, np.zeros((len(u), len(u))), 0.0)
         if self.curvature is None:
             self.curvature = jacobian.T @ ((scores * weights) @ scores.T) @ jacobian + 1e-2 * np.eye(len(u))
-        if self._last is not None and value > self._last.value - 5:
+        if self._last is not None and value > self._last.value - _LARGEST_INFORMATIVE_FALL:
             step, change = u - self._last.u, self._last.gradient - gradient
             expected = self.curvature @ step
             predicted, observed = float(step @ expected), float(step @ change)

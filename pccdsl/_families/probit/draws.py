@@ -2,7 +2,12 @@
 
 "Noise" is a latent value standardised by its response's mean and sd. Given a row, it is drawn in two steps. The
 observed responses are drawn within their rectangle by importance resampling, from the points of Genz's separation of
-variables. The missing ones are then drawn given those, by kriging.
+variables. The missing ones are then drawn given those, by kriging. With more than `RESPONSES_IN_PAIRS` responses,
+`latent_draws_given` instead leaves the whole draw to `FactorChunk`, which integrates over the factors.
+
+A "job" is one integral: a row with a set of its responses that depend on each other. A `table` is rows × (low limits,
+high limits, correlations, any df, 0), from `Rectangles.table`. The limits are standardised, with one of each kind for
+each response, and a measurement stands in the place of its low limit. `Rectangles.count` counts responses, not rows.
 """
 
 from __future__ import annotations
@@ -23,7 +28,10 @@ from pccdsl._families.probit.points import BLOCK, Points, SimulationSettings, po
 from pccdsl._likelihood.observations.rows import Rows
 
 _CANDIDATES = 256
-"""The number of weighted points from which one draw is resampled. More make it more exact, and slower."""
+"""The number of weighted points from which one draw is resampled. More lessen the bias, and are slower.
+
+Keep it a multiple of `BLOCK`: over the factors, points come in whole blocks, and the number is rounded down.
+"""
 _ROWS_AT_ONCE = 64
 """How many rows' candidates are held at a time, which bounds the memory."""
 
@@ -92,7 +100,9 @@ def expected_noise(likelihood: ProbitLikelihood, coefficients: Floats) -> Floats
         for piece in chunk.pieces(chunk.rule, 0):
             if stages := piece.tilt.shape[1]:
                 sweep = sweep_of(piece, table, points_for(rectangles.keys[piece.rows], piece.dimensions, chunk.rule))
-                noise[piece.rows[:, None], piece.places[:, piece.continuous :][:, :stages]] = sweep.means()[:, -stages:]
+                # After the measurements' places come those of the stages' low limits, which are the responses' numbers.
+                ordinal = piece.places[:, piece.continuous : piece.continuous + stages]
+                noise[piece.rows[:, None], ordinal] = sweep.means()[:, -stages:]
         matrix = likelihood.model.correlation_matrix(coefficients)
         _krige_missing(noise, np.zeros(noise.shape), rectangles.observed, matrix)
         parts.append(noise)
@@ -120,7 +130,7 @@ def _draw_observed(noise: Floats, t_scales: Floats, table: Floats, jobs: Jobs, r
 
     The draws are written into `noise`, which is rows × responses, and under tails(t) their scales into `t_scales`. The
     points of the likelihood's own integral are tilted so that their weights are nearly equal. So one of them, chosen by
-    its weight, is as good as an exact draw.
+    its weight, is close to an exact draw, with a bias that falls as `_CANDIDATES` grows.
     """
     size = jobs.dimensions
     # In one dimension a draw is exact, and needs a single candidate.

@@ -27,24 +27,27 @@ from pccdsl._results.quantities.settings import require_covariates
 
 
 def new_rows(fitted: Fitted, table: Table, at: Mapping[str, Any] | None = None, also: Symbols | None = None) -> NewRows:
-    """Read a table's covariates for a fitted model, and warn of the rows that lack some.
+    """Read a table's covariates for a fitted model, and drop the rows that lack a needed one, with a warning.
 
     `at` gives covariates one value, or one for each row, in place of any columns of those names. The columns in `also`
-    are read too.
+    are read too. The result's `complete` marks the rows of `table` that were kept.
     """
     model, symbols, design = fitted.model, fitted.model.expansion.symbols, fitted.model.design
     also = also or Symbols()
+    # The inputs to read, each a column with a way of reading it.
     wanted = list(dict.fromkeys([*model.inputs, *also.covariates]))
     given = _as_table(at or {}, table, wanted)
 
     def source(column: str) -> Table:
         return given if given.has(column) else table
 
+    # The columns that must exist, each with the place where the text names it, for an error to point at.
     places = symbols.places | variable_places(symbols.parameters) | design.computed.symbols.places | also.places
     require_columns(table, {name: place for name, place in places.items() if not given.has(name)}, symbols.parameters)
     in_expressions = (
         column for read in (symbols, also) for column in read.places if column not in read.tested_for_missing
     )
+    # The columns in which a missing value drops the row. An expression that tests for missing values accepts them.
     needed = sorted({*design.required_columns, *in_expressions})
     table.expect(needed)
     missing = {column: source(column).is_missing(column) for column in needed}
@@ -60,6 +63,7 @@ def new_rows(fitted: Fitted, table: Table, at: Mapping[str, Any] | None = None, 
         if key.reading == "value":
             warn_of_missing_codes(usable, key.column, values, model.expansion.spec.source.original)
     if at:
+        # These are read after the check for missing-value codes: a 99 in at= is the caller's own choice.
         inputs |= read_finite_inputs(given.where(complete), [key for key in wanted if key not in inputs], design)
     refuse_unless_finite(design.computed, inputs, usable)
     warn_of_fractional_counts(usable, symbols, inputs)

@@ -17,13 +17,18 @@ from pccdsl._likelihood.formulas.formula_set import FormulaSet, LogSum
 from pccdsl._likelihood.observations.rows import Rows
 
 _CELLS_OF_A_LONG_RUN = 500
-"""In sizing chunks, no run counts for more masses than this, since a long one is summed at 20 nodes to a panel."""
+"""In sizing chunks, no run counts for more masses than this, since a long one is summed at 20 nodes to a panel.
+
+It allows for 25 panels, whose lengths grow along the run. A higher number makes chunks smaller, and saves memory.
+"""
 
 
 class Masses:
     """The probability mass in some rows at fixed coefficients, and its sums. The counts start at `lowest`.
 
-    An argument `order` is 0 for values alone, 1 for scores too, and 2 for second derivatives too.
+    An argument `order` is 0 for values alone, 1 for scores too, and 2 for second derivatives too. The first formula
+    of `expressions` is the mass. `row` gives each sum's position in `rows`, and `first` and `last` its inclusive ends.
+    A node's `owner` is the number of its sum, and so indexes `row`.
     """
 
     def __init__(self, expressions: FormulaSet, rows: Rows, coefficients: Floats, lowest: float) -> None:
@@ -35,6 +40,7 @@ class Masses:
         return cells.jets(self.predictors, 0).value
 
     def summation(self, row: Indices, first: Floats, last: Floats, expected: Floats | None = None) -> Summation:
+        """Sum the masses of each run. One without end goes on at least until its total reaches `expected`."""
         return Summation(lambda owner, counts: self.logs(row[owner], counts), first, last, expected)
 
     def terms(self, row: Indices, nodes: Nodes, order: int) -> LogSum:
@@ -44,9 +50,12 @@ class Masses:
         chunk = self.expressions.chunk(slice(len(row)), rows, [cells])
         return chunk.with_scores_only(self.coefficients) if order == 1 else chunk.at(self.coefficients, bool(order))
 
-    def far_tails(self, row: Indices, first: Floats, rest: Floats) -> tuple[Flags, Summation]:
-        """Sum the tails from `first` on, and flag those that agree with 1 − exp(`rest`). A very heavy tail does not."""
-        slack, complement = rounding_of_masses(first, np.finfo(float).eps), -np.expm1(rest)
+    def far_tails(self, row: Indices, first: Floats, log_below: Floats) -> tuple[Flags, Summation]:
+        """Sum the tails from `first` on, and flag those that agree with the complement. A very heavy tail does not.
+
+        `log_below` is ln P(Y < first).
+        """
+        slack, complement = rounding_of_masses(first, np.finfo(float).eps), -np.expm1(log_below)
         tails = self.summation(row, first, np.full(len(row), np.inf), complement - slack)
         has_terms = np.bincount(tails.nodes.owner, minlength=len(row)) > 0
         return has_terms & (np.abs(np.exp(tails.logs) - complement) <= slack), tails
@@ -67,25 +76,27 @@ class Masses:
     def _tails(self, row: Indices, first: Floats, sign: float, order: int) -> list[SignedPart]:
         """Build the parts for ln P(Y ≥ first): the complement of the lower counts, or for a small tail its own sum."""
         nodes = self._nodes(row, np.full(len(row), self.lowest), first - 1)
-        rest, parts = self.terms(row, nodes, order), []
-        by_complement = rest.values != -np.inf
-        if len(far := np.flatnonzero(-np.expm1(rest.values) < least_tail_by_complement(first))):
-            agrees, tails = self.far_tails(row[far], first[far], rest.values[far])
+        below = self.terms(row, nodes, order)
+        parts = []
+        by_complement = below.values != -np.inf
+        if len(far := np.flatnonzero(-np.expm1(below.values) < least_tail_by_complement(first))):
+            agrees, tails = self.far_tails(row[far], first[far], below.values[far])
             by_complement[far[agrees]] = False
             if agrees.any():
                 summed = row[far[agrees]]
                 parts.append(SignedPart(summed, sign, self.terms(summed, tails.nodes.of_owners(agrees), order)))
         if by_complement.any():
-            rest = (
-                rest if by_complement.all() else self.terms(row[by_complement], nodes.of_owners(by_complement), order)
-            )
-            parts.append(SignedPart(row[by_complement], sign, Complement(rest)))
+            if not by_complement.all():
+                below = self.terms(row[by_complement], nodes.of_owners(by_complement), order)
+            parts.append(SignedPart(row[by_complement], sign, Complement(below)))
         return parts
 
     def log_tails(self, row: Indices, counts: Floats) -> tuple[Floats, Floats]:
         """Compute ln P(Y ≤ count) and ln P(Y > count)."""
         up_to = self.summation(row, np.full(len(row), self.lowest), counts).logs
         above = log_complement(up_to)
+        # This tail starts at count + 1, which is what `_tails` would pass. The threshold only chooses between two ways
+        # to the same number, and changes little from one count to the next.
         if len(far := np.flatnonzero(-np.expm1(up_to) < least_tail_by_complement(counts))):
             agrees, tails = self.far_tails(row[far], counts[far] + 1, up_to[far])
             above[far[agrees]] = tails.logs[agrees]

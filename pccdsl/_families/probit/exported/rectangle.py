@@ -32,6 +32,25 @@ CAREFUL_AT_ONCE = 4
 
 JAX needs a fixed number, and unused places cost time.
 """
+PLACKETT_DIGITS_SHARE = 0.7
+"""The share of the machine's digits that Plackett's way must keep: 11 in double precision, and 5 in single.
+
+A higher share sends more rectangles to the careful quadrature.
+"""
+T_SCALE_STEPS_PER_UNIT = 11
+"""The density of the tanh-sinh nodes for Student's scale s. More are more exact, and each costs one rectangle."""
+T_SCALE_STEP_RANGE = (-34, 23)
+"""The first step of that rule and one past the last, so that x = π sinh(step / 11) runs from about −34 to 11.
+
+It is lopsided as the density of ln s falls only exponentially below its mode, and doubly exponentially above.
+"""
+T_SCALE_WIDTH = 0.6
+"""The change in ln s for a unit of the logistic variable x, times √shape.
+
+The sd of ln s is about 0.71/√shape and that of x is 1.81, so the points spread half as wide again as the density.
+"""
+T_SCALE_LOG_LIMITS = (-12, 4)
+"""The limits on ln s less its mode, where s multiplies a rectangle's ends. Outer nodes would collapse or inflate it."""
 
 
 @jax.custom_jvp
@@ -44,7 +63,8 @@ def truncated_draw(a: Array, b: Array, u: Array) -> tuple[Array, Array]:
     (below, log_below), (above, log_above) = scaled_normal(low), scaled_normal(high)
     below = below * jnp.exp(log_below - log_above)
     reached = below + u * (above - below)
-    # Where Φ underflows, ln Φ is quadratic to within 1/b⁴.
+    # `scaled_normal` gives a logarithm below 0 only in the far tail, where Φ may underflow and `reached` is a mere
+    # mantissa. There ln Φ is quadratic to within 1/b⁴.
     far_out = -jnp.sqrt(high * high - 2 * jnp.log(reached / above) / (1 + 1 / (high * high)))
     y = jnp.clip(jnp.where(log_above < 0, far_out, ndtri(reached)), low, high)
     return log_above + jnp.log(above - below), jnp.where(mirror, -y, y)
@@ -93,8 +113,8 @@ def log_student_density_and_rectangle(
 ) -> Array:
     """Compute `log_density_and_rectangle` for Student's t, as a mean over the scale s.
 
-    `measured` counts the measurements that are not missing. Beyond two stages, the last row of `points` is for s.
-    Otherwise s takes a tanh-sinh rule.
+    `measured` counts the measurements that are not missing. Up to two stages, s takes a tanh-sinh rule. Beyond that,
+    `points` has a row for each stage and no extra one: the last stage's draw is not used, so its row also serves s.
     """
     from jax.scipy.special import gammaln, logsumexp
 
@@ -109,16 +129,19 @@ def log_student_density_and_rectangle(
         x = jnp.log(points[-1] / (1 - points[-1]))
         log_weights = jnp.logaddexp(0, x) + jnp.logaddexp(0, -x)
     else:
-        steps = np.arange(-34, 23) / 11
+        steps = np.arange(*T_SCALE_STEP_RANGE) / T_SCALE_STEPS_PER_UNIT
         x, log_weights = (
-            jnp.asarray(part, low.dtype) for part in (np.pi * np.sinh(steps), np.log(np.pi * np.cosh(steps) / 11))
+            jnp.asarray(part, low.dtype)
+            for part in (np.pi * np.sinh(steps), np.log(np.pi * np.cosh(steps) / T_SCALE_STEPS_PER_UNIT))
         )
     # A stage far out is explained by a small s, so the nodes go there. t is ln s less its mode given the measurements.
     further = jnp.max(jnp.maximum(jnp.maximum(ends[0], -ends[1]), 0) ** 2 / jnp.diagonal(covariance))
-    half, width = shape / 2, 0.6 / jnp.sqrt(shape)
+    half, width = shape / 2, T_SCALE_WIDTH / jnp.sqrt(shape)
     t = width * x - 0.5 * jnp.log1p(further / rate)
+    # Given the measurements, rate × s² is χ² with `shape` degrees of freedom. With h = `half`, the density of t is
+    # then 2 h^h exp(2ht − h exp(2t)) / Γ(h), and dt/dx is `width`.
     log_weights += jnp.log(2 * width) + half * (jnp.log(half) - 1 - jnp.expm1(2 * t) + 2 * t) - gammaln(half)
-    s = jnp.exp(jnp.clip(t, -12, 4)) * jnp.sqrt(shape / rate)
+    s = jnp.exp(jnp.clip(t, *T_SCALE_LOG_LIMITS)) * jnp.sqrt(shape / rate)
     low, high = (jnp.where(jnp.abs(end[:, None]) > OPEN_END / 2, end[:, None], end[:, None] * s) for end in ends)
     if len(low) > 2:
         return log_density + log_by_separation(low, high, covariance, tilt, points, log_weights)
@@ -225,7 +248,7 @@ def log_finite_rectangles(a: Array, b: Array, c: Array, d: Array, r: Array) -> A
         return logs.at[some].set(careful, mode="drop"), is_doubtful.at[some].set(False, mode="drop")
 
     # A loop, since a condition would compute both branches for chains that run side by side.
-    start = jnp.log(probability), error > np.finfo(r.dtype).eps ** 0.7 * probability
+    start = jnp.log(probability), error > np.finfo(r.dtype).eps ** PLACKETT_DIGITS_SHARE * probability
     return jax.lax.while_loop(lambda state: state[1].any(), recomputed, start)[0].reshape(r.shape)
 
 
