@@ -19,6 +19,12 @@ __all__ = ["Diagnostic"]
 
 _MOST_PROBED = 60
 """The most directions that are probed for a boundary. Each probe costs up to four values of the likelihood."""
+_NEAR_A_LIMIT = 6
+"""A log or logit coordinate this far from the centre has come about 400 times nearer to its limit."""
+_AT_A_LIMIT = 2e-3
+"""A message puts a coefficient at a limit within this share of its range, or this distance if the range has no end."""
+_STILL_MOVING = 1e-3
+"""A coefficient counts as still moving if the next Newton step would change it by this many standard errors."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,8 @@ def flat_coefficients(problem: Problem, optimum: Optimum) -> dict[int, str]:
     """Find the coefficients that move along a flat direction, and class each as "boundary" or "unidentified".
 
     It is on a boundary if the log-likelihood is level one way and falls the other, and unidentified if level both ways.
+    Where its probe is unclear, or is not made, it is on a boundary if the fit as a whole is and it has run far. One
+    that moves with a coordinate in `geometry.walls` is on a boundary whatever the probe says.
     """
     geometry, point = optimum.geometry, optimum.point
     if not geometry.flat.size:
@@ -79,7 +87,7 @@ def flat_coefficients(problem: Problem, optimum: Optimum) -> dict[int, str]:
     verdicts: dict[bytes, bool | None] = {}
     for position in np.flatnonzero(flagged):
         direction = geometry.flat @ (gradients[position] @ geometry.flat)
-        # Coefficients that move together share one probe.
+        # Coefficients that move together share one probe. Adding 0.0 gives −0.0 the bytes of 0.0.
         key = (np.round(direction / direction[np.abs(direction).argmax()], 6) + 0.0).tobytes()
         if key not in verdicts and len(verdicts) < _MOST_PROBED:
             verdicts[key] = runs_to_boundary(optimum.surface, point, direction, optimum.centre)
@@ -98,7 +106,7 @@ def _is_near_a_declared_limit(problem: Problem, optimum: Optimum) -> bool:
     """Say whether a flat, bounded coordinate is near its limit. On a curved path there, straight probes all fall."""
     away, is_flat = (optimum.point.u - optimum.centre), optimum.geometry.is_on_plateau
     return any(
-        (is_flat[part] & ((-away[part] if constraint.upper == math.inf else np.abs(away[part])) > 6)).any()
+        (is_flat[part] & ((-away[part] if constraint.upper == math.inf else np.abs(away[part])) > _NEAR_A_LIMIT)).any()
         for constraint, part in problem.transform.parts
         if isinstance(constraint, Bounded)
     )
@@ -115,12 +123,12 @@ def _limit_of(problem: Problem, values: UserCoefficients, position: int) -> str:
     lower, upper = (
         (-1, 1) if parameter.is_correlation else (parameter.lower, 1 if parameter.simplex else parameter.upper)
     )
-    if parameter.is_correlation and 1e-5 < 1 - abs(value) < 2e-3:
+    if parameter.is_correlation and 1e-5 < 1 - abs(value) < _AT_A_LIMIT:
         return f"all but {math.copysign(1, value):+g}"
     if abs(value) < 1e-8:
         return "at 0"
     for limit in (lower, upper):
-        if abs(value - limit) < 2e-3 * (upper - lower if math.isfinite(upper - lower) else 1):
+        if abs(value - limit) < _AT_A_LIMIT * (upper - lower if math.isfinite(upper - lower) else 1):
             return f"at {limit:+g}" if lower < 0 < upper else f"at {limit:g}"
     if parameter.ordered and position in block.positions[1:, -1]:
         gap = value - values[position - block.shape[1]]
@@ -265,7 +273,7 @@ def about_convergence(problem: Problem, optimum: Optimum) -> list[Diagnostic]:
         )
     step = geometry.regular @ (optimum.point.gradient @ geometry.regular)
     gradients = problem.scaling.matrix @ problem.transform.jacobian(optimum.point.u)
-    moving = np.abs(gradients @ step) > 1e-3 * np.linalg.norm(gradients @ geometry.regular, axis=1)
+    moving = np.abs(gradients @ step) > _STILL_MOVING * np.linalg.norm(gradients @ geometry.regular, axis=1)
     moving |= depends_on_flat_direction(gradients, geometry.regular, geometry.flat)
     names = [name for name, is_moving in zip(problem.coefficients.names, moving, strict=True) if is_moving]
     return [Diagnostic("not_converged", names, f"The fit did not converge, so do not report these numbers: {cause}.")]
@@ -287,7 +295,8 @@ def about_rows(problem: Problem) -> list[Diagnostic]:
 def interior_point(optimum: Optimum, distance: float = 5) -> Unconstrained:
     """Move the optimum back from any boundary, where the gradient vanishes, so that a new search can start there.
 
-    `distance` is how far from the neutral point it may remain along the flat directions.
+    `distance` is how far from the neutral point it may remain along the flat directions. If the model is not valid
+    at the moved point, the optimum is returned as it is.
     """
     away = optimum.geometry.along_flat(optimum.point.u - optimum.centre)
     length = np.abs(away).max(initial=0)

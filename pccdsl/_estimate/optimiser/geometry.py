@@ -2,6 +2,9 @@
 
 The eigenvalues of the scaled Hessian decide. Where one is small, values of the log-likelihood along its direction are
 compared with what the Hessian predicts. A flat direction leads to a boundary, or is not identified.
+
+"Scaled" means divided by `curvature_scale`. `centre` is the neutral point, from which every boundary is far. A "fall"
+is a drop in the log-likelihood, and `point.noise` is its rounding error.
 """
 
 from __future__ import annotations
@@ -24,6 +27,22 @@ _MOST_PROBES = 60
 """The most directions that any one check probes. It bounds the evaluations in a model with many flat directions."""
 _ORDINARY_IN_A_ROW = 3
 """Directions are probed from the weakest up, and after this many regular ones the rest are taken to be regular."""
+_CLEAR_OF_NOISE = 1e3
+"""A probe's fall must be this many times the rounding error, so that the error hardly affects the verdict."""
+_LEAST_FALL_RATIO, _MOST_FALL_RATIO = 0.8, 1.25
+"""A probe's fall is as predicted between these ratios. Narrower ones would call more weak directions flat."""
+_ONE_SIDED_RATIO = 5
+"""Falls either way that differ by this factor mark a boundary. At a regular maximum they are nearly equal."""
+_FLAT_SHARE = 1e-4
+"""A quantity's change along the flat directions counts above this share of its standard error.
+
+It is not 0, since the directions are found only numerically.
+"""
+_FAR_OUT = 9.0
+"""The distance from the centre beyond which `retreat` looks back, and within which `advance` looks further.
+
+On a log or logit scale it is a factor of about 1e-4, and slopes have faded by as much.
+"""
 
 
 @dataclass(frozen=True)
@@ -60,10 +79,10 @@ def _is_quadratic(surface: Surface, point: Point, direction: Floats) -> bool:
 
     Toward a boundary the Hessian implies a standard error of thousands, and the test fails by a wide margin.
     """
-    expected = max(1e-6, 1e3 * point.noise)
+    expected = max(1e-6, _CLEAR_OF_NOISE * point.noise)
     step = math.sqrt(expected) * direction
     fall = 2 * point.value - surface.value(Unconstrained(point.u + step)) - surface.value(Unconstrained(point.u - step))
-    return 0.8 < fall / expected < 1.25
+    return _LEAST_FALL_RATIO < fall / expected < _MOST_FALL_RATIO
 
 
 def _is_one_sided(surface: Surface, point: Point, direction: Floats) -> bool:
@@ -74,12 +93,12 @@ def _is_one_sided(surface: Surface, point: Point, direction: Floats) -> bool:
     """
     slope = float(point.gradient @ direction)
     for step in (1e-3, 1e-2):
-        if step**2 > 1e3 * point.noise:
+        if step**2 > _CLEAR_OF_NOISE * point.noise:
             falls = [
                 point.value + distance * slope - surface.value(Unconstrained(point.u + distance * direction))
                 for distance in (step, -step)
             ]
-            if max(falls) > 5 * min(falls):
+            if max(falls) > _ONE_SIDED_RATIO * min(falls):
                 return True
     return False
 
@@ -87,7 +106,7 @@ def _is_one_sided(surface: Surface, point: Point, direction: Floats) -> bool:
 def _split_off_one_sided(surface: Surface, point: Point, regular: Floats) -> tuple[Floats, Floats]:
     """Split the directions into those that stay regular and those that lead to a boundary.
 
-    Only weak ones are tested.
+    Only weak ones are tested: those whose standard error is above 1 in the unconstrained coordinates.
     """
     if not np.linalg.norm(regular, axis=1).max(initial=0) > 1:
         return regular, regular[:, :0]
@@ -163,7 +182,9 @@ def orthonormal(directions: Floats, scale: Floats) -> Floats:
 
 def depends_on_flat_direction(gradients: Floats, regular: Floats, flat: Floats) -> Flags:
     """Mark the quantities, with gradients as rows, that change along a flat direction and have no standard error."""
-    return np.asarray(np.linalg.norm(gradients @ flat, axis=1) > 1e-4 * np.linalg.norm(gradients @ regular, axis=1))
+    return np.asarray(
+        np.linalg.norm(gradients @ flat, axis=1) > _FLAT_SHARE * np.linalg.norm(gradients @ regular, axis=1)
+    )
 
 
 def _flat_displacements(point: Point, geometry: Geometry, centre: Unconstrained) -> list[Floats]:
@@ -178,7 +199,8 @@ def retreat(surface: Surface, point: Point, geometry: Geometry, centre: Unconstr
     """Look for a higher point on the way back from a boundary, in case the search overshot onto a plateau."""
     for way in _flat_displacements(point, geometry, centre):
         length = np.abs(way).max()
-        for left in (9.0, 5.0, 2.0) if length > 9 else ():
+        # `left` is the distance from the centre that remains.
+        for left in (_FAR_OUT, 5.0, 2.0) if length > _FAR_OUT else ():
             candidate = point.u - way * (1 - left / length)
             if surface.value(candidate) > point.value + 10 * point.noise:
                 return Unconstrained(candidate)
@@ -191,7 +213,7 @@ def advance(surface: Surface, point: Point, geometry: Geometry, centre: Unconstr
     for way in _flat_displacements(point, geometry, centre):
         length = np.abs(way).max()
         has_moved = abs(way @ (reached.u - point.u)) > 0.5 * way @ way
-        if not 0.5 < length < 9 or has_moved or not runs_to_boundary(surface, point, way, centre):
+        if not 0.5 < length < _FAR_OUT or has_moved or not runs_to_boundary(surface, point, way, centre):
             continue
         for distance in (12.0, 6.0, 3.0):
             u = reached.u + way * distance / length
@@ -204,14 +226,17 @@ def advance(surface: Surface, point: Point, geometry: Geometry, centre: Unconstr
 
 
 def runs_to_boundary(surface: Surface, point: Point, direction: Floats, centre: Unconstrained) -> bool | None:
-    """Probe both ways: True if the log-likelihood is level one way and falls the other, False if level, else None."""
+    """Probe both ways: True if the log-likelihood is level one way and falls the other, False if level, else None.
+
+    A direction of zeros gives False. A fall outward that is tiny beside the fall inward counts as level.
+    """
     if not np.abs(direction).max(initial=0) > 0:
         return False
     unit = direction / np.abs(direction).max()
     distance = max(3.0, abs(float(unit @ (point.u - centre))) / float(unit @ unit))
     outward = unit if unit @ (point.u - centre) >= 0 else -unit
     ahead, behind = (point.value - surface.value(point.u + step * outward) for step in (3.0, -distance))
-    least = max(1e-4, 1e3 * point.noise)
+    least = max(1e-4, _CLEAR_OF_NOISE * point.noise)
     if max(ahead, behind) <= least and (reach := float(np.abs(point.u - centre).max()) + 3) > distance + 6:
         # Other coefficients have carried these so far out that the plateau reaches beyond half way back.
         ahead, behind = (point.value - surface.value(point.u + step * outward) for step in (reach, -reach))

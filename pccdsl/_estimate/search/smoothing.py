@@ -2,6 +2,9 @@
 
 The penalised directions are normal random effects, whose precision is the weight (Wood, Pya and Säfken 2016). At each
 penalised maximum, a quadratic model of the likelihood proposes the next weights, which are kept if it rises.
+
+Laplace's log-determinant term also depends on the unpenalised coefficients. The "tilt" is its slope in them, which the
+penalty adds as a linear term, so that a climb to the penalised maximum allows for it.
 """
 
 from __future__ import annotations
@@ -41,6 +44,16 @@ _GRID_STEP = 0.6
 """The spacing, in the logarithm of a weight, of the grid for its posterior. Each point may cost an evaluation."""
 _NEARLY_FULL = 0.85
 """The share of a spline's degrees of freedom beyond which its basis, and not its penalty, limits the curve."""
+_LOG_RANGE_BELOW, _LOG_RANGE_ABOVE = 9, 11
+"""How far a log-weight may go beyond where penalty and information balance. At the ends, one is about 1e-4 or 2e-5 of
+the other, so that going further would hardly change the curve."""
+_SEARCH_GRID_STEP, _SEARCH_BRACKET = 1.5, 1.6
+"""The widest spacing of the grid of log-weights in `best_logs`, and the reach of the local search from its best point.
+
+A finer grid costs more, and misses fewer maxima. The reach is the larger, so that it includes both neighbours.
+"""
+_NEGLIGIBLE_POSTERIOR = 1e-5
+"""A grid point with no more than this share of a weight's posterior is left out, which saves inverting a matrix."""
 
 
 class _MarginalLikelihood:
@@ -165,7 +178,7 @@ class _MarginalLikelihood:
         ratios, owners = (np.abs(self.information.diagonal()) + 1e-300) / self.penalty.eigenvalues, self.penalty.owners
         highest = [math.log(ratios[owners == number].max()) for number in range(len(self.logs))]
         return [
-            (top - 9 - math.log(smooth.eigenvalues.max()), top + 11)
+            (top - _LOG_RANGE_BELOW - math.log(smooth.eigenvalues.max()), top + _LOG_RANGE_ABOVE)
             for top, smooth in zip(highest, self.penalty.smooths, strict=True)
         ]
 
@@ -184,9 +197,9 @@ class _MarginalLikelihood:
                 def loss(log: float, number: int = number) -> float:
                     return -self.gain(np.where(np.arange(len(logs)) == number, log, logs))
 
-                grid = np.linspace(low, high, 2 + math.ceil((high - low) / 1.5))
+                grid = np.linspace(low, high, 2 + math.ceil((high - low) / _SEARCH_GRID_STEP))
                 best = grid[np.argmin([loss(log) for log in grid])]
-                bounds = max(low, best - 1.6), min(high, best + 1.6)
+                bounds = max(low, best - _SEARCH_BRACKET), min(high, best + _SEARCH_BRACKET)
                 logs[number] = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-4}).x
         return logs
 
@@ -204,7 +217,7 @@ class _MarginalLikelihood:
             prior = np.abs(np.gradient([self.degrees_of_freedom(logs)[number] for logs in grid]))
             shares = (prior + 1e-12) * np.exp(gains - gains.max())
             for logs, share in zip(grid, shares / shares.sum(), strict=True):
-                if share > 1e-5:
+                if share > _NEGLIGIBLE_POSTERIOR:
                     move, covariance = self._move(logs), np.linalg.inv(self._precision(self._precisions(logs)))
                     added += share * (covariance - own + self.observations_per_weight * np.outer(move, move))
         sizes, directions = np.linalg.eigh(added)
@@ -226,7 +239,8 @@ def _refitted(
 def _stiffened(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, _MarginalLikelihood]:
     """Raise the weights until the smooths use under a quarter of the observations' degrees of freedom.
 
-    Curves that pass through nearly every row leave a residual sd so small that no quadratic model reaches far.
+    Curves that pass through nearly every row leave a residual sd so small that no quadratic model reaches far. From a
+    converged fit, it stops sooner if a refit does not converge or does not raise the marginal likelihood.
     """
     marginal = _MarginalLikelihood(problem, optimum)
     observations = problem.by_row.weights.sum() * problem.observations_per_weight

@@ -1,6 +1,9 @@
 """Starting values for any expression, and the errors that explain why none is valid.
 
 Simple patterns are tried first, then a coordinate search over a list of values, and then random points.
+
+A "constant" is an equation's intercept, the last column of its block's `positions`. A "pattern" is a guess at all the
+constants at once. In `u` the free coordinates come first, in the order of `transform.free`, and then the constrained.
 """
 
 from __future__ import annotations
@@ -59,9 +62,17 @@ _BELOW_A_NORMAL_FIT = 2.5
 """The mean log-likelihood of a normal distribution lies 1.42 below −ln sd. This allows about 1 more."""
 _LONG_VECTOR = 15
 """From this many elements, a vector's constants are also tried all at one value."""
+_CLEAR_GAIN = 0.5
+"""The least rise in the mean log-likelihood for which the coordinate search leaves a valid start.
+
+A slight one would trade a neutral start for an extreme one.
+"""
 
 Merit = tuple[int, float]
-"""Minus the number of faults, and the mean log-likelihood. As tuples compare, a valid start beats any invalid one."""
+"""Minus the number of faults, and the mean log-likelihood. As tuples compare, a valid start beats any invalid one.
+
+The faults are the impossible units and, if there are any, the model's `invalid_parts`. So `merit[0] == 0` means valid.
+"""
 
 
 def given_values(problem: Problem, init: Mapping[str, float]) -> dict[int, float]:
@@ -173,6 +184,7 @@ class Starts:
 
         Every fourth moves only upward, for coefficients that must be positive.
         """
+        # The seed is arbitrary, and fixed so that a fit can be repeated.
         random = np.random.default_rng(20220158)
         for number in range(count):
             spread = _JITTERS[number % len(_JITTERS)]
@@ -209,7 +221,8 @@ class Starts:
         )
         trial_values |= dict.fromkeys(range(len(transform.free), transform.size), tuple(logs))
         start = self._with_given(self.centre)
-        # The last size is the outcome's spread. A start will do that fits about as well as a normal distribution.
+        # The last size is the outcome's spread, so `logs[-2]` is its logarithm. A start will do that fits about as well
+        # as a normal distribution.
         return self._coordinate_search(self._merit(start), start, trial_values, -logs[-2] - _BELOW_A_NORMAL_FIT)
 
     def _coordinate_search(
@@ -233,8 +246,11 @@ class Starts:
                 if merit >= (0, enough):
                     return merit, u
                 trial = self._with_given(Unconstrained(np.where(np.arange(len(u)) == position, value, u)))
-                # Only a clear gain counts: a slight one would trade a neutral start for an extreme one.
-                if (trial_merit := self._merit(trial)) > (merit[0], merit[1] + 0.5 if merit[0] == 0 else math.inf):
+                # From an invalid start, only fewer faults count.
+                if (trial_merit := self._merit(trial)) > (
+                    merit[0],
+                    merit[1] + _CLEAR_GAIN if merit[0] == 0 else math.inf,
+                ):
                     merit, u, last_gain = trial_merit, trial, turn
         return merit, u
 

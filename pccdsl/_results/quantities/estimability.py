@@ -1,7 +1,11 @@
 """Estimability: whether the data determine a result.
 
 The result is computed again at the fit's `Alternatives`, which are other coefficients that fit equally well. If it
-changes, the data do not determine it.
+changes, the data do not determine it. Only a few points are compared, so a result that passes is not proved estimable.
+
+The alternatives are of three kinds. "Collinear" ones differ from the first of them only in the omitted terms. "Level"
+ones lie along flat directions. The "neutral" one is moved off any boundary; it fits worse, and shows only what depends
+on the boundary.
 """
 
 from __future__ import annotations
@@ -17,6 +21,15 @@ from pccdsl._results.fitted import Fitted
 
 Evaluate = Callable[[Floats], Floats]
 """A function from the coefficients to results, in an array of any shape."""
+_COLLINEAR_OF_ERROR, _COLLINEAR_OF_SIZE = 1e-4, 1e-6
+"""The change that omitted terms may make, as shares of a result's standard error and size.
+
+They leave an estimable result as it is but for rounding, so these are tight.
+"""
+_FLAT_OF_ERROR, _FLAT_OF_SIZE = 0.02, 3e-4
+"""The same for a flat direction, with a size of at least 1. That is found only numerically, so these are wider."""
+_BOUNDARY_OF_ERROR = 0.1
+"""The change, in standard errors, from which a result depends on the boundary. A lower one would give more notes."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +114,7 @@ def judge(fitted: Fitted, values: Floats, others: Sequence[Floats], gradients: F
     """Judge which results the data determine, by comparing their `values` with `others`, from `at_alternatives`.
 
     With `gradients`, as results × coefficients, each tolerance also includes a share of the result's standard error,
-    and a slope along a flat direction counts too.
+    and in a converged fit without a boundary a slope along a flat direction counts too.
     """
     estimates, alternatives = fitted.estimates, fitted.estimates.alternatives
     first_level = len(others) - (0 if alternatives is None else len(alternatives.level))
@@ -112,12 +125,17 @@ def judge(fitted: Fitted, values: Floats, others: Sequence[Floats], gradients: F
     with np.errstate(all="ignore"):
         errors = 0.0 if gradients is None else np.nan_to_num(np.linalg.norm(gradients @ estimates.factor, axis=1))
         size = np.abs(values)
-        # Omitted terms leave an estimable result exactly as it is, so their tolerance is tight. A flat direction is
-        # found only numerically, so its tolerance is wider.
+        # `inner` is at the first collinear point, which is away from any boundary. The other such points are `moved`.
         inner, *moved = others[:first_neutral] or [values]
-        collinear = _differs(inner, moved, 1e-4 * errors + 1e-6 * np.abs(inner) + 1e-9) & ~np.isnan(values)
-        unidentified = _differs(values, others[first_level:], 0.02 * errors + 3e-4 * np.maximum(size, 1), True)
-        on_boundary = _differs(values, others[first_neutral:first_level], 0.1 * errors + 1e-9, True) & (errors > 0)
+        collinear = _differs(
+            inner, moved, _COLLINEAR_OF_ERROR * errors + _COLLINEAR_OF_SIZE * np.abs(inner) + 1e-9
+        ) & ~np.isnan(values)
+        unidentified = _differs(
+            values, others[first_level:], _FLAT_OF_ERROR * errors + _FLAT_OF_SIZE * np.maximum(size, 1), True
+        )
+        on_boundary = _differs(values, others[first_neutral:first_level], _BOUNDARY_OF_ERROR * errors + 1e-9, True) & (
+            errors > 0
+        )
         if gradients is not None and not has_boundary and estimates.converged:
             unidentified |= estimates.depends_on_flat_direction(gradients)
     omitted = [

@@ -19,6 +19,11 @@ _OVERFLOW_DISTANCE = 1e25
 """A jump beyond this many first steps is put down to overflow, not to an end of the support: the root is infinite."""
 _INTERPOLATED_STEPS = 25
 """A smooth function needs about ten. After that there is likely a jump, which only bisection can place."""
+_LEAST_GROWTH, _GROWTH_POWER = 4.0, 0.25
+"""Bracketing multiplies its distance by the first, or by the distance in first steps to this power if that is more.
+
+Near roots so get narrow brackets, and yet `_FARTHEST` is reached in some tens of steps.
+"""
 
 Excess = Callable[[Floats, Indices], Floats]
 """A function from values of y, and the numbers of their equations, to how far each is above its target."""
@@ -29,7 +34,9 @@ def solve_rising(
 ) -> Floats:
     """Find where the function is within `tolerance` of each target, going outward from `start` in growing steps.
 
-    The result is infinite where it never gets there. At a jump, it is the place of the jump.
+    The result is infinite where it never gets there. At a jump, it is the place of the jump, unless that is beyond
+    `_OVERFLOW_DISTANCE`. `unit`, `targets` and `start` have an entry for each equation, and `unit` says which of the
+    function's distributions it concerns.
     """
 
     def excess(y: Floats, number: Indices) -> Floats:
@@ -37,6 +44,7 @@ def solve_rising(
         return np.arcsinh(np.clip(function(unit[number], y) - targets[number], -1e9, 1e9))
 
     every = np.arange(len(unit))
+    # `near` and `far` are the last two points tried, each as (y, excess) × equations.
     far = np.array([start, excess(start, every)])
     near, side = far.copy(), np.where(far[1] < 0, 1.0, -1.0)
     distance, unbracketed = step, every
@@ -44,7 +52,7 @@ def solve_rising(
         y = (start + side * distance)[unbracketed]
         near[:, unbracketed], far[:, unbracketed] = far[:, unbracketed], (y, excess(y, unbracketed))
         unbracketed = unbracketed[side[unbracketed] * far[1, unbracketed] < 0]
-        distance *= max(4.0, (distance / step) ** 0.25)
+        distance *= max(_LEAST_GROWTH, (distance / step) ** _GROWTH_POWER)
     roots = side * np.inf
     if len(number := np.setdiff1d(every, unbracketed, assume_unique=True)):
         roots[number] = _interpolated(excess, number, near[:, number], far[:, number], tolerance)
@@ -58,6 +66,7 @@ def _interpolated(excess: Excess, number: Indices, latest: Floats, opposite: Flo
 
     `latest` and `opposite` are the two ends, each as the rows y and excess.
     """
+    # `left` has the positions of the equations that are still unsolved. `latest` and `opposite` shrink with it.
     roots, left, share = np.empty(len(number)), np.arange(len(number)), np.full(len(number), 0.5)
     lowest, brackets = np.minimum(latest[0], opposite[0]), np.empty((2, len(number)))
     is_found = np.zeros(len(number), bool)
