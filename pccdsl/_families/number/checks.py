@@ -1,6 +1,8 @@
 """Checks that the fitted formula is a distribution, which the likelihood cannot see from the observed values alone.
 
 In a few rows, a mass is summed over its support, and F is surveyed on a grid for falls, jumps, and its two limits.
+A flaw in another row, or between the grid's points, can be missed. A known distribution is not surveyed if its fit
+converged without a flat direction.
 """
 
 from __future__ import annotations
@@ -25,6 +27,8 @@ _ROWS_CHECKED = 40
 """This many evenly spaced rows are checked, and the extremes of as many columns. It trades coverage against time."""
 _CHEAP_TO_EVALUATE = 500
 """Evaluating up to this many rows costs less than picking out a few."""
+_ROWS_FOR_THE_GRID = 5000
+"""The outcomes are thinned to at most this many rows for the survey's grid, which needs only their rough spread."""
 
 
 class NumberStrategy(Strategy[NumberProblem]):
@@ -134,7 +138,7 @@ def _check_total(problem: NumberProblem, chosen: Indices, counts: CountDistribut
 def _check_rising(problem: NumberProblem, chosen: Indices, fitted: ContinuousDistribution, findings: Findings) -> None:
     """Report where F falls or jumps, and whether it fails to run from 0 to 1."""
     seen = problem.outcome
-    survey = Survey(fitted, seen.take(slice(None, None, 1 + len(seen.lower) // 5000)).finite_ends)
+    survey = Survey(fitted, seen.take(slice(None, None, 1 + len(seen.lower) // _ROWS_FOR_THE_GRID)).finite_ends)
     if fall := survey.first_fall():
         _report_flaw(
             findings,
@@ -173,6 +177,13 @@ _NEAR_A_LEVEL = 1e-6
 
 Any jump that is worth reporting is larger, so a level that falls within one is still placed on it.
 """
+_NARROW_GAP = 1e-14
+"""A jump is sought within this share of y's size either side of a point, which is some tens of rounding errors."""
+_WIDER_GAP, _MOST_GROWTH = 1e4, 1.05
+"""A rise is a jump if a gap so many times wider makes it grow by less than this factor.
+
+A rise as y to a power then passes for a jump only if the power is below about 0.005.
+"""
 
 
 def _probability(log_odds: Floats) -> Floats:
@@ -181,6 +192,8 @@ def _probability(log_odds: Floats) -> Floats:
 
 
 class Flaw(NamedTuple):
+    """A place where F falls or jumps. `row` counts among the rows surveyed, and `size` is that of a jump."""
+
     row: int
     y: float
     size: float = 0.0
@@ -198,10 +211,12 @@ class Survey:
         grid = np.sort(np.hstack([self.quantiles, np.tile(of_data, (count, 1))]), axis=1)
         self.grid = np.where(np.isfinite(grid), np.clip(grid, *fitted.support), np.nan)
         self.row = np.repeat(np.arange(count), grid.shape[1])
-        self.gap = 1e-14 * (np.abs(self.grid) + fitted.spread)
+        self.gap = _NARROW_GAP * (np.abs(self.grid) + fitted.spread)
         # A small power of y looks like a jump too, but unlike a jump it grows with the gap.
-        narrow, wide = (self._cdf(self.grid + gap) - self._cdf(self.grid - gap) for gap in (self.gap, 1e4 * self.gap))
-        self.jumps = np.where((narrow > _SMALLEST_JUMP) & (wide < 1.05 * narrow), narrow, 0)
+        narrow, wide = (
+            self._cdf(self.grid + gap) - self._cdf(self.grid - gap) for gap in (self.gap, _WIDER_GAP * self.gap)
+        )
+        self.jumps = np.where((narrow > _SMALLEST_JUMP) & (wide < _MOST_GROWTH * narrow), narrow, 0)
 
     def _cdf(self, y: Floats) -> Floats:
         return _probability(self.fitted.log_odds(self.row, y.ravel())).reshape(y.shape)

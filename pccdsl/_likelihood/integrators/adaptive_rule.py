@@ -22,6 +22,10 @@ ModeSearch = tuple[Array, Array, Array, Array]
 The first two are groups × effects. The spread is the symmetric root of the covariance that the curvature implies, as
 groups × effects × effects.
 """
+LEAST_CURVATURE_AT_A_MODE = 0.25
+"""The floor of the curvature's eigenvalues. The prior alone gives 1, so the spread is at most twice the prior's."""
+LONGEST_STEP_TO_A_MODE = 2
+"""The most that a step moves any effect, in prior sds. Far from the mode, a full Newton step may overshoot."""
 
 
 @cache
@@ -73,12 +77,20 @@ def toward_mode(log_joint: Callable[[Array], Array], search: ModeSearch, xp: Any
         inverse @ xp.where(is_finite, second_differences.reshape(-1, size, size), axes.astype(mode.dtype)) @ inverse
     )
     sizes, vectors = xp.linalg.eigh(curvature)
-    root = vectors / xp.sqrt(xp.clip(sizes, 0.25, largest_curvature))[:, None] @ vectors.swapaxes(1, 2)
+    root = (
+        vectors
+        / xp.sqrt(xp.clip(sizes, LEAST_CURVATURE_AT_A_MODE, largest_curvature))[:, None]
+        @ vectors.swapaxes(1, 2)
+    )
     slopes = xp.where(is_finite, ((above - below) / (2 * width))[:, :size, None], 0)
     newton = (root @ root @ inverse @ slopes)[:, :, 0]
     return (
         xp.where(is_better[:, None], mode + step, mode),
-        xp.where(is_better[:, None], newton / xp.maximum(xp.abs(newton).max(axis=1, keepdims=True) / 2, 1), step / 2),
+        xp.where(
+            is_better[:, None],
+            newton / xp.maximum(xp.abs(newton).max(axis=1, keepdims=True) / LONGEST_STEP_TO_A_MODE, 1),
+            step / 2,
+        ),
         xp.where(is_better[:, None, None], root, spread),
         xp.where(is_better, here, best),
     )
@@ -96,6 +108,7 @@ def group_logliks(given: Callable[[Array], Array], groups: Any, dimensions: int,
         return toward_mode(lambda effects: jax.lax.stop_gradient(log_joint(effects)), search, jnp)
 
     start = start_of_search(count, dimensions, dtype, jnp)
+    # The number of steps is fixed, and convergence is not tested. A centre off the mode makes the rule less accurate.
     mode, step, spread, _ = jax.lax.fori_loop(0, 8 + 4 * dimensions, next_step, start)
     points, log_weights = (jnp.asarray(part, dtype) for part in hermite_rule(nodes, dimensions))
     terms = log_joint(around(mode + step, spread, points)) + log_weights[:, None]

@@ -2,6 +2,9 @@
 
 With A a row's loadings, which map its standardised effects z to its random predictors, and W the negative curvature of
 its log-likelihood ℓ in those, the approximation is Σ ℓ − z′z/2 − ln |H|/2 at the mode, where H = I + Σ A′WA.
+
+L is the factor of the effects' covariance, so that the effects are Lz. `pattern.index` is effects × rows, and has the
+place of each of a row's effects in the vector of all. `rows.places` picks the random predictors' rows of the scores.
 """
 
 from __future__ import annotations
@@ -21,6 +24,15 @@ _AT_THE_MODE = 1e-8
 """The search ends when no standardised effect would move further. Values and scores allow for that last step."""
 _STEP = 4e-3
 """The finite-difference step in a random predictor, as a share of the scale on which a row's likelihood varies."""
+_LEAST_SHRINKAGE, _LONGEST_REUSED_STEP = 20, 0.1
+"""An old precision matrix is kept if its step is this many times shorter than the last, and below this many prior sds.
+
+Stricter values factorise more often, and looser ones take more steps.
+"""
+_ROUNDING_OF_A_UNIT = 1e-12
+"""A unit's log-density may fall by this share in a step, since near the mode its changes are rounding error."""
+_MOST_HALVINGS = 50
+"""The line search gives up after this many trials, when a step has shrunk to about 1e-15 of itself."""
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
@@ -101,6 +113,7 @@ class LaplacePoint:
         """Choose the finite-difference step of each random predictor, from its prior sd and the size of its scores."""
         spreads = np.sqrt((self.loadings**2).sum(axis=1).mean(axis=1))
         slopes = np.sqrt((self._scores[self.rows.places] ** 2 / np.maximum(self.rows.repeats, 1) ** 2).mean(axis=1))
+        # The last term keeps the step above 0 where an sd is 0.
         return np.asarray(_STEP * spreads / (1 + spreads * slopes) + 1e-50)
 
     def _precision(self, curvatures: Floats) -> Precision:
@@ -123,7 +136,9 @@ class LaplacePoint:
                 break
             gradient = self._gradient
             step = None if precision is None else precision.solve(gradient)
-            if step is None or not np.abs(step).max() < max(min(last / 20, 0.1), _AT_THE_MODE):
+            if step is None or not np.abs(step).max() < max(
+                min(last / _LEAST_SHRINKAGE, _LONGEST_REUSED_STEP), _AT_THE_MODE
+            ):
                 step = (precision := self._rough_precision()).solve(gradient)
             if (last := np.abs(step).max()) < _AT_THE_MODE:
                 return
@@ -132,8 +147,8 @@ class LaplacePoint:
 
     def _search_line(self, step: Floats) -> None:
         """Backtrack along the step. Each unit halves its own part until its log-density does not fall."""
-        start, lowest = self.mode, self._joint - 1e-12 * (1 + np.abs(self._joint))
-        for _ in range(50):
+        start, lowest = self.mode, self._joint - _ROUNDING_OF_A_UNIT * (1 + np.abs(self._joint))
+        for _ in range(_MOST_HALVINGS):
             self._move_to(start + step)
             if not (is_worse := ~(self._joint >= lowest)).any():
                 return

@@ -39,7 +39,7 @@ class ContinuousDistribution(Distribution):
     """The distribution of a continuous outcome in each row.
 
     The support is found from the formula. It runs outward from an anchor, a value of y at which F is valid, for as long
-    as F stays valid and rises.
+    as F stays valid and rises. `typical` has a central value of the outcome, and then a lower and a higher one.
     """
 
     step = 0.0
@@ -82,6 +82,7 @@ class ContinuousDistribution(Distribution):
         return ~np.isnan(self._anchors[1])
 
     def log_odds(self, row: Indices, y: Floats) -> Floats:
+        """Evaluate the log-odds, with −∞ below the support and +∞ above it. They are NaN in a row without an anchor."""
         anchors, at_anchors = (values[row] for values in self._anchors)
         is_inside = np.isfinite(y) & (y >= self.support[0]) & (y <= self.support[1])
         if is_inside.all():
@@ -182,6 +183,13 @@ _NEGLIGIBLE_HEIGHT = 1e-14
 """No further panel is added once the integrand is below this share of the area, which is near rounding error."""
 _LARGE_HEIGHT = 1e-9
 """An integrand that is still above this share of the area at the last edge leaves the area unknown."""
+_NOT_FALLING = 0.999
+"""An integrand that keeps this share of its height across a panel is not falling. It is below 1 for rounding error."""
+_LOST_FROM, _LOST_HEIGHT = _EDGES[5], 1e-8
+"""In a panel from this edge on, an endless tail that drops to 0 from this share of the area has run out of digits.
+
+The edge is some 7e7 scales out. Nearer in, such a drop is taken for a light tail.
+"""
 
 
 @dataclass(frozen=True)
@@ -210,6 +218,7 @@ def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach:
     totals = np.zeros(len(scale))
     used = np.zeros(len(scale))
     ratio = scale / reach
+    # `owner`, `start` and `end` have an entry for each open panel: the number of its tail, and its edges.
     owner = np.flatnonzero((reach > 0) & (scale > 0))
     start, end = np.zeros(len(owner)), np.full(len(owner), _EDGES[1])
     is_outermost = np.ones(len(owner), bool)
@@ -234,9 +243,11 @@ def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach:
         goes_on = is_outermost & (heights[:, -1] > _NEGLIGIBLE_HEIGHT * size)
         is_large = goes_on & (heights[:, -1] > _LARGE_HEIGHT * size)
         totals[owner[is_large & (end == _EDGES[-1])]] = np.nan
-        totals[owner[is_large & (end >= _DIVERGENCE_TEST_FROM) & (heights[:, -1] > 0.999 * heights[:, 0])]] = np.inf
-        # So far out, a tail that drops to 0 at once has only run out of digits.
-        is_lost = (start >= _EDGES[5]) & (heights[:, -1] == 0) & (heights[:, 0] > 1e-8 * size) & np.isinf(reach[owner])
+        totals[owner[is_large & (end >= _DIVERGENCE_TEST_FROM) & (heights[:, -1] > _NOT_FALLING * heights[:, 0])]] = (
+            np.inf
+        )
+        drops_to_zero = (heights[:, -1] == 0) & (heights[:, 0] > _LOST_HEIGHT * size)
+        is_lost = (start >= _LOST_FROM) & drops_to_zero & np.isinf(reach[owner])
         totals[owner[is_lost | (used[owner] > _MOST_PANELS)]] = np.nan
         # The next round has both halves of each rough panel, and the further panels.
         is_rough, goes_on = (flags & np.isfinite(totals[owner]) for flags in (is_rough, goes_on & (end < _EDGES[-1])))

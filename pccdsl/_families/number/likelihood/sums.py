@@ -1,7 +1,8 @@
 """Adaptive sums of a probability mass over runs of counts, which may be very long or infinite.
 
-Short runs are summed term by term. Longer ones are cut into panels. The mass is smooth from one count to the next, so a
-panel needs only 20 of its counts, and is halved where a polynomial through those is not accurate.
+Short runs are summed term by term. Longer ones are cut into panels. Where the mass is smooth, a panel needs only 20 of
+its counts. It is halved where a polynomial through those is not accurate. A spike between the nodes that leaves no
+trace at them is missed.
 """
 
 from __future__ import annotations
@@ -25,6 +26,10 @@ _FIRST_PANEL = 16.0
 """The length of a long sum's first panel. It doubles from there, so a short tail costs few terms."""
 _MOST_HALVINGS = 2000
 """A sum that needs more halvings is given up as NaN, which bounds the work on an irregular mass."""
+_PANEL_TOLERANCE = 1e-13
+"""The error allowed in a panel beyond its masses' own rounding, as a share of the sum. Less costs more halvings."""
+_MOST_HIDDEN_PEAK = 3
+"""A panel is halved if its log-mass may peak this far above its highest node, unless even that would be negligible."""
 
 LogMass = Callable[[Indices, Floats], Floats]
 """A function from the numbers of sums, and a count for each, to the logarithm of the mass."""
@@ -89,6 +94,7 @@ class Summation:
         while len(active):
             left = last[active] - position[active] + 1
             length = np.where(left <= SUMMED_DIRECTLY, left, np.minimum(size, 2 ** np.floor(np.log2(left))))
+            # The panel's sum times the count at its end, in logs, so that a tail is followed as far as a mean needs.
             moment = self._add(active, position[active], length) + np.log(position[active] + length)
             position[active] += length
             share = moment - self.logs[active] - np.log1p(first[active])
@@ -130,11 +136,11 @@ class Summation:
         np.fmax.at(self._floor, owner, top)
         scale = np.fmax(self._floor, self.logs)[owner]
         sizes = np.exp(logs - scale[:, None]) * length
-        allowed = 1e-13 + rounding_of_masses(start + length, np.finfo(float).eps) * sizes.max(axis=1)
+        allowed = _PANEL_TOLERANCE + rounding_of_masses(start + length, np.finfo(float).eps) * sizes.max(axis=1)
         is_followed = np.abs(sizes @ check).sum(axis=1) <= allowed
-        # Between the nodes there may be a peak, but none above the lines through their neighbours.
+        # Between the nodes there may be a peak, but under a concave log-mass none above `_peak_bound`.
         excess = _peak_bound(logs, offsets) - top
-        is_seen = (excess < 3) | (top + excess + np.log(length) - scale < _NEGLIGIBLE)
+        is_seen = (excess < _MOST_HIDDEN_PEAK) | (top + excess + np.log(length) - scale < _NEGLIGIBLE)
         is_done = (is_followed & is_seen) | (top == -np.inf)
         kept = np.repeat(is_done, len(offsets))
         log_weights = np.tile(np.log(weights), len(owner))

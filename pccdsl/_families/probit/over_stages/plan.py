@@ -2,6 +2,9 @@
 
 The order is Genz and Bretz's (2009), and the tilt is Botev's (2017) minimax one. A plan is made at one value of the
 coefficients and then held, so that the log-likelihood is a smooth function. A job is one integral of one row.
+
+Here a "stage" is a row's ordinal response, known only to lie between two limits, and a "measurement" is a continuous
+one. The "scale" is the variable that divides normal values to make them Student's t.
 """
 
 from __future__ import annotations
@@ -27,6 +30,10 @@ Less than 1 errs on the wide side.
 """
 _MOST_TILT_STEPS, _TILT_TOLERANCE = 25, 1e-3
 """When the search for the tilt stops. It can be rough, since a poor tilt adds variance and no bias."""
+_SHORTEST_TILT_STEP = 1e-3
+"""A job's search for the tilt also stops once failures have cut its step to this share of Newton's."""
+_OPEN_BEYOND = 1e5
+"""A standardised limit this far out is taken for an open end, which is stored as a large finite number."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ def make_plan(
 
     Where the others all but determine a response, the integrand is nearly a step, which scattered points cannot
     resolve. Its derivatives are then mostly error, and a search would follow that. So a little is added to the variance
-    of such a response.
+    of such a response: up to `rule.max_jitter`, and only in an integral of more than two dimensions.
     """
     together = observed & np.isin(np.arange(len(is_ordinal)), members)
     continuous = np.flatnonzero(~is_ordinal & together.any(axis=0))
@@ -130,7 +137,7 @@ def _log_outside(low: Floats, high: Floats, df: Any) -> Floats:
     if np.isinf(df).all():
         return np.asarray(np.logaddexp(log_ndtr(low), log_ndtr(-high)))
     # An open end is only far out, and so heavy a tail would reach it.
-    return np.asarray(np.log(sum(stdtr(df, end) * (end > -1e5) for end in (low, -high))))
+    return np.asarray(np.log(sum(stdtr(df, end) * (end > -_OPEN_BEYOND) for end in (low, -high))))
 
 
 def _conditioned(values: Floats, known: Flags, continuous: Indices, matrix: Floats) -> tuple[Floats, Floats, Floats]:
@@ -229,10 +236,11 @@ def _minimax_tilt(lower: Floats, low: Floats, high: Floats, start: Floats) -> Fl
         _, mean, variance = interval_moments(low[rows] - centre, high[rows] - centre)
         return np.hstack([np.einsum("rij,ri->rj", lower[rows], mean) - mu, mu - x + mean]), variance
 
+    # `state` is jobs × (Botev's point x, the tilt μ), and `length` is each job's share of its Newton step.
     state, length = np.hstack([start, np.zeros((count, size))]), np.ones(count)
     residual, variance = equations(state, np.arange(count))
     for _ in range(_MOST_TILT_STEPS):
-        rows = np.flatnonzero((np.abs(residual).max(axis=1) > _TILT_TOLERANCE) & (length > 1e-3))
+        rows = np.flatnonzero((np.abs(residual).max(axis=1) > _TILT_TOLERANCE) & (length > _SHORTEST_TILT_STEP))
         if not len(rows):
             break
         weighted = (variance[rows] - 1)[:, :, None] * lower[rows]
