@@ -28,7 +28,7 @@ _STEPS = 8
 """The most plain Newton steps. They converge quadratically, so a draw that needs more is not a regular one."""
 _LAST_STEP = 1e-4
 """A step this short, in one observation's standard errors, is the last. The error after it is about its square."""
-_LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 3.0
+_LEAST_TRUSTED, _MOST_TRUSTED = 0.2, 3.0
 """The bounds on the eigenvalues of a draw's curvature, which are 1 at the fit, within which a plain step is trusted.
 
 Narrower bounds leave more draws to the slower trust-region method.
@@ -159,7 +159,7 @@ def refit_together(problem: Problem, origin: Unconstrained, basis: Floats, weigh
                 break
             gradients, hessians = _derivatives(problem, origin, basis, at[going], weights[going])
             curvatures = np.nan_to_num(-hessians / totals[going, None, None], posinf=0, neginf=0)
-            middle, half_range = (_LEAST_CURVATURE + _MOST_CURVATURE) / 2, (_MOST_CURVATURE - _LEAST_CURVATURE) / 2
+            middle, half_range = (_LEAST_TRUSTED + _MOST_TRUSTED) / 2, (_MOST_TRUSTED - _LEAST_TRUSTED) / 2
             is_regular = np.abs(np.linalg.eigvalsh(curvatures) - middle).max(axis=1) < half_range
             is_regular &= np.isfinite(gradients).all(axis=1)
             going, slopes = going[is_regular], gradients[is_regular] / totals[going[is_regular], None]

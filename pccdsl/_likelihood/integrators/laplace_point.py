@@ -31,7 +31,7 @@ Stricter values factorise more often, and looser ones take more steps.
 """
 _ROUNDING_OF_A_UNIT = 1e-12
 """A unit's log-density may fall by this share in a step, since near the mode its changes are rounding error."""
-_MOST_HALVINGS = 50
+_MOST_BACKTRACKS = 50
 """The line search gives up after this many trials, when a step has shrunk to about 1e-15 of itself."""
 
 
@@ -148,7 +148,7 @@ class LaplacePoint:
     def _search_line(self, step: Floats) -> None:
         """Backtrack along the step. Each unit halves its own part until its log-density does not fall."""
         start, lowest = self.mode, self._joint - _ROUNDING_OF_A_UNIT * (1 + np.abs(self._joint))
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MOST_BACKTRACKS):
             self._move_to(start + step)
             if not (is_worse := ~(self._joint >= lowest)).any():
                 return

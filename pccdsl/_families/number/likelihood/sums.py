@@ -26,7 +26,7 @@ _FIRST_PANEL = 16.0
 """The length of a long sum's first panel. It doubles from there, so a short tail costs few terms."""
 _MOST_HALVINGS = 2000
 """A sum that needs more halvings is given up as NaN, which bounds the work on an irregular mass."""
-_PANEL_TOLERANCE = 1e-13
+_SUM_TOLERANCE = 1e-13
 """The error allowed in a panel beyond its masses' own rounding, as a share of the sum. Less costs more halvings."""
 _MOST_HIDDEN_PEAK = 3
 """A panel is halved if its log-mass may peak this far above its highest node, unless even that would be negligible."""
@@ -136,7 +136,7 @@ class Summation:
         np.fmax.at(self._floor, owner, top)
         scale = np.fmax(self._floor, self.logs)[owner]
         sizes = np.exp(logs - scale[:, None]) * length
-        allowed = _PANEL_TOLERANCE + rounding_of_masses(start + length, np.finfo(float).eps) * sizes.max(axis=1)
+        allowed = _SUM_TOLERANCE + rounding_of_masses(start + length, np.finfo(float).eps) * sizes.max(axis=1)
         is_followed = np.abs(sizes @ check).sum(axis=1) <= allowed
         # Between the nodes there may be a peak, but under a concave log-mass none above `_peak_bound`.
         excess = _peak_bound(logs, offsets) - top
