@@ -71,6 +71,7 @@ class Profile:
         It is a constraint's own limit if that comes first, and ±∞ if the statistic never gets there.
         """
         inner = reached = self.estimate
+        last_fall = 0.0
         # From a boundary at infinity, the way starts where the interior point is.
         origin = side * max(side * self.estimate, side * self._at_interior)
         if self._is_infinite and origin == self.estimate:
@@ -82,9 +83,11 @@ class Profile:
                 return self._crossing(inner, outer, critical)
             if doubling > 2 and abs(value - reached) < 1e-9 * self.scale:
                 return value
-            inner, reached = outer, value
-            if doubling > 5 and fall < 1e-6:
+            # A profile that has fallen and then stays level is at its asymptote. Further out, the numbers only overflow.
+            is_at_asymptote = doubling > 2 and fall > 1e-6 and abs(fall - last_fall) < 1e-8
+            if is_at_asymptote or (doubling > 5 and fall < 1e-6):
                 break
+            inner, reached, last_fall = outer, value, fall
         return side * math.inf
 
     def _crossing(self, inner: float, outer: float, critical: float) -> float:
