@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -53,6 +53,12 @@ def _mark_as_lane() -> None:
     _thread.is_a_lane = True
 
 
+@cache
+def _threads(process: int, count: int) -> ThreadPoolExecutor:
+    """Start the threads once for each process. New ones at every pass would each keep freed memory of their own."""
+    return ThreadPoolExecutor(count, "pccdsl", _mark_as_lane)
+
+
 def in_lanes(work: Callable[[Iterator[Item]], Result], items: Sequence[Item]) -> list[Result]:
     """`work` on consecutive runs of the items. Floating-point warnings are off: callers look for NaN themselves."""
     keep_freed_memory()
@@ -69,11 +75,13 @@ def in_lanes(work: Callable[[Iterator[Item]], Result], items: Sequence[Item]) ->
     size = -(-len(items) // _LANES)
     runs = [items[start : start + size] for start in range(0, len(items), size)]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with single_threaded_blas(), ThreadPoolExecutor(min(cores, len(runs)), initializer=_mark_as_lane) as pool:
+    with single_threaded_blas():
+        futures = [_threads(os.getpid(), min(cores, _LANES)).submit(quietly, run) for run in runs]
         try:
-            return list(pool.map(quietly, runs))
+            return [future.result() for future in futures]
         finally:
-            stop.set()  # After Ctrl-C, the lanes end with the chunk that they are on.
+            stop.set()  # After Ctrl-C or an error, the lanes end with the chunk that they are on.
+            wait(futures)
 
 
 def map_in_lanes(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -1,7 +1,7 @@
 import numpy as np
 from pytest import approx
 from scipy import stats
-from support import quiet
+from support import fit, quiet
 
 
 def test_profile_of_a_probability_is_the_binomial_one(shares):

@@ -83,7 +83,7 @@ class Profile:
                 return self._crossing(inner, outer, critical)
             if doubling > 2 and abs(value - reached) < 1e-9 * self.scale:
                 return value
-            # A profile that has fallen and then stays level is at its asymptote. Further out, the numbers only overflow.
+            # A profile that has fallen and then stays level is at its asymptote. Further out, numbers only overflow.
             is_at_asymptote = doubling > 2 and fall > 1e-6 and abs(fall - last_fall) < 1e-8
             if is_at_asymptote or (doubling > 5 and fall < 1e-6):
                 break
