@@ -3,6 +3,7 @@
 Usage: python benchmarks/corners.py [NAME ...], with names from COMPARISONS. Timings are as in speed.py.
 """
 
+import collections
 import statistics
 import subprocess
 import sys
@@ -91,13 +92,16 @@ def resampled():
 
 def long_sum(terms):
     """The likelihood has no maximum in three rows, so the time is that of compiling and of a search in vain."""
+    import jax
+
     import pccdsl
     import pccdsl._api.fitting
 
+    durations = collections.Counter()
+    jax.monitoring.register_event_duration_secs_listener(lambda name, seconds, **_: durations.update({name: seconds}))
     with warnings.catch_warnings(action="ignore"):
-        text = LONG_SUM.replace("N", terms)
-        runs = [timed(lambda: pccdsl.compile(text).fit({"x": [10, 20, 30]})) for _ in range(2)]
-    report_case(first=runs[0][0], again=runs[1][0], loglik=runs[0][1].llf)
+        seconds, _ = timed(lambda: pccdsl.compile(LONG_SUM.replace("N", terms)).fit({"x": [10, 20, 30]}))
+    report_case(first=seconds, compiling=durations["/jax/core/compile/backend_compile_duration"])
 
 
 def typical(*arguments):
@@ -148,11 +152,10 @@ def bootstrap_with_covariates():
 
 def like_terms():
     few, many = typical("long_sum", 40), typical("long_sum", 400)
-    show(forty=few, four_hundred=many)
     verdict("40 terms under ln(), seconds", few["first"], 15, False)
     verdict("40 terms under ln(), GB", few["peak_mb"] / 1024, 1, False)
-    compiling = [run["first"] - run["again"] for run in (few, many)]
-    verdict("first fit less the second, 400 terms / 40", compiling[1] / compiling[0], 1.5, False)
+    label = f"XLA's time, 400 terms ({many['compiling']:.2f} s) / 40 ({few['compiling']:.2f} s)"
+    verdict(label, many["compiling"] / few["compiling"], 1.5, False)
 
 
 COMPARISONS = [against_tmb, continuation_ratio, many_levels, incomplete_beta, bootstrap_with_covariates, like_terms]

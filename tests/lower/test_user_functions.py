@@ -63,7 +63,7 @@ def test_a_jitted_function_that_the_user_calls_in_single_precision_before_and_af
     model = pccdsl.compile(NORMAL, {"f": function})
     assert model.fit(DATA).params.iloc[0] == approx(10, rel=1e-12)
     assert float(model.bind(DATA).loglik([10.0])) == approx(-7 - 1.5 * np.log(2 * np.pi))
-    assert function(2.0) == approx(0.6)
+    assert function(jnp.ones(2)) == approx(0.3)
 
 
 def test_a_function_in_the_condition():
