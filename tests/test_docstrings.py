@@ -14,7 +14,7 @@ import pccdsl
 from pccdsl._api.bound import Bound
 from pccdsl._api.posterior import Posterior
 from pccdsl._estimate.inference.diagnostics import Diagnostic
-from pccdsl._report.summary import Summary
+from pccdsl._report.page import Summary
 from pccdsl._results.checks.goodness import GoodnessOfFit
 from pccdsl.age._selection import Selected
 

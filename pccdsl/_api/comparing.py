@@ -8,7 +8,7 @@ import pandas as pd
 
 from pccdsl._api.fit import Fit
 from pccdsl._errors import DataError, Doubt, ModelError, listing
-from pccdsl._results.checks.comparison import estimates_side_by_side, sign_of_other_rows, unlike_integration
+from pccdsl._results.checks.hypotheses import estimates_side_by_side, sign_of_other_rows, unlike_integration
 from pccdsl._tables import table_of, with_doubts_said
 
 __all__ = ["compare"]

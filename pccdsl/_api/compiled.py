@@ -14,7 +14,7 @@ from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import FUNCTIONS, REPLACEABLE, user_function
 from pccdsl._expand.operators import CONSTRUCTS
 from pccdsl._families.table import family_of
-from pccdsl._parallel.portable import UserFunctions
+from pccdsl._parallel.workers import UserFunctions
 from pccdsl._syntax.model import read_model
 from pccdsl._syntax.source import Span
 

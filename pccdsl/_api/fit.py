@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pccdsl._api import storage
+from pccdsl._api import fit_state
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.fit_estimates import FitEstimates
 from pccdsl._api.fit_inference import FitInference
@@ -23,8 +23,8 @@ from pccdsl._paths import PathLike, is_folder
 from pccdsl._report.files import write_whole
 from pccdsl._results import saved
 from pccdsl._results.checks import hypotheses
-from pccdsl._results.checks.comparison import column_that_differs
-from pccdsl._syntax.vce import Vce
+from pccdsl._results.checks.hypotheses import column_that_differs
+from pccdsl._syntax.arguments import Vce
 from pccdsl._types import Data, PlotOptions, Subsets
 
 if TYPE_CHECKING:
@@ -334,11 +334,11 @@ def restore(
     name: str,
     functions: Mapping[str, Callable[..., Any]],
     data: Any,
-    weights: storage.Weights | None = None,
+    weights: fit_state.Weights | None = None,
 ) -> Fit:
-    compiled, fitted, reports, sample = storage.from_document(document, name, functions)
+    compiled, fitted, reports, sample = fit_state.from_document(document, name, functions)
     if data is not None:
-        fitted = storage.with_rows(compiled, fitted, sample, data, weights)
+        fitted = fit_state.with_rows(compiled, fitted, sample, data, weights)
     return Fit(compiled, fitted, reports, sample, weights is not None, document.get("attachments"))
 
 

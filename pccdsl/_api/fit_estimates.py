@@ -10,7 +10,7 @@ import pandas as pd
 from pccdsl._api.fit_state import FitState
 from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._report.fit_summary import summarise
-from pccdsl._report.summary import Summary
+from pccdsl._report.page import Summary
 from pccdsl._results import saved
 from pccdsl._results.smooths import smooth_table
 

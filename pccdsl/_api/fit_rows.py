@@ -9,8 +9,8 @@ from pccdsl._api.fit_state import FitState
 from pccdsl._arguments import Over, setting_by_row
 from pccdsl._errors import DataError, ModelError
 from pccdsl._results.by_row import logliks, predictions
+from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.by_row.predictions import impute
-from pccdsl._results.by_row.residuals import residuals
 from pccdsl._results.quantities.expressions import predict_expression
 from pccdsl._results.quantities.pccprob import covariate_grid
 from pccdsl._types import AtByRow, Data

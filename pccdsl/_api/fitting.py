@@ -18,23 +18,21 @@ from pccdsl._arguments import aligned
 from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, muted, recorded
-from pccdsl._estimate.inference.bootstrap import BootstrapPlan, Runner, run_draws
 from pccdsl._estimate.inference.diagnostics import about_rows
 from pccdsl._estimate.inference.estimates import Estimates, conclude
 from pccdsl._estimate.inference.integration import check_groupings
-from pccdsl._estimate.inference.variance import chosen_vce
+from pccdsl._estimate.inference.variance import BootstrapPlan, Runner, chosen_vce, run_draws
 from pccdsl._estimate.search.stages import maximum_likelihood, maximum_near, rough_maximum
 from pccdsl._estimate.search.starts import given_values
 from pccdsl._estimate.search.strategy import Search
 from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.lanes import single_threaded_blas
-from pccdsl._parallel.progress import Progress, showing_progress
-from pccdsl._parallel.workers import check_executor, run_tasks
+from pccdsl._parallel.workers import Progress, check_executor, run_tasks, showing_progress
 from pccdsl._results.by_row.logliks import unit_index
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.saved import Report
+from pccdsl._syntax.arguments import Vce, read_vce
 from pccdsl._syntax.source import span_of
-from pccdsl._syntax.vce import Vce, read_vce
 
 _LARGE_MATRIX = 2500
 """Coefficients. With fewer, BLAS's threads gain little, and lose a factor of twenty if another job has a core."""

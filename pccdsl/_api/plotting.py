@@ -12,7 +12,7 @@ from pccdsl._api.fit_inference import FitInference
 from pccdsl._arguments import setting
 from pccdsl._errors import caution, listing
 from pccdsl._report import fit_plots, plots
-from pccdsl._results.by_row.residuals import residuals
+from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.quantities.profiles import profile_curve
 from pccdsl._results.smooths import smooth_curves, smooth_table, splines_of
 from pccdsl._types import Subsets

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 import pandas as pd
 
 from pccdsl._data import cells
-from pccdsl._data.export import frame_of
 from pccdsl._data.files import read_table
-from pccdsl._data.grid import Overrides
+from pccdsl._data.frames import frame_of
+from pccdsl._data.layout import Overrides
 from pccdsl._errors import DataError
 
 __all__ = ["read"]

@@ -19,10 +19,10 @@ from pccdsl._results.quantities.combinations import Combinations, nlcom
 from pccdsl._results.quantities.pccprob import prob
 from pccdsl._results.saved import Report
 from pccdsl._syntax import options, reports
+from pccdsl._syntax.arguments import Vce
 from pccdsl._syntax.parser import parse
 from pccdsl._syntax.reports import NlcomRequest, ProbRequest
 from pccdsl._syntax.source import span_of
-from pccdsl._syntax.vce import Vce
 
 
 def _text(value: Any, separator: str) -> str:

@@ -6,8 +6,7 @@ import sys
 import warnings
 
 from pccdsl._cli.output import flush_cautions, hold_caution
-from pccdsl._cli.signals import Terminated, signals_as_exceptions
-from pccdsl._cli.streams import choose_encodings, say, show
+from pccdsl._cli.process import Terminated, choose_encodings, say, show, signals_as_exceptions
 from pccdsl._errors import Caution, Error
 from pccdsl._paths import reason
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from pccdsl._cli.arguments import (
     At,
@@ -14,14 +15,20 @@ from pccdsl._cli.arguments import (
     FitArgument,
     Json,
     Level,
+    ModelArgument,
     Out,
     Plot,
     Response,
+    Seed,
     fit_from,
+    model_from,
+    reads_tables,
     table_from,
 )
-from pccdsl._cli.output import check_targets, deliver, post_target
-from pccdsl._cli.reading import reads_tables
+from pccdsl._cli.models import NOT_CONVERGED
+from pccdsl._cli.output import check_targets, deliver, drop_cautions, files_first, post_target
+from pccdsl._cli.process import show
+from pccdsl._paths import check_target
 
 
 def _plots() -> Any:
@@ -225,3 +232,168 @@ def effects(fit: FitArgument, data: Data = None, json: Json = False, out: Out = 
     check_targets([fit, data], out, plot)
     result = fit_from(fit, data)
     deliver(result.effects(), json, out, plot, lambda: result.plot("effects"))
+
+
+# Commands that judge saved fits.
+
+
+@reads_tables
+def loglik_rows(fit: FitArgument, data: DataArgument, at: At = None, json: Json = False, out: Out = None) -> None:
+    """Each row's log-likelihood, in the order of the file; with random(), each group's.
+
+    Example: pccdsl loglik-rows fit.json diagnostic.csv
+    """
+    check_targets([fit, data], out)
+    values = fit_from(fit).loglik_rows(table_from(data), at=" ".join(at or ()))
+    deliver(values.reset_index() if values.index.name else values.to_frame(), json, out)
+
+
+@reads_tables
+def residuals(
+    fit: FitArgument, data: DataArgument, seed: Seed = 0, json: Json = False, out: Out = None, plot: Plot = None
+) -> None:
+    """Randomised quantile residuals, in the order of the file. The plot is a normal Q-Q plot.
+
+    Example: pccdsl residuals fit.json diagnostic.csv --plot qq.png
+    """
+    import pandas as pd
+
+    check_targets([fit, data], out, plot)
+    result, rows = fit_from(fit), table_from(data)
+    table = pd.DataFrame(result.residuals(rows, seed=seed))
+    if not table.index.is_unique:
+        table.insert(0, "row", rows.index.get_indexer(table.index) + 1)
+    deliver(table, json, out, plot, lambda: result.plot("residuals", data=rows, seed=seed))
+
+
+@reads_tables
+def gof(
+    fit: FitArgument,
+    data: Data = None,
+    reps: Annotated[int, Option(min=19, metavar="N", help="How many data sets are simulated.")] = 1999,
+    seed: Seed = 0,
+    json: Json = False,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Observed beside expected, with a test of the model.
+
+    Example: pccdsl gof fit.json --data cemetery_simulated.csv
+    """
+    check_targets([fit, data], out, plot)
+    fitted = fit_from(fit, data)
+    result = fitted.gof(seed=seed, reps=reps)
+
+    def draw() -> object:
+        from pccdsl._report.fit_plots import goodness_plot
+
+        return goodness_plot(result.table)
+
+    deliver(
+        result.table,
+        json,
+        out,
+        plot,
+        draw,
+        diagnostics=fitted.diagnostics,
+        statistic=result.statistic,
+        df=result.df,
+        pvalue=result.pvalue,
+    )
+
+
+def compare(
+    fits: Annotated[list[str], Argument(metavar="FIT...", help="Two or more saved fits of the same rows.")],
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Log-likelihood, coefficients, AIC and BIC side by side.
+
+    Example: pccdsl compare weibull.json lognormal.json
+    """
+    import pccdsl
+
+    check_targets(fits, out)
+    deliver(pccdsl.compare({path: fit_from(path) for path in fits}), json, out)
+
+
+# Commands that draw random numbers from a fitted model.
+
+
+@reads_tables
+def sample(
+    model: ModelArgument,
+    data: DataArgument,
+    draws: Annotated[int, Option(min=10, metavar="N", help="Draws kept from each chain.")] = 1000,
+    warmup: Annotated[int, Option(min=10, metavar="N", help="Steps of adaptation.")] = 1000,
+    chains: Annotated[int, Option(min=1, metavar="N", help="How many chains are run.")] = 4,
+    acceptance: Annotated[
+        float, Option(metavar="X", help="The target acceptance rate; raise it against divergences.")
+    ] = 0.85,
+    seed: Seed = 0,
+    save_draws: Annotated[Path | None, Option(metavar="FILE", help="Write every draw, in a format of --out.")] = None,
+    json: Json = False,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Draw from the posterior; print its summary, then the model's reports.
+
+    Example: pccdsl sample diagnostic.pcc diagnostic.csv --seed 1
+    """
+    from pccdsl._api.posterior import require_bayes
+    from pccdsl._report import files, text
+    from pccdsl._results.saved import plain
+
+    check_targets([model, data], out, plot, save_draws)
+    if save_draws is not None:
+        check_target(save_draws, files.TABLE_WRITERS)
+    require_bayes()
+    compiled, table = model_from(model), table_from(data)
+    fit = compiled.fit(table, progress=True)
+    # The maximum is only the sampler's start, so a boundary there is no news.
+    drop_cautions("boundary", "separation", "not_converged", "empty_category")
+    posterior = fit.sample(seed=seed, draws=draws, warmup=warmup, chains=chains, acceptance=acceptance)
+
+    def draw() -> object:
+        from pccdsl._report.plots import estimates_plot
+
+        return estimates_plot(posterior.summary(), "posterior mean")
+
+    with files_first((save_draws, lambda path: files.write_table(path, posterior.draws.reset_index()))):
+        reports = {
+            " ".join(request.span.text.split()): posterior._answer(request) for request in fit._compiled.spec.reports
+        }
+        listed = [{"command": command, **plain(answer)} for command, answer in reports.items()]
+        deliver(posterior.summary(), json, out, plot, draw, reports=listed, warnings=posterior.warnings)
+        for command, report in () if json else reports.items():
+            show("\n" + text.render(text.section_of(report, command)))
+
+
+@reads_tables
+def impute(
+    model: ModelArgument,
+    data: DataArgument,
+    m: Annotated[int, Option("--m", "-m", min=1, metavar="N", help="How many completed data sets.")] = 20,
+    seed: Seed = 0,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Completed data sets, one under the other, numbered in the column `imputation`.
+
+    Example: pccdsl impute cemetery_spline.pcc cemetery_simulated.csv --m 20 --out completed.csv
+    """
+    check_targets([model, data], out)
+    import pandas as pd
+
+    compiled, table = model_from(model), table_from(data)
+    fit = compiled.fit(table, progress=True)
+    frames = fit.impute(m=m, seed=seed)
+    stacked = pd.concat(frames, ignore_index=True)
+    stacked.insert(
+        0,
+        "imputation" + "_" * ("imputation" in stacked),
+        [number for number, frame in enumerate(frames, 1) for _ in range(len(frame))],
+    )
+    deliver(stacked, json, out, labels_from=fit._fitted.predictive.labels_after_imputation(table))
+    if not fit.converged:
+        raise Exit(NOT_CONVERGED)

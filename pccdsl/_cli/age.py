@@ -19,11 +19,11 @@ from pccdsl._cli.arguments import (
     Seed,
     executor_from,
     fit_from,
+    reads_tables,
     table_from,
 )
 from pccdsl._cli.output import check_targets, deliver
-from pccdsl._cli.reading import reads_tables
-from pccdsl._cli.streams import show
+from pccdsl._cli.process import show
 from pccdsl._errors import Error
 
 _MOST_QUOTED = 20

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from pccdsl import _cache, _shipping
-from pccdsl._cli import afterwards, age, checking, demography, models, simulation
-from pccdsl._cli.streams import show
+from pccdsl._cli import afterwards, age, demography, models
+from pccdsl._cli.process import show
 
 # Plain help: Rich's would take longer to import than everything else that --help needs.
 app = typer.Typer(
@@ -47,13 +47,13 @@ for command in (
     afterwards.margins,
     afterwards.profile,
     afterwards.effects,
-    checking.residuals,
-    checking.gof,
-    checking.compare,
-    checking.loglik_rows,
+    afterwards.residuals,
+    afterwards.gof,
+    afterwards.compare,
+    afterwards.loglik_rows,
     models.sensitivity,
-    simulation.sample,
-    simulation.impute,
+    afterwards.sample,
+    afterwards.impute,
     models.examples,
 ):
     app.command()(command)

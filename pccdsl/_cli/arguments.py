@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from pccdsl._cli.reading import stated
 from pccdsl._errors import DataError, Error, ModelError, caution, missing_extra
 from pccdsl._paths import exists
 
 if TYPE_CHECKING:
     from pccdsl import Fit, Model
-    from pccdsl._data.grid import Overrides
+    from pccdsl._data.layout import Overrides
     from pccdsl._data.table import Table
 
 ModelArgument = Annotated[str, Argument(metavar="MODEL", help="A model file, or the model's text in quotes.")]
@@ -53,7 +55,7 @@ def model_from(argument: str) -> Model:
 
 def overrides() -> Overrides:
     from pccdsl._data.cells import listed_codes
-    from pccdsl._data.grid import Overrides
+    from pccdsl._data.layout import Overrides
 
     flags = dict(stated.get({}))
     return Overrides(missing=listed_codes(" ".join(flags.pop("missing", None) or ())), **flags)
@@ -100,3 +102,37 @@ def executor_from(jobs: int, scheduler: str | None) -> Iterator[Any]:
             yield pool
     else:
         yield None
+
+
+# The flags that override the data reader's guesses, added to every command that reads a table.
+
+Command = Callable[..., None]
+_FLAGS = {
+    "encoding": Annotated[str | None, Option(metavar="NAME", help="The data file's encoding, such as cp1252.")],
+    "delimiter": Annotated[str | None, Option(metavar="CHAR", help="What separates the columns; also tab or space.")],
+    "decimal": Annotated[str | None, Option(metavar=".|,", help="The data file's decimal mark.")],
+    "header": Annotated[int | None, Option(metavar="LINE", help="The line that holds the column names.")],
+    "sheet": Annotated[str | None, Option(metavar="NAME", help="The spreadsheet's sheet.")],
+    "missing": Annotated[
+        list[str] | None,
+        Option(metavar="CODES", help="Further codes for a missing value, such as -99. May be repeated."),
+    ],
+}
+stated: ContextVar[dict[str, Any]] = ContextVar("stated")
+
+
+def reads_tables(command: Command) -> Command:
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        stated.set({name: arguments.pop(name) for name in _FLAGS})
+        command(**arguments)
+
+    signature = inspect.signature(command, eval_str=True)
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _FLAGS.items()
+    ]
+    parameters = [*signature.parameters.values(), *added]
+    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

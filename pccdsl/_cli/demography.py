@@ -7,11 +7,22 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
-from pccdsl._cli.arguments import At, Data, Json, Level, Out, Plot, Seed, overrides, table_from, warn_unless_converged
+from pccdsl._cli.arguments import (
+    At,
+    Data,
+    Json,
+    Level,
+    Out,
+    Plot,
+    Seed,
+    overrides,
+    reads_tables,
+    table_from,
+    warn_unless_converged,
+)
 from pccdsl._cli.models import NOT_CONVERGED
 from pccdsl._cli.output import check_targets, deliver, files_first
-from pccdsl._cli.reading import reads_tables
-from pccdsl._cli.streams import show
+from pccdsl._cli.process import show
 from pccdsl._errors import ModelError, caution
 
 app = Typer(
@@ -59,9 +70,9 @@ def cemetery(
     import pandas as pd
 
     from pccdsl import demography
-    from pccdsl.demography._cemetery_plan import make_plan
-    from pccdsl.demography._cemetery_report import cemetery_sections
+    from pccdsl.demography._cemetery import cemetery_sections
     from pccdsl.demography._graves import age_columns, read_graves
+    from pccdsl.demography._range_models import make_plan
 
     rows = table_from(file)
     if show_model:

@@ -20,11 +20,11 @@ from pccdsl._cli.arguments import (
     executor_from,
     model_from,
     overrides,
+    reads_tables,
     table_from,
 )
 from pccdsl._cli.output import already_shown, check_targets, deliver, files_first
-from pccdsl._cli.reading import reads_tables
-from pccdsl._cli.streams import is_terminal, show
+from pccdsl._cli.process import is_terminal, show
 from pccdsl._errors import Error
 from pccdsl._paths import expanded, is_folder, reason
 from pccdsl._shipping import shipped
@@ -148,8 +148,8 @@ def sensitivity(
     check_targets([model, data], out, plot)
     result = model_from(model).fit(table_from(data), progress=True)
     from pccdsl._api.fitting import estimate
-    from pccdsl._parallel.progress import Progress
-    from pccdsl._syntax.vce import Vce
+    from pccdsl._parallel.workers import Progress
+    from pccdsl._syntax.arguments import Vce
 
     def draw() -> object:
         from pccdsl._report.plots import estimates_plot

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pccdsl import _paths
-from pccdsl._cli.streams import say, show
+from pccdsl._cli.process import say, show
 from pccdsl._errors import Error
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from pccdsl._data.grid import SPACES, Grid, Row, is_number_like
+from pccdsl._data.layout import SPACES, Grid, Row, is_number_like
 from pccdsl._errors import DataError
 
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)

@@ -19,10 +19,9 @@ from pccdsl._data.identities import level_codes, levels_of
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._expand.computed import Computed
-from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import Parameter
-from pccdsl._syntax.parser import SMOOTH
-from pccdsl._syntax.tree import Node
+from pccdsl._expand.symbols import Input
+from pccdsl._syntax.parser import SMOOTH, Node
 
 Values = Mapping[Input, Any]
 CONSTANT = "_cons"

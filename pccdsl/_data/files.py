@@ -22,8 +22,20 @@ from pccdsl._data.columns import FrameColumns
 from pccdsl._data.delimited import HEAD_CHARACTERS, delimiter_of, text_grid
 from pccdsl._data.encoding import as_utf8, read_bytes
 from pccdsl._data.frames import columns_of
-from pccdsl._data.grid import SPACES, Grid, Overrides, Row, is_blank, is_empty
-from pccdsl._data.layout import HEAD_ROWS, TAIL_ROWS, Header, find_header, rows_of_the_table, warn_of_short_rows
+from pccdsl._data.layout import (
+    HEAD_ROWS,
+    SPACES,
+    TAIL_ROWS,
+    Grid,
+    Header,
+    Overrides,
+    Row,
+    find_header,
+    is_blank,
+    is_empty,
+    rows_of_the_table,
+    warn_of_short_rows,
+)
 from pccdsl._data.quick_text import quick_table
 from pccdsl._data.spreadsheets import spreadsheet_grid
 from pccdsl._data.table import IN_MEMORY, Table

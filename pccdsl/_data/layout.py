@@ -1,7 +1,4 @@
-"""Where the table is in a file: below a title, beside a legend, and above totals and notes.
-
-Only a file's first and last rows are looked at, so that a large one need not be taken apart to find out.
-"""
+"""A file as rows of cells, and where the table is in it: below a title, beside a legend, above totals and notes."""
 
 from __future__ import annotations
 
@@ -12,11 +9,70 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from pccdsl._arrays import Indices
 from pccdsl._data import cells
-from pccdsl._data.grid import SPACES, Grid, Row, filled, is_blank, is_empty, is_number_like
 from pccdsl._errors import DataError, caution, listing
+
+Row = list[Any]
+SPACES = " "
+_NUMBER_LIKE = re.compile(r"[-+−]?[$£€]?[.,]?\d[\d.,\s]*(e[-+]?\d+)?\s*[%€]?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What the user states in place of the reader's guesses."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Merged:
+    """A spreadsheet's cells that show one value, which is stored in the first. Positions count from 0."""
+
+    rows: range
+    columns: range
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`lines` has each row's first line in the file, where a cell with a line break makes that differ from its number.
+
+    `quotes_first_cells` says whether the rows start with a quotation mark, as R's row names do.
+    """
+
+    rows: list[Row]
+    delimiter: str | None = None
+    merged: tuple[Merged, ...] = ()
+    lines: list[int] | None = None
+    quotes_first_cells: bool = False
+
+
+def is_blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def is_number_like(cell: Any) -> bool:
+    return _NUMBER_LIKE.fullmatch(cell.strip()) is not None if isinstance(cell, str) else cell is not None
+
+
+def filled(row: Row) -> int:
+    return sum(not is_blank(cell) for cell in row)
+
+
+def is_empty(row: Row) -> bool:
+    return all(map(is_blank, row))
+
+
+# Where the table is in a file: below a title, beside a legend, and above totals and notes.
+#
+# Only a file's first and last rows are looked at, so that a large one need not be taken apart to find out.
 
 HEAD_ROWS, TAIL_ROWS = 200, 60
 TOTAL = re.compile(

@@ -13,10 +13,9 @@ import pandas as pd
 from pccdsl._arrays import Floats
 from pccdsl._data import cells
 from pccdsl._data.columns import FrameColumns
-from pccdsl._data.export import frame_of
 from pccdsl._data.files import read_file
-from pccdsl._data.grid import SPACES, Grid, Overrides, Row, is_blank, is_number_like
-from pccdsl._data.layout import TOTAL
+from pccdsl._data.frames import frame_of
+from pccdsl._data.layout import SPACES, TOTAL, Grid, Overrides, Row, is_blank, is_number_like
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution
 

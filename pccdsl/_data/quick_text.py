@@ -22,8 +22,17 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.columns import Columns
 from pccdsl._data.delimited import text_grid
-from pccdsl._data.grid import SPACES, Grid, Overrides, is_empty
-from pccdsl._data.layout import HEAD_ROWS, TAIL_ROWS, find_header, rows_of_the_table, warn_of_short_rows
+from pccdsl._data.layout import (
+    HEAD_ROWS,
+    SPACES,
+    TAIL_ROWS,
+    Grid,
+    Overrides,
+    find_header,
+    is_empty,
+    rows_of_the_table,
+    warn_of_short_rows,
+)
 from pccdsl._data.table import Table
 from pccdsl._errors import muted
 

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 from pccdsl._data.cells import UncomputedFormula
-from pccdsl._data.grid import Grid, Merged, Row, is_empty, is_number_like
+from pccdsl._data.layout import Grid, Merged, Row, is_empty, is_number_like
 from pccdsl._errors import DataError, Error, listing, missing_extra, suggestion
 
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')

@@ -12,9 +12,8 @@ from pccdsl import _limits
 from pccdsl._data.table import Table
 from pccdsl._errors import ModelError
 from pccdsl._expand.computed import name_of
-from pccdsl._syntax.parser import parse
+from pccdsl._syntax.parser import Node, parse
 from pccdsl._syntax.source import Span
-from pccdsl._syntax.tree import Node
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from pccdsl._expand import build, numlist
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.functions import Function
-from pccdsl._expand.inputs import Input
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Input, Symbols
 from pccdsl._syntax.parser import SMOOTH, SPLINES, parse, spline_arguments
 from pccdsl._syntax.source import Span
 

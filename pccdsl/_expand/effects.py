@@ -11,11 +11,10 @@ from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.functions import FUNCTIONS, Function
-from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import RESERVED, Parameter, check_names, declare
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Input, Symbols
+from pccdsl._syntax.arguments import RandomEffect, RandomPart
 from pccdsl._syntax.model import ModelSpec
-from pccdsl._syntax.parameters import RandomEffect, RandomPart
 
 MOST_FOR_QUADRATURE = 3
 

@@ -1,27 +1,50 @@
-"""Expansion of one expression: what stands in braces is decided here, and the rest becomes SymPy objects."""
+"""Expansion of one expression: what stands in braces is decided here, and the rest becomes SymPy as written."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import sympy
 
 from pccdsl import _limits
 from pccdsl._errors import ModelError, counted, listing, suggestion
-from pccdsl._expand import advice, build, numlist, operators
+from pccdsl._expand import build, numlist, operators
 from pccdsl._expand.build import Expr
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._expand.functions import FUNCTIONS, Function
-from pccdsl._expand.inputs import Input
 from pccdsl._expand.operators import STATISTICS
 from pccdsl._expand.parameters import RESERVED, Parameter
-from pccdsl._expand.scope import Argument, Scope
-from pccdsl._expand.symbols import Symbols
-from pccdsl._syntax.tree import Node
+from pccdsl._expand.symbols import Input, Symbols
+from pccdsl._syntax.parser import Node
+
+
+class Argument(NamedTuple):
+    """A sum's index or an argument of a let() name. The body may use it both in a comparison and outside one."""
+
+    expression: Expr
+    in_order: Expr
+    size: int
+
+
+@dataclass(frozen=True)
+class Scope:
+    """`values` are K, k and the like. `keeps_order` holds within what decides a comparison, a branch or a rounding."""
+
+    values: Mapping[str, Expr]
+    bound: Mapping[str, Argument] = field(default_factory=dict)
+    visible_definitions: float = math.inf
+    keeps_order: bool = False
+
+    @property
+    def in_order(self) -> Scope:
+        return self if self.keeps_order else replace(self, keeps_order=True)
+
+
+# Expansion of one expression: what stands in braces is decided here, and the rest becomes SymPy objects.
 
 Numbers = Callable[[Node], list[float]]
 Extra = Callable[[Node, Any], Expr]
@@ -251,7 +274,7 @@ class Expander:
                 result = operators.arithmetic(node, self._within(scope), scope.keeps_order)
             else:
                 result = operators.logic(self._with_columns(node, scope), self._within(scope.in_order), self.symbols)
-            if node not in self.warnings and (warning := advice.chain_warning(node)):
+            if node not in self.warnings and (warning := operators.chain_warning(node)):
                 self.warnings[node] = warning
         elif node.word in "+-":
             result = self._expand(node.children[0], scope)
@@ -266,9 +289,9 @@ class Expander:
             if (
                 branch is not child
                 and child not in self.warnings
-                and advice.pasted_reading_differs(node, position, branch)
+                and operators.pasted_reading_differs(node, position, branch)
             ):
-                self.warnings[child] = advice.pasting_warning(node, position, branch)
+                self.warnings[child] = operators.pasting_warning(node, position, branch)
         return result
 
     def _known(self, node: Node, expression: Expr, role: str, advice: str = "") -> float:

@@ -9,7 +9,7 @@ from decimal import Decimal
 
 from pccdsl import _limits
 from pccdsl._errors import caution
-from pccdsl._syntax.tree import Node
+from pccdsl._syntax.parser import Node
 
 Constant = Callable[[Node], float]
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pccdsl import _limits
 from pccdsl._errors import listing, suggestion
 from pccdsl._expand import numlist
-from pccdsl._syntax.parameters import ParameterSpec
+from pccdsl._syntax.arguments import ParameterSpec
+from pccdsl._syntax.parser import Node
 from pccdsl._syntax.source import Span
-from pccdsl._syntax.tree import Node
 
 # Each family's arguments, of which those in capitals must be positive, and its support.
 FAMILIES = {

@@ -3,15 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import sympy
 
 from pccdsl._errors import ModelError
 from pccdsl._expand.build import Expr
-from pccdsl._expand.inputs import OUTCOME, Input
 from pccdsl._expand.parameters import Parameter
-from pccdsl._syntax.parameters import RandomPart
+from pccdsl._syntax.arguments import RandomPart
 from pccdsl._syntax.source import Span
+
+
+class Input(NamedTuple):
+    """`reading` is "value", "level" (of a factor), "equals" (the `text`), "missing", "response" or "effect".
+
+    A "computed" covariate is not read, but worked out from other inputs. An "effect" is one of the standard normal
+    draws behind random().
+    """
+
+    column: str
+    reading: str = "value"
+    text: str = ""
+
+
+OUTCOME = Input("y", "response")
+"""The {y} of cdf() and mass()."""
+
+
+# What each SymPy symbol of an expanded model stands for.
 
 
 class Symbols:

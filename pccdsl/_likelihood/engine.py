@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 
 from pccdsl._arrays import Flags, Floats, Indices
-from pccdsl._data.distinct_rows import distinct_rows
+from pccdsl._data.identities import distinct_rows
 from pccdsl._likelihood.coordinates.coefficients import Block, Coefficients
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.formulas.assembly import Totals

@@ -16,7 +16,7 @@ from pccdsl._likelihood.formulas.formula_set import LogSum, LogSumChunk
 from pccdsl._likelihood.formulas.jax_form import Inputs, evaluate
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.rows import Rows
-from pccdsl._lower.numerics.mixing import log_weighted_sum
+from pccdsl._lower.numerics.terms import log_weighted_sum
 from pccdsl._parallel.lanes import in_lanes, map_in_lanes
 
 

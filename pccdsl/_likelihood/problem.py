@@ -14,7 +14,7 @@ import numpy as np
 from typing_extensions import TypeVar
 
 from pccdsl._arrays import Array, Floats, Indices, ScaledCoefficients, Unconstrained, UserCoefficients
-from pccdsl._data.distinct_rows import distinct_rows
+from pccdsl._data.identities import distinct_rows
 from pccdsl._errors import ModelError
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
 from pccdsl._likelihood.coordinates.constraints import Transform, inside
@@ -26,11 +26,10 @@ from pccdsl._likelihood.engine import Likelihood, Purpose, RowLikelihood
 from pccdsl._likelihood.integrators.choice import integrator_for
 from pccdsl._likelihood.integrators.integrator import Integrator
 from pccdsl._likelihood.integrators.jax_form import unit_logliks
-from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.model import LikelihoodModel, Shape
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._likelihood.penalty import Penalty, first_penalty, with_penalty, without_penalty
-from pccdsl._likelihood.shape import Shape
 from pccdsl._syntax.model import ModelSpec
 
 FamilyModel = TypeVar("FamilyModel", bound=LikelihoodModel, default=LikelihoodModel, covariant=True)

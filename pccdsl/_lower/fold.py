@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from pccdsl import _limits
 from pccdsl._expand.build import Expr, value_of
 from pccdsl._expand.functions import entry_of
-from pccdsl._expand.inputs import Input
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Input, Symbols
 
 
 class Part(NamedTuple):

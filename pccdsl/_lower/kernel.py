@@ -24,8 +24,7 @@ import numpy as np
 from pccdsl import _limits
 from pccdsl._arrays import Array, Floats
 from pccdsl._errors import ModelError
-from pccdsl._lower.program import Program
-from pccdsl._lower.run import run
+from pccdsl._lower.program import Program, run
 from pccdsl._lower.xla import compile_for
 
 _WORTH_OPTIMISING = 16_000

@@ -1,4 +1,4 @@
-"""Running many independent tasks: here, on any executor or Dask client, or in a pool that is safe beside JAX."""
+"""Running many independent tasks, with their progress: here, on any executor or Dask client, or in a pool."""
 
 from __future__ import annotations
 
@@ -7,15 +7,16 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pccdsl._errors import Error, caution
-from pccdsl._parallel.portable import PortableWork, UserFunctions
-from pccdsl._parallel.progress import Progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -141,3 +142,114 @@ def without_forking(executor: Any) -> contextlib.AbstractContextManager[Any]:
         executor._initializer,
         *executor._initargs,
     )
+
+
+# Pickling what may hold a user's lambdas and closures, which Python's own pickle refuses.
+
+
+def _packed(value: object, what: str) -> bytes:
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Error:
+        raise
+    except Exception as error:
+        raise Error(
+            f"{what} cannot be pickled or sent to another process ({error}). "
+            "It must not refer to an open file, a lock or a connection; or use a ThreadPoolExecutor"
+        ) from error
+
+
+def _unpacked(content: bytes, what: str) -> Any:
+    try:
+        return pickle.loads(content)
+    except (ImportError, AttributeError) as error:
+        raise Error(f"{what} cannot be unpickled in this process ({error}); make its module importable here") from error
+
+
+class UserFunctions(dict[str, Callable[..., Any]]):
+    """The functions of `functions=`, by name, in a form that any pickler accepts."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack_functions, (
+            {name: _packed(function, f"your function {name}") for name, function in self.items()},
+        )
+
+    def __deepcopy__(self, _memo: object) -> UserFunctions:
+        # A copy within the process needs no pickling, and so works for every function.
+        return UserFunctions(self)
+
+
+def _unpack_functions(packed: dict[str, bytes]) -> UserFunctions:
+    return UserFunctions({name: _unpacked(content, f"your function {name}") for name, content in packed.items()})
+
+
+class PortableWork:
+    """A function for an executor. Threads call it as it is; for processes it is pickled, and only once."""
+
+    def __init__(self, work: Callable[[Any], Any]) -> None:
+        self._work = work
+        self._content: bytes | None = None
+
+    def __call__(self, task: Any) -> Any:
+        return self._work(task)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._content = self._content or _packed(self._work, "the model with its data")
+        return _PackedWork, (self._content,)
+
+
+class _PackedWork:
+    """Unpacked within the task. A failure is then the task's error, where otherwise it would end the worker."""
+
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+
+    def __call__(self, task: Any) -> Any:
+        return _unpacked(self._content, "the model with its data")(task)
+
+
+# Progress on standard error, and only on a terminal or in a notebook.
+
+_PATIENCE = 1.5
+
+
+class Progress:
+    """Appears only once the work has taken a noticeable time."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._wanted = wanted and sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._begun = time.monotonic()
+        self._bar: Any = None
+
+    def update(self, text: str, done: int = 0, total: int | None = None) -> None:
+        if not self._wanted or time.monotonic() - self._begun < _PATIENCE:
+            return
+        if self._bar is None:
+            from rich import console, progress
+
+            columns = (
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TimeElapsedColumn(),
+            )
+            self._bar = progress.Progress(
+                *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+            )
+            self._bar.add_task("", total=total)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], description=text, completed=done, total=total)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+
+@contextmanager
+def showing_progress(wanted: bool) -> Iterator[Progress]:
+    progress = Progress(wanted)
+    try:
+        yield progress
+    finally:
+        progress.close()

@@ -11,7 +11,7 @@ from pccdsl._report.fit_summary import summarise
 from pccdsl._report.page import page
 from pccdsl._report.presentation import Picture, Presentation
 from pccdsl._results.by_row.effects import group_effects
-from pccdsl._results.by_row.residuals import residuals
+from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.checks.goodness import goodness_of_fit
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.saved import Report

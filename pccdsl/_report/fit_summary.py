@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from pccdsl._report.page import Summary
 from pccdsl._report.presentation import Presentation
-from pccdsl._report.summary import Summary
 from pccdsl._report.text import Section, number, section_of
 from pccdsl._results.checks.hypotheses import first_equation_test
 from pccdsl._results.fitted import Fitted

@@ -1,9 +1,10 @@
-"""Self-contained HTML: the report page, and the summary in a notebook."""
+"""Accounts of results that can be printed, shown in a notebook, or put on a self-contained HTML page."""
 
 from __future__ import annotations
 
 import base64
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
 
@@ -13,7 +14,7 @@ from markupsafe import Markup
 from pccdsl._expand.build import Expr
 from pccdsl._report.files import picture_bytes
 from pccdsl._report.listing import as_mathml
-from pccdsl._report.text import Section, printable
+from pccdsl._report.text import Section, paragraph, printable, render
 from pccdsl._shipping import version
 
 _MOST_FORMULAS = 40
@@ -75,3 +76,37 @@ def page(
         pictures=[(caption, base64.b64encode(picture_bytes(figure, "png")).decode()) for caption, figure in pictures],
         version=version(),
     )
+
+
+# An account of results that can be printed, shown in a notebook, or put on a page.
+
+__all__ = ["Summary"]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The account of a fit, from ``Fit.summary``. Print it, or let a notebook show it.
+
+    Examples
+    --------
+    >>> fit = pccdsl.compile("numcat(2) outcome(y) mlogit").fit({"y": [1, 2, 2]})
+    >>> str(fit.summary()).splitlines()[0]
+    'Observations     3'
+    """
+
+    facts: list[tuple[str, str]]
+    sections: list[Section]
+    cautions: list[tuple[str, str]]
+    """Each with its kind."""
+
+    def __str__(self) -> str:
+        width = max(len(name) for name, _ in self.facts)
+        heading = "\n".join(f"{name:<{width}}  {value}" for name, value in self.facts)
+        cautions = [paragraph(f"{kind}: {message}", "  ") for kind, message in self.cautions]
+        return printable("\n\n".join([heading, *map(render, self.sections), *cautions]))
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+
+        return fragment(self)

@@ -33,8 +33,8 @@ from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._results.checks.hypotheses import first_equation_test
 from pccdsl._results.fitted import Fitted, Quantity, two_sided_p
 from pccdsl._shipping import version
+from pccdsl._syntax.arguments import Vce
 from pccdsl._syntax.source import span_of
-from pccdsl._syntax.vce import Vce
 from pccdsl._tables import table_of
 
 FORMAT = 2

@@ -11,14 +11,23 @@ from typing import Any
 from pccdsl import _limits
 from pccdsl._errors import suggestion
 from pccdsl._syntax import options
+from pccdsl._syntax.arguments import (
+    CorrelationSpec,
+    ParameterSpec,
+    RandomPart,
+    ResponseBlock,
+    Vce,
+    read_block,
+    read_correlation,
+    read_parameters,
+    read_random,
+    read_tails,
+    read_vce,
+)
 from pccdsl._syntax.options import Ends, Option, read_ends, read_support
-from pccdsl._syntax.parameters import ParameterSpec, RandomPart, read_parameters, read_random
-from pccdsl._syntax.parser import parse
+from pccdsl._syntax.parser import Node, parse
 from pccdsl._syntax.reports import Request, read_nlcom, read_prob
-from pccdsl._syntax.responses import CorrelationSpec, ResponseBlock, read_block, read_correlation, read_tails
 from pccdsl._syntax.source import Source, Span
-from pccdsl._syntax.tree import Node
-from pccdsl._syntax.vce import Vce, read_vce
 
 _QUIETLY = r"(?:qui(?:e|et|etl|etly)?\b\s*:?\s*)?"
 _WEIGHT = re.compile(rf"\[\s*([faip])w(?:e|ei|eig|eigh|eight|eights)?\s*=\s*({options.COLUMN})\s*\]")

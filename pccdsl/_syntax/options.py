@@ -8,9 +8,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from pccdsl._errors import ModelError, listing, suggestion
-from pccdsl._syntax.parser import parse, plain_name
+from pccdsl._syntax.parser import Node, parse, plain_name
 from pccdsl._syntax.source import Span
-from pccdsl._syntax.tree import Node
 
 NAME = r"[^\W\d][\w\u0300-\u036f\u0900-\u0e7f]*"
 COLUMN = rf"(?:{NAME}|`[^`]+`)"

@@ -1,11 +1,12 @@
-"""Lark's parser, with its errors put in the user's words."""
+"""The nodes of expressions, numlists and varlists, and Lark's parser, with its errors put in the user's words."""
 
 from __future__ import annotations
 
 import io
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, Literal
 
@@ -16,7 +17,36 @@ from pccdsl._cache import remembered
 from pccdsl._errors import ModelError
 from pccdsl._shipping import shipped
 from pccdsl._syntax.source import Span
-from pccdsl._syntax.tree import Node
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Node:
+    """`kind` is the name of the grammar's rule. `words` holds its names, literals or operators, in order."""
+
+    kind: str
+    span: Span
+    words: tuple[str, ...] = ()
+    children: tuple[Node, ...] = ()
+    depth: int = 0
+
+    @property
+    def word(self) -> str:
+        return self.words[0]
+
+    def walk(self) -> Iterator[Node]:
+        pending = [self]
+        while pending:
+            node = pending.pop()
+            yield node
+            pending.extend(reversed(node.children))
+
+
+def holes(expression: Node) -> list[Node]:
+    """The places marked #."""
+    return [node for node in expression.walk() if node.kind == "hole"]
+
+
+# Lark's parser, with its errors put in the user's words.
 
 Start = Literal["expression", "definitions", "numlist", "varlist"]
 

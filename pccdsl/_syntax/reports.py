@@ -9,9 +9,8 @@ from typing import Any
 from pccdsl._errors import suggestion
 from pccdsl._syntax import options
 from pccdsl._syntax.options import Option
-from pccdsl._syntax.parser import parse, plain_name
+from pccdsl._syntax.parser import Node, parse, plain_name
 from pccdsl._syntax.source import Span
-from pccdsl._syntax.tree import Node
 
 FAMILIES_OF_SUBSETS = ("probs", "cprobs", "tprobs")
 Setting = dict[str, float | str]

@@ -16,14 +16,22 @@ from pccdsl import Fit, Model, compile
 from pccdsl._arrays import Flags, Floats
 from pccdsl._data.files import read_table
 from pccdsl._errors import DataError, ModelError, caution, counted, muted
-from pccdsl._parallel.progress import Progress, showing_progress
+from pccdsl._parallel.workers import Progress, showing_progress
 from pccdsl._paths import PathLike, check_outputs
 from pccdsl._shipping import version
 from pccdsl._types import Data, Executor
-from pccdsl.age._calibration import INTERVALS, USUAL_SURPRISE, AgeEstimates, calibrated
+from pccdsl.age._assessment import Explanation, explanations
+from pccdsl.age._calibration import (
+    INTERVALS,
+    USUAL_SURPRISE,
+    AgeEstimates,
+    Likelihoods,
+    batches,
+    calibrated,
+    joined,
+    likelihoods_of,
+)
 from pccdsl.age._cases import Cases
-from pccdsl.age._doubts import Explanation, explanations
-from pccdsl.age._likelihoods import Likelihoods, batches, joined, likelihoods_of
 from pccdsl.age._reference import Reference
 from pccdsl.age._selection import check_limits, select
 from pccdsl.age._validation import Validation, error_rates, round_bands, scored

@@ -19,8 +19,8 @@ from pccdsl._report.files import write_whole
 from pccdsl._tables import table_of
 from pccdsl._types import AgePrior, Data, Numlist
 from pccdsl.age._assessment import Finding, Method, assess
+from pccdsl.age._calibration import batches
 from pccdsl.age._cases import case_table, is_typed
-from pccdsl.age._likelihoods import batches
 from pccdsl.age._reference import Reference
 from pccdsl.age._validation import error_rates, scored, unknown_codes
 
@@ -136,7 +136,7 @@ def estimate(
             result.attrs["notes"].append(f"{name} is unknown in {counted(averaged, 'case')}, and is averaged over.")
     _sum_up(result)
     if plot is not None:
-        from pccdsl.age._case_plots import cases_plot
+        from pccdsl.age._plots import cases_plot
 
         if len(result) > _MOST_IN_A_PLOT:
             caution(f"the plot shows the first {_MOST_IN_A_PLOT} of {len(result)} cases")

@@ -10,9 +10,9 @@ import pandas as pd
 from pccdsl import Fit
 from pccdsl._arguments import numbers_in
 from pccdsl._arrays import Floats
-from pccdsl._data.age_classes import age_classes
-from pccdsl._data.export import frame_of
+from pccdsl._data.category_sets import age_classes
 from pccdsl._data.files import read_table
+from pccdsl._data.frames import frame_of
 from pccdsl._errors import DataError, caution, listing
 from pccdsl._types import Data, Numlist
 from pccdsl.age._cases import Cases

@@ -31,8 +31,7 @@ from pccdsl.age._cases import (
     stated_for,
     without_side,
 )
-from pccdsl.age._posterior import AgeGrid
-from pccdsl.age._priors import read_prior
+from pccdsl.age._posterior import AgeGrid, read_prior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,8 +19,8 @@ from pccdsl._report.files import picture_bytes
 from pccdsl._report.page import from_template
 from pccdsl._shipping import version
 from pccdsl.age._assessment import Finding, Method
-from pccdsl.age._case_plots import report_plot
 from pccdsl.age._cases import Cases
+from pccdsl.age._plots import report_plot
 
 _STATUSES = {
     "ok": "estimated without doubt",

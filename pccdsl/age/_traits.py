@@ -17,8 +17,7 @@ from pccdsl._report.files import write_picture
 from pccdsl._tables import table_of
 from pccdsl._types import AgePrior, At, Numlist
 from pccdsl.age._assessment import interval_share
-from pccdsl.age._posterior import AgeGrid, Posteriors
-from pccdsl.age._priors import OFFSET, weibull_mixture
+from pccdsl.age._posterior import OFFSET, AgeGrid, Posteriors, weibull_mixture
 from pccdsl.age._reference import Reference
 
 __all__ = ["information", "prior", "stages"]

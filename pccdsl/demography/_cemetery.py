@@ -1,9 +1,10 @@
-"""From a grave list to a life table."""
+"""From a grave list to a life table, and its results in words and tables."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +14,23 @@ from pccdsl._data.files import read_table
 from pccdsl._errors import Doubt, ModelError, caution, listing, muted
 from pccdsl._paths import PathLike, check_outputs, check_target
 from pccdsl._report.files import PICTURE_ENDINGS, write_picture, write_whole
+from pccdsl._report.page import Summary, page
+from pccdsl._report.text import Section, one_line
 from pccdsl._types import AgeClassTable, Data, Numlist
-from pccdsl.demography._cemetery_plan import CURVES, Plan, make_plan
 from pccdsl.demography._graves import Deaths, age_columns, people_text, read_graves
 from pccdsl.demography._range_models import (
+    CURVES,
+    Plan,
     RangeModel,
     equal_mortality,
     fine_cells,
     first_age,
     lack_of_fit,
+    make_plan,
     spare_limits,
 )
 from pccdsl.demography._ratios import DeathShares
-from pccdsl.demography._wide import Layout, infant_note, wide_table
+from pccdsl.demography._wide import Layout, infant_note, sections, wide_table
 
 __all__ = ["cemetery"]
 
@@ -252,7 +257,6 @@ def cemetery(
         caution(message)
     if plot is not None or report is not None:
         from pccdsl._report.plots import with_warnings
-        from pccdsl.demography._cemetery_report import cemetery_page
         from pccdsl.demography._plots import wide_plot
 
         figure = with_warnings(wide_plot(table, plan.classes, by), warnings)
@@ -261,3 +265,34 @@ def cemetery(
         if report is not None:
             write_whole(report, cemetery_page(table, rows.name, figure))
     return table
+
+
+# A cemetery's results in words and tables, for the terminal and for a page.
+
+_MOST_ENTRIES_SHOWN = 150
+
+
+def _entries(known: dict[str, Any]) -> Section:
+    rows = [[one_line(row["entry"]), row["read_as"], f"{round(row['people'], 2):g}"] for row in known["rows"]]
+    if len(rows) > _MOST_ENTRIES_SHOWN:
+        rows = [*rows[:_MOST_ENTRIES_SHOWN], [f"and {len(rows) - _MOST_ENTRIES_SHOWN:,} more, which --json lists"]]
+    return Section("How the ages were read", ["entry", "read as", "people"], rows, 2, known["notes"])
+
+
+def cemetery_sections(table: pd.DataFrame) -> list[Section]:
+    tests = []
+    for test in table.attrs["test"]["rows"]:
+        p = f"{test['pvalue']:.4f}" if test["pvalue"] >= 1e-4 else "<0.0001"
+        row = ["log-rank, on the ranges", f"{test['statistic']:.2f}", str(test["df"]), p]
+        tests.append(Section("Test of equal mortality in the groups", ["test", "chi2", "df", "p"], [row]))
+    notes = [note for note in table.attrs["notes"] if note not in table.attrs["entries"]["notes"]]
+    return [_entries(table.attrs["entries"]), *sections(table, notes, tests)]
+
+
+def cemetery_page(table: pd.DataFrame, file: str, figure: Any) -> str:
+    name, known = file.replace("\\", "/").rpartition("/")[2], table.attrs
+    facts = [("People in the table", f"{known['people']:g}"), ("Without an age", f"{known['without_age']:g}")]
+    warnings = [("Warning", message) for message in known["warnings"]]
+    summary = Summary([*facts, ("Method", known["method"])], cemetery_sections(table), warnings)
+    pictures = [("Deaths, survival, mortality and life expectancy, with pointwise intervals.", figure)]
+    return page(f"Life table of {name}", summary, pictures, known["model"] or "None: the ranges are spread evenly.")

@@ -14,8 +14,8 @@ import pandas as pd
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.files import read_file
-from pccdsl._data.grid import SPACES, Grid, Overrides
 from pccdsl._data.identities import level_codes, levels_of
+from pccdsl._data.layout import SPACES, Grid, Overrides
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, listing, recorded
 from pccdsl.demography import _age_entries as entries

@@ -12,7 +12,7 @@ import numpy as np
 
 from pccdsl._arguments import numbers_in
 from pccdsl._arrays import Floats
-from pccdsl._data.age_classes import AgeClasses, age_classes
+from pccdsl._data.category_sets import AgeClasses, age_classes
 from pccdsl._data.matrices import Matrix, read_matrix
 from pccdsl._errors import DataError, caution
 

@@ -11,7 +11,7 @@ import pandas as pd
 from pccdsl import Fit
 from pccdsl._arguments import numbers_in
 from pccdsl._arrays import Floats
-from pccdsl._data.age_classes import AgeClasses, age_classes
+from pccdsl._data.category_sets import AgeClasses, age_classes
 from pccdsl._errors import Doubt, ModelError, caution
 from pccdsl._paths import PathLike
 from pccdsl._report.files import write_picture

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pccdsl._arrays import Floats
-from pccdsl._data.age_classes import AgeClasses
+from pccdsl._data.category_sets import AgeClasses
 from pccdsl._report.plots import COLOURS, Axes, colours, draw_estimates, estimates_plot, legend, literal, panels
 from pccdsl.demography._classical import default_candidates
 from pccdsl.demography._curves import curve_at, survival_of

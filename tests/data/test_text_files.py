@@ -17,7 +17,7 @@ from support import FILES, fit, ordinal_data, quiet
 
 import pccdsl
 from pccdsl._data import files, quick_text
-from pccdsl._data.grid import Overrides
+from pccdsl._data.layout import Overrides
 
 SLOPE = "pccfit [fw=n], numcat(4) between(lo hi) params(b:) expr(exp({b}*{k}))"
 TABLE = "id,lo,hi,n\nGrave 1,1,1,40\nGrave 2,2,2,22\nGrave 3,3,3,15\nGrave 4,4,4,6\nGrave 5,1,2,9\nGrave 6,2,4,12\n"

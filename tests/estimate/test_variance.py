@@ -10,7 +10,7 @@ from pytest import approx
 from support import doubtful_fit, fit, ordinal_data
 
 import pccdsl
-from pccdsl._estimate.inference import bootstrap
+from pccdsl._estimate.inference.variance import bootstrap
 
 DATA = ordinal_data().assign(y=lambda d: 1 + (d.y > 2), c=np.arange(400) // 10, w=np.tile([1, 2, 3, 5], 100))
 DESIGN = DATA[["x", "z"]].assign(one=1.0)

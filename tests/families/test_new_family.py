@@ -21,7 +21,7 @@ import pccdsl
 from pccdsl._expand import build
 from pccdsl._expand.effects import declared_symbols, model_expander
 from pccdsl._expand.expansion import Expansion
-from pccdsl._expand.inputs import Input
+from pccdsl._expand.symbols import Input
 from pccdsl._families import table
 from pccdsl._families.family import Family
 from pccdsl._families.parts import Parts

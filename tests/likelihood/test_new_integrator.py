@@ -13,8 +13,8 @@ from pytest import approx
 from support import fit
 
 from pccdsl._likelihood.integrators import choice
+from pccdsl._likelihood.integrators.integrator import EffectsRule, RuleError
 from pccdsl._likelihood.integrators.quadrature import GroupedLikelihood
-from pccdsl._likelihood.integrators.rule import EffectsRule, RuleError
 
 
 class GridLikelihood(GroupedLikelihood):

@@ -8,9 +8,8 @@ from support import precise_derivatives
 
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.functions import FUNCTIONS
-from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import Parameter
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Input, Symbols
 from pccdsl._likelihood.formulas.formula import formulas_of
 from pccdsl._lower import kernel
 from pccdsl._syntax.parser import parse

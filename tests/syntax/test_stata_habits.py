@@ -10,7 +10,7 @@ from scipy import special, stats
 from support import fit, ordinal_data, quiet
 
 import pccdsl
-from pccdsl._expand.advice import FORMULAS
+from pccdsl._expand.operators import FORMULAS
 from pccdsl._syntax.model import read_model
 
 MEAN = "numcat(1) exact nooutcome params(m:) expr(normalden(y, {m}, 1))"

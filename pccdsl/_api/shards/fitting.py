@@ -15,11 +15,17 @@ import pandas as pd
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.fitting import as_fitted, computing, named_start, say_doubts
 from pccdsl._api.requests import check_reports, refuse_reports_that_need_rows, run_reports
-from pccdsl._api.shards.over_shards import OverShards, describe_shards
-from pccdsl._api.shards.recipe import Recipe, crossed_groups_error, group_keys, has_repeated_keys, with_whole_groups
-from pccdsl._api.shards.scores import report_on_random_points, spread_over_shards
+from pccdsl._api.shards.over_shards import OverShards, describe_shards, report_on_random_points, spread_over_shards
 from pccdsl._api.shards.shard import Integration, Shard, ask, invalid_rows
-from pccdsl._api.shards.sources import KEY, ShardSource
+from pccdsl._api.shards.sources import (
+    KEY,
+    Recipe,
+    ShardSource,
+    crossed_groups_error,
+    group_keys,
+    has_repeated_keys,
+    with_whole_groups,
+)
 from pccdsl._api.shards.survey import Pilot
 from pccdsl._arrays import UserCoefficients
 from pccdsl._data import varlist
@@ -34,17 +40,16 @@ from pccdsl._estimate.search.stages import maximum_likelihood, maximum_near
 from pccdsl._estimate.search.starts import given_values
 from pccdsl._estimate.search.strategy import Search, Strategy
 from pccdsl._expand.computed import expand_calls
-from pccdsl._likelihood.integrators.rule import DataSize
+from pccdsl._likelihood.integrators.integrator import DataSize
 from pccdsl._likelihood.observations.sample import Selection
 from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.pieces import Pieces
-from pccdsl._parallel.progress import showing_progress
+from pccdsl._parallel.workers import showing_progress
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.saved import Report
-from pccdsl._syntax.parameters import RandomPart
+from pccdsl._syntax.arguments import RandomPart, Vce
 from pccdsl._syntax.parser import SMOOTH
 from pccdsl._syntax.source import Span
-from pccdsl._syntax.vce import Vce
 
 _MOST_PILOTS = 5
 _NO_SMOOTHS = "a smooth cannot be sharded: its weight is chosen from each row's scores"

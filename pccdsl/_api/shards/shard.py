@@ -11,14 +11,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from pccdsl._api.shards.recipe import Recipe, crossed_groups_error
-from pccdsl._api.shards.sources import KEY, ORIGIN
+from pccdsl._api.shards.sources import KEY, ORIGIN, Recipe, crossed_groups_error
 from pccdsl._api.shards.survey import weights_as_given
 from pccdsl._arrays import ScaledCoefficients
 from pccdsl._errors import muted, recorded
 from pccdsl._families.preparation import read_outcomes, read_sample
 from pccdsl._likelihood.engine import Purpose
-from pccdsl._likelihood.integrators.rule import EffectsRule
+from pccdsl._likelihood.integrators.integrator import EffectsRule
 from pccdsl._likelihood.observations.sample import NoRowLeft
 from pccdsl._likelihood.problem import Problem
 from pccdsl._parallel.lanes import single_threaded_blas

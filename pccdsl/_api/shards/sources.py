@@ -1,22 +1,35 @@
-"""Sharded data as pieces of data frames, whose rows know where they came from."""
+"""Sharded data as pieces of data frames, and what another process needs to make a problem of one of them."""
 
 from __future__ import annotations
 
 import os
+import threading
+import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pccdsl._api.compiled import Compiled
 from pccdsl._arrays import Indices
 from pccdsl._data.columns import FrameColumns
+from pccdsl._data.design import Design
+from pccdsl._data.identities import folded
 from pccdsl._data.parquet_folder import RowGroups, parts_of_folder
 from pccdsl._data.table import IN_MEMORY, Table
+from pccdsl._errors import ModelError
+from pccdsl._expand.expansion import Expansion
+from pccdsl._likelihood.coordinates.scaling import Scaling
+from pccdsl._likelihood.effects.grouping import read_groups
+from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.sample import Whole
 from pccdsl._parallel.pieces import DaskPieces, LocalPieces, Pieces
 from pccdsl._paths import is_folder
+from pccdsl._results import saved
+from pccdsl._syntax.arguments import RandomPart
 
 ORIGIN, KEY = "_pccdsl_origin", "_pccdsl_key"
 """Added columns: a row's file or partition and its number there, in one integer; and a hash of its group."""
@@ -102,3 +115,92 @@ def _parquet_folder(name: str, client: Any, missing: tuple[str, ...]) -> ShardSo
         return DaskPieces(client, client.map(partial(_read, columns=columns), parts, pure=False))
 
     return ShardSource(Names(name, files, missing), pieces)
+
+
+# What another process needs to make its part of the problem, and bringing each group's rows into one piece.
+
+_MOST_MODELS_KEPT = 4
+_models: dict[str, LikelihoodModel] = {}
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`document` has what is settled, as a saved fit would. `mean_weight` is what analytic weights are divided by."""
+
+    compiled: Compiled
+    names: Names
+    also_needed: list[str]
+    document: dict[str, Any] = field(default_factory=dict)
+    scaling: Scaling | None = None
+    whole: Whole | None = None
+    mean_weight: float = 1.0
+    token: str = ""
+
+    def settled(self, expansion: Expansion, design: Design | None = None, scaling: Scaling | None = None) -> Recipe:
+        document = {"settled": expansion.settled, **(saved.design_entries(design) if design else {})}
+        return replace(self, document=saved.plain(document), scaling=scaling, token=uuid.uuid4().hex)
+
+    @property
+    def expansion(self) -> Expansion:
+        return self.compiled.family.restored(self.document["settled"])
+
+    @property
+    def model(self) -> LikelihoodModel:
+        """The shards in one process share it, and so its kernels."""
+        with _lock:
+            if self.token not in _models:
+                design = saved.design_from(self.document, self.compiled.functions)
+                _models[self.token] = self.compiled.restored(self.document["settled"], design)
+                if len(_models) > _MOST_MODELS_KEPT:
+                    del _models[next(iter(_models))]
+            return _models[self.token]
+
+
+# Bringing the rows of each outermost group into one piece.
+
+
+def crossed_groups_error() -> ModelError:
+    return ModelError(
+        "crossed effects tie all the rows together, so they cannot be sharded: one grouping must hold the others. "
+        "Fit the data as one table"
+    )
+
+
+def keys_of(names: Sequence[str]) -> Indices:
+    """The same number for the same name in every process."""
+    return np.asarray(pd.util.hash_array(np.array(names, dtype=object), categorize=False) >> 1, np.int64)
+
+
+def group_keys(part: RandomPart, table: Table, join_spellings: bool = False) -> Indices:
+    """For each row; −1 where its group is missing."""
+    codes, names = read_groups(part, table)
+    if join_spellings:
+        names = [tuple(str(folded(cell)) for cell in name) for name in names]
+    return np.append(keys_of(["\x1f".join(name) for name in names]), -1)[codes]
+
+
+def _group_counts(frame: pd.DataFrame, parts: Sequence[RandomPart], names: Names) -> Indices:
+    return np.array([len(read_groups(part, names.table(frame))[1]) for part in parts])
+
+
+def _with_key(frame: pd.DataFrame, part: RandomPart, names: Names) -> pd.DataFrame:
+    # Groups such as 041 and 41 stay apart, but they must meet in one shard to be warned of.
+    keys = group_keys(part, names.table(frame), join_spellings=True)
+    # Rows without a group are dropped later, and until then must not crowd one piece.
+    return frame.assign(**{KEY: np.where(keys < 0, frame[ORIGIN], keys)})
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.sort_values(ORIGIN, ignore_index=True)
+
+
+def with_whole_groups(pieces: Pieces, parts: Sequence[RandomPart], names: Names) -> tuple[Pieces, RandomPart]:
+    """Also the part that is taken as the outermost: that with the fewest groups."""
+    counts = sum(pieces.map(partial(_group_counts, parts=parts, names=names))) if len(parts) > 1 else [0]
+    outermost = min(zip(np.ravel(counts), parts, strict=True), key=lambda pair: (pair[0], len(pair[1].columns)))[1]
+    return pieces.derived(partial(_with_key, part=outermost, names=names)).regrouped(KEY).derived(_in_order), outermost
+
+
+def has_repeated_keys(frame: pd.DataFrame) -> bool:
+    return bool(frame[KEY].duplicated().any())

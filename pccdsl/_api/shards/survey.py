@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pccdsl import _limits
-from pccdsl._api.shards.recipe import Recipe
-from pccdsl._api.shards.sources import KEY, ORIGIN
+from pccdsl._api.shards.sources import KEY, ORIGIN, Recipe
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data import varlist
 from pccdsl._data.table import Table

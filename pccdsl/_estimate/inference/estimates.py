@@ -11,15 +11,15 @@ from pccdsl._arrays import Flags, Floats, UserCoefficients
 from pccdsl._errors import counted
 from pccdsl._estimate.inference import diagnostics, variance
 from pccdsl._estimate.inference.alternatives import Alternatives, collinear_alternatives, level_alternatives
-from pccdsl._estimate.inference.bootstrap import Runner, bootstrap
 from pccdsl._estimate.inference.diagnostics import Diagnostic
+from pccdsl._estimate.inference.variance import Runner, bootstrap
 from pccdsl._estimate.inference.weakness import weak_coefficients
 from pccdsl._estimate.optimiser.geometry import depends_on_flat_direction
 from pccdsl._estimate.optimiser.newton import curvature_scale
 from pccdsl._estimate.optimiser.optimum import Optimum
 from pccdsl._likelihood.coordinates.constraints import violation
 from pccdsl._likelihood.problem import Problem
-from pccdsl._syntax.vce import Vce
+from pccdsl._syntax.arguments import Vce
 
 _FEW_CLUSTERS = 20
 """Clustered standard errors are too small with few clusters, and below this rule of thumb the fit warns of that."""

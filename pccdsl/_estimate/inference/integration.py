@@ -20,10 +20,10 @@ from pccdsl._estimate.optimiser.objective import surface_of
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 from pccdsl._expand.structure import distinct_parts, factors_of
 from pccdsl._likelihood.engine import Purpose, Simulation
-from pccdsl._likelihood.integrators.rule import RuleError, SdBias
+from pccdsl._likelihood.integrators.integrator import RuleError, SdBias
 from pccdsl._likelihood.penalty import without_penalty
 from pccdsl._likelihood.problem import Problem
-from pccdsl._syntax.vce import Vce
+from pccdsl._syntax.arguments import Vce
 
 _NOT_VALID = (
     "The model is not valid at some values of the effect, which is normal and has no limits. "

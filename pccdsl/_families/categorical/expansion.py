@@ -18,7 +18,7 @@ from pccdsl._expand.printing import latex_text
 from pccdsl._expand.symbols import Symbols
 from pccdsl._families.categorical import ready
 from pccdsl._syntax.model import ModelSpec
-from pccdsl._syntax.tree import holes
+from pccdsl._syntax.parser import holes
 
 _OUTCOMES = ("prefix", "outcome", "between", "evidence", "counts", "nooutcome")
 """The options that say where the outcome is, of which a model may have one. Only the first goes with q()."""

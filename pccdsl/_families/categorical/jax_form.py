@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from pccdsl._arrays import Array
 from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate
 from pccdsl._lower.numerics.arithmetic import only_if
-from pccdsl._lower.numerics.mixing import log_weighted_sum
+from pccdsl._lower.numerics.terms import log_weighted_sum
 
 
 def coarsened_logliks(

@@ -29,11 +29,10 @@ from pccdsl._likelihood.formulas.formula import Formula, formulas_with_shared_su
 from pccdsl._likelihood.formulas.formula_set import FormulaSet, LogSumChunk
 from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._likelihood.invalid import InvalidRows, no_valid_start, symbol_values
-from pccdsl._likelihood.model import Export, LikelihoodModel
+from pccdsl._likelihood.model import Export, LikelihoodModel, Shape, shape_of_formulas
 from pccdsl._likelihood.observations.outcome import Observed, Outcome
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._likelihood.problem import Problem
-from pccdsl._likelihood.shape import Shape, shape_of_formulas
 from pccdsl._lower.kernel import slot_pairs
 from pccdsl._parallel.lanes import map_in_lanes
 

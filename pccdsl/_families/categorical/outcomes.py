@@ -18,7 +18,7 @@ from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.category_sets import category_lookup, category_set
 from pccdsl._data.columns import distinct_cells
-from pccdsl._data.distinct_rows import distinct_rows
+from pccdsl._data.identities import distinct_rows
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution, listing, suggestion
 from pccdsl._expand.exact import is_nearly_whole

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from pccdsl._arrays import Flags, Floats, Indices
-from pccdsl._data.export import frame_of
+from pccdsl._data.frames import frame_of
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution, counted, muted
 from pccdsl._families.categorical.model import CategoricalModel

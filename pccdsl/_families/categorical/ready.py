@@ -18,9 +18,9 @@ from pccdsl._data.identities import levels_of
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, listing
 from pccdsl._expand.expansion import Categories
+from pccdsl._syntax.arguments import RandomPart
 from pccdsl._syntax.model import ModelSpec, read_model
-from pccdsl._syntax.parameters import RandomPart
-from pccdsl._syntax.tree import holes
+from pccdsl._syntax.parser import holes
 
 BINARY_MODELS = {"logit": "invlogit", "probit": "normal"}
 """The inverse link function of each model for two categories."""

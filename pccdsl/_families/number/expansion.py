@@ -15,7 +15,7 @@ from pccdsl._expand.symbols import Symbols
 from pccdsl._families.family import refuse_loose_covariates
 from pccdsl._families.number.formulas.density import density_from, slopes_of
 from pccdsl._syntax.model import ModelSpec
-from pccdsl._syntax.tree import Node
+from pccdsl._syntax.parser import Node
 
 
 @dataclass(frozen=True)

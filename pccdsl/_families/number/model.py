@@ -33,11 +33,10 @@ from pccdsl._likelihood.formulas.formula import Formula, formulas_of
 from pccdsl._likelihood.formulas.formula_set import FormulaSet
 from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._likelihood.invalid import InvalidRows, is_fault_of_covariates, no_valid_start, symbol_values, value_at
-from pccdsl._likelihood.model import Export, LikelihoodModel
+from pccdsl._likelihood.model import Export, LikelihoodModel, Shape, shape_of_formulas
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._likelihood.problem import Problem
-from pccdsl._likelihood.shape import Shape, shape_of_formulas
 from pccdsl._parallel.lanes import map_in_lanes
 
 _SDS_BETWEEN_HALF_MEANS = 1.6

@@ -26,7 +26,7 @@ from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.by_row.predictions import RowsOfPeople
-from pccdsl._results.checks.pearson import OWN_LEVELS, classes_of_values
+from pccdsl._results.checks.goodness import OWN_LEVELS, classes_of_values
 from pccdsl._results.predictive import Classes, NewRows, Predictive, Statistic, refusal
 
 _NEGLIGIBLE_SHARE = 1e-9

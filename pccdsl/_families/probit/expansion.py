@@ -17,8 +17,8 @@ from pccdsl._expand.expansion import Coding, Expansion
 from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._expand.parameters import Parameter, check_names, declare
 from pccdsl._expand.symbols import Symbols
+from pccdsl._syntax.arguments import ResponseBlock
 from pccdsl._syntax.model import ModelSpec
-from pccdsl._syntax.responses import ResponseBlock
 from pccdsl._syntax.source import Span
 
 Stages = tuple[tuple[float | str, ...], ...]

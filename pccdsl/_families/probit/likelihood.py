@@ -15,9 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._data.distinct_rows import row_keys
+from pccdsl._data.identities import row_keys
 from pccdsl._families.probit.outcomes import Responses
-from pccdsl._families.probit.over_factors.chunk import FactorChunk, is_better_over_factors
+from pccdsl._families.probit.over_factors import FactorChunk, is_better_over_factors
 from pccdsl._families.probit.over_stages.chunk import ProbitChunk, Rectangles
 from pccdsl._families.probit.over_stages.plan import DETERMINED, Jobs
 from pccdsl._families.probit.points import SimulationSettings

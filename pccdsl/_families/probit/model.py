@@ -12,10 +12,15 @@ import numpy as np
 from pccdsl import _limits
 from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._data.distinct_rows import row_keys
+from pccdsl._data.identities import row_keys
 from pccdsl._families.probit.correlation import correlation_map, with_correlation_map
-from pccdsl._families.probit.exported.factors import OverFactors
-from pccdsl._families.probit.exported.jax_form import Integrals, JaxCorrelation, JaxResponse, probit_logliks
+from pccdsl._families.probit.exported.jax_form import (
+    Integrals,
+    JaxCorrelation,
+    JaxResponse,
+    OverFactors,
+    probit_logliks,
+)
 from pccdsl._families.probit.likelihood import ProbitLikelihood
 from pccdsl._families.probit.outcomes import Responses
 from pccdsl._families.probit.over_stages.chunk import Rectangles

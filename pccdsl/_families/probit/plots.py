@@ -11,7 +11,7 @@ from scipy import special
 from pccdsl._arguments import Over, single_covariate
 from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError
-from pccdsl._expand.inputs import Input
+from pccdsl._expand.symbols import Input
 from pccdsl._families.probit.model import ProbitProblem
 from pccdsl._report.plots import COLOURS, Axes, colours, literal, panels
 from pccdsl._results.fitted import Fitted

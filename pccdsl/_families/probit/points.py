@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._families.probit.exported.factors import korobov_lattice, widening
+from pccdsl._families.probit.exported.jax_form import korobov_lattice, widening
 from pccdsl._normal import log_normal_mass
 
 BLOCK = 64

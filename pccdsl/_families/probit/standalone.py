@@ -10,8 +10,7 @@ import numpy as np
 
 from pccdsl._arrays import Array
 from pccdsl._data.category_sets import category_set
-from pccdsl._families.probit.exported.factors import OverFactors
-from pccdsl._families.probit.exported.jax_form import NO_STAGE, NO_VALUE, Integrals, probit_logliks
+from pccdsl._families.probit.exported.jax_form import NO_STAGE, NO_VALUE, Integrals, OverFactors, probit_logliks
 from pccdsl._families.probit.exported.sides import combine_sides
 from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._report.standalone import read_column

@@ -21,10 +21,9 @@ from pccdsl._likelihood.formulas.assembly import PairIndex
 from pccdsl._likelihood.formulas.cells import AllCells
 from pccdsl._likelihood.formulas.formula import Formula
 from pccdsl._likelihood.invalid import InvalidRows, no_valid_start, symbol_values
-from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.model import LikelihoodModel, Shape
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
-from pccdsl._likelihood.shape import Shape
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 from pccdsl._arrays import Indices
 from pccdsl._data.design import CONSTANT, Design, Regressor
 from pccdsl._errors import listing, suggestion
-from pccdsl._expand.inputs import Input
 from pccdsl._expand.parameters import Parameter
+from pccdsl._expand.symbols import Input
 from pccdsl._likelihood.formulas.formula import formulas_of
 from pccdsl._likelihood.formulas.jax_form import JaxParameter
 

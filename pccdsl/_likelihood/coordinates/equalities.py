@@ -17,8 +17,8 @@ from pccdsl._expand.structure import linear_form
 from pccdsl._expand.symbols import Symbols
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
 from pccdsl._likelihood.coordinates.constraints import Bounded, Constraint, Ordered, Transform
+from pccdsl._syntax.parser import Node
 from pccdsl._syntax.source import Span
-from pccdsl._syntax.tree import Node
 
 _ROUNDING = 1e-9
 """In an equality scaled to a largest weight of 1, anything smaller is taken for rounding error from elimination."""

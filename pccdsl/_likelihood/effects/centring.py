@@ -19,7 +19,7 @@ from pccdsl._errors import DataError
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
 from pccdsl._likelihood.coordinates.constraints import Constraint, Transform
 from pccdsl._likelihood.effects.layout import EffectLayout
-from pccdsl._syntax.parameters import RandomEffect
+from pccdsl._syntax.arguments import RandomEffect
 
 _TOO_FAR = 3e4
 """The largest ratio of a column's size to its size after centring. The sds and correlations lose its square."""

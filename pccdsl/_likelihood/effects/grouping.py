@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._data.distinct_rows import distinct_rows
+from pccdsl._data.identities import distinct_rows
 from pccdsl._data.table import Table
 from pccdsl._likelihood.engine import RowLikelihood
-from pccdsl._syntax.parameters import RandomPart
+from pccdsl._syntax.arguments import RandomPart
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._expand.inputs import Input
+from pccdsl._expand.symbols import Input
 from pccdsl._likelihood.formulas.formula import Formula, SharedSums
 from pccdsl._likelihood.formulas.jax_form import weighted_sums
 from pccdsl._likelihood.observations.rows import Rows
@@ -194,7 +194,7 @@ def possible_cells(formulas: Sequence[Formula], rows: Rows, weights: Floats, pat
 
 @dataclass(frozen=True, eq=False)
 class SumsAt:
-    """The values of sums that `_lower/series.py` has taken out of formulas, at one value of the coefficients.
+    """The values of sums that `_lower/like_terms.py` has taken out of formulas, at one value of the coefficients.
 
     `jets` are those of the terms, whose `cells` are terms × rows. `weights` is sums × terms.
     """

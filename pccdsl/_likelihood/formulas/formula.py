@@ -10,15 +10,13 @@ import numpy as np
 
 from pccdsl._arrays import Array, Floats
 from pccdsl._expand.build import Expr
-from pccdsl._expand.inputs import Input
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Input, Symbols
 from pccdsl._likelihood.formulas.jax_form import JaxFormula
 from pccdsl._lower import kernel
 from pccdsl._lower.fold import Template, fold
+from pccdsl._lower.like_terms import take_out_series
 from pccdsl._lower.lowering import lower
-from pccdsl._lower.program import Program
-from pccdsl._lower.run import run
-from pccdsl._lower.series import take_out_series
+from pccdsl._lower.program import Program, run
 from pccdsl._lower.user_functions import Snapshots, with_snapshots
 
 

@@ -9,10 +9,9 @@ from pccdsl._data.identities import group_codes
 from pccdsl._errors import DataError
 from pccdsl._expand.effects import allows_quadrature
 from pccdsl._likelihood.effects.grouping import Grouping, read_grouping
-from pccdsl._likelihood.integrators.integrator import Integrator, OverEffects
+from pccdsl._likelihood.integrators.integrator import EffectsRule, Integrator, OverEffects
 from pccdsl._likelihood.integrators.laplace import Laplace
-from pccdsl._likelihood.integrators.quadrature_rules import NormalQuadrature, Quadrature
-from pccdsl._likelihood.integrators.rule import EffectsRule
+from pccdsl._likelihood.integrators.quadrature import NormalQuadrature, Quadrature
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.sample import Sample

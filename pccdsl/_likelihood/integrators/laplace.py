@@ -22,11 +22,11 @@ from pccdsl._likelihood.effects.grouping import Grouping, of_groups
 from pccdsl._likelihood.effects.random_predictors import FIVE_POINTS, THREE_POINTS, RandomPredictorLikelihood, Stencil
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formulas.assembly import Totals
-from pccdsl._likelihood.integrators.adaptive_rule import around, hermite_rule, toward_mode
 from pccdsl._likelihood.integrators.integrated import GroupEffects, IntegratedLikelihood
+from pccdsl._likelihood.integrators.integrator import EffectsRule, RuleDoubt, RuleError, SdBias
+from pccdsl._likelihood.integrators.jax_form import around, hermite_rule, toward_mode
 from pccdsl._likelihood.integrators.laplace_point import LaplacePoint, ModeSearch
 from pccdsl._likelihood.integrators.precision import Pattern
-from pccdsl._likelihood.integrators.rule import EffectsRule, RuleDoubt, RuleError, SdBias
 
 _STEP = 3e-4
 """The step of the differences that give the Hessian, in each coefficient's natural scale."""

@@ -7,13 +7,9 @@ keeps its first and second derivatives finite wherever its value is.
 
 MODULES = (
     "arithmetic",
-    "series",
     "elementary",
     "gaussian",
-    "bivariate",
-    "incomplete",
     "distributions",
     "densities",
-    "mixing",
     "terms",
 )

@@ -10,14 +10,16 @@ import numpy as np
 from pccdsl._arrays import Array
 from pccdsl._lower.numerics.arithmetic import bounded, freeze, ln, log_complement, only_if, scaled_interval, times_log
 from pccdsl._lower.numerics.distributions import (
+    log_beta_density,
+    log_beta_tails,
     log_binomial_tails,
+    log_gamma_density,
     log_invcloglog_tail,
     log_invlogit,
     log_poisson_tails,
+    log_share,
 )
-from pccdsl._lower.numerics.elementary import as_count
-from pccdsl._lower.numerics.incomplete import log_beta_density, log_beta_tails, log_gamma_density, log_share
-from pccdsl._lower.numerics.series import lngamma, log_rising
+from pccdsl._lower.numerics.elementary import as_count, lngamma, log_rising
 
 
 def log_power_at_zero(shape: Array) -> Array:

@@ -6,14 +6,26 @@ A probability argument comes as p and `rest`, which is 1 − p to all its digits
 from __future__ import annotations
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from pccdsl._arrays import Array
-from pccdsl._lower.numerics.arithmetic import bounded, far, ln, log_complement, only_if, times_log
-from pccdsl._lower.numerics.elementary import as_count, log_comb
-from pccdsl._lower.numerics.incomplete import log_beta_tails, log_gamma_tails
-from pccdsl._lower.numerics.series import lngamma, log_rising
+from pccdsl._lower.numerics.arithmetic import bounded, far, ln, log_add, log_complement, only_if, times_log
+from pccdsl._lower.numerics.elementary import (
+    STIRLING_FROM,
+    as_count,
+    exp_above_tangent,
+    lngamma,
+    log_below_tangent,
+    log_comb,
+    log_rising,
+    power_series,
+    stirling_remainder,
+)
 
 
 def log_invlogit(x: Array) -> Array:
@@ -180,3 +192,174 @@ def log_nbinomialp(n: Array, k: Array, log_p: Array, log_rest: Array) -> Array:
     count = jnp.maximum(k, 0.0)
     value = log_rising(n, count) - lngamma(count + 1) + times_log(n, log_p) + times_log(count, log_rest)
     return only_if(n > 0, jnp.where(k < 0, -jnp.inf, value))
+
+
+# Both tails of the gamma and beta distributions as logarithms, differentiable in every argument.
+#
+# On the log or logit scale each density is log-concave. The tail that points away from the mode is integrated by a
+# fixed double-exponential rule (Takahasi and Mori 1974), which JAX can differentiate in the shapes. With huge shapes
+# the log-density is a small difference of huge terms, so it is written as its tangent less what lies below that.
+
+RULE_STEPS = np.arange(-3.6, 8.0, 1 / 12)
+RULE_NODES = np.exp(RULE_STEPS - np.exp(-RULE_STEPS))
+RULE_WEIGHTS = RULE_NODES * (1 + np.exp(-RULE_STEPS)) / 12
+
+
+def rule_from(slope: Array, curvature: Array, downward: Array) -> tuple[Array, Array]:
+    """Signed distances and weights along a new first axis, scaled to how fast the log-density falls."""
+    scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature)))[None]
+    shape = (-1,) + (1,) * slope.ndim
+    distances = jnp.asarray(RULE_NODES, scale.dtype).reshape(shape) * scale
+    return jnp.where(downward[None], -distances, distances), jnp.asarray(RULE_WEIGHTS, scale.dtype).reshape(
+        shape
+    ) * scale
+
+
+def both_tails(near: Array, is_lower: Array, at_start: Array, at_end: Array) -> tuple[Array, Array]:
+    other = log_complement(near)
+    lower = jnp.where(at_start, -jnp.inf, jnp.where(at_end, 0.0, jnp.where(is_lower, near, other)))
+    return lower, jnp.where(at_start, 0.0, jnp.where(at_end, -jnp.inf, jnp.where(is_lower, other, near)))
+
+
+def log_gamma_density(a: Array, x: Array) -> Array:
+    """Of ln x: a ln x − x − ln Γ(a)."""
+    is_large = a > STIRLING_FROM
+    large, small = jnp.where(is_large, a, STIRLING_FROM), jnp.where(is_large, 1.0, a)
+    at_mode = 0.5 * jnp.log(large / (2 * math.pi)) - stirling_remainder(large)
+    fall = large * log_below_tangent(x / large, (x - large) / large)
+    return jnp.where(is_large, at_mode - fall, small * jnp.log(x) - x - lngamma(small))
+
+
+@jax.custom_jvp
+def exponential_sum(a: Array, x: Array, terms: Array, in_a: Array, in_x: Array) -> Array:
+    """Sum constant terms over the first axis, as a function of a and x. Each term's logarithm has these slopes."""
+    return jnp.sum(terms, axis=0)
+
+
+@partial(exponential_sum.defjvp, symbolic_zeros=True)
+def exponential_sum_jvp(at: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A derivative is another such sum. So no array of the terms is ever differentiated."""
+    a, x, terms, *slopes = at
+    changes = [
+        exponential_sum(a, x, terms * slope, *slopes) * move
+        for slope, move in zip(slopes, moves, strict=False)
+        if not isinstance(move, jax.custom_derivatives.SymbolicZero)
+    ]
+    value = exponential_sum(*at)
+    return value, sum(changes[1:], changes[0]) if changes else jnp.zeros_like(value)
+
+
+def log_gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
+    a, x = jnp.broadcast_arrays(a, x)
+    at_start, at_end = x <= 0, x == jnp.inf
+    x = jnp.where(at_start | at_end, 1.0, x)
+    a0, x0 = lax.stop_gradient((a, x))
+    is_lower = x0 < jnp.maximum(a0, 1.0)
+    slope = jnp.where(is_lower, jnp.maximum(a0 - x0, 0.0), x0 - a0)
+    step, weights = rule_from(slope, jnp.where(is_lower, jnp.minimum(x0, a0 * a0), x0), is_lower)
+    step = jnp.minimum(step, 30.0)
+    bend = exp_above_tangent(step)
+    terms = weights * jnp.exp((a0 - x0)[None] * step - x0[None] * bend)
+    integral = exponential_sum(a, x, terms, step, -jnp.expm1(step))
+    lower, upper = both_tails(log_gamma_density(a, x) + jnp.log(integral), is_lower, at_start, at_end)
+    return only_if(a > 0, lower), only_if(a > 0, upper)
+
+
+def log_share(x: Array, rest: Array) -> Array:
+    """ln x, from whichever of x and 1 − x tells it better."""
+    return jnp.where(x > 0.5, jnp.log1p(-jnp.minimum(rest, 0.75)), jnp.log(x))
+
+
+def log_beta_density(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> Array:
+    """Of logit x: a ln x + b ln(1 − x) − ln B(a, b)."""
+    larger, smaller = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+    plain = a * log_share(x, rest) + b * log_share(rest, x) + log_rising(larger, smaller) - lngamma(smaller)
+    are_large = smaller > STIRLING_FROM
+    a, b = (jnp.where(are_large, shape, STIRLING_FROM) for shape in (a, b))
+    remainders = stirling_remainder(a + b) - stirling_remainder(a) - stirling_remainder(b)
+    at_mode = 0.5 * jnp.log(a / (a + b) * b / (2 * math.pi)) + remainders
+    fall = a * log_below_tangent(x * (a + b) / a, past_mode / a)
+    fall += b * log_below_tangent(rest * (a + b) / b, -past_mode / b)
+    return jnp.where(are_large, at_mode - fall, plain)
+
+
+def beta_bend(x: Array, rest: Array, step: Array) -> Array:
+    """How far the log-density lies below its tangent, a negative step from logit x, for each unit of a + b."""
+    up, down = -x[None] * step, rest[None] * step
+    is_close = up < 1
+    close = rest[None] * exp_above_tangent(jnp.where(is_close, up, 0.0)) + x[None] * exp_above_tangent(down)
+    distant = log_add(log_share(rest, x)[None] + up, log_share(x, rest)[None] + down)
+    return jnp.where(is_close, jnp.log1p(close), distant)
+
+
+def beta_integral(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> Array:
+    """Of the density of logit x below that point, as a multiple of the density there.
+
+    The terms are computed as constants, and then multiplied by their exact change, which is 1 but has derivatives.
+    """
+    a0, b0, x0, rest0, past_mode0 = lax.stop_gradient((a, b, x, rest, past_mode))
+    curvature = jnp.minimum((a0 + b0) * x0 * rest0, a0 * a0)
+    step, weights = rule_from(jnp.maximum(-past_mode0, 0.0), curvature, jnp.ones(x.shape, bool))
+    bend = beta_bend(x0, rest0, step)
+    terms = weights * jnp.exp(-past_mode0[None] * step - (a0 + b0)[None] * bend)
+    moved = jnp.where(x0 < 0.5, x - x0, rest0 - rest)[None]
+    in_x = jnp.expm1(step) / (rest0[None] + x0[None] * jnp.exp(step))
+    # ln(1 + u) − moved × step, whose two slopes all but cancel. As u is 0, a few terms of its series are exact.
+    u = moved * in_x
+    further_bend = moved * (in_x - step) - u * u * power_series(-u, [1 / 2, 1 / 3, 1 / 4, 1 / 5])
+    change = (past_mode - past_mode0)[None] * step + ((a - a0) + (b - b0))[None] * bend + (a + b)[None] * further_bend
+    return jnp.sum(terms * jnp.exp(-change), axis=0)
+
+
+def is_below_beta_mode(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> Array:
+    return jnp.where((a > 1) & (b > 1), past_mode < 0, x * jnp.maximum(b, 1.0) < rest * jnp.maximum(a, 1.0))
+
+
+@jax.jit
+def near_beta_tail_by_rule(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, Array]:
+    is_lower = is_below_beta_mode(a, b, x, rest, past_mode)
+    pairs = ((a, b), (b, a), (x, rest), (rest, x), (past_mode, -past_mode))
+    integral = beta_integral(*(jnp.where(is_lower, own, mirrored) for own, mirrored in pairs))
+    return log_beta_density(a, b, x, rest, past_mode) + jnp.log(integral), jnp.where(is_lower, 1.0, -1.0) / integral
+
+
+@jax.custom_jvp
+def near_beta_tail(a: Array, b: Array, x: Array, rest: Array, past_mode: Array) -> tuple[Array, Array]:
+    """The logarithm of the tail that points away from the mode, and its derivative in logit x."""
+    # Traced once, however often a model calls it, and also while the caller has turned jit off.
+    with jax.disable_jit(False):
+        log, slope = near_beta_tail_by_rule(a, b, x, rest, past_mode)
+    return log, slope
+
+
+@partial(near_beta_tail.defjvp, symbolic_zeros=True)
+def near_beta_tail_jvp(at: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Left to itself, JAX would differentiate the rule backwards, and XLA would take a minute to compile that."""
+    moving = [place for place, move in enumerate(moves) if not isinstance(move, jax.custom_derivatives.SymbolicZero)]
+    _, _, x, rest, past_mode = at
+    if min(moving) > 1:
+        log, slope = near_beta_tail(*at)
+        in_logit = (moves[2] / x if 2 in moving else 0 * x) - (moves[3] / rest if 3 in moving else 0 * x)
+        return (log, slope), (slope * in_logit, -slope * (past_mode + slope) * in_logit)
+
+    def of_moving(*own: Array) -> Array:
+        given = dict(zip(moving, own, strict=True))
+        return near_beta_tail_by_rule(*(given.get(place, value) for place, value in enumerate(at)))
+
+    def along(*steps: Array) -> Array:
+        return jax.jvp(of_moving, [at[place] for place in moving], [jnp.broadcast_to(step, x.shape) for step in steps])
+
+    with jax.disable_jit(False):
+        values, slopes = jax.vmap(along, out_axes=(None, 0))(*jnp.eye(len(moving), dtype=x.dtype))
+    return values, tuple(jnp.sum(own * jnp.stack([moves[place] for place in moving]), axis=0) for own in slopes)
+
+
+def log_beta_tails(a: Array, b: Array, x: Array, rest: Array, past_mode: Array = None) -> tuple[Array, Array]:
+    """`rest` is 1 − x and `past_mode` is b x − a (1 − x). A caller may know more digits than subtraction would give."""
+    a, b, x, rest = jnp.broadcast_arrays(a, b, x, rest)
+    valid, at_start, at_end = (a > 0) & (b > 0), x <= 0, rest <= 0
+    x, rest = (jnp.where(at_start | at_end, 0.5, share) for share in (x, rest))
+    past_mode = b * x - a * rest if past_mode is None else past_mode
+    at = a, b, x, rest, jnp.broadcast_to(past_mode, x.shape)
+    lower, upper = both_tails(near_beta_tail(*at)[0], is_below_beta_mode(*at), at_start, at_end)
+    return only_if(valid, lower), only_if(valid, upper)

@@ -1,4 +1,4 @@
-"""Long sums and products, whose like terms lie along a further axis of the arrays.
+"""Sums and products along a further axis of the arrays: over like terms, and over a row's categories.
 
 The axes of terms come first, and every argument of such a program is given them all, with the length 1. `numbers` is
 an array that has a length above 1 along one axis only, and so tells a function which axis is meant.
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from pccdsl._arrays import Array
-from pccdsl._lower.numerics.arithmetic import any_infinite, far, freeze
+from pccdsl._lower.numerics.arithmetic import any_infinite, far, freeze, ln, only_if
 
 
 def with_axes_of_terms(x: Array, count: int) -> Array:
@@ -84,3 +84,18 @@ def sum_in_order(numbers: Array, first: Array, terms: Array) -> Array:
 
 def product_in_order(numbers: Array, first: Array, factors: Array) -> Array:
     return from_left_to_right(jnp.multiply, numbers, first, factors)
+
+
+# The sum over a row's categories.
+
+
+def log_weighted_sum(mantissas: Array, logs: Array, weights: Array) -> Array:
+    """ln Σ weight × mantissa × exp(log) over the first axis. A cell of weight 0 is not looked at."""
+    used = weights > 0
+    mantissas, logs = jnp.where(used, mantissas, 0.0), jnp.where(used, logs, 0.0)
+    top = jnp.max(jnp.where(mantissas == 0, -jnp.inf, lax.stop_gradient(logs)), axis=0)
+    top = jnp.where(jnp.isinf(top), 0.0, top)
+    ceiling = jnp.log(far(top))
+    relative = logs - top[None]
+    terms = only_if(mantissas >= 0, weights * mantissas) * jnp.exp(jnp.where(relative > ceiling, ceiling, relative))
+    return top + ln(jnp.sum(terms, axis=0))

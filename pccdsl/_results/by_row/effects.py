@@ -21,7 +21,7 @@ from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._likelihood.observations.sample import read_row_counts, require_columns
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.predictive import NewRows
-from pccdsl._syntax.parameters import RandomPart
+from pccdsl._syntax.arguments import RandomPart
 from pccdsl._tables import table_of
 
 

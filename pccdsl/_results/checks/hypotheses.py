@@ -1,10 +1,11 @@
-"""Wald and likelihood-ratio tests, and the signs that one model is not nested in another."""
+"""Comparing fits: Wald and likelihood-ratio tests, and the signs that two fits cannot be compared."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,64 @@ from pccdsl._arrays import Floats
 from pccdsl._data.design import Regressor
 from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._estimate.inference.estimates import Estimates
-from pccdsl._results.checks.comparison import unlike_integration
 from pccdsl._results.fitted import Fitted, chi_squared_p
 from pccdsl._results.quantities.combinations import Combinations
 from pccdsl._results.smooths import smooth_table
 from pccdsl._syntax import options
-from pccdsl._syntax.parser import parse
+from pccdsl._syntax.parser import Node, parse
 from pccdsl._syntax.source import span_of
-from pccdsl._syntax.tree import Node
+
+_NEGLIGIBLE_LAPLACE_ERROR = 0.1
+"""An error in a log-likelihood that is small beside the difference of about 2 on which a test or the AIC turns."""
+
+
+def column_that_differs(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
+    """Name a covariate that two samples both have, but with different values, from their saved descriptions."""
+    own, other = first.get("columns", {}), second.get("columns", {})
+    return next((name for name in own if other.get(name, own[name]) != own[name]), None)
+
+
+def sign_of_other_rows(fits: tuple[Fitted, Fitted], samples: tuple[Mapping[str, Any], Mapping[str, Any]]) -> str | None:
+    """Say what shows that two fits are of different rows, or return None if nothing does."""
+    sizes = [fitted.estimates.nobs for fitted in fits]
+    if sizes[0] != sizes[1]:
+        return (
+            f"{sizes[0]:,} observations against {sizes[1]:,}; a covariate with missing values drops rows from one only"
+        )
+    kinds = {fitted.model.expansion.outcome_kind for fitted in fits}
+    if len(kinds) == 1 and all(kinds):
+        are_alike = samples[0]["outcome_fingerprint"] == samples[1]["outcome_fingerprint"]
+        return None if are_alike else "their outcomes or weights differ"
+    return f"the values of '{name}' differ" if (name := column_that_differs(*samples)) else None
+
+
+def unlike_integration(fits: Iterable[Fitted]) -> str | None:
+    """Word a warning if only some of the fits take Laplace's approximation, and its error is not negligible."""
+    rules = [
+        fitted.estimates.integration for fitted in fits if fitted.model.effects.parts and fitted.estimates.integration
+    ]
+    error = max((rule["loglik_error"] for rule in rules if rule["points"] == 1), default=0)
+    if error < _NEGLIGIBLE_LAPLACE_ERROR or all(rule["points"] == 1 for rule in rules):
+        return None
+    return (
+        f"Not all of these fits take Laplace's approximation, whose error of about {error:.2g} is then part of their "
+        "differences. Give the others intpoints(1)."
+    )
+
+
+def estimates_side_by_side(fits: Mapping[str, Fitted]) -> list[dict[str, object]]:
+    by_fit = {
+        label: dict(zip(fitted.model.coefficients.names, fitted.estimates.values, strict=True))
+        for label, fitted in fits.items()
+    }
+    names = dict.fromkeys(name for estimates in by_fit.values() for name in estimates)
+    return [
+        {"coefficient": name, **{label: float(own.get(name, np.nan)) for label, own in by_fit.items()}}
+        for name in names
+    ]
+
+
+# Wald and likelihood-ratio tests, and the signs that one model is not nested in another.
 
 
 def _result(statistic: float, df: int) -> pd.Series:

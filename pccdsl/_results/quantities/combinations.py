@@ -14,18 +14,16 @@ import pandas as pd
 from pccdsl._arrays import Floats
 from pccdsl._errors import ModelError, counted, listing
 from pccdsl._likelihood.formulas.formula import values_and_gradients
-from pccdsl._likelihood.observations.computed import with_computed
+from pccdsl._likelihood.observations.rows import with_computed
 from pccdsl._lower.xla import double_precision_on_cpu
 from pccdsl._results.fitted import Fitted, Quantity, interval_table
 from pccdsl._results.pooling import coding_of
 from pccdsl._results.predictive import Statistic
 from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge, missing_error_notes
 from pccdsl._results.quantities.expressions import Expressions
-from pccdsl._results.quantities.probabilities import Probabilities
-from pccdsl._results.quantities.settings import Population, population, set_inputs
-from pccdsl._syntax.parser import coefficient_around
+from pccdsl._results.quantities.probabilities import Population, Probabilities, population, set_inputs
+from pccdsl._syntax.parser import Node, coefficient_around
 from pccdsl._syntax.reports import NlcomRequest, Setting
-from pccdsl._syntax.tree import Node
 
 
 class Combinations(Expressions):

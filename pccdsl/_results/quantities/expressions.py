@@ -18,21 +18,18 @@ from pccdsl._errors import ModelError, caution, counted, suggestion
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expander import Expander, Numbers
-from pccdsl._expand.inputs import Input
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Input, Symbols
 from pccdsl._likelihood.formulas.assembly import Slopes
 from pccdsl._likelihood.formulas.cells import AllCells
 from pccdsl._likelihood.formulas.formula import formulas_of, values_by_row
 from pccdsl._likelihood.observations.rows import Rows
-from pccdsl._results.by_row.new_rows import new_rows
-from pccdsl._results.by_row.predictions import flagged_rows, quietly, warn_of_undetermined_rows
+from pccdsl._results.by_row.predictions import flagged_rows, new_rows, quietly, warn_of_undetermined_rows
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.predictive import Statistic
 from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes, takes_boundary_as_known
 from pccdsl._results.quantities.probabilities import read_subset
-from pccdsl._syntax.parser import parse
+from pccdsl._syntax.parser import Node, parse
 from pccdsl._syntax.source import span_of
-from pccdsl._syntax.tree import Node
 
 Term = Quantity | int | Statistic
 """What an expression can refer to: a posted quantity, a coefficient's position, or a statistic."""

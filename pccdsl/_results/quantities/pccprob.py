@@ -31,10 +31,9 @@ from pccdsl._lower import kernel
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.quantities.estimability import missing_error_notes
 from pccdsl._results.quantities.probabilities import Probabilities, Subset, read_subset
-from pccdsl._syntax.parser import parse
+from pccdsl._syntax.parser import Node, holes, parse
 from pccdsl._syntax.reports import ProbRequest
 from pccdsl._syntax.source import span_of
-from pccdsl._syntax.tree import Node, holes
 from pccdsl._tables import table_of
 
 Map = Callable[[Floats], tuple[Floats, Floats]]

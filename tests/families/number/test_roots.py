@@ -4,8 +4,8 @@ import numpy as np
 from pytest import approx
 from scipy import special
 
+from pccdsl._families.number.fitted.continuous import solve_rising
 from pccdsl._families.number.fitted.distribution import FULL_PRECISION
-from pccdsl._families.number.fitted.roots import solve_rising
 
 
 def solved(function, targets):

@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 from scipy import special, stats
 
+from pccdsl._families.number.likelihood.masses import Summation
 from pccdsl._families.number.likelihood.rules import rule_for_counts
-from pccdsl._families.number.likelihood.sums import Summation
 
 
 @pytest.mark.parametrize("length", [2**power for power in (7, 8, 12, 13, 20, 38)])

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import pccdsl
 from pccdsl import _limits
-from pccdsl._families.probit.draws import expected_noise, latent_draws_given
 from pccdsl._families.probit.points import SimulationSettings
+from pccdsl._families.probit.predictive import expected_noise, latent_draws_given
 
 NAMES, CUTS = list("ABCDEFGH"), np.array([-np.inf, -0.5, 0.6, np.inf])
 MARGINS = f"""ordinal({" ".join(NAMES)}, levels(1/3) params(b: x, nocons) mean({{b}}))

@@ -8,10 +8,10 @@ from scipy import special, stats
 from support import scipy_rectangle
 
 from pccdsl._families.probit.exported.rectangle import log_density_and_rectangle
-from pccdsl._families.probit.over_stages.integrals import integrate, pieces_of
+from pccdsl._families.probit.over_stages.chunk import integrate, pieces_of
 from pccdsl._families.probit.over_stages.plan import make_plan
 from pccdsl._families.probit.points import SimulationSettings, points_for
-from pccdsl._lower.numerics.bivariate import OPEN_END, log_rectangle
+from pccdsl._lower.numerics.gaussian import OPEN_END, log_rectangle
 
 KEYS = np.array([12345], np.uint64)
 

@@ -10,8 +10,7 @@ from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.number.expansion import NumberExpansion
 from pccdsl._families.number.fitted.distribution import Distribution, LogOdds
 from pccdsl._families.number.likelihood.continuous import SignedSum
-from pccdsl._families.number.likelihood.masses import Masses
-from pccdsl._families.number.likelihood.sums import HIGHEST_COUNT, Nodes, Summation, log_sums
+from pccdsl._families.number.likelihood.masses import HIGHEST_COUNT, Masses, Nodes, Summation, log_sums
 
 TOTAL_TOLERANCE = 1e-6
 """A mass counts as a distribution if its sum is this close to 1. That leaves room for the rounding of its terms."""

@@ -16,7 +16,7 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import Function, entry_of
-from pccdsl._expand.inputs import OUTCOME
+from pccdsl._expand.symbols import OUTCOME
 from pccdsl._families.number.expansion import NumberExpansion
 from pccdsl._families.number.formulas.algebra import call, substituted
 from pccdsl._families.number.formulas.tails import Tails

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._arrays import Array
-from pccdsl._expand.inputs import OUTCOME, Input
+from pccdsl._expand.symbols import OUTCOME, Input
 from pccdsl._families.number.likelihood.events import by_kind
 from pccdsl._families.number.likelihood.rules import (
     SUMMED_DIRECTLY,

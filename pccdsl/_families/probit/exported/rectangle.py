@@ -20,8 +20,16 @@ import numpy as np
 from jax import lax
 
 from pccdsl._arrays import Array
-from pccdsl._lower.numerics.bivariate import OPEN_END, log_finite_rectangle, log_rectangle, with_rectangle_slopes
-from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI, log_normal_interval, normal, scaled_normal
+from pccdsl._lower.numerics.gaussian import (
+    LOG_ROOT_TWO_PI,
+    OPEN_END,
+    log_finite_rectangle,
+    log_normal_interval,
+    log_rectangle,
+    normal,
+    scaled_normal,
+    with_rectangle_slopes,
+)
 
 PLACKETT_NODES, PLACKETT_WEIGHTS = np.polynomial.legendre.leggauss(10)
 """The Gauss-Legendre rule for one panel of Plackett's integral."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._families.probit.over_stages.tails import Scales
+from pccdsl._families.probit.over_stages.plan import Scales
 from pccdsl._families.probit.points import Points, chosen_by_share, in_panels, log_total_and_shares
 from pccdsl._lower.numerics.gaussian import LOG_ROOT_TWO_PI
 from pccdsl._normal import interval_moments

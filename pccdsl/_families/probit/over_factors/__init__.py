@@ -1,1 +1,0 @@
-"""A row's likelihood as an integral over the common factors."""
