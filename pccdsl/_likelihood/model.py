@@ -84,9 +84,7 @@ def _by_position(by_symbol: Mapping[Expr, Fact], symbols: Symbols, coefficients:
     }
 
 
-# A model whose regressors are settled: what a fit estimates, and a saved fit replays on new data.
-#
-# Each family has a subclass, which gives the likelihood of rows in its two forms.
+# Each family has a subclass of `LikelihoodModel`, which gives the likelihood of rows in its two forms.
 
 _USUAL_NODES = 15
 """The nodes with which quadrature over one effect begins. Here it only serves to estimate the kernels' workload."""

@@ -198,6 +198,10 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
     def user_coefficients(self, u: Unconstrained) -> UserCoefficients:
         return UserCoefficients(self.scaling.matrix @ self.scaled(u))
 
+    def user_jacobian(self, u: Unconstrained) -> Floats:
+        """Differentiate `user_coefficients`, as coefficients × unconstrained coordinates."""
+        return self.scaling.matrix @ self.transform.jacobian(u)
+
     def unconstrained(self, coefficients: UserCoefficients) -> Unconstrained:
         return inside(self.transform, self.scaling.scaled(coefficients))
 

@@ -133,7 +133,7 @@ def _total(checksums: list[str]) -> str:
 
 
 def describe_shards(shards: Pieces, integration: Integration, pilot: Problem) -> dict[str, Any]:
-    """As `storage.describe_sample`, but with the pilot sample's bins, and without a checksum of the groups."""
+    """As `fit_state.describe_sample`, but with the pilot sample's bins, and without a checksum of the groups."""
     assert pilot.sample.whole is not None
     edges = {column: summary["edges"] for column, summary in covariate_summaries(pilot.sample).items()}
     parts, covariates = list(ask(shards, integration, _describe, edges=edges)), {}

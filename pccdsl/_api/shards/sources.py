@@ -117,7 +117,7 @@ def _parquet_folder(name: str, client: Any, missing: tuple[str, ...]) -> ShardSo
     return ShardSource(Names(name, files, missing), pieces)
 
 
-# What another process needs to make its part of the problem, and bringing each group's rows into one piece.
+# What another process needs to make its part of the problem.
 
 _MOST_MODELS_KEPT = 4
 _models: dict[str, LikelihoodModel] = {}

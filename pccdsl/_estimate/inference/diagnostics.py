@@ -21,6 +21,8 @@ _MOST_PROBED = 60
 """The most directions that are probed for a boundary. Each probe costs up to four values of the likelihood."""
 _NEAR_A_LIMIT = 6
 """A log or logit coordinate this far from the centre has come about 400 times nearer to its limit."""
+_FAR = 2
+"""A coordinate has run far if it is this far from the centre: a factor of 7 for a logarithm, or a share of 0.88."""
 _AT_A_LIMIT = 2e-3
 """A message puts a coefficient at a limit within this share of its range, or this distance if the range has no end."""
 _STILL_MOVING = 1e-3
@@ -62,12 +64,14 @@ def flat_coefficients(problem: Problem, optimum: Optimum) -> dict[int, str]:
 
     It is on a boundary if the log-likelihood is level one way and falls the other, and unidentified if level both ways.
     Where its probe is unclear, or is not made, it is on a boundary if the fit as a whole is and it has run far. One
-    that moves with a coordinate in `geometry.walls` is on a boundary whatever the probe says.
+    that moves with a coordinate in `geometry.held` is on a boundary whatever the probe says. If the fit as a whole is
+    on a boundary and no coefficient is yet, the one that has moved furthest is.
     """
     geometry, point = optimum.geometry, optimum.point
     if not geometry.flat.size:
         return {}
-    gradients = problem.scaling.matrix @ problem.transform.jacobian(point.u)
+    gradients = problem.user_jacobian(point.u)
+    # Each row is a coefficient's gradient, but for the end of a closed gap, which gets the gradient of the gap.
     flagged = depends_on_flat_direction(gradients, geometry.regular, geometry.flat)
     for block in problem.coefficients.blocks:
         if block.parameter.ordered:
@@ -91,8 +95,8 @@ def flat_coefficients(problem: Problem, optimum: Optimum) -> dict[int, str]:
         key = (np.round(direction / direction[np.abs(direction).argmax()], 6) + 0.0).tobytes()
         if key not in verdicts and len(verdicts) < _MOST_PROBED:
             verdicts[key] = runs_to_boundary(optimum.surface, point, direction, optimum.centre)
-        is_one_sided = True if gradients[position, list(geometry.walls)].any() else verdicts.get(key)
-        has_run_far = abs(direction @ away) > 2 * np.linalg.norm(direction)
+        is_one_sided = True if gradients[position, list(geometry.held)].any() else verdicts.get(key)
+        has_run_far = abs(direction @ away) > _FAR * np.linalg.norm(direction)
         status[int(position)] = (
             "boundary" if is_one_sided or (is_one_sided is None and overall and has_run_far) else "unidentified"
         )
@@ -117,7 +121,7 @@ def _are(names: Sequence[str]) -> str:
 
 
 def _limit_of(problem: Problem, values: UserCoefficients, position: int) -> str:
-    """Say in words where a coefficient on the boundary is, or is going."""
+    """Say in words where a coefficient on the boundary is, or is going. The thresholds choose only the words."""
     block = next(block for block in problem.coefficients.blocks if position in block.positions)
     parameter, value = block.parameter, values[position]
     lower, upper = (
@@ -134,7 +138,7 @@ def _limit_of(problem: Problem, values: UserCoefficients, position: int) -> str:
         gap = value - values[position - block.shape[1]]
         if gap < 1e-4 * max(1, abs(value)):
             return "equal to the one before"
-    if math.isfinite(upper) or abs(problem.scaling.scaled(values)[position]) < 2:
+    if math.isfinite(upper) or abs(problem.scaling.scaled(values)[position]) < _FAR:
         return "at a limit"
     return "running to +infinity" if value > 0 else "running to -infinity"
 
@@ -259,7 +263,7 @@ def about_convergence(problem: Problem, optimum: Optimum) -> list[Diagnostic]:
         cause = f"it stopped after {counted(climb.iterations, 'iteration')}. {remedy}"
     elif np.abs(problem.user_coefficients(optimum.point.u)).max() > 1e80:
         cause = "coefficients grew until they were too large to compute with. Limit a power or rate with range()"
-    elif climb.met_wall:
+    elif climb.met_invalid_values:
         cause = (
             "it ran into values at which the expression is not valid. "
             "Declare parameters positive, range(), ordered or simplex. If one of them is an end of the "
@@ -272,7 +276,7 @@ def about_convergence(problem: Problem, optimum: Optimum) -> list[Diagnostic]:
             "Or give other starting values"
         )
     step = geometry.regular @ (optimum.point.gradient @ geometry.regular)
-    gradients = problem.scaling.matrix @ problem.transform.jacobian(optimum.point.u)
+    gradients = problem.user_jacobian(optimum.point.u)
     moving = np.abs(gradients @ step) > _STILL_MOVING * np.linalg.norm(gradients @ geometry.regular, axis=1)
     moving |= depends_on_flat_direction(gradients, geometry.regular, geometry.flat)
     names = [name for name, is_moving in zip(problem.coefficients.names, moving, strict=True) if is_moving]
@@ -301,7 +305,7 @@ def interior_point(optimum: Optimum, distance: float = 5) -> Unconstrained:
     away = optimum.geometry.along_flat(optimum.point.u - optimum.centre)
     length = np.abs(away).max(initial=0)
     u = Unconstrained(optimum.point.u - away * max(0.0, 1 - distance / length)) if length else optimum.point.u
-    if walls := list(optimum.geometry.walls):
+    if held := list(optimum.geometry.held):
         u = u.copy()
-        u[walls] = 1e-3 * np.sign(optimum.point.u[walls])
+        u[held] = 1e-3 * np.sign(optimum.point.u[held])
     return u if u is optimum.point.u or optimum.surface.value(u) > -np.inf else optimum.point.u

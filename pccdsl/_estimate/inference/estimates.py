@@ -173,7 +173,7 @@ def conclude(
     """
     optimum, sample = findings.optimum, problem.sample
     u, geometry = optimum.point.u, optimum.geometry
-    to_user = problem.scaling.matrix @ problem.transform.jacobian(u)
+    to_user = problem.user_jacobian(u)
     values = problem.user_coefficients(u)
     if problem.spec.constraints:
         # Coefficients that constraints() settle are exact. Remove the rounding error of the map to the user's scale.

@@ -52,7 +52,7 @@ class Profile:
                 u = Unconstrained(np.clip(u, self._interior - 6, self._interior + 6))
             start = pulled.point(u)
             climb = maximise(pulled, start, 300) if start.value > -math.inf else None
-            u, self._met_invalid_values = (u, True) if climb is None else (climb.point.u, climb.met_wall)
+            u, self._met_invalid_values = (u, True) if climb is None else (climb.point.u, climb.met_invalid_values)
             fall = 2 * (self.highest - self.objective.value(u)) * self.problem.sample.unit_weight
             if fall < -0.1:
                 caution(

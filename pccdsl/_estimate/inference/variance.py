@@ -205,7 +205,7 @@ def _refit(problem: Problem, plan: BootstrapPlan, weights: Floats) -> Floats | f
         if not climb.settled or geometry.is_saddle or geometry.decrement > 1e-5:
             return math.nan
         # A coefficient that reaches a finite limit is still an estimate; one that runs to infinity is not.
-        gradients = problem.scaling.matrix @ problem.transform.jacobian(u) @ plan.basis
+        gradients = problem.user_jacobian(u) @ plan.basis
         is_still_moving = np.linalg.norm(gradients @ geometry.flat, axis=1) > 1e-6 * plan.sizes
         if (is_still_moving & depends_on_flat_direction(gradients, geometry.regular, geometry.flat)).any():
             return math.nan
@@ -218,7 +218,7 @@ def bootstrap(problem: Problem, optimum: Optimum, vce: Vce, runner: Runner) -> t
     clusters = None if vce.cluster is None else clusters_of(problem, vce.cluster)
     u, geometry = optimum.point.u, optimum.geometry
     basis = geometry.regular * math.sqrt(optimum.surface.size)
-    to_user = problem.scaling.matrix @ problem.transform.jacobian(u)
+    to_user = problem.user_jacobian(u)
     sizes = np.linalg.norm(to_user @ basis, axis=1)
     sizes[depends_on_flat_direction(to_user, geometry.regular, geometry.flat)] = sizes[problem.fixed] = np.inf
     draws = runner(

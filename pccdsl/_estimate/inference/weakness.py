@@ -37,7 +37,7 @@ def weak_coefficients(problem: Problem, optimum: Optimum) -> list[int]:
     u, regular = optimum.point.u, optimum.geometry.regular / math.sqrt(_observations_per_unit(problem))
     if not np.linalg.norm(regular, axis=1).max(initial=0) > _LARGE_ERROR:
         return []
-    factor = problem.scaling.matrix @ problem.transform.jacobian(u) @ regular
+    factor = problem.user_jacobian(u) @ regular
     errors = np.linalg.norm(factor, axis=1)
     # Each column moves one coefficient by its standard error, with the others following as the Hessian would have it.
     paths = regular @ (factor / np.where(errors > 0, errors, np.inf)[:, None]).T

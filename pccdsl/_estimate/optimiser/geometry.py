@@ -61,7 +61,7 @@ class Geometry:
     """The squared Newton decrement, g′(−H)⁻¹g, over the regular directions."""
     flat_slope: float
     """The squared length of the gradient along the flat directions."""
-    walls: tuple[int, ...] = ()
+    held: tuple[int, ...] = ()
     """Coordinates that are taken as given, such as those that have reached 0 where the model ends."""
 
     @property
@@ -143,7 +143,7 @@ def examine(surface: Surface, point: Point) -> Geometry:
     return Geometry(regular, flat, scale, is_saddle, decrement, flat_slope)
 
 
-def walls_at_zero(surface: Surface, point: Point) -> list[int]:
+def ends_at_zero(surface: Surface, point: Point) -> list[int]:
     """Find the coordinates that have converged to 0, beyond which the model is not valid.
 
     A dispersion that is not declared positive ends there, where its derivatives are only rounding error.
@@ -160,18 +160,18 @@ def walls_at_zero(surface: Surface, point: Point) -> list[int]:
     ]
 
 
-def with_coordinates_fixed(surface: Surface, point: Point, walls: list[int]) -> Geometry:
-    """Examine the point with the coordinates in `walls` held fixed, and count those as flat."""
-    is_wall, identity = np.isin(np.arange(len(point.u)), walls), np.eye(len(point.u))
-    rest = Subspace(surface, point.u * is_wall, identity[:, ~is_wall])
-    of_the_rest = examine(rest, rest.point(Unconstrained(point.u[~is_wall])))
-    flat = np.hstack([rest.basis @ of_the_rest.flat, identity[:, is_wall]])
+def with_coordinates_fixed(surface: Surface, point: Point, held: list[int]) -> Geometry:
+    """Examine the point with the `held` coordinates fixed, and count those as flat."""
+    is_held, identity = np.isin(np.arange(len(point.u)), held), np.eye(len(point.u))
+    rest = Subspace(surface, point.u * is_held, identity[:, ~is_held])
+    of_the_rest = examine(rest, rest.point(Unconstrained(point.u[~is_held])))
+    flat = np.hstack([rest.basis @ of_the_rest.flat, identity[:, is_held]])
     return replace(
         of_the_rest,
         regular=rest.basis @ of_the_rest.regular,
         flat=flat,
-        scale=rest.basis @ of_the_rest.scale + is_wall,
-        walls=tuple(walls),
+        scale=rest.basis @ of_the_rest.scale + is_held,
+        held=tuple(held),
     )
 
 

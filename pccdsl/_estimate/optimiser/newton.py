@@ -59,7 +59,7 @@ class Climb:
     settled: bool
     """Whether it ended by itself, and not at the limit of iterations. It need not be at a maximum: see `examine`."""
     met_saddle: bool
-    met_wall: bool
+    met_invalid_values: bool
     """Whether a step led to where the model is not valid."""
     lost_digits: bool = False
     """Whether rounding error took over. `point` is then the first at which next to nothing was left to gain."""
@@ -167,7 +167,7 @@ def maximise(
     radius = 3 * math.sqrt(surface.size)
     scale = np.zeros(len(point.u))
     in_large_units = np.zeros(len(point.u), bool)
-    met_saddle = met_wall = False
+    met_saddle = met_invalid_values = False
     idle = 0
     last_sound: Point | None = None
     for iteration in range(iterations if len(point.u) else 0):
@@ -192,21 +192,23 @@ def maximise(
             gain = model.gain(step)
             met_saddle = met_saddle or model.is_saddle
             if length < 0.9 * radius and 0 <= gain < enough:
-                return Climb(point, iteration, True, met_saddle, met_wall)
+                return Climb(point, iteration, True, met_saddle, met_invalid_values)
             if step is model.newton and length**2 < 1e-15 * surface.size:
                 # So short a step hardly changes the Hessian, and needs no evaluation. A full Newton step leaves no
                 # gradient, and callers rely on the exact 0: see `Climb.last_step`.
                 last = Point(
                     Unconstrained(point.u + change), point.value + gain, 0 * point.gradient, point.hessian, point.noise
                 )
-                return Climb(last, iteration, True, met_saddle, met_wall, last_step=change)
+                return Climb(last, iteration, True, met_saddle, met_invalid_values, last_step=change)
             trial = surface.point(Unconstrained(point.u + change))
-            met_wall = met_wall or trial.value == -math.inf
+            met_invalid_values = met_invalid_values or trial.value == -math.inf
             rise = trial.value - point.value
             if not gain >= point.noise:
                 idle += 1
                 if rise < -point.noise or idle > 1:
-                    return Climb(trial if rise >= -point.noise else point, iteration + 1, True, met_saddle, met_wall)
+                    return Climb(
+                        trial if rise >= -point.noise else point, iteration + 1, True, met_saddle, met_invalid_values
+                    )
                 break
             idle = 0
             if rise < _GOOD_RATIO * gain and iteration > _PLAIN_ITERATIONS and follow_valleys:
@@ -220,7 +222,7 @@ def maximise(
                     surface.value(Unconstrained(point.u + change / 16)) - point.value,
                     point.noise,
                 ):
-                    return Climb(last_sound, iteration + 1, True, met_saddle, met_wall, lost_digits=True)
+                    return Climb(last_sound, iteration + 1, True, met_saddle, met_invalid_values, lost_digits=True)
             elif gain > 10 * _SMALL_GAIN:
                 last_sound = None
             if rise < _POOR_RATIO * gain:
@@ -231,11 +233,11 @@ def maximise(
                 break
         else:
             # No step was accepted, so more iterations would not help. The caller judges the point by its geometry.
-            return Climb(point, iteration + 1, True, met_saddle, met_wall)
+            return Climb(point, iteration + 1, True, met_saddle, met_invalid_values)
         point = trial
         if watch is not None:
             watch(point.value)
-    return Climb(point, iterations if len(point.u) else 0, not len(point.u), met_saddle, met_wall)
+    return Climb(point, iterations if len(point.u) else 0, not len(point.u), met_saddle, met_invalid_values)
 
 
 class Secant:
@@ -285,7 +287,8 @@ class Secant:
         return point
 
 
-def positive_part(point: Point, scale: Floats) -> Floats:
-    """Return −H with every eigenvalue made positive."""
+def positive_part(point: Point, size: float) -> Floats:
+    """Return −H with every eigenvalue of its scaled form made positive."""
+    scale = curvature_scale(point, size)
     values, vectors = np.linalg.eigh(point.hessian / np.outer(scale, scale))
     return np.asarray((vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T * np.outer(scale, scale))

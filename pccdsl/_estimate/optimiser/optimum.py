@@ -10,9 +10,9 @@ from pccdsl._arrays import Unconstrained
 from pccdsl._estimate.optimiser.geometry import (
     Geometry,
     advance,
+    ends_at_zero,
     examine,
     retreat,
-    walls_at_zero,
     with_coordinates_fixed,
 )
 from pccdsl._estimate.optimiser.newton import Climb, Watcher, maximise
@@ -79,8 +79,8 @@ def maximise_and_check(
         )
         geometry = examine(surface, climb.point)
     converged = is_at_maximum(climb.point, geometry, tolerance) and (climb.settled or not iterations)
-    if converged and (walls := walls_at_zero(surface, climb.point)):
-        geometry = with_coordinates_fixed(surface, climb.point, walls)
+    if converged and (held := ends_at_zero(surface, climb.point)):
+        geometry = with_coordinates_fixed(surface, climb.point, held)
         converged = is_at_maximum(climb.point, geometry, tolerance)
     return Optimum(surface, climb, geometry, converged, centre, start.u)
 

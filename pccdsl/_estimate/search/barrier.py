@@ -57,11 +57,11 @@ class Edge(NamedTuple):
 def within_validity(problem: Problem, optimum: Optimum, watch: Watcher | None) -> tuple[Optimum, Edge | None]:
     """Keep the optimum, unless the climb crossed the edge or stuck at it. Then find the maximum on the edge."""
     is_valid = problem.admits(optimum.point.u)
-    is_stuck = not optimum.converged and optimum.climb.met_wall and not problem.spec.has("iterate")
+    is_stuck = not optimum.converged and optimum.climb.met_invalid_values and not problem.spec.has("iterate")
     if (is_stuck or not is_valid) and (found := _maximum_at_edge(problem, optimum, watch)) is not None:
         return found
     if not is_valid:
-        optimum = replace(optimum, converged=False, climb=replace(optimum.climb, settled=True, met_wall=True))
+        optimum = replace(optimum, converged=False, climb=replace(optimum.climb, settled=True, met_invalid_values=True))
     return optimum, None
 
 
@@ -69,7 +69,7 @@ def report_on_the_edge(problem: Problem, findings: Findings, edge: Edge) -> None
     """Add a diagnostic for the edge, and mark the coefficients that it determines as on the boundary."""
     optimum = findings.optimum
     vanishing, across = edge
-    gradients = problem.scaling.matrix @ problem.transform.jacobian(optimum.point.u)
+    gradients = problem.user_jacobian(optimum.point.u)
     sizes = np.linalg.norm(gradients, axis=1)
     involved = np.flatnonzero(np.linalg.norm(gradients @ across, axis=1) > 1e-4 * sizes).tolist()
     free = np.linalg.norm(gradients @ np.linalg.qr(optimum.geometry.regular)[0], axis=1)

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pccdsl._arrays import Unconstrained
+from pccdsl._arrays import Floats, Unconstrained
 from pccdsl._estimate.inference.integration import independent_loglik, simulation_error
 from pccdsl._estimate.optimiser.geometry import Geometry, examine, retreat
-from pccdsl._estimate.optimiser.newton import Secant, Watcher, curvature_scale, maximise, positive_part
+from pccdsl._estimate.optimiser.newton import Climb, Secant, Watcher, maximise, positive_part
 from pccdsl._estimate.optimiser.objective import Objective, Point, surface_of
 from pccdsl._estimate.optimiser.optimum import Optimum, is_at_maximum, maximise_and_check
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
@@ -130,19 +130,40 @@ class Approach:
     steps: int
 
 
+def _secant_steps(
+    problem: Problem,
+    u: Unconstrained,
+    curvature: Floats | None,
+    noise: float,
+    most: int,
+    watch: Watcher | None,
+    enough: float = 0.0,
+) -> tuple[Climb, float, Floats | None]:
+    """Take one round of at most `most` BFGS steps from `curvature`. Return its end, its gain and the new curvature.
+
+    The other arguments are those of `Secant` and `maximise`. From an invalid `u` no step is taken, and the gain is NaN.
+    """
+    secant = Secant(problem.likelihood, problem.transform, curvature, noise)
+    start = secant.point(u)
+    reached = maximise(
+        secant, start, most if start.value > -math.inf else 0, watch, follow_valleys=False, enough=enough
+    )
+    return reached, reached.point.value - start.value, secant.curvature
+
+
 def approach(problem: Problem, u: Unconstrained, watch: Watcher | None, iterations: int, enough: float) -> Approach:
     """Take rounds of BFGS steps with few points, planned anew for each, until a round gains less than `enough`."""
     curvature, steps, gain, value = None, 0, math.inf, -math.inf
     while gain > enough and steps < iterations:
         problem = problem.planned(u, None if steps else Purpose.DIRECTION)
         is_far = gain > _LARGE_GAIN
-        surface = Secant(problem.likelihood, problem.transform, None if is_far else curvature, TOLERANCES.coarse_noise)
-        if (start := surface.point(u)).value == -math.inf:
+        most = min(8 if is_far else 15, iterations - steps)
+        curvature = None if is_far else curvature
+        reached, gain, curvature = _secant_steps(problem, u, curvature, TOLERANCES.coarse_noise, most, watch)
+        if math.isnan(gain):
             raise invalid_start_error(problem, u)
-        reached = maximise(surface, start, min(8 if is_far else 15, iterations - steps), watch, follow_valleys=False)
-        u, value, curvature = reached.point.u, reached.point.value, surface.curvature
+        u, value = reached.point.u, reached.point.value
         steps += max(reached.iterations, 1)
-        gain = value - start.value
     return Approach(u, value, steps)
 
 
@@ -161,14 +182,13 @@ def _approach_by(
         if number == 0 and has_many_units and problem.penalty is None:
             curvature = None
         elif (point := rough.point(nearer)).value > -math.inf:
-            curvature = positive_part(point, curvature_scale(point, rough.size))
+            curvature = positive_part(point, rough.size)
         else:
             break
-        secant = Secant(stand_in.likelihood, problem.transform, curvature, 0.0)
-        if (start := secant.point(nearer)).value == -math.inf:
-            break
         allowed = min(_STEPS_IN_A_ROUND, problem.spec.iterate - steps)
-        reached = maximise(secant, start, allowed, watch, follow_valleys=False, enough=enough)
+        reached, gain, _ = _secant_steps(stand_in, nearer, curvature, 0.0, allowed, watch, enough)
+        if math.isnan(gain):
+            break
         nearer, steps = reached.point.u, steps + reached.iterations
         if reached.settled or steps >= problem.spec.iterate:
             break
@@ -184,9 +204,10 @@ def _climb_roughly(
     exact = surface_of(problem)
     point = exact.point(u)
     # Short of the maximum, and with few points, a weak direction can seem to curve upward.
-    curvature = positive_part(point, curvature_scale(point, exact.size))
-    secant = Secant(problem.likelihood, problem.transform, curvature, TOLERANCES.coarse_noise)
-    reached = maximise(secant, secant.point(u), _STEPS_IN_A_ROUND // 2, search.watch, follow_valleys=False, enough=0.02)
+    curvature = positive_part(point, exact.size)
+    reached, *_ = _secant_steps(
+        problem, u, curvature, TOLERANCES.coarse_noise, _STEPS_IN_A_ROUND // 2, search.watch, 0.02
+    )
     point, has_arrived = replace(reached.point, hessian=-curvature), near.steps < _STEPS_OF_A_ROUGH_FIT
     reached = replace(reached, point=point, iterations=near.steps + reached.iterations, settled=has_arrived)
     return problem, Optimum(exact, reached, examine(exact, point), has_arrived, centre, start)
@@ -205,14 +226,11 @@ def _climb_and_refine(
     exact = surface_of(problem)
     point = exact.point(u)
     for _ in range(_MOST_ROUNDS):
-        curvature = positive_part(point, curvature_scale(point, exact.size))
+        curvature = positive_part(point, exact.size)
         noise = TOLERANCES.fine_noise if is_plan_final else TOLERANCES.coarse_noise
-        secant = Secant(problem.likelihood, problem.transform, curvature, noise)
-        first = secant.point(u)
         allowed = max(0, min(_STEPS_IN_A_ROUND if is_plan_final else _STEPS_IN_A_ROUND // 2, budget - steps))
-        reached = maximise(secant, first, allowed, search.watch, follow_valleys=False)
+        reached, gain, _ = _secant_steps(problem, u, curvature, noise, allowed, search.watch)
         u, steps = reached.point.u, steps + reached.iterations
-        gain = reached.point.value - first.value
         is_plan_final = is_plan_final and not problem.by_row.is_outdated_at(problem.scaled(u))
         if not is_plan_final:
             problem, u = strategy.reconditioned(problem.planned(u), u)

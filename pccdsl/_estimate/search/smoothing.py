@@ -2,6 +2,8 @@
 
 The penalised directions are normal random effects, whose precision is the weight (Wood, Pya and Säfken 2016). At each
 penalised maximum, a quadratic model of the likelihood proposes the next weights, which are kept if it rises.
+"Weight" here is always that of a penalty. Log-likelihoods are divided by the rows' mean weight, as in the whole search,
+and `Problem.observations_per_weight` is the factor that undoes this.
 
 Laplace's log-determinant term also depends on the unpenalised coefficients. The "tilt" is its slope in them, which the
 penalty adds as a linear term, so that a climb to the penalised maximum allows for it.
@@ -40,6 +42,10 @@ _HOPELESS = 15.0
 """Weights with a predicted fall beyond this have a negligible posterior, so the likelihood is not evaluated there."""
 _STEP_FOR_THIRD_DERIVATIVES = 0.02
 """The finite-difference step, in standard errors. It trades truncation error against the rounding of the scores."""
+_LEAST_INFORMATION = 1e-4
+"""A direction with less information than this share of its penalty adds next to nothing to the determinant."""
+_STIFFENING = 2
+"""The step in the log-weights while curves are far too rough. A factor of about 7 removes a good share of the bends."""
 _GRID_STEP = 0.6
 """The spacing, in the logarithm of a weight, of the grid for its posterior. Each point may cost an evaluation."""
 _NEARLY_FULL = 0.85
@@ -127,7 +133,7 @@ class _MarginalLikelihood:
         )
         step = _STEP_FOR_THIRD_DERIVATIVES / math.sqrt(self.observations_per_weight)
         slope = np.zeros(len(self.scaled))
-        for direction in directions.T[sizes > 1e-4]:
+        for direction in directions.T[sizes > _LEAST_INFORMATION]:
             with np.errstate(all="ignore"):
                 sides = [self.likelihood.scores(self.scaled + side * step * direction) for side in (1, -1)]
                 slope += np.nan_to_num((sides[0] + sides[1]) @ self.likelihood.weights - 2 * self.gradient)
@@ -152,26 +158,25 @@ class _MarginalLikelihood:
         change, move = self._precisions(logs) - self.penalty.precisions, self._move(logs)
         pull = -(change * self.components) @ self.penalised_moves
         of_determinant = self.determinant(logs) + (self.slope_of_determinant - self.penalty.tilt) @ self.moves @ move
-        # The determinant's term is never above 0, however far its slope is followed.
+        # The true term is never above 0. Its extrapolation is capped there, give or take what the tilt has taken out.
         of_determinant = np.minimum(of_determinant, np.abs(self.penalty.tilt @ self.moves @ move))
         return float(self.observations_per_weight * ((pull @ move - change @ self.components**2) / 2 + of_determinant))
 
     def _checked_gain(self, logs: Floats) -> float:
-        """Compute the gain from the likelihood itself. Where coarsened data leave it level, `gain` has no limit."""
+        """Compute the gain from the likelihood itself, at the predicted maximum.
+
+        With coarsened outcomes the likelihood can be flat far out, where the quadratic model of `gain` rises for ever.
+        """
         if (gain := self.gain(logs) - self.gain(self.logs)) < -_HOPELESS:
             return gain
         move = self.moves @ self._move(logs)
         with np.errstate(all="ignore"):
             value = self.likelihood.totals(self.scaled + move, False).value
         roughness = self._precisions(logs) @ (self.components + move @ self.penalty.penalised_basis) ** 2
-        of_determinant = self.determinant(logs) + min(
-            float(self.slope_of_determinant @ move), -self.determinant(logs) / 2
-        )
-        return float(
-            np.nan_to_num(
-                self.observations_per_weight * (value - roughness / 2 + of_determinant - self.value), nan=-np.inf
-            )
-        )
+        # The determinant's term is negative, and its extrapolation may take it at most half way to 0.
+        term = self.determinant(logs)
+        marginal = value - roughness / 2 + term + min(float(self.slope_of_determinant @ move), -term / 2)
+        return float(np.nan_to_num(self.observations_per_weight * (marginal - self.value), nan=-np.inf))
 
     def _ranges(self) -> list[tuple[float, float]]:
         """Bound each log-weight, from one that hardly penalises the stiffest direction to one that leaves a line."""
@@ -247,7 +252,7 @@ def _stiffened(search: Search, problem: Problem, optimum: Optimum) -> tuple[Prob
     for _ in range(_MOST_ROUNDS):
         if marginal.degrees_of_freedom(marginal.logs).sum() < observations / 4:
             break
-        trial, reached, there = _refitted(search, problem, optimum, marginal.logs + 2, marginal.penalty.tilt)
+        trial, reached, there = _refitted(search, problem, optimum, marginal.logs + _STIFFENING, marginal.penalty.tilt)
         if optimum.converged and not (reached.converged and there.value > marginal.value):
             break
         problem, optimum, marginal = trial, reached, there
@@ -255,39 +260,44 @@ def _stiffened(search: Search, problem: Problem, optimum: Optimum) -> tuple[Prob
 
 
 def with_weights_chosen(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, bool]:
-    """Update the weights and the tilt within a trust region, refitting each time. Also say whether they converged."""
+    """Update the weights and the tilt within a trust region, refitting each time. Also say whether they converged.
+
+    `radius` limits a step of the log-weights, and `share` is how much of the tilt's proposed change is taken. A step is
+    refused if its refit does not converge or the marginal likelihood falls; from an unconverged fit, any step is taken.
+    A refused step cuts the limit of what moved to a third, and an accepted one doubles the limits. After a refusal the
+    tilt is tried alone, since the proposal for the weights is only as good as the other coefficients.
+    """
     if problem.penalty is None or not problem.spec.iterate:
         return problem, optimum, True
     problem, optimum, marginal = _stiffened(search, problem, optimum)
     radius = _FIRST_RADIUS
-    share = 1.0  # Of the proposed change in the tilt.
-    has_fallen = False
+    share = 1.0
+    was_refused = False
     for _ in range(_MOST_ROUNDS):
         logs, tilt_change = marginal.best_logs(max(radius, 1)), marginal.tilt - marginal.penalty.tilt
         change = np.abs(marginal.degrees_of_freedom(logs) - marginal.degrees_of_freedom(marginal.logs)).max()
         move = np.linalg.norm(tilt_change @ marginal.moves) * math.sqrt(marginal.observations_per_weight)
         if max(change, move) < _SETTLED:
             return problem, optimum, True
-        # After a fall, the tilt moves alone: the weights' proposal is only as good as the other coefficients.
-        is_alone = (has_fallen or radius < _SETTLED) and min(move, share) > _SETTLED
-        if radius < _SETTLED and not is_alone:
+        is_tilt_alone = (was_refused or radius < _SETTLED) and min(move, share) > _SETTLED
+        if radius < _SETTLED and not is_tilt_alone:
             break
-        step = np.clip(logs - marginal.logs, -radius, radius) * (not is_alone)
+        step = np.zeros(len(logs)) if is_tilt_alone else np.clip(logs - marginal.logs, -radius, radius)
         tilt = marginal.penalty.tilt + min(share, 1 / max(move, 1)) * tilt_change
         trial, reached, there = _refitted(search, problem, optimum, marginal.logs + step, tilt)
         if optimum.converged and not (
             reached.converged and (there.value - marginal.value) * there.observations_per_weight > -_NOISE
         ):
-            if is_alone:
+            if is_tilt_alone:
                 share /= 3
             else:
                 radius = np.abs(step).max() / 3
-            has_fallen = True
+            was_refused = True
             continue
         problem, optimum, marginal = trial, reached, there
         share = min(2 * share, 1.0)
-        has_fallen = False
-        radius = max(radius, _SETTLED) if is_alone else min(2 * radius, 4 * _FIRST_RADIUS)
+        was_refused = False
+        radius = max(radius, _SETTLED) if is_tilt_alone else min(2 * radius, 4 * _FIRST_RADIUS)
     # At a kink of the determinant the steps never vanish, though nothing is left to gain.
     return problem, optimum, marginal.gain(marginal.best_logs(1)) - marginal.gain(marginal.logs) < _NEGLIGIBLE_GAIN
 
@@ -311,6 +321,7 @@ def report_on_smooths(problem: Problem, findings: Findings, has_settled: bool) -
         message = "The smooths' weights did not settle, so do not report these numbers. Use smaller bases, or rcs()."
         findings.diagnostics.append(Diagnostic("not_converged", [], message))
         findings.optimum = replace(optimum, converged=False)
+    # Directions at `STIFFEST` are held straight. A curve with four degrees of freedom or fewer is too plain to doubt.
     full = [
         smooth.name
         for smooth, own in zip(problem.scaling.splines, penalised_edf, strict=False)

@@ -141,7 +141,7 @@ def _with_its_own_hessian(problem: Problem, optimum: Optimum) -> Optimum:
     """Evaluate the Hessian after a climb's last, tiny step, if that could change a large standard error."""
     if (step := optimum.climb.last_step) is None or not optimum.converged or optimum.geometry.flat.size:
         return optimum
-    to_user = problem.scaling.matrix @ problem.transform.jacobian(optimum.point.u)
+    to_user = problem.user_jacobian(optimum.point.u)
     errors = np.linalg.norm(to_user @ optimum.geometry.regular, axis=1)
     if not (np.abs(to_user @ step) * errors).max(initial=0) > TOLERANCES.negligible_step:
         return optimum

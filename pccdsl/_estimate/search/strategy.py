@@ -21,6 +21,7 @@ class Strategy(Generic[FamilyProblem]):
     """The defaults serve any smooth likelihood. `given` are the user's starting values, by position.
 
     `u` is a point in the problem's unconstrained coordinates, and `centre` is a neutral one, far from any boundary.
+    `watch` is to be told the log-likelihood after each step.
     """
 
     steps_before_reparameterising: ClassVar[int] = 0
@@ -53,15 +54,18 @@ class Strategy(Generic[FamilyProblem]):
         return problem, u
 
     def held_on_the_boundary(self, problem: FamilyProblem, u: Unconstrained) -> FamilyProblem:
-        """Hold what is on a boundary at `u`. Across it, simulation error would decide the sign of the curvature."""
+        """Change the transform so that coordinates that have reached a boundary at `u` stay there.
+
+        It serves a simulated climb. Across a boundary, simulation error would decide the sign of the curvature.
+        """
         return problem
 
     def boundary_to_try(self, problem: FamilyProblem, optimum: Optimum) -> tuple[FamilyProblem, Unconstrained] | None:
-        """Offer the problem held on a boundary, with a point there that is about as high as the optimum."""
+        """After a climb that ended near a boundary, offer the problem held on it, with a start for a rival climb."""
         return None
 
     def is_out_of_range(self, problem: FamilyProblem, u: Unconstrained) -> bool:
-        """Say whether the numbers run out at `u`. A climb then stops as if on the level, though it is still rising."""
+        """Say whether `u` is near overflow or underflow, where a climb stops though the likelihood still rises."""
         return False
 
     def add_findings(self, problem: FamilyProblem, findings: Findings) -> None:

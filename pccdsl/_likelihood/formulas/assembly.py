@@ -55,7 +55,7 @@ class PairIndex:
 
     For each pair of parameters, `positions` has the coefficients of the left and of the right equations, each as pairs
     × regressors. For a formula and a pair of its slots, `entries` has the pair of parameters, and each member's row in
-    those arrays.
+    those arrays. A parameter without covariates is put on the left, so if the right one has none, neither has.
     """
 
     def __init__(self, formulas: Sequence[Formula], blocks: Sequence[Block]) -> None:
@@ -93,7 +93,10 @@ class Curvature:
         self.by_row: dict[Pair, Floats] = {}
 
     def add(self, cells: Cells, number: int, values: Floats) -> None:
-        """Add the cells' second derivatives in pair `number` of their slots. Halve them for a slot with itself."""
+        """Add each cell's second derivative in pair `number` of `slot_pairs`.
+
+        For a slot with itself, the caller must have halved the `values`. A design of None is that of a constant alone.
+        """
         pair, entries = self.index.entries[cells.formula, number]
         left, right = self.index.positions[pair]
         if self.rows.designs[pair[1]] is None and len(left) == 1:
@@ -144,7 +147,7 @@ class Slopes:
         self.by_equation: dict[int, Floats] = {}
 
     def add(self, cells: Cells, slot: int, values: Floats) -> None:
-        """Add the cells' first derivatives in one slot."""
+        """Add each cell's first derivative in one slot."""
         template = cells.formula.template
         parameter, elements = template.parameters[slot], template.elements[slot]
         if parameter in self.sums:
@@ -187,7 +190,7 @@ class Slopes:
         return sparse.vstack(list(map(sparse.csr_array, parts)), format="csr")
 
     def finish(self) -> Floats:
-        """Multiply by the designs, and return the scores as coefficients × rows, or the gradient."""
+        """Multiply by the designs, and return the scores as coefficients × rows, or the gradient. Call it only once."""
         self._pass_on_sums()
         for parameter, slopes in self.by_equation.items():
             block, design = self.blocks[parameter], self.rows.designs[parameter]

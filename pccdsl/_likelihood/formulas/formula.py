@@ -22,7 +22,10 @@ from pccdsl._lower.user_functions import Snapshots, with_snapshots
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Expressions that differ only in their numbers and equations, as one template and the program that computes it."""
+    """Expressions that differ only in their numbers and equations, as one template and the program that computes it.
+
+    The template's `constants` are constants × members, and its `elements` are the equations, as slots × members.
+    """
 
     template: Template
     program: Program
@@ -40,6 +43,7 @@ class Formula:
 
     @property
     def for_jax(self) -> JaxFormula:
+        """The formula as plain lists, which `JaxFormula` describes."""
         template = self.template
         slots: list[tuple[Any, list[Any]]] = []
         for parameter, elements in zip(template.parameters, template.elements, strict=True):
@@ -95,11 +99,12 @@ def values_by_row(
         template = formula.template
         columns = [inputs[key] for key in template.inputs]
         for member, constants in zip(template.members, template.constants.T, strict=True):
+            # The last part is the whole expression. A bare column is not worth a compilation.
             if template.parts[-1].kind == "input":
-                yield member, columns[0]  # A bare column is not worth a compilation.
+                yield member, columns[0]
             else:
                 arguments = np.array([*(np.full(rows, constant) for constant in constants), *columns]).reshape(-1, rows)
-                yield member, kernel.evaluate(formula.program, arguments, 0).value
+                yield member, kernel.evaluate(formula.program, arguments, order=0).value
 
 
 def values_and_gradients(
@@ -118,7 +123,7 @@ def values_and_gradients(
         ]
         columns = [np.repeat(inputs[key], len(template.members)) for key in template.inputs]
         arguments = np.array([*slots, *template.constants, *columns]).reshape(-1, len(template.members))
-        jets = kernel.evaluate(formula.program, arguments, 1)
+        jets = kernel.evaluate(formula.program, arguments, order=1)
         values[template.members] = jets.value
         for parameter, elements, first in zip(template.parameters, template.elements, jets.first, strict=True):
             gradients[template.members, offsets[parameter] + elements] = first

@@ -18,9 +18,10 @@ from pccdsl._lower.numerics.arithmetic import freeze
 Inputs = Mapping[Any, Any]
 """An array for each `Input`."""
 JaxFormula = tuple[Any, list[int], list[tuple[Any, list[Any]]], list[list[float]], list[Any]]
-"""A function, the expressions that it stands for, and its arguments: the parameters' equations, constants, inputs.
+"""The compiled function, its members' positions among the expressions, its slots, constants × members, and inputs.
 
-In place of a parameter and its equations may stand a formula of terms, and the weights of each member's sum of them.
+A slot is a parameter's number, with each member's equation. For a shared sum it is instead the pair of the terms'
+formula and whether that is scaled, with members × terms of weights.
 """
 JaxParameter = tuple[int, int, list[list[tuple[Any, int | None]]]]
 """A parameter as its offset, its number of equations, and each regressor's factors.

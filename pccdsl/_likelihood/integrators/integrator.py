@@ -128,9 +128,6 @@ class EffectsRule(ABC):
         return self
 
 
-# Integrators, which turn the likelihood of rows into that of independent units by applying a rule to the groups.
-
-
 class Integrator:
     """The integrator of a model without random effects, in which each row is a unit. Other integrators extend it."""
 

@@ -1,6 +1,6 @@
 """Adaptive quadrature and the Laplace approximation as pure JAX functions. `to_jax()` copies from this file.
 
-The fast form and the JAX form take the same steps. `xp` is NumPy or jax.numpy. `to_jax()` copies from this file.
+The fast form of quadrature shares the nodes and the search for the mode, in which `xp` is NumPy or jax.numpy.
 Values of the effects are arrays of nodes × groups × effects.
 """
 
@@ -116,12 +116,6 @@ def group_logliks(given: Callable[[Array], Array], groups: Any, dimensions: int,
     return jax.nn.logsumexp(terms, axis=0) + jnp.linalg.slogdet(spread)[1]
 
 
-# The integrators as pure JAX functions, for `bind`, the sampler and `to_jax()`, which copies from this file.
-#
-# Quadrature is in `adaptive_rule.py`, and Laplace's approximation is here. As in its fast form (`precision.py`), the
-# largest part of the effects is block-diagonal, but here its links to the rest are a dense matrix.
-
-
 def unit_logliks(
     row_logliks: RowLogliks,
     parameters: Sequence[JaxParameter],
@@ -164,7 +158,8 @@ def laplace_logliks(
     """Compute each unit's log-likelihood by Laplace's approximation, finding the mode by Newton's method.
 
     `frozen` is `given` without derivatives in the coefficients. For each part, `codes` has the rows' groups, and
-    `sizes` the number of effects.
+    `sizes` the number of effects. As in `precision.py`, the largest part is block-diagonal, but here its links to the
+    rest are a dense matrix.
     """
     totals = [size * (int(groups.max()) + 1) for size, groups in zip(sizes, codes, strict=True)]
     main, units = int(np.argmax(totals)), unit_of_each_row(codes)

@@ -1,4 +1,4 @@
-"""The precision matrix of all the standardised effects given the data: I plus a small block from each row.
+"""The precision matrix H of all the standardised effects given the data: I plus a small block from each row.
 
 The effects of the largest part, the main ones, make a block-diagonal matrix D. With B their links to the rest, and C
 the rest's own block, only the Schur complement S = C − B′ D⁻¹ B needs a factorisation. S is itself block-diagonal, with
@@ -19,7 +19,7 @@ from pccdsl._errors import DataError
 from pccdsl._likelihood.effects.grouping import Grouping, of_groups
 
 _SMALLEST_BLOCK = 48
-"""Small components are joined into blocks of about this many effects, which trades arithmetic for fewer calls."""
+"""Small components are joined until a block of S has about this many rows, which trades arithmetic for fewer calls."""
 _DENSE_NUMBERS = 2_000_000
 """The most numbers in one dense product while the covariances are computed, which keeps it within 16 MB."""
 
@@ -44,10 +44,25 @@ class _Entries:
 class Pattern:
     """The order of all effects in one vector, and the sparsity pattern of their precision matrix.
 
-    `places` has, for each part, groups × effects of positions in that vector. The main effects lie before `split`.
-    `index` has the positions for each row, as effects × rows. `blocks` are connected components, or runs of small ones:
-    each is a range of the main groups and a range of the rest.
+    The vector has the main effects first and then the rest, each sorted by connected component.
     """
+
+    main: Indices
+    """Which of a row's effects are those of the largest part."""
+    rest: Indices
+    """Which of a row's effects are not."""
+    shape: tuple[int, int]
+    """The largest part's numbers of groups and of effects. Their product is `split`, where the rest begin."""
+    places: list[Indices]
+    """For each part, groups × effects of positions in the vector."""
+    index: Indices
+    """The same positions for each row, as effects × rows."""
+    units: Indices
+    """The independent unit of each position."""
+    groups: Indices
+    """Each row's group in the largest part, numbered in the order of the vector."""
+    blocks: list[tuple[slice, slice]]
+    """The diagonal blocks of S, each as a range of the main groups and a range of the rest."""
 
     def __init__(self, grouping: Grouping, spans: Sequence[slice]) -> None:
         sizes = [span.stop - span.start for span in spans]
@@ -59,36 +74,47 @@ class Pattern:
         self.shape = grouping.counts[main], sizes[main]
         self.split = totals[main]
         self.size = sum(totals)
+        # The component of each main group, and of each effect among the rest.
         components = _components(grouping)
+        of_main = components[main]
         of_rest = np.concatenate([np.zeros(0, np.intp), *(np.repeat(components[part], sizes[part]) for part in others)])
         if (largest := int(np.bincount(of_rest).max(initial=0))) > _limits.LINKED_EFFECTS:
             raise DataError(
                 f"beside the largest grouping of random(), the rows link {largest:,} effects to each other, which is "
                 f"over the limit of {_limits.LINKED_EFFECTS:,}; merge rare levels, or leave a grouping out"
             )
-        ranks = [np.argsort(np.argsort(labels, kind="stable")) for labels in (components[main], of_rest)]
-        pieces = np.split(self.split + ranks[1], np.cumsum([totals[part] for part in others]))
+        main_ranks = _ranks(of_main)
+        pieces = np.split(self.split + _ranks(of_rest), np.cumsum([totals[part] for part in others]))
         self.places = [piece.reshape(-1, sizes[part]) for part, piece in zip(others, pieces, strict=False)]
-        self.places.insert(main, ranks[0][:, None] * sizes[main] + np.arange(sizes[main]))
+        self.places.insert(main, main_ranks[:, None] * sizes[main] + np.arange(sizes[main]))
         self.index = np.vstack([places[codes].T for places, codes in zip(self.places, grouping.codes, strict=True)])
         self.units = of_groups(np.tile(grouping.units, len(self.index)), self.index.ravel())
-        self.groups = ranks[0][grouping.codes[main]]
-        rest = self.index[self.rest] - self.split
-        width = len(of_rest)
+        self.groups = main_ranks[grouping.codes[main]]
+        # The entries of B, as main groups × the rest, and those of C.
+        rest, width = self.index[self.rest] - self.split, len(of_rest)
         self.links = _Entries(self.groups[None], rest, (self.shape[0], width))
         self.among_the_rest = _Entries(rest[:, None], rest[None], (width, width))
-        ends = [
-            np.cumsum(np.bincount(labels, minlength=components[main].max() + 1))
-            for labels in (components[main], of_rest)
-        ]
-        is_last = np.diff(ends[1] // _SMALLEST_BLOCK, prepend=0) > 0
-        is_last[-1] = True
-        cuts = [itertools.pairwise([0, *each[is_last].tolist()]) for each in ends]
-        self.blocks = [(slice(*one), slice(*other)) for one, other in zip(*cuts, strict=True) if width]
+        self.blocks = _blocks(of_main, of_rest) if width else []
 
     def summed(self, values: Floats) -> Floats:
         """Add up effects × rows into the vector of all effects."""
         return np.asarray(np.bincount(self.index.ravel(), values.ravel(), self.size), float)
+
+
+def _ranks(labels: Indices) -> Indices:
+    """Return the position that each label has once they are sorted. Equal ones keep their order."""
+    return np.argsort(np.argsort(labels, kind="stable"))
+
+
+def _blocks(of_main: Indices, of_rest: Indices) -> list[tuple[slice, slice]]:
+    """Cut the sorted components into runs. A run ends where the rest's count passes a multiple of `_SMALLEST_BLOCK`."""
+    main_ends, rest_ends = (
+        np.cumsum(np.bincount(labels, minlength=of_main.max() + 1)) for labels in (of_main, of_rest)
+    )
+    is_last = np.diff(rest_ends // _SMALLEST_BLOCK, prepend=0) > 0
+    is_last[-1] = True
+    cuts = [itertools.pairwise([0, *ends[is_last].tolist()]) for ends in (main_ends, rest_ends)]
+    return [(slice(*main), slice(*rest)) for main, rest in zip(*cuts, strict=True)]
 
 
 def _components(grouping: Grouping) -> list[Indices]:
@@ -118,7 +144,7 @@ class Precision:
         self._roots = np.linalg.cholesky(diagonal)
         self._inverses = np.linalg.inv(diagonal)
         links = np.array([pattern.links.summed(by_row[effect, pattern.rest]) for effect in pattern.main])
-        # D⁻¹ B has the same pattern as B, in each of the main effects.
+        # D⁻¹ B has the same pattern as B. Both are held as main effects × the entries of that pattern.
         self._regressions = np.einsum("pij,jp->ip", self._inverses[pattern.links.rows], links)
         self._matrices = list(map(pattern.links.matrix, self._regressions))
         schur = pattern.among_the_rest.matrix(pattern.among_the_rest.summed(by_row[np.ix_(pattern.rest, pattern.rest)]))
