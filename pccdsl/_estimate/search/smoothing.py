@@ -321,7 +321,7 @@ def report_on_smooths(problem: Problem, findings: Findings, has_settled: bool) -
         message = "The smooths' weights did not settle, so do not report these numbers. Use smaller bases, or rcs()."
         findings.diagnostics.append(Diagnostic("not_converged", [], message))
         findings.optimum = replace(optimum, converged=False)
-    # Directions at `STIFFEST` are held straight. A curve with four degrees of freedom or fewer is too plain to doubt.
+    # No data can bend the directions at `STIFFEST`. A curve with four degrees of freedom or fewer is not doubted.
     full = [
         smooth.name
         for smooth, own in zip(problem.scaling.splines, penalised_edf, strict=False)
