@@ -10,8 +10,7 @@ from pccdsl._errors import Caution, DataError, Error, ModelError
 
 if TYPE_CHECKING:
     from pccdsl import age, demography
-    from pccdsl._api.comparing import compare
-    from pccdsl._api.fit import Fit
+    from pccdsl._api.fit import Fit, compare
     from pccdsl._api.model import Model, compile, load
     from pccdsl._api.reading import read
     from pccdsl._results.pooling import pool
@@ -38,7 +37,7 @@ __all__ = [
 _HOMES = {
     "Fit": "_api.fit",
     "Model": "_api.model",
-    "compare": "_api.comparing",
+    "compare": "_api.fit",
     "compile": "_api.model",
     "load": "_api.model",
     "pool": "_results.pooling",

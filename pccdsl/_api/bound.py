@@ -204,6 +204,6 @@ class Bound:
 
 
 def _as_floats(values: Vector) -> jax.Array:
-    """In the caller's precision."""
+    """Convert to an array of floats in the caller's precision."""
     array = jnp.asarray(values if isinstance(values, jax.Array | list | tuple) else np.asarray(values))
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -47,7 +47,7 @@ class Compiled:
         return self.problem(data).model.expansion
 
     def settled_for(self, data: Any) -> LikelihoodModel:
-        """Without data, the text must say all that they would decide."""
+        """Settle the model's regressors. Without data, the text must say all that they would decide."""
         if data is not None:
             return self.problem(data).model
         expansion = self.family.expansion_without_data(must_be_complete=True)
@@ -64,7 +64,7 @@ class Compiled:
         return prepare(self.family, read_table(data), also_needed, settled)
 
     def restored(self, settled: Mapping[str, Any], design: Design) -> LikelihoodModel:
-        """A ValueError means that `settled` does not fit the model."""
+        """Rebuild the model of a saved fit. A ValueError means that `settled` does not belong to this text."""
         return self.family.parts.model(self.family.restored(settled), design)
 
 

@@ -1,9 +1,9 @@
-"""The Fit: a fitted model as users hold it."""
+"""The `Fit`, which is a fitted model as users hold it, and the comparison of several fits."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
@@ -17,14 +17,20 @@ from pccdsl._api.fit_rows import FitRows
 from pccdsl._api.fitting import fit_table, refit
 from pccdsl._api.model import Model
 from pccdsl._api.shards.sources import is_dask_frame_on_a_cluster, source_of
-from pccdsl._errors import ModelError, caution
+from pccdsl._errors import DataError, Doubt, ModelError, caution, listing
 from pccdsl._parallel.workers import check_executor
 from pccdsl._paths import PathLike, is_folder
 from pccdsl._report.files import write_whole
 from pccdsl._results import saved
 from pccdsl._results.checks import hypotheses
-from pccdsl._results.checks.hypotheses import column_that_differs
+from pccdsl._results.checks.hypotheses import (
+    column_that_differs,
+    estimates_side_by_side,
+    sign_of_other_rows,
+    unlike_integration,
+)
 from pccdsl._syntax.arguments import Vce
+from pccdsl._tables import table_of, with_doubts_said
 from pccdsl._types import Data, PlotOptions, Subsets
 
 if TYPE_CHECKING:
@@ -33,7 +39,7 @@ if TYPE_CHECKING:
     from pccdsl._api.posterior import Posterior
 
 
-__all__ = ["Fit"]
+__all__ = ["Fit", "compare"]
 
 
 class Fit(FitEstimates, FitInference, FitRows):
@@ -68,13 +74,8 @@ class Fit(FitEstimates, FitInference, FitRows):
         problem = self._fitted.estimation_problem()
         table = None if problem is None else problem.sample.selection.unsplit
         weights = (problem.sample.weights, problem.sample.weight_kind) if problem and self._is_reweighted else None
-        return restore, (
-            self._document(with_limits=False),
-            "the pickled fit",
-            self._compiled.user_functions,
-            table,
-            weights,
-        )
+        document = self._document(with_limits=False)
+        return restore, (document, "the pickled fit", self._compiled.user_functions, table, weights)
 
     @property
     def model(self) -> Model:
@@ -345,10 +346,75 @@ def restore(
 def fit_model(
     compiled: Compiled, data: Any, chosen: Vce, init: Any, progress: bool, executor: Any, missing: tuple[str, ...] = ()
 ) -> Fit:
-    """`missing` are the user's codes for a missing value in a folder. Any other file has been read with them."""
+    """Fit one table, or shards. `missing` are the user's codes for missing values, if the data are a folder."""
     if is_folder(data) or (is_dask_frame_on_a_cluster(data, executor) and chosen.kind != "bootstrap"):
         from pccdsl._api.shards.fitting import fit_shards
 
         check_executor(executor, compiled.user_functions)
         return Fit(compiled, *fit_shards(compiled, source_of(data, executor, missing), chosen, init, progress))
     return Fit(compiled, *fit_table(compiled, data, chosen, init, progress, executor))
+
+
+def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
+    """Set fits of the same rows side by side.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more, one by one or in a list; or a dict from their labels to the fits.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit: ``label``, ``nobs``, ``llf``, the number of free ``coefficients``, ``aic`` and ``bic``.
+        Lower is better in the last two. ``attrs["estimates"]["rows"]`` has the estimates themselves.
+
+    Raises
+    ------
+    DataError
+        If the fits are not of the same rows.
+
+    Examples
+    --------
+    >>> links = ("ologit", "oprobit")
+    >>> models = {link: pccdsl.compile(f"pccfit x treated, outcome(grade) {link}") for link in links}
+    >>> pccdsl.compare({link: model.fit("gallery_simulated.csv") for link, model in models.items()}).round(1)
+         label  nobs    llf  coefficients     aic     bic
+    0   ologit   600 -769.7             5  1549.3  1571.3
+    1  oprobit   600 -771.1             5  1552.1  1574.1
+    """
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
+    named = given.items() if isinstance(given, Mapping) else enumerate(given, 1)
+    by_label = {str(label): fit for label, fit in named if isinstance(fit, Fit)}
+    if len(by_label) < 2 or (isinstance(given, tuple | list | Mapping) and len(by_label) < len(given)):
+        raise ModelError("compare takes two or more fits")
+    (first_label, first), *others = by_label.items()
+    for label, fit in others:
+        if sign := sign_of_other_rows((first._fitted, fit._fitted), (first._sample, fit._sample)):
+            raise DataError(f"fits {first_label} and {label} are not of the same rows: {sign}")
+    columns = {"nobs": "nobs", "llf": "llf", "coefficients": "rank", "aic": "aic", "bic": "bic"}
+    values = {column: [getattr(fit, member) for fit in by_label.values()] for column, member in columns.items()}
+    table = table_of({"label": list(by_label), **values}, _doubts_of_a_comparison(by_label))
+    table.attrs["estimates"] = {"rows": estimates_side_by_side({label: fit._fitted for label, fit in by_label.items()})}
+    return with_doubts_said(table)
+
+
+def _doubts_of_a_comparison(fits: Mapping[str, Fit]) -> list[str]:
+    doubts: list[str] = []
+    kinds = dict.fromkeys(fit._fitted.model.expansion.outcome_kind for fit in fits.values())
+    if len(kinds) > 1:
+        doubts.append(
+            Doubt(
+                f"These are likelihoods of {listing(kind or 'an unstated outcome' for kind in kinds)}, so their "
+                "outcomes could not be checked to be the same. A density cannot be compared with a probability."
+            )
+        )
+    if failed := [label for label, fit in fits.items() if not fit.converged]:
+        doubts.append(Doubt(f"Not converged, so not to be compared: {listing(failed)}."))
+    if unlike := unlike_integration(fit._fitted for fit in fits.values()):
+        doubts.append(Doubt(unlike))
+    if any(fit._fitted.has_sampling_weights or fit._fitted.estimates.vce.cluster for fit in fits.values()):
+        doubts.append(
+            Doubt("AIC and BIC take the rows as independent, which with sampling weights or clusters they are not.")
+        )
+    return doubts

@@ -102,15 +102,8 @@ class FitInference(FitState):
         0      0.0   3-4  0.386  0.025  0.338  0.436
         1      1.0   3-4  0.504  0.025  0.455  0.552
         """
-        more = {
-            "trans": trans,
-            "normaltrans": normaltrans,
-            "add": add,
-            "numlabel": numlabel,
-            "post": post,
-            "exact": exact,
-            "response": response,
-        }
+        scales = {"trans": trans, "normaltrans": normaltrans}
+        more = {**scales, "add": add, "numlabel": numlabel, "post": post, "exact": exact, "response": response}
         request = requests.prob_request(subsets, at, level, more)
         return with_doubts_said(
             prob_over(self._with(data), request, over, (self._saved_sample or {}).get("covariates", {}))

@@ -26,15 +26,14 @@ from pccdsl._results.saved import Report, covariate_summaries
 
 _MOST_CATEGORIES_PROFILED = 60
 Weights = tuple[Floats, str | None]
-"""Those of a refit, with their kind. They are in no column of its data."""
+"""The weights of a refit, with their kind. They are in no column of its data."""
 
 
 def _fingerprints(problem: Problem) -> dict[str, str]:
     outcome = [problem.sample.weights, *problem.outcome.columns()]
+    grouping = problem.integrator.grouping
     return {
-        "groups": fingerprint([1.0 * codes for codes in grouping.codes])
-        if (grouping := problem.integrator.grouping)
-        else "",
+        "groups": fingerprint([1.0 * codes for codes in grouping.codes]) if grouping else "",
         "fingerprint": fingerprint([*outcome, *problem.sample.inputs.values()]),
         "outcome_fingerprint": fingerprint(outcome),
     }
@@ -56,7 +55,7 @@ def describe_sample(problem: Problem, is_reweighted: bool) -> dict[str, Any]:
 
 
 def work_out_boundary_limits(fitted: Fitted) -> None:
-    """So that the saved fit of a model without covariates can give its usual tables without the data."""
+    """Profile the probabilities on a boundary now, so that a saved fit without covariates needs no data for them."""
     on_boundary = any(diagnostic.kind == "boundary" for diagnostic in fitted.estimates.diagnostics)
     if not on_boundary or fitted.model.inputs or fitted.estimation_problem() is None:
         return
@@ -68,7 +67,7 @@ def work_out_boundary_limits(fitted: Fitted) -> None:
 def with_rows(
     compiled: Compiled, fitted: Fitted, sample: Mapping[str, Any], data: Any, weights: Weights | None = None
 ) -> Fitted:
-    """The fit with its estimation data. They are read at once, and checked when first needed."""
+    """Give a fit its estimation data. They are read at once, and checked against the fit when first needed."""
     table = read_table(data)
 
     @cache
@@ -126,9 +125,6 @@ def from_document(
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise DataError(f"{name}: this saved fit is damaged ({problem}); fit the model again") from None
-
-
-# What a Fit holds. Its public members are grouped in the files beside this one.
 
 
 class FitState:

@@ -35,7 +35,7 @@ from pccdsl._syntax.arguments import Vce, read_vce
 from pccdsl._syntax.source import span_of
 
 _LARGE_MATRIX = 2500
-"""Coefficients. With fewer, BLAS's threads gain little, and lose a factor of twenty if another job has a core."""
+"""With fewer coefficients, BLAS's threads gain little, and lose a factor of twenty if another job has a core."""
 
 
 def asked_vce(compiled: Compiled, vce: str | None, cluster: str | None) -> Vce:
@@ -43,11 +43,8 @@ def asked_vce(compiled: Compiled, vce: str | None, cluster: str | None) -> Vce:
         raise ModelError('vce= is text such as "robust", and cluster= is the name of a column')
     asked = None if vce is None or (cluster and vce.strip() == "cluster") else read_vce(span_of(vce, "vce"))
     if cluster is not None:
-        asked = asked or (
-            compiled.spec.vce
-            if vce is None and compiled.spec.vce and compiled.spec.vce.kind == "bootstrap"
-            else Vce("cluster")
-        )
+        own = compiled.spec.vce
+        asked = asked or (own if vce is None and own and own.kind == "bootstrap" else Vce("cluster"))
         if asked.kind in ("oim", "opg"):
             raise ModelError(f"vce({asked.kind}) does not go with clusters")
         asked = replace(asked, kind="bootstrap" if asked.kind == "bootstrap" else "cluster", cluster=cluster)
@@ -161,10 +158,8 @@ def _with_multiplied_weights(problem: Problem, multipliers: Any, kind: str | Non
         raise DataError(f"a refit needs a weight for each of the {count:,} {unit}, in the order of loglik_rows()")
     if not (np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
         raise DataError("weights must be finite, not negative, and not all 0")
-    weights, kind = (
-        sample.weights * (factors if groups is None else factors[groups]),
-        kind or sample.weight_kind or "fw",
-    )
+    weights = sample.weights * (factors if groups is None else factors[groups])
+    kind = kind or sample.weight_kind or "fw"
     if kind not in ("fw", "aw", "iw", "pw"):
         raise ModelError('kind= is "fw", "aw", "iw" or "pw"')
     if kind == "fw" and (weights != weights.round()).any():
@@ -199,11 +194,8 @@ def bootstrap_runner(compiled: Compiled, vce: Vce, progress: Progress, executor:
         size = max(1, min(_DRAWS_IN_A_TASK, reps // 8, _NUMBERS_IN_A_TASK // numbers))
         tasks = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
         table = problem.sample.selection.unsplit
-        work = (
-            partial(run_draws, problem, plan)
-            if executor is None
-            else _Job(compiled, table, [vce.cluster] if vce.cluster else [], plan)
-        )
+        job = _Job(compiled, table, [vce.cluster] if vce.cluster else [], plan)
+        work = partial(run_draws, problem, plan) if executor is None else job
         return np.concatenate(run_tasks(work, tasks, executor, progress, "bootstrap"))
 
     return runner

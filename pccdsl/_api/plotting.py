@@ -47,6 +47,6 @@ def _without_diagnostics(fit: FitInference, subject: Subsets, options: dict[str,
 
 
 def _warn_of_unused(options: dict[str, Any], used: set[str]) -> None:
-    """A picture that ignored at= would pass for one at those values."""
+    """Warn of options that the picture ignores, since it would otherwise pass for one that used them."""
     if unused := [f"{keyword}=" for keyword, value in options.items() if keyword not in used and value is not None]:
         caution(f"this picture does not use {listing(unused)}")

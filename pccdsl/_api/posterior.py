@@ -165,12 +165,8 @@ class Posterior:
                 label   se  rhat
         0  beta:_cons  0.1   1.0
         """
-        table = self._table(
-            self._names,
-            self.draws.to_numpy(),
-            level,
-            ["est is the posterior mean, and se the posterior standard deviation."],
-        )
+        note = "est is the posterior mean, and se the posterior standard deviation."
+        table = self._table(self._names, self.draws.to_numpy(), level, [note])
         return table.assign(rhat=self._rhat, ess=self._ess, prior=[prior or "fixed" for prior in self._chains.priors])
 
     def prob(
@@ -269,10 +265,8 @@ class Posterior:
             values = self._each_draw(lambda draw: combinations.evaluate(draw)[0])
             return self._estimable(labels, values, request.level, combinations.notes, estimability)
         probabilities = Probabilities(self._fitted, request.at, request.response, request.exact)
-        categories, shares = (
-            probabilities.marginal.categories,
-            self._each_draw(lambda draw: probabilities.at_coefficients(draw)[0]),
-        )
+        categories = probabilities.marginal.categories
+        shares = self._each_draw(lambda draw: probabilities.at_coefficients(draw)[0])
         subsets = read_subsets(request, categories.count)
         values = np.column_stack([shares[:, np.array(subset) - 1].sum(axis=1) for subset in subsets])
         if request.trans is not None:
@@ -284,7 +278,7 @@ class Posterior:
     def _estimable(
         self, labels: list[str], values: Floats, level: float | None, notes: list[str], estimability: Estimability
     ) -> pd.DataFrame:
-        """The sampler holds omitted terms at 0, so what depends on them has no posterior."""
+        """Tabulate the draws, leaving blank what depends on an omitted term, which the sampler holds at 0."""
         of_omitted = estimability.of_omitted_terms
         return with_doubts_said(
             self._table(labels, of_omitted.blank(values), level, [*notes, *of_omitted.notes(labels)])

@@ -30,7 +30,7 @@ def _text(value: Any, separator: str) -> str:
 
 
 def prob_request(subsets: Any, at: Any, level: float | None, more: Mapping[str, Any]) -> ProbRequest:
-    """A flat list of numbers is one subset, as a numlist is; a list of lists is several."""
+    """Build a pccprob request. A flat list of numbers is one subset, as a numlist is; a list of lists is several."""
     is_one = isinstance(subsets, str | numbers.Real) or all(isinstance(entry, numbers.Real) for entry in subsets)
     span = span_of(as_numlist(subsets) if is_one else " | ".join(map(as_numlist, subsets)))
     request = reports.read_prob(span, span)
@@ -43,20 +43,14 @@ def prob_request(subsets: Any, at: Any, level: float | None, more: Mapping[str, 
         elif name == "normaltrans":
             value = reports.read_scale(span_of(_text(value, " | "), name))
         elif name == "add":
-            rows = (
-                [f"{as_numlist(label)} = {estimate}" for label, estimate in value.items()]
-                if isinstance(value, Mapping)
-                else value
-            )
-            value = reports.read_added_rows(span_of(_text(rows, " | "), name))
+            if isinstance(value, Mapping):
+                value = [f"{as_numlist(label)} = {estimate}" for label, estimate in value.items()]
+            value = reports.read_added_rows(span_of(_text(value, " | "), name))
         elif name == "numlabel":
             value = options.choice(span_of(str(value), name), ("min", "max"))
         elif name == "post":
-            value = (
-                "nonormaltrans"
-                if value is True
-                else options.choice(span_of(str(value), name), ("nonormaltrans", "normaltrans"))
-            )
+            written = "nonormaltrans" if value is True else str(value)
+            value = options.choice(span_of(written, name), ("nonormaltrans", "normaltrans"))
         given[name] = value
     return replace(request, **given)
 
@@ -94,7 +88,7 @@ def _has_probability(compiled: Compiled, request: NlcomRequest) -> bool:
 
 
 def check_reports(compiled: Compiled, problem: Problem, vce: Vce) -> None:
-    """A slip in a report must not show only after a long fit. Nothing is computed from these stand-in values."""
+    """Check the text's reports on stand-in estimates, so that a slip in one does not show only after a long fit."""
     values = problem.user_coefficients(problem.origin)
     nothing = np.zeros((len(values), 0))
     stand_in = Estimates(values, nothing, nothing, values, {}, 0.0, 0, 0, False, 0, vce)
@@ -115,7 +109,7 @@ def check_reports(compiled: Compiled, problem: Problem, vce: Vce) -> None:
 
 
 def refuse_reports_that_need_rows(compiled: Compiled, problem: Problem) -> None:
-    """For a fit that will not hold them."""
+    """Refuse the reports that average over the rows, for a sharded fit, which will not hold them."""
     for request in compiled.spec.reports:
         if isinstance(request, ProbRequest) or _has_probability(compiled, request):
             columns = dict.fromkeys(key.column for key in problem.model.inputs)

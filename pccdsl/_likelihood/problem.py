@@ -131,10 +131,7 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         return self if transform is self.transform else replace(self, transform=transform)
 
     def without_effects(self) -> Self:
-        """Set every random effect to 0.
-
-        Hold their sds and correlations at neutral values, unless constraints() apply.
-        """
+        """Set every random effect to 0. Unless constraints() apply, hold their sds and correlations too."""
         transform, positions = self.transform, self.model.effects.positions
         if not self.spec.constraints:
             held = dict(zip(positions.tolist(), transform.constrain(np.zeros(transform.size))[positions], strict=True))

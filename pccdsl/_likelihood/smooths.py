@@ -64,16 +64,8 @@ def splines_in(block: Block, coefficients: Coefficients) -> list[Spline]:
                 raise block.parameter.span.error("a product of two smooths is not supported")
             columns = [places[Regressor((*before, (name, None), *after))] for name in names]
             level = [places[others]] if (others := Regressor((*before, *after))) in places and others.factors else []
-            found.append(
-                Spline(
-                    block,
-                    Regressor((*before, (call, None), *after)).name,
-                    computed.arguments[call],
-                    knots,
-                    columns,
-                    level,
-                )
-            )
+            term = Regressor((*before, (call, None), *after))
+            found.append(Spline(block, term.name, computed.arguments[call], knots, columns, level))
     return found
 
 

@@ -102,7 +102,7 @@ def _inner_groups(shard: Shard, part: RandomPart, integration: Integration) -> p
 
 
 def _refuse_crossed_groups(over: OverShards, parts: Iterable[RandomPart], outermost: RandomPart) -> None:
-    """Each shard has checked its own rows, but not that none of its inner groups is in another shard too."""
+    """Refuse an inner group that is in several shards. Each shard has checked the nesting of its own rows only."""
     for part in parts:
         if not {node.word for node in outermost.columns} <= {node.word for node in part.columns}:
             keys = over.shards.derived(partial(_inner_groups, part=part, integration=over.integration))
@@ -111,7 +111,7 @@ def _refuse_crossed_groups(over: OverShards, parts: Iterable[RandomPart], outerm
 
 
 class _ClimbOnly(Strategy[Problem]):
-    """A family's own search works on single rows. Its checks are made in the pilot sample."""
+    """The general climb with the family's diagnostics. Its own search needs single rows, and runs on the pilot."""
 
     def __init__(self, of_family: Strategy[Any]) -> None:
         self._of_family = of_family
@@ -122,7 +122,7 @@ class _ClimbOnly(Strategy[Problem]):
 
 
 def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: UserCoefficients) -> tuple[Problem, list[str]]:
-    """The pilot's problem with the likelihood of all the rows; and the cautions about these."""
+    """Give the pilot's problem the likelihood of all the rows. Also return the warnings about those rows."""
     problem, census = pilot.problem, pilot.census
     recipe = replace(
         pilot.recipe.settled(problem.model.expansion, problem.model.design, problem.scaling),
@@ -154,7 +154,7 @@ def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: UserCoefficients) -
 def _maximum(
     pilot: Pilot, source: ShardSource, outermost: RandomPart | None, init: Any, watch: Watcher
 ) -> tuple[Problem, Findings, list[str]]:
-    """Rows at which the pilot's result is not valid join the pilot sample, and the search begins again."""
+    """Search the pilot, and climb on all shards. Rows that prove invalid join the pilot, and the search restarts."""
     strategy = pilot.recipe.compiled.family.parts.strategy()
     pieces = pilot.pieces if outermost else source.pieces(pilot.columns)
     for _ in range(_MOST_PILOTS):
@@ -190,7 +190,7 @@ def _maximum(
 def fit_shards(
     compiled: Compiled, source: ShardSource, vce: Vce, init: Any, progress: bool
 ) -> tuple[Fitted, list[Report], dict[str, Any]]:
-    """Also returns what a saved fit keeps of the sample, since the fit will hold no rows."""
+    """Fit sharded data. Also return what a saved fit keeps of the sample, since the fit will hold no rows."""
     recipe, pieces = Recipe(compiled, source.names, [vce.cluster] if vce.cluster else []), source.pieces(None)
     _check_model(recipe, pieces, vce)
     with showing_progress(progress) as bar:
@@ -228,7 +228,7 @@ def fit_shards(
 
 
 def of_the_whole(by_shard: Iterable[list[str]], known: list[str]) -> list[str]:
-    """Those `known` of all the rows, and the first of each other kind, whose counts are then those of one shard."""
+    """Merge the shards' warnings: keep those `known` of all the rows, and the first of each other kind."""
     firsts: dict[str, str] = {}
     shards_with, shards = Counter[str](), 0
     for messages in by_shard:
@@ -243,7 +243,7 @@ def of_the_whole(by_shard: Iterable[list[str]], known: list[str]) -> list[str]:
 
 
 def _kind(message: str) -> str:
-    """Without its place in the data and its numbers, but with the columns that it names."""
+    """Reduce a warning to its kind, by removing its place in the data and its numbers. Column names stay."""
     if isinstance(message, OfAllRows):
         return message.partition("; did you mean")[0]
     message = re.sub(r"(?<=', ).* differ only in .*", "spellings", message)

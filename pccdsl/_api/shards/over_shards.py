@@ -59,7 +59,7 @@ def _error(_: Shard, problem: Problem, scaled: Floats) -> RuleError:
 
 @dataclass(frozen=True, eq=False)
 class OverShards(Integrator):
-    """It stands in for the integrator of the pilot sample, whose rows are one in `ratio`."""
+    """The integrator that sums the likelihood over all shards. They have `ratio` times the pilot sample's rows."""
 
     shards: Pieces
     ratio: float
@@ -128,7 +128,7 @@ def _describe(_: Shard, problem: Problem, edges: dict[str, list[float]]) -> _Par
 
 
 def _total(checksums: list[str]) -> str:
-    """A checksum is a sum over rows."""
+    """Combine the shards' checksums, each of which is a sum over rows."""
     return f"{sum(int(checksum, 16) for checksum in checksums) % 2**64:016x}"
 
 
@@ -181,9 +181,9 @@ def _sums_by_cluster(
 
 
 def _triangular_factor(parts: pd.DataFrame) -> tuple[Floats, int, bool]:
-    """Of whole clusters' sums, after a column of ones, which centres the rest of the factor.
+    """Compute R in the QR decomposition of the clusters' sums, after a column of ones that centres the rest.
 
-    Also their number, and whether two of them differ only in spelling.
+    Also return the number of clusters, and whether two of them differ only in spelling.
     """
     sums = parts.groupby([KEY, _SPELLING]).sum().to_numpy()
     factor = np.asarray(np.linalg.qr(np.column_stack([np.ones(len(sums)), sums]), mode="r"))
@@ -219,7 +219,7 @@ def spread_over_shards(
 
 
 def _differences(shard: Shard, problem: Problem, scaled: ScaledCoefficients, moves: Floats, own: Integration) -> Floats:
-    """Between two independent sets of points: the sums of squares in the value, and in each of the `moves`."""
+    """Sum the squared differences between two independent sets of points, in the value and along the `moves`."""
     first, second = problem.likelihood, under(replace(own, seed=own.seed + 1), problem, shard.stream).likelihood
     pairs = zip(first.values_and_scores(scaled), second.values_and_scores(scaled), strict=True)
     values, scores = (one - other for one, other in pairs)
@@ -235,12 +235,7 @@ def report_on_random_points(problem: Problem, findings: Findings) -> None:
     factor = np.delete(problem.scaling.matrix @ directions, list(findings.status), axis=0)
     moves = factor / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300) @ directions.T
     parts = ask(
-        over.shards,
-        over.integration,
-        _differences,
-        scaled=problem.scaled(u),
-        moves=moves,
-        own=over.integration,
+        over.shards, over.integration, _differences, scaled=problem.scaled(u), moves=moves, own=over.integration
     )
     in_value, *in_moves = np.sqrt(np.sum(list(parts), axis=0) / 2)
     error = SimulationError(float(in_value), float(max(in_moves, default=0) * math.sqrt(weight)))

@@ -82,7 +82,7 @@ class Shard:
         return problem
 
     def answer(self, question: Callable[[Shard, Problem], Result], integration: Integration) -> Result | None:
-        """None if none of its rows is used."""
+        """Ask the question of this shard's problem. The answer is None if none of its rows is used."""
         with self._lock, single_threaded_blas(), np.errstate(all="ignore"):
             if None not in self._problems:
                 self._problems[None] = self._read()
@@ -97,13 +97,13 @@ class Shard:
 def ask(
     shards: Pieces, integration: Integration, question: Callable[..., Result | None], **arguments: Any
 ) -> Iterator[Result]:
-    """`question(shard, problem, **arguments)` of each shard that has rows."""
+    """Yield `question(shard, problem, **arguments)` for each shard that has rows."""
     answers = shards.map(partial(Shard.answer, question=partial(question, **arguments), integration=integration))
     return (answer for answer in answers if answer is not None)
 
 
 def invalid_rows(shard: Shard, problem: Problem, scaled: ScaledCoefficients, is_finite: bool) -> pd.DataFrame | None:
-    """A few of those at which the model is not valid. Even if the likelihood `is_finite`, there may be some."""
+    """Return a few rows at which the model is not valid. There may be some even if the likelihood `is_finite`."""
     if (is_finite and problem.by_row.admits(scaled)) or not (bad := problem.by_row.invalid_rows(scaled)).any():
         return None
     table = problem.sample.selection.table

@@ -37,7 +37,7 @@ _BITS_FOR_THE_ROW = 40
 
 
 class WatchedColumns(FrameColumns):
-    """They note which are `used`, so that the others need not be read again."""
+    """A frame's columns that record which are `used`, so that the others need not be read again."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__(frame)
@@ -61,7 +61,7 @@ class PieceTable(Table):
 
 @dataclass(frozen=True)
 class Names:
-    """Of the data as a whole and of each file or partition; and the user's codes for a missing value."""
+    """The names of the whole data and of each file or partition, and the user's codes for a missing value."""
 
     whole: str
     files: Sequence[str]
@@ -77,7 +77,7 @@ class Names:
 class ShardSource:
     names: Names
     pieces: Callable[[list[Any] | None], Pieces]
-    """With at least the columns that are named, or with all."""
+    """Reads the pieces with at least the named columns, or with all columns if it is given None."""
 
 
 def _is_dask_client(executor: Any) -> bool:
@@ -126,7 +126,10 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Recipe:
-    """`document` has what is settled, as a saved fit would. `mean_weight` is what analytic weights are divided by."""
+    """What a process needs to make a problem of one piece. `document` has what is settled, as in a saved fit.
+
+    Analytic weights are divided by `mean_weight`. `token` identifies the settled model within a process.
+    """
 
     compiled: Compiled
     names: Names
@@ -147,7 +150,7 @@ class Recipe:
 
     @property
     def model(self) -> LikelihoodModel:
-        """The shards in one process share it, and so its kernels."""
+        """The settled model. The shards in one process share it, and so its kernels."""
         with _lock:
             if self.token not in _models:
                 design = saved.design_from(self.document, self.compiled.functions)
@@ -168,12 +171,12 @@ def crossed_groups_error() -> ModelError:
 
 
 def keys_of(names: Sequence[str]) -> Indices:
-    """The same number for the same name in every process."""
+    """Hash the names, so that a name has the same number in every process."""
     return np.asarray(pd.util.hash_array(np.array(names, dtype=object), categorize=False) >> 1, np.int64)
 
 
 def group_keys(part: RandomPart, table: Table, join_spellings: bool = False) -> Indices:
-    """For each row; −1 where its group is missing."""
+    """Hash each row's group, with −1 where the group is missing."""
     codes, names = read_groups(part, table)
     if join_spellings:
         names = [tuple(str(folded(cell)) for cell in name) for name in names]
@@ -196,7 +199,7 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def with_whole_groups(pieces: Pieces, parts: Sequence[RandomPart], names: Names) -> tuple[Pieces, RandomPart]:
-    """Also the part that is taken as the outermost: that with the fewest groups."""
+    """Move each outermost group into one piece. Also return the outermost part, which has the fewest groups."""
     counts = sum(pieces.map(partial(_group_counts, parts=parts, names=names))) if len(parts) > 1 else [0]
     outermost = min(zip(np.ravel(counts), parts, strict=True), key=lambda pair: (pair[0], len(pair[1].columns)))[1]
     return pieces.derived(partial(_with_key, part=outermost, names=names)).regrouped(KEY).derived(_in_order), outermost

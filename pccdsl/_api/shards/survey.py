@@ -33,7 +33,7 @@ _FEWEST_FROM_A_PIECE, _FEWEST_GROUPS_FROM_A_PIECE = 10, 10
 
 @dataclass
 class Census:
-    """Of the rows that are used, and of those that are not. `weight` sums the weights as the user has them."""
+    """Counts of the rows that are used, and of those that are not. `weight` sums the user's own weights."""
 
     nobs: float = 0
     weight: float = 0.0
@@ -63,7 +63,7 @@ def _first_of_each_value(table: Table, columns: Iterable[str]) -> Indices:
 
 
 def _at_random(frame: pd.DataFrame, positions: Indices, quota: int) -> Indices:
-    """Whole groups where there are any, except that a large one is cut short."""
+    """Sample up to `quota` of the positions. Groups are taken whole, except that a large one is cut short."""
     random = np.random.default_rng(int(frame[ORIGIN].iloc[0]))
     if KEY not in frame or len(positions) <= quota:
         return random.choice(positions, min(quota, len(positions)), replace=False)
@@ -85,14 +85,14 @@ def _sample_of(frame: pd.DataFrame, recipe: Recipe, quota: int) -> pd.DataFrame:
 
 
 def weights_as_given(recipe: Recipe, selection: Selection) -> tuple[Floats, str | None]:
-    """With their kind. Analytic weights are not yet divided by their mean, which is that of all shards."""
+    """Return the weights and their kind. Analytic weights are not yet divided by the mean of all shards."""
     weights, kind = weights_of(recipe.compiled.family, selection)
     column = recipe.compiled.spec.weight
     return selection.table.numbers(column.column.word) if column and kind == "aw" else weights, kind
 
 
 def _census_of(frame: pd.DataFrame, recipe: Recipe, factors: dict[str, set[str]]) -> tuple[Census, pd.DataFrame]:
-    """Also a witness of each level of these factors, other than those listed."""
+    """Count one piece's rows. Also return a row with each level that `factors` does not list yet."""
     family = recipe.compiled.family
     try:
         with muted():
@@ -160,7 +160,7 @@ class Pilot:
         return [table.columns.headings[table.position(name)] for name in names]
 
     def with_rows(self, more: Iterable[pd.DataFrame]) -> Problem:
-        """The problem, after these rows have joined the sample."""
+        """Add these rows to the pilot sample, and return its problem."""
         self.frame = joined([self.frame, *more]).drop_duplicates(ORIGIN).sort_values(ORIGIN, ignore_index=True)
         family, self.table = self.recipe.compiled.family, self.recipe.names.table(self.frame)
         with muted():
@@ -170,7 +170,7 @@ class Pilot:
 
     @property
     def columns(self) -> list[Any]:
-        """The headings of those that the model reads."""
+        """The headings of the columns that the model reads."""
         return [self.table.columns.headings[position] for position in sorted(self.table.columns.used)]
 
 

@@ -24,10 +24,7 @@ _WORK_ALLOWED = 3e7
 _EXTRAPOLATIONS = (20, 4, 1)
 """Multiples of the way from the centre, tried in turn. The longest gets nearest a limit, but may leave the plateau."""
 _RIDGE_STEPS = (1.0, 0.2, 0.03)
-"""Steps along a curved ridge, tried in turn.
-
-A long one shows more change, and from a short one it is easier to return.
-"""
+"""Steps along a curved ridge, tried in turn. A long one shows more change, but the way back is harder to find."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +38,7 @@ class Alternatives:
     collinear: Floats | None
     level: Floats
     neutral: Floats
-    """At most one point, with whatever is on a boundary put back to the middle of its range.
-
-    It does not fit as well.
-    """
+    """At most one point, with whatever is on a boundary put back to the middle of its range. It fits worse."""
 
 
 def collinear_alternatives(problem: Problem, interior: Floats) -> Floats:

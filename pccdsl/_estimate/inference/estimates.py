@@ -184,10 +184,8 @@ def conclude(
     doubts = [] if has_a_cause else diagnostics.about_convergence(problem, optimum)
     status = findings.status
     if not optimum.converged:
-        status = {
-            position: reason if reason in ("fixed", "omitted") else "unidentified"
-            for position, reason in status.items()
-        }
+        settled = {position: reason for position, reason in status.items() if reason in ("fixed", "omitted")}
+        status = dict.fromkeys(status, "unidentified") | settled
     certain = {position: reason for position, reason in status.items() if optimum.converged or reason == "omitted"}
     doubts += (
         diagnostics.about_coefficients(problem, values, certain, findings.slopes, findings.advice)
@@ -199,11 +197,8 @@ def conclude(
     neutral = np.zeros((0, len(values)))
     if "boundary" in status.values():
         neutral = problem.user_coefficients(diagnostics.interior_point(optimum, 0))[None]
-    excluded = (
-        [f"The if condition leaves out {counted(sample.selection.excluded, 'row')}."]
-        if sample.selection.excluded
-        else []
-    )
+    excluded = sample.selection.excluded
+    about_the_condition = [f"The if condition leaves out {counted(excluded, 'row')}."] if excluded else []
     estimates = Estimates(
         values=values,
         factor=to_user @ geometry.regular / math.sqrt(sample.unit_weight),
@@ -218,7 +213,7 @@ def conclude(
         vce=vce,
         diagnostics=tuple(doubts),
         warnings=tuple(findings.warnings),
-        notes=(*excluded, *findings.notes),
+        notes=(*about_the_condition, *findings.notes),
         integration=findings.integration,
         smoothing=findings.smoothing,
         alternatives=Alternatives(
@@ -277,11 +272,8 @@ def _with_vce(
     if problem.penalty is not None:
         # Scores and draws show an estimate's variance, but not the bias that the penalty gives it.
         moves = problem.transform.jacobian(optimum.point.u) @ optimum.geometry.regular
-        pulls = (
-            moves.T
-            @ problem.penalty.penalised_basis
-            * np.sqrt(problem.penalty.precisions / problem.observations_per_weight)
-        )
+        roots = np.sqrt(problem.penalty.precisions / problem.observations_per_weight)
+        pulls = moves.T @ problem.penalty.penalised_basis * roots
         factor = variance.joined(factor, model_based @ pulls)
     if vce.kind == "opg":
         # It shrinks with the weights as the Hessian's covariance does, and is refused where a direction is lost.

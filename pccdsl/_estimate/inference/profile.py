@@ -39,10 +39,7 @@ class Profile:
         self._solved: dict[float, tuple[float, float, Unconstrained]] = {}
 
     def at(self, target: float) -> tuple[float, float]:
-        """Find a point of the profile near the target.
-
-        Return the quantity there, and the likelihood-ratio statistic.
-        """
+        """Find a point of the profile near the target. Return the quantity and the likelihood-ratio statistic."""
         if target not in self._solved:
             pulled = Pulled(self.problem, self.objective, self.quantity, self.is_linear, target, self.scale)
             nearest = min([self.estimate, *self._solved], key=lambda solved: abs(solved - target))

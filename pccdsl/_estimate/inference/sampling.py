@@ -102,10 +102,7 @@ def _priors(problem: Problem, estimates: Estimates) -> tuple[Callable[[Array, Ar
 def run_nuts(
     problem: Problem, estimates: Estimates, seed: int, draws: int, warmup: int, chains: int, acceptance: float
 ) -> Chains:
-    """Sample in unconstrained coordinates, from starts scattered around the estimates.
-
-    Return the user's coefficients.
-    """
+    """Draw the user's coefficients, by sampling in unconstrained coordinates from starts around the estimates."""
     from numpyro.infer import MCMC, NUTS
     from numpyro.infer.util import ParamInfo
 
@@ -134,14 +131,8 @@ def run_nuts(
     def draws_from(first: Any) -> tuple[Array, Array]:
         kernel = NUTS(potential_fn=potential, dense_mass=len(centre) <= 60, target_accept_prob=acceptance)
         # Side by side, the chains are compiled once.
-        sampler = MCMC(
-            kernel,
-            num_warmup=warmup,
-            num_samples=draws,
-            num_chains=chains,
-            chain_method="vectorized",
-            progress_bar=False,
-        )
+        sizes = {"num_warmup": warmup, "num_samples": draws, "num_chains": chains}
+        sampler = MCMC(kernel, **sizes, chain_method="vectorized", progress_bar=False)
         sampler.run(jax.random.PRNGKey(seed), init_params=first)
         return sampler.get_samples(group_by_chain=True), sampler.get_extra_fields(group_by_chain=True)["diverging"]
 

@@ -45,6 +45,10 @@ class Optimum:
     def point(self) -> Point:
         return self.climb.point
 
+    def moved_to(self, point: Point, geometry: Geometry) -> Optimum:
+        """Replace the end of the climb by a point that has been evaluated, with the geometry there."""
+        return replace(self, climb=replace(self.climb, point=point, last_step=None), geometry=geometry)
+
     def after(self, steps: int) -> Optimum:
         """Count so many earlier steps among its iterations."""
         return replace(self, climb=replace(self.climb, iterations=steps + self.climb.iterations))

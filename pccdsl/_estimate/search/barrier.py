@@ -116,20 +116,11 @@ def _maximum_at_edge(problem: Problem, failed: Optimum, watch: Watcher | None) -
     across, basis = directions[:rank].T, directions[rank:].T
     point = objective.point(u)
     hessian = climb.point.hessian + surface.strength * scores[touching].T @ scores[touching]
-    on_face = Point(
-        Unconstrained(np.zeros(basis.shape[1])),
-        point.value,
-        climb.point.gradient @ basis,
-        basis.T @ hessian @ basis,
-        point.noise,
-    )
+    origin = Unconstrained(np.zeros(basis.shape[1]))
+    on_face = Point(origin, point.value, climb.point.gradient @ basis, basis.T @ hessian @ basis, point.noise)
     face = examine(Subspace(objective, u, basis), on_face)
-    geometry = replace(
-        face,
-        regular=basis @ face.regular,
-        flat=basis @ face.flat,
-        scale=np.full(len(u), 1 / np.abs(face.flat).max(initial=1e-9)),
-    )
+    scale = np.full(len(u), 1 / np.abs(face.flat).max(initial=1e-9))
+    geometry = replace(face, regular=basis @ face.regular, flat=basis @ face.flat, scale=scale)
     converged = face.decrement < problem.spec.nrtolerance and not face.is_saddle
     optimum = Optimum(
         objective, replace(climb, point=point, iterations=steps), geometry, converged, failed.centre, failed.start

@@ -140,8 +140,7 @@ def off_a_ridge(problem: Problem, optimum: Optimum) -> Optimum:
         if optimum.geometry.is_on_plateau[coordinate] and optimum.point.u[coordinate] < optimum.centre[coordinate] - 1:
             climb = _held_at(optimum.surface, optimum.point.u, coordinate, optimum.centre[coordinate] - 0.5)
             if climb.settled and climb.point.value > optimum.point.value - TOLERANCES.as_high:
-                geometry = examine(optimum.surface, climb.point)
-                optimum = replace(optimum, climb=replace(optimum.climb, point=climb.point), geometry=geometry)
+                optimum = optimum.moved_to(climb.point, examine(optimum.surface, climb.point))
     return optimum
 
 

@@ -142,10 +142,7 @@ def _is_nonconcave_in_coefficients(problem: Problem, starts: Starts, optimum: Op
 
 
 def from_many_starts(search: Search, problem: Problem, found: Optimum) -> tuple[Problem, Optimum, str]:
-    """Climb from the random points of starts(n).
-
-    Return the best end, and a note on all. `found` counts as the first.
-    """
+    """Climb from the random points of starts(n), of which `found` is one. Return the best end, and a note on all."""
     ends = [(problem, found)]
     for u in islice(_valid_starts(problem, found), problem.spec.starts - 1):
         ends.append(climb(search, problem, u, found.centre))

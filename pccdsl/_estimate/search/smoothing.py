@@ -116,10 +116,7 @@ class _MarginalLikelihood:
         return np.asarray(np.bincount(self.penalty.owners, np.clip(1 - precisions * variances, 0, 1)), float)
 
     def _precision(self, precisions: Floats) -> Floats:
-        """Return the penalised −H along `moves`.
-
-        Its convex part fades with the penalty, as the maximum moves off it.
-        """
+        """Return the penalised −H along `moves`. Its convex part fades with the penalty, as the maximum moves."""
         fading = min(1.0, (precisions / self.penalty.precisions).min())
         penalised = self.downward - fading * self.upward + self.penalised_moves.T * precisions @ self.penalised_moves
         return np.asarray(penalised + 1e-12 * np.eye(len(penalised)))

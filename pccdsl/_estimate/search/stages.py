@@ -148,7 +148,7 @@ def _with_its_own_hessian(problem: Problem, optimum: Optimum) -> Optimum:
     point = optimum.surface.point(optimum.point.u)
     if point.value == -math.inf or (geometry := examine(optimum.surface, point)).flat.size:
         return optimum
-    return replace(optimum, climb=replace(optimum.climb, point=point, last_step=None), geometry=geometry)
+    return optimum.moved_to(point, geometry)
 
 
 def _to_zero_gradient(optimum: Optimum, tolerance: float) -> Optimum:
@@ -166,10 +166,5 @@ def _to_zero_gradient(optimum: Optimum, tolerance: float) -> Optimum:
             or (geometry := examine(optimum.surface, point)).decrement > optimum.geometry.decrement
         ):
             break
-        optimum = replace(
-            optimum,
-            climb=replace(optimum.climb, point=point),
-            geometry=geometry,
-            converged=is_at_maximum(point, geometry, tolerance),
-        )
+        optimum = replace(optimum.moved_to(point, geometry), converged=is_at_maximum(point, geometry, tolerance))
     return optimum

@@ -21,31 +21,9 @@ from pccdsl._likelihood.engine import Likelihood, even_thresholds
 from pccdsl._likelihood.invalid import InvalidRows
 from pccdsl._likelihood.problem import Problem
 
-_TRIAL_VALUES = (
-    0.0,
-    1.0,
-    -1.0,
-    0.5,
-    0.1,
-    -0.1,
-    0.01,
-    -0.01,
-    1e-3,
-    1e-5,
-    3.0,
-    -3.0,
-    10.0,
-    -10.0,
-    100.0,
-    -100.0,
-    1e4,
-    -1e4,
-    1e7,
-)
-"""The values tried for a free coordinate.
-
-Its unit is unknown, so they span many magnitudes, with the usual ones first.
-"""
+_USUAL_VALUES = (0.0, 1.0, -1.0, 0.5, 0.1, -0.1, 0.01, -0.01)
+_TRIAL_VALUES = (*_USUAL_VALUES, 1e-3, 1e-5, 3.0, -3.0, 10.0, -10.0, 100.0, -100.0, 1e4, -1e4, 1e7)
+"""The values tried for a free coordinate. Its unit is unknown, so they span many magnitudes."""
 _CONSTRAINED_TRIAL_VALUES = (-12.0, -8.0, -5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0, 8.0)
 """The values tried for a constrained coordinate, which is a logarithm or a logit."""
 _RANDOM_TRIES = 60
@@ -162,28 +140,14 @@ class Starts:
             )
         shares = 1 / (1 + np.exp(-rising))
         unit = np.where(by_vector == 0, 1.0, by_vector)
-        for values in (
-            by_vector,
-            -by_vector,
-            rising,
-            -rising,
-            unit,
-            1 / (len(places) + 1),
-            shares,
-            1.0,
-            0.5,
-            np.exp(rising),
-            1 - shares,
-        ):
+        like_thresholds = by_vector, -by_vector, rising, -rising, unit
+        for values in (*like_thresholds, 1 / (len(places) + 1), shares, 1.0, 0.5, np.exp(rising), 1 - shares):
             u = self.centre.copy()
             u[places] = values
             yield u
 
     def jittered(self, count: int) -> Iterator[Unconstrained]:
-        """Yield random points around the centre.
-
-        Every fourth moves only upward, for coefficients that must be positive.
-        """
+        """Yield random points around the centre. Every fourth moves only upward, in case values must be positive."""
         # The seed is arbitrary, and fixed so that a fit can be repeated.
         random = np.random.default_rng(20220158)
         for number in range(count):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -82,22 +82,16 @@ class Coefficients:
     def position(self, name: str) -> int:
         """Find a coefficient by `eq:var`, or by `var` or `eq` alone if that is unique. Otherwise raise a ValueError."""
         name = name.strip().replace("`", "").removeprefix("/")
-        split = [full_name.partition(":") for full_name in self.names]
-        for fitting in (
-            [position for position, candidate in enumerate(self.names) if candidate == name],
-            [position for position, (_, _, variable) in enumerate(split) if variable == name],
-            [
-                position
-                for position, (equation, _, variable) in enumerate(split)
-                if (equation, variable) == (name, CONSTANT)
-            ],
-            [position for position, candidate in enumerate(self.names) if candidate.casefold() == name.casefold()],
-            [
-                position
-                for position, candidate in enumerate(self.names)
-                if "".join(candidate.split()) == "".join(name.split())
-            ],
-        ):
+        # The ways of writing a name are tried in turn, from the most exact.
+        ways: list[Callable[[str], bool]] = [
+            lambda full: full == name,
+            lambda full: full.partition(":")[2] == name,
+            lambda full: full.partition(":")[::2] == (name, CONSTANT),
+            lambda full: full.casefold() == name.casefold(),
+            lambda full: "".join(full.split()) == "".join(name.split()),
+        ]
+        for matches in ways:
+            fitting = [position for position, full in enumerate(self.names) if matches(full)]
             if len(fitting) == 1:
                 return fitting[0]
             if fitting:

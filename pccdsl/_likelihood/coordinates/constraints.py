@@ -5,17 +5,21 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._arrays import Array, Floats, Indices, Unconstrained
 from pccdsl._errors import counted
 from pccdsl._likelihood.coordinates.coefficients import Block
-from pccdsl._likelihood.coordinates.correlations import CorrelationMatrix
+from pccdsl._lower.xla import compile_for
 
 
 class Constraint(Protocol):
@@ -43,16 +47,22 @@ def _sigmoid(u: Array, xp: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class Bounded:
-    """Keeps each coefficient above `lower` by exp(u), or between `lower` and a finite `upper` by a logistic map."""
+class _OneForEach:
+    """The base of the constraints that have one unconstrained number for each coefficient."""
 
     positions: Indices
-    lower: float
-    upper: float
 
     @property
     def size(self) -> int:
         return len(self.positions)
+
+
+@dataclass(frozen=True)
+class Bounded(_OneForEach):
+    """Keeps each coefficient above `lower` by exp(u), or between `lower` and a finite `upper` by a logistic map."""
+
+    lower: float
+    upper: float
 
     def constrain(self, u: Array, xp: Any) -> Array:
         return self.lower + (xp.exp(u) if self.upper == math.inf else (self.upper - self.lower) * _sigmoid(u, xp))
@@ -73,18 +83,13 @@ class Bounded:
 
 
 @dataclass(frozen=True)
-class Ordered:
+class Ordered(_OneForEach):
     """Keeps the coefficients increasing, as cumulative sums of positive gaps. The first may have to be `positive`.
 
     A gap is softplus(u), not exp(u): when an end runs to infinity the path is then straight, and Newton follows it.
     """
 
-    positions: Indices
     positive: bool
-
-    @property
-    def size(self) -> int:
-        return len(self.positions)
 
     def _is_gap(self) -> Array:
         return np.arange(self.size) >= (0 if self.positive else 1)
@@ -106,19 +111,12 @@ class Ordered:
         return np.tri(self.size) * slope, np.diag(np.cumsum(gradient[::-1])[::-1] * second)
 
 
-@dataclass(frozen=True)
-class Geometric:
+class Geometric(_OneForEach):
     """Keeps the coefficients increasing: the first is sinh(u), and each gap is exp(u).
 
     A mixed probit's thresholds grow as a power of age. Where the power is uncertain they move together along a ridge of
     the likelihood, which on this logarithmic scale is nearly straight.
     """
-
-    positions: Indices
-
-    @property
-    def size(self) -> int:
-        return len(self.positions)
 
     def constrain(self, u: Array, xp: Any) -> Array:
         return xp.cumsum(xp.concatenate([xp.sinh(u[:1]), xp.exp(u[1:])]))
@@ -182,6 +180,64 @@ class Shares:
             np.diag(weighted_deviations) - np.outer(weighted_deviations, shares) - np.outer(shares, weighted_deviations)
         )
         return mixing @ (np.diag(shares) - np.outer(shares, shares))[:, :-1], curvature[:-1, :-1]
+
+
+class CorrelationMatrix(_OneForEach):
+    """Maps the logits of partial correlations to correlations (Lewandowski, Kurowicka and Joe 2009).
+
+    Both are listed row by row, above the diagonal.
+    """
+
+    def constrain(self, u: Array, xp: Any) -> Array:
+        return _correlations(u, xp)
+
+    def unconstrain(self, theta: Array, xp: Any) -> Array:
+        pairs = _pairs(self.size)
+        partials = dict(zip(pairs, theta, strict=True))
+        for given, (one, other) in itertools.product(range(pairs[-1][0]), pairs):
+            if given < one:
+                a, b = partials[given, one], partials[given, other]
+                partials[one, other] = (partials[one, other] - a * b) / xp.sqrt((1 - a * a) * (1 - b * b))
+        return 2 * xp.arctanh(xp.stack(list(partials.values())))
+
+    def log_jacobian(self, u: Array, xp: Any) -> Array:
+        pairs = _pairs(self.size)
+        powers = np.array([pairs[-1][1] + 1 - one for one, _ in pairs]) / 2
+        return xp.sum(powers * (math.log(4) - xp.logaddexp(0, u) - xp.logaddexp(0, -u)) - math.log(2))
+
+    def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        with jax.enable_x64(True):
+            jacobian, curvature = _differentiated(self.size)(u, gradient)
+        return np.asarray(jacobian), np.asarray(curvature)
+
+
+def _pairs(count: int) -> list[tuple[int, int]]:
+    """List the (row, column) pairs above the diagonal of the matrix that has `count` of them."""
+    return list(itertools.combinations(range(math.isqrt(2 * count) + 1), 2))
+
+
+def _correlations(u: Array, xp: Any) -> Array:
+    pairs = _pairs(len(u))
+    partials, rests = (dict(zip(pairs, values, strict=True)) for values in (xp.tanh(u / 2), 1 / xp.cosh(u / 2)))
+    correlations = []
+    for one, other in pairs:
+        value = partials[one, other]
+        for given in reversed(range(one)):
+            value = value * rests[given, one] * rests[given, other] + partials[given, one] * partials[given, other]
+        correlations.append(value)
+    return xp.stack(correlations)
+
+
+@cache
+def _differentiated(size: int) -> Callable[..., Any]:
+    """Compile the Jacobian and the weighted Hessian of the map to `size` correlations."""
+
+    def both(u: Array, gradient: Array) -> tuple[Array, Array]:
+        correlations = partial(_correlations, xp=jnp)
+        return jax.jacfwd(correlations)(u), jax.hessian(lambda at: gradient @ correlations(at))(u)
+
+    vector = jax.ShapeDtypeStruct((size,), np.float64)
+    return compile_for(both, vector, vector, key="correlations of effects", optimised=False)
 
 
 class Transform:

@@ -88,16 +88,9 @@ def scale_designs(
             if absorbers is not None:
                 matrix[:, positions] += np.outer(absorbers[equation], own_map.shifts)
             omitted += positions[own_map.dropped].tolist()
-            smooths += [
-                Smooth(
-                    f"{block.parameter.equations[equation]}:{spline.name}",
-                    positions[spline.columns[1:]],
-                    np.eye(len(own)),
-                    own,
-                    1,
-                )
-                for spline, own in zip(splines, eigenvalues, strict=True)
-            ]
+            for spline, own in zip(splines, eigenvalues, strict=True):
+                name = f"{block.parameter.equations[equation]}:{spline.name}"
+                smooths.append(Smooth(name, positions[spline.columns[1:]], np.eye(len(own)), own, 1))
     return Scaling(matrix, tuple(omitted), tuple(smooths), tuple(maps)), scaled
 
 

@@ -67,10 +67,7 @@ class SharedSums:
 def formulas_of(
     expressions: Sequence[Expr], symbols: Symbols, scaled: bool, snapshots: Snapshots | None = None
 ) -> list[Formula]:
-    """Fold and lower the expressions.
-
-    A `scaled` formula is computed as mantissa × exp(log); its kernel gives the log.
-    """
+    """Fold and lower the expressions. A `scaled` formula is mantissa × exp(log), and its kernel gives the log."""
     templates = fold(expressions, symbols)
     programs = with_snapshots(
         [lower(template, scaled) for template in templates], {} if snapshots is None else snapshots

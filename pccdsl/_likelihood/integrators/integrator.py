@@ -212,10 +212,7 @@ class OverEffects(Integrator):
         return error
 
     def _known_error(self, by_row: RowLikelihood, scaled: Floats) -> RuleError | None:
-        """Return the stored error if it was measured nearby.
-
-        It is wanted to one digit, so small steps keep it valid.
-        """
+        """Return the stored error if it was measured nearby. That will do, as it is wanted to one digit only."""
         if self.rule not in self._errors:
             return None
         rows, place, error = self._errors[self.rule]

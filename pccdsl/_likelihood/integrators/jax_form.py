@@ -78,20 +78,14 @@ def toward_mode(log_joint: Callable[[Array], Array], search: ModeSearch, xp: Any
         inverse @ xp.where(is_finite, second_differences.reshape(-1, size, size), axes.astype(mode.dtype)) @ inverse
     )
     sizes, vectors = xp.linalg.eigh(curvature)
-    root = (
-        vectors
-        / xp.sqrt(xp.clip(sizes, LEAST_CURVATURE_AT_A_MODE, largest_curvature))[:, None]
-        @ vectors.swapaxes(1, 2)
-    )
+    root_sizes = xp.sqrt(xp.clip(sizes, LEAST_CURVATURE_AT_A_MODE, largest_curvature))
+    root = vectors / root_sizes[:, None] @ vectors.swapaxes(1, 2)
     slopes = xp.where(is_finite, ((above - below) / (2 * width))[:, :size, None], 0)
     newton = (root @ root @ inverse @ slopes)[:, :, 0]
+    newton = newton / xp.maximum(xp.abs(newton).max(axis=1, keepdims=True) / LONGEST_STEP_TO_A_MODE, 1)
     return (
         xp.where(is_better[:, None], mode + step, mode),
-        xp.where(
-            is_better[:, None],
-            newton / xp.maximum(xp.abs(newton).max(axis=1, keepdims=True) / LONGEST_STEP_TO_A_MODE, 1),
-            step / 2,
-        ),
+        xp.where(is_better[:, None], newton, step / 2),
         xp.where(is_better[:, None, None], root, spread),
         xp.where(is_better, here, best),
     )

@@ -58,10 +58,7 @@ class ModeSearch:
         return np.asarray(np.bincount(self.units, of_rows) + np.bincount(self.pattern.units, of_effects), float)
 
     def at(self, coefficients: Floats, factor: Floats, stencil: Stencil) -> LaplacePoint | None:
-        """Return the approximation, or None if no mode is found.
-
-        `factor` is L, and replaces the sds and correlations.
-        """
+        """Return the approximation, or None if no mode is found. `factor` is L, and replaces the sds and rhos."""
         for start in [*filter(None, [self.last]), (np.zeros(self.pattern.size), None)]:
             try:
                 point = LaplacePoint(self, coefficients, factor, stencil, *start)

@@ -59,10 +59,7 @@ class GroupedLikelihood(IntegratedLikelihood):
         return type(self)(by_row, grouping, weights, self.nodes)
 
     def _batches(self, effects: Floats) -> Iterator[tuple[Indices, RowLikelihood]]:
-        """Yield batches of nodes with the rows' likelihood at them.
-
-        The last node is repeated to fill the last batch.
-        """
+        """Yield batches of nodes with the rows' likelihood at them. The last node is repeated to fill a batch."""
         batches = math.ceil(len(effects) / max(1, ROWS_AT_ONCE // len(self._groups)))
         size = math.ceil(len(effects) / batches)
         if size not in self._copies:
@@ -360,10 +357,7 @@ class Panels(Quadrature):
 
 @dataclass(frozen=True)
 class NormalQuadrature(Quadrature):
-    """The rule for effects whose posterior is known to be normal.
-
-    It is checked against one that does not assume that.
-    """
+    """The rule for effects whose posterior is known to be normal. Its check does not assume that."""
 
     nodes: int = 3
     """The Hessian needs the posterior's moments up to the fourth, and three nodes give those exactly."""

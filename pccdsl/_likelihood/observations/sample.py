@@ -134,14 +134,8 @@ def require_columns(table: Table, places: Mapping[str, Span], parameters: Sequen
 
 def variable_places(parameters: Sequence[Parameter]) -> dict[str, Span]:
     """Map each name in the parameters' lists of covariates to its place in the model's text."""
-    names = (
-        node
-        for parameter in parameters
-        if parameter.varlist
-        for node in parameter.varlist.walk()
-        if node.kind == "name"
-    )
-    return {node.word: node.span for node in names}
+    lists = [parameter.varlist for parameter in parameters if parameter.varlist]
+    return {node.word: node.span for written in lists for node in written.walk() if node.kind == "name"}
 
 
 def select(
@@ -161,13 +155,8 @@ def select(
     listed = [variable for variable in listed if not variable.call]
     listed += [varlist.Variable(column, "c") for column in of_calls.places if column not in of_calls.tested_for_missing]
     also = list(also)
-    table.expect(
-        [
-            *symbols.places,
-            *(variable.column for variable in listed),
-            *([spec.weight.column.word] if spec.weight else []),
-        ]
-    )
+    weight = [spec.weight.column.word] if spec.weight else []
+    table.expect([*symbols.places, *(variable.column for variable in listed), *weight])
     table.expect(
         [*also, *(variable.column for variable in listed if variable.operator not in ("", "c"))], as_typed=True
     )

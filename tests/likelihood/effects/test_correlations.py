@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pccdsl._likelihood.coordinates.correlations import CorrelationMatrix
+from pccdsl._likelihood.coordinates.constraints import CorrelationMatrix
 
 
 @pytest.mark.parametrize("size", [3, 5])
