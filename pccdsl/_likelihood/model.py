@@ -20,8 +20,9 @@ from pccdsl._expand.build import Expr
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.symbols import Input, Symbols
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
-from pccdsl._likelihood.coordinates.constraints import Transform, declared_transform
+from pccdsl._likelihood.coordinates.constraints import Transform, Units, declared_transform
 from pccdsl._likelihood.coordinates.equalities import Equality, read_equalities, with_equalities
+from pccdsl._likelihood.coordinates.units import units_of
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formulas.formula import Formula, formulas_of
@@ -164,6 +165,16 @@ class LikelihoodModel(ABC):
     def transform(self, omitted: Iterable[int] = (), one_to_one: bool = False) -> Transform:
         """Build the map from unconstrained coordinates. A sampler needs it `one_to_one`; the optimiser does not."""
         return declared_transform(self.coefficients.blocks, omitted)
+
+    def units(self, inputs: Mapping[Input, Floats]) -> Units | None:
+        """Find the units in which the search takes the coefficients, from the sizes of these rows' inputs."""
+        symbols = self.expansion.symbols
+        return units_of(symbols.expressions, symbols, self.coefficients.blocks, inputs, self.size_of_the_outcome)
+
+    @property
+    def size_of_the_outcome(self) -> float:
+        """A typical size of {y}, if that has a unit."""
+        return 1.0
 
     @cached_property
     def bijection(self) -> Transform:

@@ -92,7 +92,8 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         else:
             designs = scaling.applied(rows.designs)
         by_row = model.likelihood(replace(rows, designs=designs), distinct_outcome, weights)
-        penalty, transform = first_penalty(by_row, scaling, model.transform(scaling.omitted))
+        transform = model.transform(scaling.omitted).in_units(model.units(inputs))
+        penalty, transform = first_penalty(by_row, scaling, transform)
         transform = with_equalities(transform, model.equalities, scaling.matrix, scaling.omitted)
         scaling = replace(
             scaling, omitted=tuple(position for position in scaling.omitted if position in transform.held)
@@ -136,7 +137,7 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         if not self.spec.constraints:
             held = dict(zip(positions.tolist(), transform.constrain(np.zeros(transform.size))[positions], strict=True))
             others = [each for each in transform.constraints if each.positions[0] not in held]
-            transform = Transform(transform.count, others, transform.held | held)
+            transform = Transform(transform.count, others, transform.held | held, transform.units)
         return replace(self, transform=transform).with_integrator(Integrator())
 
     def with_slopes_centred(self, coefficients: UserCoefficients) -> Self:
@@ -217,7 +218,9 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
 
     @cached_property
     def shape(self) -> Shape:
-        return self.model.shape(self.outcome)
+        """What the family knows of this likelihood, with the outcome's typical sizes in the unit of the search."""
+        shape, unit = self.model.shape(self.outcome), self.transform.units.outcome
+        return replace(shape, typical_sizes=tuple(size / unit for size in shape.typical_sizes))
 
     @property
     def is_simulated(self) -> bool:

@@ -123,7 +123,9 @@ def _are(names: Sequence[str]) -> str:
 def _limit_of(problem: Problem, values: UserCoefficients, position: int) -> str:
     """Say in words where a coefficient on the boundary is, or is going. The thresholds choose only the words."""
     block = next(block for block in problem.coefficients.blocks if position in block.positions)
-    parameter, value = block.parameter, values[position]
+    parameter, units = block.parameter, problem.transform.units
+    values = UserCoefficients((values - units.origins) / units.sizes)
+    value = values[position]
     lower, upper = (
         (-1, 1) if parameter.is_correlation else (parameter.lower, 1 if parameter.simplex else parameter.upper)
     )
@@ -263,6 +265,8 @@ def about_convergence(problem: Problem, optimum: Optimum) -> list[Diagnostic]:
         cause = f"it stopped after {counted(climb.iterations, 'iteration')}. {remedy}"
     elif np.abs(problem.user_coefficients(optimum.point.u)).max() > 1e80:
         cause = "coefficients grew until they were too large to compute with. Limit a power or rate with range()"
+    elif problem.transform.is_near_overflow(optimum.point.u):
+        cause = "a coefficient came too near its limit to compute with. Estimate its logarithm, or use other units"
     elif climb.met_invalid_values:
         cause = (
             "it ran into values at which the expression is not valid. "

@@ -61,7 +61,7 @@ class Objective:
         with np.errstate(all="ignore"):
             totals = self.likelihood.totals(self.transform.constrain(u), True, self.weights)
             gradient, hessian = totals.gradient, totals.hessian
-            if self.transform.constraints or self.transform.size < self.transform.count:
+            if not self.transform.is_identity:
                 jacobian, curvature = self.transform.derivatives(u, gradient)
                 gradient, hessian = gradient @ jacobian, jacobian.T @ hessian @ jacobian + curvature
             noise = noise_at(u, self.transform, totals.magnitude, self.size)

@@ -33,7 +33,7 @@ def separated_starts(problem: Problem, likelihood: Likelihood) -> Iterator[Uncon
     """Yield starts in which exchangeable parameters differ. A model without such parameters has none."""
     if not 1 < problem.transform.size <= _MOST_COEFFICIENTS or not problem.shape.has_exchangeable_parts:
         return
-    loose = unordered_transform(problem.coefficients.blocks, problem.scaling.omitted)
+    loose = unordered_transform(problem.coefficients.blocks, problem.scaling.omitted, problem.transform.units)
     for value in (0.0, 0.5, 1.0):
         u = Unconstrained(np.where(np.arange(loose.size) < len(loose.free), value, 0.0))
         if (scores := _scores(likelihood, loose, u)) is not None:

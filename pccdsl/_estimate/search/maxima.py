@@ -18,7 +18,7 @@ from pccdsl._estimate.optimiser.optimum import Optimum, beside, highest_of, maxi
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 from pccdsl._estimate.search.climbing import climb
 from pccdsl._estimate.search.exchangeable import separated_starts
-from pccdsl._estimate.search.ranges import starts_across_ranges
+from pccdsl._estimate.search.ranges import starts_across_ranges, starts_off_plateaus
 from pccdsl._estimate.search.starts import Starts, first_valid
 from pccdsl._estimate.search.strategy import FamilyProblem, Search
 from pccdsl._likelihood.problem import Problem
@@ -100,7 +100,7 @@ def _nearer(problem: Problem, chosen: Indices, u: Unconstrained) -> Unconstraine
 
 
 def further_optima(problem: Problem, starts: Starts, first: Optimum, watch: Watcher | None) -> list[Optimum]:
-    """Climb from other starts: separated components, random points, and the ranges of bounded parameters."""
+    """Climb from other starts: separated components, random points, plateaus' edges and parameters' ranges."""
     spec, surface = problem.spec, first.surface
     if problem.shape.has_one_maximum or not spec.iterate or (spec.has("iterate") and not first.converged):
         return []
@@ -122,6 +122,7 @@ def further_optima(problem: Problem, starts: Starts, first: Optimum, watch: Watc
     )
     if is_doubtful and problem.shape.gains_from_random_starts and not starts.given:
         climb_from(starts.jittered(5 * _RANDOM_STARTS), _RANDOM_STARTS)
+    climb_from(starts_off_plateaus(problem, highest_of(optima)), 8)
     climb_from(starts_across_ranges(problem, highest_of(optima)), 8)
     return optima[1:]
 

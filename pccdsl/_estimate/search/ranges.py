@@ -1,13 +1,14 @@
-"""A search for other maxima, by profiling each bounded parameter on a grid across its range.
+"""A search for other maxima, along one coordinate at a time: across its range, and to the edges of a plateau.
 
-The parameter is held at values from one end of its range to the other, and the rest are fitted at each. Where that
-profile turns upward again there is another maximum, as for the correlation of Heckman's model (Olsen 1982).
+A bounded parameter is held at values from one end of its range to the other, and the rest are fitted at each. Where
+that profile turns upward again there is another maximum, as for the correlation of Heckman's model (Olsen 1982).
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -36,6 +37,10 @@ _HOPELESS = 0.25
 
 With one limit only, the values tried are factors apart, and a fifth of this is enough.
 """
+_DISTANCES_OVER_A_PLATEAU = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+"""How far a plateau is followed, in logarithms. The last is a factor of 1e27, which is beyond any change of units."""
+_BISECTIONS = 8
+"""They bring the last of those steps down to an eighth, so that the point found is on the plateau's very edge."""
 
 
 def starts_across_ranges(problem: Problem, optimum: Optimum) -> Iterator[Unconstrained]:
@@ -133,3 +138,50 @@ def _held_at(optimum: Optimum, last: Point, coordinate: int, value: float) -> tu
         return point, 0.0
     others = np.delete(point.gradient, coordinate) @ _profile_tangent(point, coordinate, held.size)
     return point, float(point.gradient[coordinate] + others)
+
+
+def starts_off_plateaus(problem: Problem, optimum: Optimum) -> Iterator[Unconstrained]:
+    """Yield the points at which the log-likelihood begins to change, far out along each flat coordinate.
+
+    A climb cannot tell a coefficient that has no effect from a rate so wrong that its exponential is 0 in every row.
+    """
+    u, free, is_flat = optimum.point.u, len(problem.transform.free), optimum.geometry.is_on_plateau
+    # A flat coefficient that has stayed at 0 would hide the edges of those that it multiplies.
+    moved = Unconstrained(np.where(is_flat & (np.abs(u) < _PROFILE_TOLERANCE) & (np.arange(len(u)) < free), 1.0, u))
+    u = moved if (moved != u).any() and _is_level(optimum, moved) else u
+    for coordinate in np.flatnonzero(is_flat)[:_MOST_PARAMETERS].tolist():
+        here, away = float(u[coordinate]), float(u[coordinate] - optimum.centre[coordinate])
+        for path in _paths(here, away, is_a_logarithm=coordinate >= free):
+            if (edge := _edge_of_the_plateau(optimum, u, coordinate, path)) is not None:
+                yield edge
+
+
+def _is_level(optimum: Optimum, u: Unconstrained) -> bool:
+    return abs(optimum.surface.value(u) - optimum.point.value) < _PROFILE_TOLERANCE
+
+
+def _paths(here: float, away: float, is_a_logarithm: bool) -> Iterator[Callable[[float], float]]:
+    """Yield maps from a distance to a coordinate's value. It is `away` from the centre, which a climb looks back to."""
+    for side in (-1, 1):
+        if side * away > -_DISTANCES_OVER_A_PLATEAU[1]:
+            yield partial(lambda sign, far: here + sign * (far if is_a_logarithm else math.expm1(far / 2)), side)
+    if here and not is_a_logarithm:
+        yield lambda far: here * math.exp(-far)
+
+
+def _edge_of_the_plateau(
+    optimum: Optimum, u: Unconstrained, coordinate: int, path: Callable[[float], float]
+) -> Unconstrained | None:
+    """Find by bisection where the path leaves the plateau. There is no edge if it never does, or does so at once."""
+
+    def at(distance: float) -> Unconstrained:
+        return Unconstrained(np.where(np.arange(len(u)) == coordinate, path(distance), u))
+
+    outer = next((distance for distance in _DISTANCES_OVER_A_PLATEAU if not _is_level(optimum, at(distance))), 0.0)
+    if outer <= _DISTANCES_OVER_A_PLATEAU[0]:
+        return None
+    inner = outer / 2
+    for _ in range(_BISECTIONS):
+        middle = (inner + outer) / 2
+        inner, outer = (middle, outer) if _is_level(optimum, at(middle)) else (inner, middle)
+    return at(outer)

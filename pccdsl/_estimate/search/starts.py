@@ -88,7 +88,8 @@ class Starts:
         for block in problem.coefficients.blocks:
             parameter, constants = block.parameter, block.positions[:, -1]
             if parameter.ordered and not parameter.is_bounded and parameter.fixed is None:
-                scaled[constants] = problem.by_row.starting_thresholds(block, self.neutral)
+                thresholds = problem.by_row.starting_thresholds(block, self.neutral)
+                scaled[constants] = transform.units.origins[constants] + transform.units.sizes[constants] * thresholds
             self.constants += [position for position in constants if position in transform.free]
         self.centre = inside(transform, scaled)
 

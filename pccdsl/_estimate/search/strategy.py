@@ -66,7 +66,7 @@ class Strategy(Generic[FamilyProblem]):
 
     def is_out_of_range(self, problem: FamilyProblem, u: Unconstrained) -> bool:
         """Say whether `u` is near overflow or underflow, where a climb stops though the likelihood still rises."""
-        return False
+        return problem.transform.is_near_overflow(u)
 
     def add_findings(self, problem: FamilyProblem, findings: Findings) -> None:
         """Add the family's own diagnostics and advice."""

@@ -183,6 +183,11 @@ class ContinuousModel(NumberModel):
     def formulas(self) -> list[Formula]:
         return [self.formulas_of([expression], scaled=True)[0] for expression in self._derived[0]]
 
+    @property
+    def size_of_the_outcome(self) -> float:
+        mean, below, above = self.expansion.typical
+        return max(abs(mean), (above - below) / _SDS_BETWEEN_HALF_MEANS)
+
     @cached_property
     def _log_odds(self) -> Formula:
         return self.formulas_of([self._derived[1]], scaled=False)[0]

@@ -13,6 +13,7 @@ from pccdsl._data.table import Table
 from pccdsl._errors import Error
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
+from pccdsl._expand.symbols import Input
 from pccdsl._families.probit.correlation import Correlations, PositiveDefinite, correlation_map, correlation_part
 from pccdsl._families.probit.expansion import DF, ProbitExpansion, Response
 from pccdsl._families.probit.outcomes import Responses, read_responses
@@ -129,6 +130,9 @@ class ProbitStructure(LikelihoodModel):
         positions = self.correlation_positions
         more = [PositiveDefinite(positions, self.expansion.correlation, one_to_one)] if len(positions) else []
         return declared_transform(self.coefficients.blocks, omitted, more)
+
+    def units(self, inputs: Mapping[Input, Floats]) -> None:
+        """Its own starts and coordinates already follow the units of the data."""
 
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         limits = [limit for response in self.expansion.responses for limit in response.limits]

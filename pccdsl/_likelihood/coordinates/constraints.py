@@ -21,6 +21,9 @@ from pccdsl._errors import counted
 from pccdsl._likelihood.coordinates.coefficients import Block
 from pccdsl._lower.xla import compile_for
 
+_LARGEST_LOGARITHM = 340
+"""The square of exp(355) overflows, and a Hessian holds such squares."""
+
 
 class Constraint(Protocol):
     """A smooth map from `size` unconstrained numbers u to the coefficients theta at `positions`."""
@@ -240,14 +243,25 @@ def _differentiated(size: int) -> Callable[..., Any]:
     return compile_for(both, vector, vector, key="correlations of effects", optimised=False)
 
 
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Each coefficient is its origin plus its size times a plain number. `outcome` is the unit of the outcome."""
+
+    sizes: Floats
+    origins: Floats
+    outcome: float = 1.0
+
+
 class Transform:
     """The map from `size` unconstrained numbers to all `count` coefficients of a model.
 
     The `free` coefficients come first in u, unchanged. `parts` pairs each constraint with its slice of u. `held` maps
-    positions to the values at which they stay.
+    positions to the values at which they stay. All but those are then put into their `units`, as `units.py` finds them.
     """
 
-    def __init__(self, count: int, constraints: Sequence[Constraint], held: dict[int, float]) -> None:
+    def __init__(
+        self, count: int, constraints: Sequence[Constraint], held: dict[int, float], units: Units | None = None
+    ) -> None:
         self.count, self.constraints, self.held = count, list(constraints), held
         constrained = [position for constraint in constraints for position in constraint.positions]
         self.free = np.array(sorted(set(range(count)) - set(constrained) - set(held)), dtype=np.intp)
@@ -258,24 +272,31 @@ class Transform:
         self.size = int(ends[-1])
         self._order = np.argsort([*self.free, *constrained, *held])
         self._held_values = np.array(list(held.values()), dtype=float)
+        self.units = units or Units(np.ones(count), np.zeros(count))
+        is_held = np.bincount(np.array(list(held), np.intp), minlength=count) > 0
+        self._sizes, self._origins = np.where(is_held, 1, self.units.sizes), np.where(is_held, 0, self.units.origins)
+        self.is_identity = self.size == count and not constraints and (self._sizes == 1).all()
+        """Whether the Jacobian is the identity, so that derivatives need no chain rule."""
 
     def with_constraints(self, constraints: Sequence[Constraint]) -> Transform:
         """Return a transform of the same coefficients with other constraints."""
-        return Transform(self.count, constraints, self.held)
+        return Transform(self.count, constraints, self.held, self.units)
+
+    def in_units(self, units: Units | None) -> Transform:
+        return self if units is None else Transform(self.count, self.constraints, self.held, units)
 
     def constrain(self, u: Array, xp: Any = np) -> Array:
         pieces = [u[: len(self.free)], *(constraint.constrain(u[part], xp) for constraint, part in self.parts)]
-        return xp.concatenate([*pieces, xp.asarray(self._held_values, dtype=u.dtype)])[self._order]
+        plain = xp.concatenate([*pieces, xp.asarray(self._held_values, dtype=u.dtype)])[self._order]
+        return xp.asarray(self._origins, u.dtype) + xp.asarray(self._sizes, u.dtype) * plain
 
     def unconstrain(self, theta: Array, xp: Any = np) -> Array:
-        return xp.concatenate(
-            [
-                theta[self.free],
-                *(constraint.unconstrain(theta[constraint.positions], xp) for constraint in self.constraints),
-            ]
-        )
+        plain = (theta - xp.asarray(self._origins, theta.dtype)) / xp.asarray(self._sizes, theta.dtype)
+        parts = [constraint.unconstrain(plain[constraint.positions], xp) for constraint in self.constraints]
+        return xp.concatenate([plain[self.free], *parts])
 
     def log_jacobian(self, u: Array, xp: Any = np) -> Array:
+        """Leave out the constant that the units would add. Only the search's own transform has any."""
         return sum((constraint.log_jacobian(u[part], xp) for constraint, part in self.parts), xp.zeros((), u.dtype))
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
@@ -284,9 +305,14 @@ class Transform:
         jacobian[self.free, np.arange(len(self.free))] = 1
         for constraint, part in self.parts:
             jacobian[constraint.positions, part], curvature[part, part] = constraint.derivatives(
-                u[part], gradient[constraint.positions]
+                u[part], (gradient * self._sizes)[constraint.positions]
             )
-        return jacobian, curvature
+        return self._sizes[:, None] * jacobian, curvature
+
+    def is_near_overflow(self, u: Floats) -> bool:
+        """Say whether a bounded coefficient is so near a limit, or so large, that its square is hardly a number."""
+        parts = [part for constraint, part in self.parts if isinstance(constraint, Bounded)]
+        return any(np.abs(u[part]).max() > _LARGEST_LOGARITHM for part in parts)
 
     def rounding_error(self, u: Floats) -> float:
         """Estimate the extra rounding error of each row's log-likelihood where coefficients nearly cancel at `u`."""
@@ -361,10 +387,10 @@ def _correlation_matrices(blocks: Sequence[Block]) -> list[CorrelationMatrix]:
     ]
 
 
-def unordered_transform(blocks: Sequence[Block], omitted: Iterable[int]) -> Transform:
+def unordered_transform(blocks: Sequence[Block], omitted: Iterable[int], units: Units) -> Transform:
     """Build the declared transform without `ordered`, so that the elements of an ordered vector may be equal."""
     unordered = [replace(block, parameter=replace(block.parameter, ordered=False)) for block in blocks]
-    return declared_transform(unordered, omitted)
+    return declared_transform(unordered, omitted).in_units(units)
 
 
 def inside(transform: Transform, scaled: Floats) -> Unconstrained:

@@ -16,7 +16,7 @@ from pccdsl._expand.expander import Expander
 from pccdsl._expand.structure import linear_form
 from pccdsl._expand.symbols import Symbols
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
-from pccdsl._likelihood.coordinates.constraints import Bounded, Constraint, Ordered, Transform
+from pccdsl._likelihood.coordinates.constraints import Bounded, Ordered, Transform
 from pccdsl._syntax.parser import Node
 from pccdsl._syntax.source import Span
 
@@ -77,15 +77,15 @@ def _with_quotients_as_products(expression: Expr) -> Expr:
 class Tied(Transform):
     """A transform under equalities: `mixing` @ a plain transform + `shift`. The plain one holds the `tied` at 0."""
 
-    def __init__(
-        self,
-        constraints: Sequence[Constraint],
-        held: dict[int, float],
-        tied: Sequence[int],
-        mixing: Floats,
-        shift: Floats,
-    ) -> None:
-        super().__init__(len(shift), constraints, held | dict.fromkeys(tied, 0.0))
+    def __init__(self, plain: Transform, tied: Sequence[int], mixing: Floats, shift: Floats) -> None:
+        kept = [
+            replace(each, positions=np.setdiff1d(each.positions, tied)) if isinstance(each, Bounded | Ordered) else each
+            for each in plain.constraints
+        ]
+        held = {position: value for position, value in plain.held.items() if position not in tied}
+        constraints = [each for each in kept if each.size]
+        super().__init__(plain.count, constraints, held | dict.fromkeys(tied, 0.0), plain.units)
+        self.is_identity = False
         self.held, self.mixing, self.shift = held, mixing, shift
 
     def constrain(self, u: Array, xp: Any = np) -> Array:
@@ -133,12 +133,7 @@ def with_equalities(
         tied.append(position := group[int(np.abs(row[group]).argmax())])
         effect = mixing[:, position] / row[position]
         mixing, shift = mixing - np.outer(effect, row), shift + effect * value
-    kept = [
-        replace(each, positions=np.setdiff1d(each.positions, tied)) if isinstance(each, Bounded | Ordered) else each
-        for each in plain.constraints
-    ]
-    held = {position: value for position, value in plain.held.items() if position not in tied}
-    return Tied([each for each in kept if each.size], held, tied, mixing, shift)
+    return Tied(plain, tied, mixing, shift)
 
 
 def determined_by(equalities: Sequence[Equality], fixed: Collection[int]) -> list[int]:

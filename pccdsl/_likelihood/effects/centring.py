@@ -151,7 +151,7 @@ class Centred(Transform):
     """A transform whose constraints act on the centred effects' sds and correlations. It works in NumPy only."""
 
     def __init__(self, plain: Transform, centrings: Sequence[Centring]) -> None:
-        super().__init__(plain.count, plain.constraints, plain.held)
+        super().__init__(plain.count, plain.constraints, plain.held, plain.units)
         self.plain, self.centrings = plain, centrings
 
     def with_constraints(self, constraints: Sequence[Constraint]) -> Centred:
