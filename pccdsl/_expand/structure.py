@@ -98,15 +98,15 @@ def predictor_forms(expressions: Sequence[Expr], symbols: Symbols, normalised: b
             pending.extend(term.args)
 
 
-def is_cumulative_link(expressions: Sequence[Expr], symbols: Symbols) -> bool:
-    """Whether they are differences of a log-concave F, at arguments that are linear in the predictors.
+def is_cumulative_link(expressions: Sequence[Expr], symbols: Symbols, unknowns: set[Expr] | None = None) -> bool:
+    """Whether they are differences of a log-concave F, at arguments that are linear in the `unknowns` or predictors.
 
     A predictor may be multiplied by a column, or by the standard normal draw behind a random effect.
     """
     terms = {term for expression in expressions for term in linear_form(expression)} - {sympy.S.One}
     if not all(term.is_Function and entry_of(term).name in ("invlogit", "normal", "invcloglog") for term in terms):
         return False
-    predictors = set(symbols.equations)
+    predictors = set(symbols.equations) if unknowns is None else unknowns
     return all(degree(term.args[0], predictors, symbols) <= 1 for term in terms) and sums_to_one(expressions)
 
 
@@ -117,6 +117,12 @@ def degree(expression: Expr, unknowns: set[Expr], symbols: Symbols) -> int:
             degrees = [degree(part, unknowns, symbols) for part in expression.args]
         return min(2, max(degrees) if expression.is_Add else sum(degrees))
     return 1 if expression in unknowns else 2 if symbols.symbols_in(expression) & unknowns else 0
+
+
+def is_log_linear(expression: Expr, unknowns: set[Expr], symbols: Symbols) -> bool:
+    """Whether the unknowns stand only in factors exp(something linear in them)."""
+    holding = [factor for factor in factors_of(expression) if degree(factor, unknowns, symbols)]
+    return all(type(factor) is sympy.exp and degree(factor.args[0], unknowns, symbols) == 1 for factor in holding)
 
 
 def distinct_parts(expressions: Sequence[Expr]) -> Iterator[Expr]:

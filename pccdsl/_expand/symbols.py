@@ -95,6 +95,10 @@ class Symbols:
     def covariates(self) -> list[Input]:
         return [key for key in self.inputs.values() if key.reading not in ("response", "effect")]
 
+    @property
+    def standard_effects(self) -> set[Expr]:
+        return {symbol for symbol, key in self.inputs.items() if key.reading == "effect"}
+
     def symbols_in(self, expression: Expr) -> set[Expr]:
         """Like `free_symbols`, but a part that let() shares is visited once."""
         seen: set[int] = set()

@@ -94,6 +94,8 @@ class RowModel(Protocol):
 
     def likelihood(self, rows: Rows, outcome: Outcome, weights: Floats) -> RowLikelihood: ...
 
+    def is_concave_in_effects(self, outcome: Outcome | None) -> bool: ...
+
 
 class RowLikelihood:
     """The log-likelihood of independent rows: Σ weight × (a row's term − the log of its normalising constant).

@@ -190,6 +190,10 @@ class LikelihoodModel(ABC):
         """Say whether these rows' log-likelihoods are quadratic in the effects, as in a linear mixed model."""
         return False
 
+    def is_concave_in_effects(self, outcome: Outcome | None) -> bool:
+        """Say whether these rows' log-likelihoods are known to be concave in the effects. None stands for any rows."""
+        return False
+
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         """List the only linear combinations in which predictors enter. They show which covariates can be centred."""
         return ()

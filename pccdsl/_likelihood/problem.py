@@ -267,9 +267,10 @@ def bound_form(problem: Problem) -> tuple[Callable[[Array], Array], Floats]:
     codes = grouping.codes if grouping else ()
     parts = [(layout.inputs[span], groups) for span, groups in zip(layout.spans, codes, strict=True)]
     distinct = problem.distinct
+    sizes = (rule.nodes, rule.modes) if rule else (1, 1)
 
     def logliks(theta: Array) -> Array:
-        values = unit_logliks(row_logliks, parameters, theta, inputs, parts, rule.nodes if rule else 1)
+        values = unit_logliks(row_logliks, parameters, theta, inputs, parts, *sizes)
         return values if distinct is None else values[distinct]
 
     return logliks, problem.sampling_units()[1].copy()

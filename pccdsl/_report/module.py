@@ -86,6 +86,7 @@ def as_module(model: LikelihoodModel, functions: Mapping[str, Function]) -> str:
     export, spec, symbols, tested = model.export(), model.expansion.spec, model.expansion.symbols, Symbols()
     conditions = [Expander(tested, functions=functions).expand(spec.condition)] if spec.condition else []
     layout = model.effects
+    rule = rule_for(model).for_any_data(model.is_concave_in_effects(None)) if layout.parts else None
     needed = [column for read in (symbols, tested) for column in read.places if column not in read.tested_for_missing]
     needed += [*model.design.required_columns, *spec.grouping_columns]
     constants = {
@@ -101,7 +102,7 @@ def as_module(model: LikelihoodModel, functions: Mapping[str, Function]) -> str:
             (layout.inputs[span], [column.word for column in part.columns])
             for part, span in zip(layout.parts, layout.spans, strict=True)
         ],
-        "NODES": rule_for(model).nodes_for_any_data if layout.parts else None,
+        "NODES_AND_MODES": (rule.nodes, rule.modes) if rule else (1, 1),
         "CONDITION": [formula.for_jax for formula in formulas_of(conditions, tested, scaled=False)],
         **export.constants,
     }

@@ -47,7 +47,7 @@ class Grid(EffectsRule):
         return f"On a grid of {self.nodes} points."
 
     def refined(self, error_of, size):
-        return self if error_of(self) < 1e-6 else Grid(2 * self.nodes - 1).refined(error_of, size)
+        return self if abs(error_of(self).loglik) < 1e-6 else Grid(2 * self.nodes - 1).refined(error_of, size)
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.has_effect], ids=str)

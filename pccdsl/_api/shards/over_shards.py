@@ -99,9 +99,9 @@ class OverShards(Integrator):
         if self.rule is None:
             return self
 
-        def error_of(rule: EffectsRule) -> float:
+        def error_of(rule: EffectsRule) -> RuleError:
             tried = self.with_rule(rule)
-            return abs(tried.error(tried.likelihood(by_row), scaled).loglik)
+            return tried.error(tried.likelihood(by_row), scaled)
 
         return self.with_rule(self.rule.refined(error_of, self.size))
 

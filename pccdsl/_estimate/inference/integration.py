@@ -77,7 +77,8 @@ def report_on_effects(problem: Problem, findings: Findings) -> None:
     else:
         findings.notes.append(f"{groups}. {rule.statement(in_loglik)}")
         findings.integration = {"points": rule.points, "loglik_error": abs(in_loglik)}
-        doubts = rule.doubts(in_loglik, _biases_of_sds(problem, findings, error))
+        as_weighted = RuleError(in_loglik, of_further_modes=error.of_further_modes * problem.sample.unit_weight)
+        doubts = rule.doubts(as_weighted, _biases_of_sds(problem, findings, error))
         findings.diagnostics += [Diagnostic("integration", names, message) for names, message in doubts]
     _advise_on_boundaries(problem, findings)
 

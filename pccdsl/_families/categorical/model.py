@@ -117,6 +117,19 @@ class CategoricalModel(LikelihoodModel):
         known = Shape(has_one_maximum=self._is_concave(outcome.weights), has_exchangeable_parts=is_hidden)
         return shape_of_formulas(self.expansion, self.coefficients, known)
 
+    def is_concave_in_effects(self, outcome: Outcome | None) -> bool:
+        """Recognise ordered models of runs of categories, and log-linear models of exact outcomes."""
+        expressions, symbols = self.expansion.expressions, self.expansion.symbols
+        weights = outcome.weights if isinstance(outcome, Outcomes) else None
+        if weights is None and not self.expansion.spec.has("outcome"):
+            return False
+        if structure.is_cumulative_link(expressions, symbols, effects := symbols.standard_effects):
+            return weights is None or _are_runs(weights)
+        is_exact = weights is None or bool((np.count_nonzero(weights, axis=1) <= 1).all())
+        return is_exact and all(
+            structure.is_log_linear(each, symbols.standard_effects, symbols) for each in expressions
+        )
+
     def _is_concave(self, weights: Floats) -> bool:
         """Recognise three concave kinds of model. `weights` are patterns of outcomes × categories.
 
@@ -125,7 +138,7 @@ class CategoricalModel(LikelihoodModel):
         """
         expressions, spec = self.expansion.expressions, self.expansion.spec
         if structure.is_cumulative_link(expressions, self.expansion.symbols):
-            return not (np.count_nonzero(np.diff(weights, prepend=0, append=0), axis=1) > 2).any()
+            return _are_runs(weights)
         if not self.inputs and (spec.has("mlogit") or all(expression.is_Symbol for expression in expressions)):
             return True
         is_log_linear = all(formula.is_linear for formula in self.formulas) and not spec.random
@@ -273,3 +286,8 @@ def batch_derivatives(
     gradients = (excess[:, None] @ slopes)[:, 0]
     hessians = np.einsum("dk,kabd->dab", excess, second_derivatives) + slopes.mT @ outer @ slopes
     return gradients, hessians
+
+
+def _are_runs(weights: Floats) -> bool:
+    """Say whether each pattern of outcomes is a run of neighbouring categories with one weight."""
+    return not (np.count_nonzero(np.diff(weights, prepend=0, append=0), axis=1) > 2).any()

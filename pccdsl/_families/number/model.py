@@ -23,7 +23,11 @@ from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes
 from pccdsl._families.number.fitted.continuous import ContinuousDistribution
 from pccdsl._families.number.fitted.counts import CountDistribution
 from pccdsl._families.number.fitted.distribution import Distribution
-from pccdsl._families.number.formulas.known_forms import is_location_and_scale, is_normal_in_effects
+from pccdsl._families.number.formulas.known_forms import (
+    is_concave_in_effects,
+    is_location_and_scale,
+    is_normal_in_effects,
+)
 from pccdsl._families.number.likelihood.continuous import ContinuousChunk, derived_expressions
 from pccdsl._families.number.likelihood.jax_form import continuous_logliks, count_logliks
 from pccdsl._families.number.likelihood.masses import CountChunk, Masses, cells_per_row
@@ -71,6 +75,9 @@ class NumberModel(LikelihoodModel):
 
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         return structure.predictor_forms([self.expansion.written], self.expansion.symbols, normalised=False)
+
+    def is_concave_in_effects(self, outcome: Outcome | None) -> bool:
+        return is_concave_in_effects(self.expansion)
 
     def read_outcome(self, table: Table) -> Observations:
         return read_observations(table, self.expansion)[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -133,6 +133,12 @@ class ProbitStructure(LikelihoodModel):
 
     def units(self, inputs: Mapping[Input, Floats]) -> None:
         """Its own starts and coordinates already follow the units of the data."""
+
+    def is_concave_in_effects(self, outcome: Outcome | None) -> bool:
+        """A normal probability of a rectangle is log-concave in the means (Prékopa 1973)."""
+        symbols = self.expansion.symbols
+        degree = partial(structure.degree, unknowns=symbols.standard_effects, symbols=symbols)
+        return all(degree(response.mean) <= 1 and not degree(response.sd) for response in self.expansion.responses)
 
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         limits = [limit for response in self.expansion.responses for limit in response.limits]

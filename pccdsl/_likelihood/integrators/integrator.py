@@ -18,7 +18,7 @@ from pccdsl._likelihood.effects.grouping import Grouping
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood
 from pccdsl._likelihood.integrators.integrated import IntegratedLikelihood
 
-_HARMFUL_ERROR = 0.01
+HARMFUL_ERROR = 0.01
 """An error in the log-likelihood that would show in the second decimal of a likelihood-ratio statistic."""
 
 
@@ -29,9 +29,12 @@ class RuleError:
     loglik: float
     sd_slopes: Floats = field(default_factory=lambda: np.zeros(0))
     """For each part of the effects, the slope of `loglik` in the logarithm of its sds. Empty if it was not measured."""
+    of_further_modes: float = 0.0
+    """About how much of `loglik` lies around modes of the groups' posteriors that the rule does not see."""
 
     def __add__(self, other: RuleError) -> RuleError:
-        return RuleError(self.loglik + other.loglik, self.sd_slopes + other.sd_slopes)
+        slopes = self.sd_slopes + other.sd_slopes
+        return RuleError(self.loglik + other.loglik, slopes, self.of_further_modes + other.of_further_modes)
 
 
 class DataSize(NamedTuple):
@@ -61,6 +64,8 @@ class EffectsRule(ABC):
 
     nodes: int
     """The Gauss–Hermite nodes in each dimension with which the JAX form matches this rule. 1 is Laplace's method."""
+    modes: int = 1
+    """The modes of a group's posterior around which the JAX form places those nodes."""
     holds_for_any_sd: ClassVar[bool] = False
     """Whether it stays accurate however large an sd is, so that a maximum at infinity can be recognised."""
     differentiates_numerically: ClassVar[bool] = False
@@ -89,9 +94,9 @@ class EffectsRule(ABC):
     def statement(self, error: float) -> str:
         """Say in a sentence how the integral was taken, and how well. `error` is that of the user's log-likelihood."""
 
-    def doubts(self, error: float, biases: Sequence[SdBias]) -> list[RuleDoubt]:
-        """Judge the error at a fit's maximum."""
-        return [] if abs(error) < _HARMFUL_ERROR else [RuleDoubt([], self.advice(abs(error)))]
+    def doubts(self, error: RuleError, biases: Sequence[SdBias]) -> list[RuleDoubt]:
+        """Judge the error at a fit's maximum, on the scale of the user's log-likelihood."""
+        return [] if abs(error.loglik) < HARMFUL_ERROR else [RuleDoubt([], self.advice(abs(error.loglik)))]
 
     def advice(self, error: float) -> str:
         """Word the warning for an error that is too large."""
@@ -106,12 +111,11 @@ class EffectsRule(ABC):
         """Whether a search had better begin with the model that lacks the effects."""
         return False
 
-    @property
-    def nodes_for_any_data(self) -> int:
-        """As `nodes`, for an exported module, which cannot refine its rule."""
-        return self.nodes
+    def for_any_data(self, is_concave: bool) -> EffectsRule:
+        """Return the rule for an exported module, which cannot refine it. If `is_concave`, there is one mode."""
+        return self
 
-    def refined(self, error_of: Callable[[EffectsRule], float], size: DataSize) -> EffectsRule:
+    def refined(self, error_of: Callable[[EffectsRule], RuleError], size: DataSize) -> EffectsRule:
         """Return a rule whose error is negligible, or else the best that can be afforded. That may be this one."""
         return self
 
@@ -219,9 +223,9 @@ class OverEffects(Integrator):
         return error if rows is by_row and np.allclose(place, scaled, rtol=0.01, atol=1e-3) else None
 
     def refined(self, by_row: RowLikelihood, scaled: Floats) -> OverEffects:
-        def error_of(rule: EffectsRule) -> float:
+        def error_of(rule: EffectsRule) -> RuleError:
             tried = self.with_rule(rule)
-            return abs((tried._known_error(by_row, scaled) or tried.error(tried.likelihood(by_row), scaled)).loglik)
+            return tried._known_error(by_row, scaled) or tried.error(tried.likelihood(by_row), scaled)
 
         return self.with_rule(self.rule.refined(error_of, self.size))
 

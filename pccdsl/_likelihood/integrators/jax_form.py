@@ -27,6 +27,8 @@ LEAST_CURVATURE_AT_A_MODE = 0.25
 """The floor of the curvature's eigenvalues. The prior alone gives 1, so the spread is at most twice the prior's."""
 LONGEST_STEP_TO_A_MODE = 2
 """The most that a step moves any effect, in prior sds. Far from the mode, a full Newton step may overshoot."""
+LEAST_LOG_SHARE_OF_A_MODE = -28
+"""A mode with less than about 1e-12 of the highest one's mass is left out."""
 
 
 @cache
@@ -91,23 +93,86 @@ def toward_mode(log_joint: Callable[[Array], Array], search: ModeSearch, xp: Any
     )
 
 
-def group_logliks(given: Callable[[Array], Array], groups: Any, dimensions: int, nodes: int, dtype: Any) -> Array:
-    """Integrate each group in JAX. `given` maps standardised effects × rows to the rows' log-likelihoods."""
+@cache
+def starts_for_modes(dimensions: int) -> Array:
+    """Return the points from which modes are sought, as starts × effects. They are 0, and others out to about 4 sds."""
+    if dimensions == 1:
+        return np.array([0, *(side * far for far in (0.4, 0.9, 1.6, 2.6, 4) for side in (1, -1))])[:, None]
+    corners = 2.0 * np.indices([2] * dimensions).reshape(dimensions, -1).T - 1
+    axes = np.vstack([np.eye(dimensions), -np.eye(dimensions)])
+    return np.vstack([0 * axes[:1], 0.8 * corners, 2.2 * corners, 2 * axes])
+
+
+def from_several_starts(
+    log_joint: Callable[[Array], Array], starts: Array, groups: int, xp: Any
+) -> tuple[Callable[[Array], Array], ModeSearch]:
+    """Set up one search for `toward_mode`, in which each pair of a start and a group counts as a group."""
+    _, *rest = start_of_search(len(starts) * groups, starts.shape[1], starts.dtype, xp)
+
+    def of_each_start(effects: Array) -> Array:
+        return log_joint(effects.reshape(-1, groups, starts.shape[1])).reshape(len(effects), -1)
+
+    return of_each_start, (xp.repeat(starts, groups, axis=0), rest[0], rest[1], rest[2])
+
+
+def distinct_modes(search: ModeSearch, groups: int, xp: Any) -> tuple[Array, Array, Array]:
+    """Return the modes that several starts have reached, their spreads and their log-masses, each as starts × groups.
+
+    They are sorted by mass. One that is negligible, or within a spread of a larger one, is replaced by the largest.
+    """
+    mode, step, spread, height = (part.reshape(-1, groups, *part.shape[1:]) for part in search)
+    masses = xp.nan_to_num(height + xp.linalg.slogdet(spread)[1], nan=-xp.inf, neginf=-xp.inf)
+    every, places = xp.arange(groups), np.arange(len(mode))
+    order = xp.argsort(-masses, axis=0)
+    mode, spread, masses = ((mode + step)[order, every], spread[order, every], masses[order, every])
+    is_twin = (_squared_distances(mode, mode, spread, xp) < 1) & (places[:, None] < places)[:, :, None]
+    is_kept = ~is_twin.any(axis=0) & (masses > masses[0] + LEAST_LOG_SHARE_OF_A_MODE)
+    order = xp.sort(xp.where(is_kept, places[:, None], len(mode)), axis=0) % len(mode)
+    return mode[order, every], spread[order, every], masses[order, every]
+
+
+def _squared_distances(effects: Array, modes: Array, spreads: Array, xp: Any) -> Array:
+    """Measure points × groups × effects from each mode, in its own spreads. The result is modes × points × groups."""
+    whitened = xp.einsum("mgij,mkgj->mkgi", xp.linalg.inv(spreads), effects[None] - modes[:, None])
+    return (whitened**2).sum(axis=3)
+
+
+def rule_around(modes: Array, spreads: Array, masses: Array, nodes: int, xp: Any) -> tuple[Array, Array]:
+    """Place Gauss–Hermite nodes around each of `distinct_modes`. Return them with their log-weights, as nodes × groups.
+
+    The integrand is divided among the modes in proportion to their normal approximations, as in the balance heuristic
+    of multiple importance sampling (Veach and Guibas 1995). So a mode that is listed twice does not count twice.
+    """
+    points, log_weights = (xp.asarray(part, modes.dtype) for part in hermite_rule(nodes, modes.shape[2]))
+    volumes, effects, weights = xp.linalg.slogdet(spreads)[1], [], []
+    for number in range(len(modes)):
+        effects.append(around(modes[number], spreads[number], points))
+        weights.append(log_weights[:, None] + volumes[number])
+        if len(modes) > 1:
+            logs = (masses - volumes)[:, None] - _squared_distances(effects[-1], modes, spreads, xp) / 2
+            logs = logs - logs.max(axis=0)
+            weights[-1] = weights[-1] + logs[number] - xp.log(xp.exp(logs).sum(axis=0))
+    return xp.concatenate(effects), xp.concatenate(weights)
+
+
+def group_logliks(
+    given: Callable[[Array], Array], groups: Any, dimensions: int, nodes: int, modes: int, dtype: Any
+) -> Array:
+    """Integrate each group around so many `modes`. `given` maps standardised effects × rows to log-likelihoods."""
     count = int(groups.max()) + 1
 
     @jax.vmap
     def log_joint(effects: Array) -> Array:
         return jax.ops.segment_sum(given(effects[groups].T), groups, count) - (effects**2).sum(axis=1) / 2
 
-    def next_step(_: int, search: ModeSearch) -> ModeSearch:
-        return toward_mode(lambda effects: jax.lax.stop_gradient(log_joint(effects)), search, jnp)
-
-    start = start_of_search(count, dimensions, dtype, jnp)
+    starts = jnp.asarray(starts_for_modes(dimensions)[: None if modes > 1 else 1], dtype)
+    frozen, start = from_several_starts(lambda effects: jax.lax.stop_gradient(log_joint(effects)), starts, count, jnp)
     # The number of steps is fixed, and convergence is not tested. A centre off the mode makes the rule less accurate.
-    mode, step, spread, _ = jax.lax.fori_loop(0, 8 + 4 * dimensions, next_step, start)
-    points, log_weights = (jnp.asarray(part, dtype) for part in hermite_rule(nodes, dimensions))
-    terms = log_joint(around(mode + step, spread, points)) + log_weights[:, None]
-    return jax.nn.logsumexp(terms, axis=0) + jnp.linalg.slogdet(spread)[1]
+    search = jax.lax.fori_loop(0, 8 + 4 * dimensions, lambda _, last: toward_mode(frozen, last, jnp), start)
+    mode, step, spread, height = (part[None] for part in search)
+    found = distinct_modes(search, count, jnp) if modes > 1 else (mode + step, spread, height)
+    effects, log_weights = rule_around(found[0][:modes], found[1][:modes], found[2][:modes], nodes, jnp)
+    return jax.nn.logsumexp(log_joint(effects) + log_weights, axis=0)
 
 
 def unit_logliks(
@@ -117,6 +182,7 @@ def unit_logliks(
     inputs: Inputs,
     parts: Sequence[tuple[Sequence[Any], Any]],
     nodes: int,
+    modes: int = 1,
 ) -> Array:
     """Compute the log-likelihood of each row, or with random() of each unit.
 
@@ -130,7 +196,7 @@ def unit_logliks(
     if not parts:
         return row_logliks(at, inputs, theta.dtype)
     if nodes > 1:
-        return group_logliks(given(at), parts[0][1], len(keys), nodes, theta.dtype)
+        return group_logliks(given(at), parts[0][1], len(keys), nodes, modes, theta.dtype)
     codes, sizes = [part[1] for part in parts], [len(part[0]) for part in parts]
     return laplace_logliks(given(at), given(jax.lax.stop_gradient(at)), codes, sizes, theta.dtype)
 

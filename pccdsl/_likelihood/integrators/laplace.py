@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -23,9 +24,10 @@ from pccdsl._likelihood.effects.random_predictors import FIVE_POINTS, THREE_POIN
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formulas.assembly import Totals
 from pccdsl._likelihood.integrators.integrated import GroupEffects, IntegratedLikelihood
-from pccdsl._likelihood.integrators.integrator import EffectsRule, RuleDoubt, RuleError, SdBias
+from pccdsl._likelihood.integrators.integrator import HARMFUL_ERROR, EffectsRule, RuleDoubt, RuleError, SdBias
 from pccdsl._likelihood.integrators.jax_form import around, hermite_rule, toward_mode
 from pccdsl._likelihood.integrators.laplace_point import LaplacePoint, ModeSearch
+from pccdsl._likelihood.integrators.modes import Modes, missed_by
 from pccdsl._likelihood.integrators.precision import Pattern
 
 _STEP = 3e-4
@@ -230,15 +232,21 @@ class Laplace(EffectsRule):
             return RuleError(np.nan, np.full(parts, np.nan))
         with np.errstate(all="ignore"):
             errors = np.array([_errors_of_part(likelihood, point, part) for part in range(parts)])
-        return RuleError(float(errors.mean(axis=1).sum()), (errors[:, 1] - errors[:, 0]) / (2 * _STRETCH))
+        smaller, larger, missed = errors.T
+        loglik = float(((smaller + larger) / 2 + missed).sum())
+        return RuleError(loglik, (larger - smaller) / (2 * _STRETCH), float(missed.sum()))
 
     def statement(self, error: float) -> str:
         size = f"about {error:+.2g}" if abs(error) > 1e-4 else "less than 0.0001"
         return f"By Laplace's approximation; importance sampling would change the log-likelihood by {size}."
 
-    def doubts(self, error: float, biases: Sequence[SdBias]) -> list[RuleDoubt]:
+    def doubts(self, error: RuleError, biases: Sequence[SdBias]) -> list[RuleDoubt]:
         remedy = "Leave out intpoints(1) for" if self.is_by_choice else "Compare with a simpler random(), which allows"
-        return [
+        about_modes = (
+            "Some groups' effects have a posterior with several peaks, and Laplace's approximation sees one. The "
+            f"others would add about {error.of_further_modes:.2g} to the log-likelihood. {remedy} quadrature."
+        )
+        return ([RuleDoubt([], about_modes)] if error.of_further_modes > HARMFUL_ERROR else []) + [
             RuleDoubt(
                 names,
                 f"Laplace's approximation is poor here, as with few binary rows in a group: it makes {listing(names)} "
@@ -251,7 +259,10 @@ class Laplace(EffectsRule):
 
 
 def _errors_of_part(likelihood: LaplaceLikelihood, point: LaplacePoint, part: int) -> list[float]:
-    """Estimate one part's error with its sds a little smaller, and a little larger. Large data are sampled by group."""
+    """Estimate one part's error with its sds a little smaller and a little larger, and then what further modes add.
+
+    Large data are sampled by group.
+    """
     codes = likelihood.of_distinct.codes[part]
     span = likelihood.layout.spans[part]
     places = likelihood.pattern.places[part]
@@ -266,20 +277,29 @@ def _errors_of_part(likelihood: LaplaceLikelihood, point: LaplacePoint, part: in
     of_the_others = point.predictors[:, row] - np.einsum("cjn,nj->cn", loadings, modes[groups])
     weights = likelihood.weights[of_groups(likelihood.of_distinct.units, codes)[chosen]] * len(places) / count
 
-    def error(stretch: float) -> float:
-        def log_joint(effects: Floats) -> Floats:
-            predictors = (of_the_others + stretch * np.einsum("cjn,nj->cn", loadings, each[groups]) for each in effects)
-            sums = [np.bincount(groups, rows.values(point.coefficients, each)) for each in predictors]
-            return np.asarray(np.array(sums) - (effects**2).sum(axis=2) / 2)
+    def log_joint(stretch: float, effects: Floats) -> Floats:
+        predictors = (of_the_others + stretch * np.einsum("cjn,nj->cn", loadings, each[groups]) for each in effects)
+        sums = [np.bincount(groups, rows.values(point.coefficients, each)) for each in predictors]
+        return np.asarray(np.array(sums) - (effects**2).sum(axis=2) / 2)
 
+    def near_the_mode(stretch: float) -> tuple[Floats, Floats, Floats, Floats]:
         search = modes / stretch, 0 * modes, np.tile(0.3 * np.eye(size), (count, 1, 1)), np.full(count, -np.inf)
         for _ in range(3):
-            search = toward_mode(log_joint, search, np)
-        mode, _, spread, at_the_mode = search
-        effects, log_weights = _sample(mode, spread)
-        return float(weights @ (scipy.special.logsumexp(log_joint(effects) + log_weights, axis=0) - at_the_mode))
+            search = toward_mode(partial(log_joint, stretch), search, np)
+        return search
 
-    return [error(np.exp(side * _STRETCH)) for side in (-1, 1)]
+    def error(stretch: float) -> float:
+        mode, _, spread, at_the_mode = near_the_mode(stretch)
+        effects, log_weights = _sample(mode, spread)
+        logs = log_joint(stretch, effects) + log_weights
+        return float(weights @ (scipy.special.logsumexp(logs, axis=0) - at_the_mode))
+
+    missed = 0.0
+    if size in _NODES and not likelihood.by_row.model.is_concave_in_effects(likelihood.by_row.outcome):
+        mode, _, spread, height = near_the_mode(1.0)
+        seen = Modes(mode[None], spread[None], (height + np.linalg.slogdet(spread)[1])[None])
+        missed = float(weights @ missed_by(seen, partial(log_joint, 1.0)))
+    return [*(error(np.exp(side * _STRETCH)) for side in (-1, 1)), missed]
 
 
 def _sample(mode: Floats, spread: Floats) -> tuple[Floats, Floats]:

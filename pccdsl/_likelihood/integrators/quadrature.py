@@ -21,19 +21,12 @@ from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formulas.assembly import Totals
 from pccdsl._likelihood.integrators.integrated import ROWS_AT_ONCE, GroupEffects, IntegratedLikelihood, RowsAtEffects
 from pccdsl._likelihood.integrators.integrator import DataSize, EffectsRule, RuleError
-from pccdsl._likelihood.integrators.jax_form import (
-    around,
-    difference_stencil,
-    hermite_rule,
-    start_of_search,
-    toward_mode,
-)
+from pccdsl._likelihood.integrators.jax_form import around, difference_stencil, hermite_rule, rule_around
 from pccdsl._likelihood.integrators.laplace import Laplace
+from pccdsl._likelihood.integrators.modes import Modes, all_modes, missed_by, nearest_mode
 
 _MOST_CANCELLATION = 100
 """How many times its own size the terms of a closed form may be. The search allows a value that much rounding error."""
-_MOST_MODE_STEPS = 60
-"""The search for the modes stops here at the latest. An inexact mode only makes the rule less accurate."""
 _MOST_HALVINGS = 80
 """Each halving adds a panel to every group, so this bounds the time and memory of one evaluation."""
 _ROUGHNESS = 1e-8
@@ -41,22 +34,29 @@ _ROUGHNESS = 1e-8
 
 
 class GroupedLikelihood(IntegratedLikelihood):
-    """The likelihood by adaptive Gauss–Hermite quadrature, with `nodes` in each dimension.
+    """The likelihood by adaptive Gauss–Hermite quadrature, with `nodes` in each dimension around each mode.
 
     The nodes are adapted at every evaluation. Derivatives treat them as fixed, which is exact up to the error of the
     rule. Values of the effects are arrays of nodes × groups × effects.
     """
 
     def __init__(
-        self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, nodes: int, repeats: Floats | None = None
+        self,
+        by_row: RowLikelihood,
+        grouping: Grouping,
+        weights: Floats,
+        nodes: int,
+        repeats: Floats | None = None,
+        seeks_modes: bool = False,
     ) -> None:
         super().__init__(by_row, grouping, weights, repeats)
+        self.seeks_modes = seeks_modes
         self.nodes, self._groups = nodes, grouping.codes[0][self.distinct]
         self._starts = np.flatnonzero(np.diff(self._groups, prepend=-1))
         self._copies: dict[int, RowsAtEffects] = {}
 
     def on(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats) -> Self:
-        return type(self)(by_row, grouping, weights, self.nodes)
+        return type(self)(by_row, grouping, weights, self.nodes, None, self.seeks_modes)
 
     def _batches(self, effects: Floats) -> Iterator[tuple[Indices, RowLikelihood]]:
         """Yield batches of nodes with the rows' likelihood at them. The last node is repeated to fill a batch."""
@@ -83,23 +83,23 @@ class GroupedLikelihood(IntegratedLikelihood):
         logs = np.vstack([self._by_group(likelihood.values(coefficients)) for _, likelihood in self._batches(effects)])
         return np.asarray(logs[: len(effects)] - (effects**2).sum(axis=2) / 2)
 
-    def modes(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Find each group's posterior mode, and the root of the covariance that the curvature there implies."""
-        search = start_of_search(len(self.weights), len(self.layout), np.float64, np)
-        with self._lock, np.errstate(all="ignore"):
-            for _ in range(_MOST_MODE_STEPS):
-                search = toward_mode(partial(self.log_joint, coefficients), search, np)
-                mode, step, spread, _ = search
-                if (np.abs(step) < 1e-3 * spread.diagonal(axis1=1, axis2=2)).all():
-                    break
-        return mode + step, spread
+    def modes(self, coefficients: Floats) -> Modes:
+        """Find each group's posterior mode, or all of them if this likelihood `seeks_modes`."""
+        search = all_modes if self.seeks_modes else nearest_mode
+        with self._lock:
+            return search(partial(self.log_joint, coefficients), len(self.weights), len(self.layout))
+
+    def of_further_modes(self, coefficients: Floats) -> float:
+        """Estimate what the modes that this likelihood does not see would add to it."""
+        if self.seeks_modes or self.by_row.model.is_concave_in_effects(self.by_row.outcome):
+            return 0.0
+        with self._lock:
+            return float(self.weights @ missed_by(self.modes(coefficients), partial(self.log_joint, coefficients)))
 
     def terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the effects at the nodes, and the logs of the quadrature's terms as nodes × groups."""
-        mode, spread = self.modes(coefficients)
-        points, log_weights = hermite_rule(self.nodes, len(self.layout))
-        effects = around(mode, spread, points)
-        return effects, self.log_joint(coefficients, effects) + log_weights[:, None] + np.linalg.slogdet(spread)[1]
+        effects, log_weights = rule_around(*self.modes(coefficients), self.nodes, np)
+        return effects, self.log_joint(coefficients, effects) + log_weights
 
     def _posterior(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each group's log-likelihood, the effects at the nodes, and their probabilities as nodes × groups."""
@@ -150,7 +150,7 @@ class GroupedLikelihood(IntegratedLikelihood):
         _, effects, shares = self._posterior(coefficients)
         means = np.einsum("kg,kgi->gi", shares, effects)
         covariances = np.einsum("kg,kgi,kgj->gij", shares, effects - means, effects - means)
-        return [GroupEffects(means, covariances, self.modes(coefficients)[0])]
+        return [GroupEffects(means, covariances, self.modes(coefficients).places[0])]
 
     def of_rows(self, coefficients: Floats) -> DiscreteEffects:
         return DiscreteEffects(self.layout, *self._posterior(coefficients)[1:], self.grouping.codes[0])
@@ -210,14 +210,15 @@ class PanelLikelihood(GroupedLikelihood):
     """
 
     def terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        mode, spread = (values.ravel() for values in self.modes(coefficients))
-        every, reach = np.arange(len(mode)), 9 + np.abs(mode)
-        inner = np.clip(mode + spread * np.array([-9, -3, 0, 3, 9])[:, None], 1e-3 - reach, reach - 1e-3)
+        modes, spreads, _ = (values.reshape(len(values), -1) for values in self.modes(coefficients))
+        every, reach = np.arange(modes.shape[1]), 9 + np.abs(modes).max(axis=0)
+        inner = (modes + spreads * np.array([-9, -3, 0, 3, 9])[:, None, None]).reshape(-1, len(every))
+        inner = np.sort(np.clip(inner, 1e-3 - reach, reach - 1e-3), axis=0)
         edges = np.vstack([-reach, inner, reach])
         starts, widths = edges[:-1], np.diff(edges, axis=0)
 
         def nodes_of(starts: Floats, widths: Floats) -> Floats:
-            return np.asarray((starts[:, None] + widths[:, None] * _NODES[:, None]).reshape(-1, len(mode), 1))
+            return np.asarray((starts[:, None] + widths[:, None] * _NODES[:, None]).reshape(-1, len(every), 1))
 
         def logs_in(starts: Floats, widths: Floats) -> Floats:
             logs = self.log_joint(coefficients, nodes_of(starts, widths)).reshape(len(starts), len(_NODES), -1)
@@ -236,7 +237,7 @@ class PanelLikelihood(GroupedLikelihood):
             starts, widths = np.vstack([starts, start + half]), np.vstack([widths, half])
             logs = np.concatenate([logs, second[None]])
         logs += np.log(_WEIGHTS / math.sqrt(2 * math.pi))[:, None]
-        return nodes_of(starts, widths), logs.reshape(-1, len(mode))
+        return nodes_of(starts, widths), logs.reshape(-1, len(every))
 
 
 # Adaptive Gauss–Hermite quadrature over the effects of one grouping: how many nodes it has, and when it gets more.
@@ -253,18 +254,26 @@ _MOST_CELLS = 100_000_000
 """The most rows × nodes. One Hessian then takes about a minute, and no more nodes are added."""
 _MOST_GROUP_NODES = 40_000_000
 """The most groups × nodes × effects. All are held in memory, where a few arrays of this size take a gigabyte."""
+_MOST_MODES_IN_JAX = 4
+"""The JAX form's arrays have a fixed size, so it takes the largest few modes. The fast form takes all that it finds."""
+_NEGLIGIBLE_MODES = 1e-8
+"""What further modes may add to the log-likelihood and be ignored. No fit states a smaller error."""
 _USUAL_NODES_IN_PANELS = 400
 """Panels are halved as each group needs, so this is only a guide to their cost."""
 
 
 @dataclass(frozen=True)
 class Quadrature(EffectsRule):
-    """The adaptive Gauss–Hermite rule. Its error is estimated as the difference from the next finer rule."""
+    """The adaptive Gauss–Hermite rule. Its error is estimated as the difference from the next finer rule.
+
+    That rule also covers any further modes of the groups' posteriors. If they matter, so does the refined rule.
+    """
 
     dimensions: int
     nodes: int
     is_fixed: bool = False
     """Whether the user has chosen the number of nodes."""
+    modes: int = 1
 
     @staticmethod
     def first(dimensions: int, asked: int | None) -> Quadrature:
@@ -274,7 +283,7 @@ class Quadrature(EffectsRule):
     def likelihood(
         self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None
     ) -> GroupedLikelihood:
-        return GroupedLikelihood(by_row, grouping, weights, self.nodes, repeats)
+        return GroupedLikelihood(by_row, grouping, weights, self.nodes, repeats, self.modes > 1)
 
     @property
     def points(self) -> int:
@@ -284,9 +293,9 @@ class Quadrature(EffectsRule):
     def is_costly(self) -> bool:
         return self.dimensions > 1
 
-    @property
-    def nodes_for_any_data(self) -> int:
-        return self.nodes if self.is_fixed else _NODES_FOR_ANY_DATA[self.dimensions]
+    def for_any_data(self, is_concave: bool) -> EffectsRule:
+        nodes = self.nodes if self.is_fixed else _NODES_FOR_ANY_DATA[self.dimensions]
+        return replace(self, nodes=nodes, modes=1 if is_concave else _MOST_MODES_IN_JAX)
 
     def fits_in_memory(self, units: int) -> bool:
         return self.points * self.dimensions * units <= _MOST_GROUP_NODES
@@ -297,25 +306,28 @@ class Quadrature(EffectsRule):
             return replace(self, nodes=next((count for count in counts if count > self.nodes), self.nodes + 5))
         if self.nodes < counts[-1]:
             return replace(self, nodes=2 * self.nodes + 1)
-        return Panels(1, self.nodes, self.is_fixed)
+        return Panels(1, self.nodes, self.is_fixed, self.modes)
 
     def error(self, likelihood: IntegratedLikelihood, scaled: Floats) -> RuleError:
-        finer = self._finer().likelihood(
-            likelihood.by_row, likelihood.grouping, likelihood.weights, likelihood.row_repeats
-        )
+        assert isinstance(likelihood, GroupedLikelihood)
+        missed = likelihood.of_further_modes(scaled)
+        rule = replace(self._finer(), modes=_MOST_MODES_IN_JAX) if missed > _NEGLIGIBLE_MODES else self._finer()
+        finer = rule.likelihood(likelihood.by_row, likelihood.grouping, likelihood.weights, likelihood.row_repeats)
         with np.errstate(all="ignore"):
-            return RuleError(float(likelihood.weights @ (finer.values(scaled) - likelihood.values(scaled))))
+            change = float(likelihood.weights @ (finer.values(scaled) - likelihood.values(scaled)))
+        return RuleError(change, of_further_modes=missed)
 
-    def refined(self, error_of: Callable[[EffectsRule], float], size: DataSize) -> EffectsRule:
-        finer = self._finer()
+    def refined(self, error_of: Callable[[EffectsRule], RuleError], size: DataSize) -> EffectsRule:
+        finer, error, allowed = self._finer(), error_of(self), _NEGLIGIBLE_ERROR[self.dimensions] * size.weight**0.5
+        if error.of_further_modes > allowed / 2:
+            return replace(self, modes=_MOST_MODES_IN_JAX).refined(error_of, size)
         is_affordable = finer.points * size.rows < _MOST_CELLS and finer.fits_in_memory(size.units)
-        if self.is_fixed or not is_affordable or finer.nodes > _NODES_TO_TRY[self.dimensions][-1]:
+        if self.is_fixed or finer == self or not is_affordable or finer.nodes > _NODES_TO_TRY[self.dimensions][-1]:
             return self
-        is_too_coarse = error_of(self) > _NEGLIGIBLE_ERROR[self.dimensions] * size.weight**0.5
-        return finer.refined(error_of, size) if is_too_coarse else self
+        return finer.refined(error_of, size) if abs(error.loglik) > allowed else self
 
     def cheaper(self) -> EffectsRule | None:
-        return Laplace(is_by_choice=True)
+        return Laplace(is_by_choice=True) if self.modes == 1 else None
 
     def for_the_posterior(self, size: DataSize) -> EffectsRule:
         rule = replace(self, nodes=max(self.nodes, _NODES_FOR_A_POSTERIOR[self.dimensions]), is_fixed=False)
@@ -326,7 +338,8 @@ class Quadrature(EffectsRule):
         return f"{' × '.join([str(self.nodes)] * self.dimensions)} nodes"
 
     def statement(self, error: float) -> str:
-        return f"By quadrature with {self._name}, the log-likelihood is good to about {max(abs(error), 1e-8):.1g}."
+        name = self._name + (" around each of a group's modes" if self.modes > 1 else "")
+        return f"By quadrature with {name}, the log-likelihood is good to about {max(abs(error), 1e-8):.1g}."
 
     def advice(self, error: float) -> str:
         return f"The log-likelihood moves by {error:.2g} with more than the {self._name}. Raise intpoints()."
@@ -334,21 +347,18 @@ class Quadrature(EffectsRule):
 
 @dataclass(frozen=True)
 class Panels(Quadrature):
-    """The rule of adaptive panels, the last resort for one effect. It controls its own error, and is never refined."""
+    """The rule of adaptive panels, the last resort for one effect. It controls its own error around the modes."""
 
     holds_for_any_sd = True
 
     def likelihood(
         self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None
     ) -> GroupedLikelihood:
-        return PanelLikelihood(by_row, grouping, weights, self.nodes, repeats)
+        return PanelLikelihood(by_row, grouping, weights, self.nodes, repeats, self.modes > 1)
 
     @property
     def points(self) -> int:
         return _USUAL_NODES_IN_PANELS
-
-    def refined(self, error_of: Callable[[EffectsRule], float], size: DataSize) -> EffectsRule:
-        return self
 
     @property
     def _name(self) -> str:

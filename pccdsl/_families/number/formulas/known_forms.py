@@ -49,9 +49,31 @@ def is_normal_in_effects(expansion: NumberExpansion) -> bool:
     if expansion.is_count or name_of(expansion.written) != "normal":
         return False
     symbols, (argument,) = expansion.symbols, expansion.written.args
-    effects = {symbol for symbol, key in symbols.inputs.items() if key.reading == "effect"}
+    effects = symbols.standard_effects
     slope = [factor for factor in factors_of(expansion.density) if factor != call("normalden", argument, 0, 1)]
     return structure.degree(argument, effects, symbols) == 1 and not structure.degree(product(*slope), effects, symbols)
+
+
+def is_concave_in_effects(expansion: NumberExpansion) -> bool:
+    """Say whether the effects only shift a log-concave distribution, or the natural parameter of a count.
+
+    The probability of any range is then log-concave in them too. Truncation spoils that.
+    """
+    written, symbols, effects = expansion.written, expansion.symbols, expansion.symbols.standard_effects
+    if expansion.spec.has("truncated"):
+        return False
+    match name_of(written), written.args:
+        case "poissonp", (mean, count) if count == expansion.y:
+            return structure.is_log_linear(mean, effects, symbols)
+        case "binomialp", (_, count, share) if count == expansion.y and name_of(share) in ("invlogit", "normal"):
+            return structure.degree(share.args[0], effects, symbols) == 1
+    if (standardised := _standardised(written)) is None:
+        return False
+    # A product of two factors that hold y and the effects would make the effects a scale.
+    factors = [factor for factor in factors_of(standardised) if symbols.symbols_in(factor) & {expansion.y, *effects}]
+    terms = [term for factor in factors for term in structure.linear_form(factor) if Dependence(expansion.y)(term)]
+    is_a_shift = len(factors) == 1 and not any(structure.degree(term, effects, symbols) for term in terms)
+    return is_a_shift and structure.degree(standardised, effects, symbols) == 1
 
 
 def is_location_and_scale(distribution: Expr, symbols: Symbols, constants: Collection[Expr]) -> bool:
