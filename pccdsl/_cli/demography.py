@@ -210,7 +210,7 @@ def lifetable(
     """
     check_targets([fit, data], out, plot)
     from pccdsl import Fit, demography
-    from pccdsl.demography._saved_shares import fit_or_table
+    from pccdsl.demography._lifetable import fit_or_table
     from pccdsl.demography._wide import sections
 
     source = fit_or_table(fit, None if data is None else table_from(data))

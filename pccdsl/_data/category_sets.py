@@ -1,19 +1,12 @@
-"""Which categories a cell such as `3`, `3-5`, `2 4` or `adult-mature` allows, and age classes as categories.
+"""Which categories a cell such as `3`, `3-5`, `2 4` or `adult-mature` allows.
 
 `to_jax()` copies this file, so it imports nothing from the package.
 """
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-
-import numpy as np
-
-from pccdsl._arrays import Floats
-from pccdsl._errors import DataError
 
 DASHES = r"\s*(?:[-–—−/:]|\bto\b)\s*"
 
@@ -66,36 +59,3 @@ def category_reading(text: str, lookup: Mapping[float | str, int], by_label: boo
 
     unwrapped = text[1:-1] if text[:1] + text[-1:] in ("{}", "[]", "()") else text
     return single_or_range(text) or union(unwrapped, (r"[|;]", ",", r"(?<![-–—−/:])(?<!\bto) (?![-–—−/:] |to\b)"))
-
-
-# Age classes from their limits.
-
-
-@dataclass(frozen=True)
-class AgeClasses:
-    """`limits` has one more entry than there are classes. `notes` says so if the last had to be assumed."""
-
-    limits: Floats
-    notes: list[str]
-
-    @property
-    def labels(self) -> list[str]:
-        labels = [f"{low:g} to <{high:g}" for low, high in itertools.pairwise(self.limits)]
-        return [*labels[:-1], f"{self.limits[-2]:g}+"] if self.notes else labels
-
-
-def age_classes(limits: Sequence[float], count: int) -> AgeClasses:
-    if len(limits) not in (count, count + 1) or len(limits) < 2:
-        raise DataError(
-            f"there are {count} age classes and {len(limits)} ages; "
-            f"give each class's lower limit, and one more to close the last"
-        )
-    if any(a >= b for a, b in itertools.pairwise(limits)) or limits[0] < 0:
-        raise DataError("the ages must be 0 or more, and increase")
-    if len(limits) > count:
-        return AgeClasses(np.array(limits, dtype=float), [])
-    end = 2 * limits[-1] - limits[-2]
-    return AgeClasses(
-        np.array([*limits, end], dtype=float),
-        [f"The last class is open; it is taken to end at {end:g}, as wide as the one before."],
-    )

@@ -13,11 +13,10 @@ from scipy import special
 from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import ModelError, listing
 from pccdsl._normal import interval_moments
-from pccdsl.age._calibration import INTERVALS, AgeEstimates, Calibration, likelihoods_of
+from pccdsl.age._calibration import INTERVALS, AgeEstimates, Calibration, Validation, likelihoods_of, validation_of
 from pccdsl.age._cases import Cases
 from pccdsl.age._posterior import AgeGrid
 from pccdsl.age._reference import Reference, standardised
-from pccdsl.age._validation import Validation, validation_of
 
 _AGES = 161
 _PLAUSIBLE = 0.02
@@ -133,11 +132,8 @@ class _Case:
             self._outside(trait) > _FAR_OUTSIDE for trait in outside
         )
         is_hopeless |= slip is not None
-        if (
-            chance < self.surprise
-            and at_fault != self.scored
-            and not (outside and at_fault in (outside, self.measured))
-        ):
+        is_only_outside = outside and at_fault in (outside, self.measured)
+        if chance < self.surprise and at_fault != self.scored and not is_only_outside:
             cause = f"{self._named(at_fault)} is at fault" if at_fault else f"check {self._named(suspects)}"
             remarks.append(
                 f"the traits contradict each other: {whose} explains them "
@@ -222,7 +218,7 @@ def chances_given_the_rest(
     return np.asarray(np.minimum(at_best, np.maximum(over_ages, min(at_best.min(), 1) ** 3)))
 
 
-# Cases taken from their traits to ages, with all that is doubtful about each.
+# The method of an estimate, and what it finds for each case.
 
 NAMES_OF_INTERVALS = {
     "equal": "equal-tailed",
@@ -334,10 +330,8 @@ def assess(method: Method, cases: Cases, older_than: list[float]) -> list[Findin
         remarks, is_hopeless = list(reason.remarks), reason.is_hopeless
         if count and not len(cases.covariates.possible(case)):
             lacking = listing(name for name in reference.others if not reference.levels.get(name))
-            remarks, is_hopeless = (
-                [f"{lacking} is missing; state the probabilities of its values, as in {lacking}_1=0.5"],
-                True,
-            )
+            remarks = [f"{lacking} is missing; state the probabilities of its values, as in {lacking}_1=0.5"]
+            is_hopeless = True
         elif count and np.isnan(result.row["mean"]):
             remarks, is_hopeless = [*remarks, "the traits are impossible at every age that the prior allows"], True
         at_fault, other = listing((reference.traits[trait].name for trait in reason.at_fault), 99), without.get(case)
@@ -362,15 +356,10 @@ def assess(method: Method, cases: Cases, older_than: list[float]) -> list[Findin
         }
         numbers = {name: np.nan if is_hopeless else value for name, value in result.row.items()}
         row = {"traits": count, **{name: numbers.pop(name) for name in ("mean", "median", "mode", "lb", "ub", "kl")}}
-        row |= {
-            "warning": "; ".join(said),
-            "status": next((name for name, holds in statuses.items() if holds), "ok"),
-            **numbers,
-        }
-        row |= {
-            "at_fault": at_fault,
-            **{f"{name}_without": other.row[name] if other else np.nan for name in ("mean", "lb", "ub")},
-        }
+        row["warning"] = "; ".join(said)
+        row["status"] = next((name for name, holds in statuses.items() if holds), "ok")
+        row |= {**numbers, "at_fault": at_fault}
+        row |= {f"{name}_without": other.row[name] if other else np.nan for name in ("mean", "lb", "ub")}
         findings.append(Finding(row, shown.density, open_ends, remarks, other.row if other else None))
     return findings
 
@@ -380,18 +369,13 @@ def _results(method: Method, cases: Cases, older_than: list[float]) -> list[Find
     lower, upper = method.limits(of_interval)
     posteriors, stretch = estimates.posteriors, _LAST_STRETCH * (oldest - youngest)
     columns = {"mean": posteriors.mean, "median": posteriors.quantiles(0.5)[0], "mode": posteriors.mode}
-    columns |= (
-        {"mode": np.where(np.isnan(lower), np.nan, of_interval.likelihoods.likeliest)}
-        if method.interval == "likelihood"
-        else {}
-    )
+    if method.interval == "likelihood":
+        columns["mode"] = np.where(np.isnan(lower), np.nan, of_interval.likelihoods.likeliest)
     columns |= {"lb": lower, "ub": upper, "kl": posteriors.kl}
     columns |= {f"older_than_{age:g}": posteriors.above(age) for age in older_than}
-    ends = (
-        {}
-        if method.reference.may_be_in_years and oldest >= _OLD_AGE
-        else {"oldest": (oldest, posteriors.above(oldest - stretch) > _CROWDED)}
-    )
+    ends = {}
+    if not (method.reference.may_be_in_years and oldest >= _OLD_AGE):
+        ends["oldest"] = oldest, posteriors.above(oldest - stretch) > _CROWDED
     if youngest > 0.02 * oldest:
         ends["youngest"] = youngest, 1 - posteriors.above(youngest + stretch) > 2 * _CROWDED
     ages, findings = method.grid.ages, []

@@ -20,21 +20,12 @@ from pccdsl._parallel.workers import Progress, showing_progress
 from pccdsl._paths import PathLike, check_outputs
 from pccdsl._shipping import version
 from pccdsl._types import Data, Executor
+from pccdsl.age import _calibration as calibration
 from pccdsl.age._assessment import Explanation, explanations
-from pccdsl.age._calibration import (
-    INTERVALS,
-    USUAL_SURPRISE,
-    AgeEstimates,
-    Likelihoods,
-    batches,
-    calibrated,
-    joined,
-    likelihoods_of,
-)
+from pccdsl.age._calibration import INTERVALS, USUAL_SURPRISE, AgeEstimates, Likelihoods, Validation
 from pccdsl.age._cases import Cases
 from pccdsl.age._reference import Reference
 from pccdsl.age._selection import check_limits, select
-from pccdsl.age._validation import Validation, error_rates, round_bands, scored
 from pccdsl.age._variables import read_variable_list
 
 __all__ = ["build"]
@@ -138,11 +129,13 @@ def build(
         likelihoods, ages, reasons = _out_of_fold(reference, people, folds, seed, bar)
         bar.update("calibrating", folds, folds + 1)
         chances = np.array([reason.chance for reason in reasons])
-        estimates = AgeEstimates(likelihoods, calibrated(likelihoods, ages, chances))
+        estimates = AgeEstimates(likelihoods, calibration.calibrated(likelihoods, ages, chances))
     # Those that are contradictory for all their chance have a measurement outside the reference.
     is_odd = np.array([reason.is_contradictory for reason in reasons]) & (chances >= USUAL_SURPRISE)
     is_odd |= chances < estimates.calibration.surprise
-    by_interval = {kind: scored(estimates, ages, estimates.interval(0.95, kind), is_odd) for kind in INTERVALS}
+    by_interval = {
+        kind: calibration.scored(estimates, ages, estimates.interval(0.95, kind), is_odd) for kind in INTERVALS
+    }
     fit = Validation(
         Path(table.name).name,
         datetime.date.today().isoformat(),
@@ -150,16 +143,14 @@ def build(
         folds,
         estimates.calibration,
         list(_rates(by_interval, reference.ages[0])),
-        {each.name: list(each.missing) for each in (variables.covariates if variables else ())},
+        variables.covariates if variables else {},
     ).stored_in(fit)
     if save is not None:
         fit.save(save)
     if plot is not None:
         from pccdsl.age._plots import accuracy_plot
 
-        reference.write_picture(
-            plot, accuracy_plot(*by_interval["equal"][["true", "estimated", "lb", "ub"]].to_numpy().T)
-        )
+        reference.write_picture(plot, accuracy_plot(by_interval["equal"]))
     return fit
 
 
@@ -195,12 +186,12 @@ def _out_of_fold(
             cases = of_fold.read_cases(people.table.where(held_out))
         if not of_fold.fit.converged:
             caution(f"the fit without fold {fold + 1} did not converge, so the error rates may be too high")
-        for batch in batches(len(cases)):
+        for batch in calibration.batches(len(cases)):
             ages.append(cases.take(batch).table.numbers(reference.age))
             some = cases.take(batch).without(unseen[:, batch])
-            parts.append(likelihoods_of(of_fold, grid, some, False, ages[-1]).thinned(_STRIDE))
+            parts.append(calibration.likelihoods_of(of_fold, grid, some, False, ages[-1]).thinned(_STRIDE))
             reasons += explanations(of_fold, grid, some, USUAL_SURPRISE)
-    return joined(parts), np.hstack(ages), reasons
+    return calibration.joined(parts), np.hstack(ages), reasons
 
 
 def _in_unseen_stages(reference: Reference, people: Cases, is_fitted: Flags) -> Flags:
@@ -215,7 +206,7 @@ def _in_unseen_stages(reference: Reference, people: Cases, is_fitted: Flags) -> 
 
 def _rates(by_interval: dict[str, pd.DataFrame], youngest: float) -> Iterator[dict[str, Any]]:
     for by in ("estimated", "true"):
-        bands = round_bands(by_interval["equal"][by].dropna().to_numpy(), youngest)
+        bands = calibration.round_bands(by_interval["equal"][by].dropna().to_numpy(), youngest)
         for interval, people in by_interval.items():
-            rates = error_rates(people, by, bands).assign(interval=interval, by=by)
+            rates = calibration.error_rates(people, by, bands).assign(interval=interval, by=by)
             yield from rates.to_dict("records")

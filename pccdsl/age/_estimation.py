@@ -1,4 +1,4 @@
-"""Ages of cases, and the check of those on people of known age."""
+"""Ages of cases, the check of those on people of known age, and the traits of cases as evidence for age classes."""
 
 from __future__ import annotations
 
@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from pccdsl import Fit
-from pccdsl._arguments import numbers_in
+from pccdsl._arguments import age_classes, numbers_in
+from pccdsl._arrays import Floats
 from pccdsl._data.files import read_table
+from pccdsl._data.frames import frame_of
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, counted, listing
 from pccdsl._paths import PathLike, check_outputs
@@ -19,12 +22,11 @@ from pccdsl._report.files import write_whole
 from pccdsl._tables import table_of
 from pccdsl._types import AgePrior, Data, Numlist
 from pccdsl.age._assessment import Finding, Method, assess
-from pccdsl.age._calibration import batches
-from pccdsl.age._cases import case_table, is_typed
+from pccdsl.age._calibration import batches, error_rates, scored, unknown_codes
+from pccdsl.age._cases import Cases, case_table, is_typed
 from pccdsl.age._reference import Reference
-from pccdsl.age._validation import error_rates, scored, unknown_codes
 
-__all__ = ["estimate", "evaluate"]
+__all__ = ["estimate", "evaluate", "evidence"]
 
 _MOST_IN_A_PLOT = 12
 _MOST_DRAWN = 50
@@ -252,14 +254,8 @@ def evaluate(
     parts = []
     for batch in map(cases.take, batches(len(cases))):
         estimates, of_interval = method.estimates(batch, ages := batch.table.numbers(reference.age))
-        parts.append(
-            scored(
-                estimates,
-                ages,
-                method.limits(of_interval),
-                np.array([each.is_contradictory for each in method.explanations(batch)]),
-            )
-        )
+        is_contradictory = np.array([each.is_contradictory for each in method.explanations(batch)])
+        parts.append(scored(estimates, ages, method.limits(of_interval), is_contradictory))
     people = pd.concat(parts)
     if impossible := int((~np.isfinite(people.loss)).sum()):
         notes.append(
@@ -269,7 +265,7 @@ def evaluate(
     if plot is not None:
         from pccdsl.age._plots import accuracy_plot
 
-        reference.write_picture(plot, accuracy_plot(*people[["true", "estimated", "lb", "ub"]].to_numpy().T))
+        reference.write_picture(plot, accuracy_plot(people))
     for note in notes:
         caution(note)
     return table_of(error_rates(people, by, limits).to_dict("list"), [*notes, *method.notes])
@@ -284,3 +280,88 @@ def _stored_rates(method: Method, by: str, has_other_wishes: bool) -> pd.DataFra
         )
     notes = [f"The reference's own people, by {by} age.", *method.notes]
     return table_of(validation.table(method.interval, by).to_dict("list"), notes)
+
+
+def evidence(
+    fit: Fit, cases: Data, ages: Numlist, *, close: float | None = None, over: str | None = None
+) -> pd.DataFrame:
+    """Turn each case's traits into evidence for age classes, for a model of mortality with ``evidence(e)``.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of a mixed probit to a reference collection, best from ``build``.
+    cases : table or path
+        A row for each skeleton.
+    ages : str or list
+        The lower limits of the classes, as ``"0(3)18"``. Within a class every age counts equally, so keep the classes
+        narrow.
+    close : float, optional
+        The end of the last class. By default it is as wide as the one before.
+    over : str, optional
+        The column of ages. It is needed only where the model has several numeric covariates.
+
+    Returns
+    -------
+    DataFrame
+        The columns of the cases that are no traits; then ``e1``, ``e2`` and so on, with the probability of the case's
+        traits in each class.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> fit = pccdsl.compile(Path("skeletons.pcc")).fit("reference_simulated.csv")
+    >>> cases = {"molar_L": [4, 7], "molar_R": [4, 7], "fusion": [0, 2], "femur": [None, None]}
+    >>> pccdsl.age.evidence(fit, cases, "0 7 14", close=20).round(2)
+         e1    e2    e3
+    0  0.31  0.00  0.00
+    1  0.00  0.26  0.28
+    """
+    reference, table = Reference(fit, over), read_table(cases)
+    limits = numbers_in(ages, "ages")
+    classes = age_classes(limits if close is None else [*limits, close], len(limits))
+    observed = reference.read_cases(table, None, unknown_codes(fit))
+    if (lacking := ~observed.covariates.shares.any(axis=1)).any():
+        raise DataError(
+            f"{table.place(int(lacking.argmax()))}: the model needs {listing(reference.others)} for this case"
+        )
+    logs = np.column_stack(
+        [_mean_over(reference, observed, low, high) for low, high in itertools.pairwise(classes.limits)]
+    )
+    youngest, oldest = reference.ages
+    if classes.limits[1] <= youngest or classes.limits[-2] >= oldest:
+        caution(
+            f"a class lies outside the reference's ages, {youngest:.3g} to {oldest:.3g}, so its evidence is a guess"
+        )
+    top = logs.max(axis=1, initial=-np.inf, keepdims=True)
+    if not np.isfinite(top).all():
+        raise DataError(f"{table.place(int(np.isfinite(top).argmin()))}: the traits are impossible in every age class")
+    # A row's own factor changes no estimate, so one that would underflow is taken out.
+    values = np.exp(logs - np.where(np.abs(top) > 500, top, 0))
+    frame = frame_of(table).drop(columns=list(itertools.chain(*observed.columns)))
+    columns = {f"e{k}": column for k, column in enumerate(values.T, 1)}
+    if clash := [name for name in frame.columns if name.casefold() in (*columns, f"e{len(columns) + 1}")]:
+        raise DataError(f"{table.name} already has a column '{clash[0]}'; rename it")
+    frame = frame.assign(**columns)
+    frame.attrs["notes"] = classes.notes
+    for note in classes.notes:
+        caution(note)
+    return frame
+
+
+def _mean_over(reference: Reference, cases: Cases, low: float, high: float) -> Floats:
+    """The log of each case's mean likelihood between two ages, with nodes added until it holds to three digits."""
+    result, moving = np.full(len(cases), np.inf), np.arange(len(cases))
+    for count in (6, 12, 24, 48, 96, 192, 384):
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        logs = reference.log_likelihood(
+            cases.take(np.repeat(moving, count)), np.tile(low + (high - low) * (nodes + 1) / 2, len(moving))
+        )
+        with np.errstate(all="ignore"):
+            new = logsumexp(np.where(np.isnan(logs), -np.inf, logs).reshape(-1, count), axis=1, b=weights / 2)
+            # The integration over the traits has an error of its own, so the demand eases as the nodes multiply.
+            has_moved = np.abs(new - result[moving]) > 1e-3 * count / 12
+        result[moving], moving = new, moving[has_moved]
+        if not len(moving):
+            break
+    return result

@@ -25,7 +25,8 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % 6], "linestyle": _DASHES[number // 6 % 4]}
 
 
-def accuracy_plot(ages: Floats, means: Floats, lower: Floats, upper: Floats) -> Figure:
+def accuracy_plot(people: pd.DataFrame) -> Figure:
+    ages, means, lower, upper = people[["true", "estimated", "lb", "ub"]].to_numpy().T
     figure, (axes,) = panels()
     covered, handles = (lower <= ages) & (ages <= upper), []
     for chosen, colour in ((covered, COLOURS[0]), (~covered, COLOURS[1])):
@@ -51,21 +52,16 @@ def stages_plot(table: pd.DataFrame) -> Figure:
 def information_plot(table: pd.DataFrame) -> Figure:
     figure, (axes,) = panels()
     groups = dict(list(table.groupby("response", sort=False)))
-    legend(
-        axes,
-        [axes.plot(part.age, part.information, **line_style(number))[0] for number, part in enumerate(groups.values())],
-        list(groups),
-    )
+    lines = [axes.plot(part.age, part.information, **line_style(at))[0] for at, part in enumerate(groups.values())]
+    legend(axes, lines, list(groups))
     axes.set(xlabel="age", ylabel="mutual information (bits)", ylim=(0, None))
     return figure
 
 
 def prior_plot(grid: AgeGrid, summary: Mapping[str, Any]) -> Figure:
     figure, (axes,) = panels()
-    shares, edges = (
-        np.append(0, np.cumsum(summary["counts"])) / np.sum(summary["counts"]),
-        np.linspace(summary["edges"][0], summary["edges"][-1], 31),
-    )
+    shares = np.append(0, np.cumsum(summary["counts"])) / np.sum(summary["counts"])
+    edges = np.linspace(summary["edges"][0], summary["edges"][-1], 31)
     heights = np.diff(np.interp(edges, summary["edges"], shares)) / np.diff(edges)
     handles = [
         axes.stairs(heights, edges, fill=True, color="0.8"),
@@ -115,10 +111,8 @@ def _traits_alone(method: Method, cases: Cases, case: int) -> Iterator[tuple[int
                 cases.limits[number, :, case, None], moments[0][number], moments[1][number]
             )
             with np.errstate(all="ignore"):
-                yield (
-                    number,
-                    Posteriors(method.grid, logsumexp(logs.reshape(len(settings), -1), axis=0, b=shares)[None]),
-                )
+                averaged = logsumexp(logs.reshape(len(settings), -1), axis=0, b=shares)
+                yield number, Posteriors(method.grid, averaged[None])
 
 
 def _draw_posterior(axes: Axes, method: Method, finding: Finding) -> dict[str, Any]:

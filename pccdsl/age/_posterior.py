@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -38,8 +37,8 @@ class AgePrior:
 
 
 @lru_cache(maxsize=16)
-def _fitted_mixture(summary: str) -> Floats:
-    edges, counts = (np.array(json.loads(summary)[key], dtype=float) for key in ("edges", "counts"))
+def _fitted_mixture(bin_edges: tuple[float, ...], bin_counts: tuple[float, ...]) -> Floats:
+    edges, counts = np.array(bin_edges, float), np.array(bin_counts, float)
     if edges[0] < 0:
         raise ModelError("a Weibull prior needs ages of 0 or more; choose another prior, such as uniform(a b)")
     limits = np.where(edges > 0, edges + OFFSET, 0)
@@ -67,18 +66,17 @@ def _fitted_mixture(summary: str) -> Floats:
 
 def weibull_mixture(summary: Mapping[str, Any]) -> Floats:
     """Shares, shapes and scales of three Weibulls, each cut to the reference's ages and fitted to those in bins."""
-    return _fitted_mixture(json.dumps(summary))
+    return _fitted_mixture(tuple(summary["edges"]), tuple(summary["counts"]))
 
 
 def read_prior(prior: Any, summary: Mapping[str, Any]) -> AgePrior:
     """From "weibull", "uniform(a b)", a table of `age` and `density`, or a frozen SciPy distribution."""
+    youngest, oldest = summary["edges"][0], summary["edges"][-1]
     if hasattr(prior, "pdf") and hasattr(prior, "ppf"):
         low, high = (float(prior.ppf(level)) for level in (1e-9, 1 - 1e-9))
         return AgePrior("the given distribution", prior.pdf, max(low, 0.0), high)
     if isinstance(prior, str) and prior.strip() == "weibull":
         shares, shapes, scales = (array[:, None] for array in weibull_mixture(summary))
-
-        youngest, oldest = summary["edges"][0], summary["edges"][-1]
         first, last = (((age + OFFSET) / scales) ** shapes for age in (youngest, oldest))
 
         def density(ages: Floats) -> Floats:
@@ -90,9 +88,7 @@ def read_prior(prior: Any, summary: Mapping[str, Any]) -> AgePrior:
             "a mixture of three Weibulls, fitted to the reference's ages and cut to them", density, youngest, oldest
         )
     if isinstance(prior, str) and (match := re.fullmatch(r"\s*uniform(?:\((.*)\))?\s*", prior)):
-        ends = (
-            plain_numbers_in(match.group(1), "prior") if match.group(1) else [summary["edges"][0], summary["edges"][-1]]
-        )
+        ends = plain_numbers_in(match.group(1), "prior") if match.group(1) else [youngest, oldest]
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise ModelError("a uniform prior takes the lowest and the highest age, as in uniform(0 23)")
         return AgePrior(f"uniform from {ends[0]:g} to {ends[1]:g}", np.ones_like, *ends)
@@ -106,15 +102,11 @@ def read_prior(prior: Any, summary: Mapping[str, Any]) -> AgePrior:
         raise table.refuse(bad, ["age", "density"], "ages must increase, and densities be 0 or more")
     if len(ages) < 2 or not heights.any():
         raise DataError(f"{table.name}: a prior needs two or more ages, and a density above 0")
-    return AgePrior(
-        f"the densities in {table.name}",
-        lambda at: np.asarray(np.interp(at, ages, heights)),
-        float(ages[0]),
-        float(ages[-1]),
-    )
+    name = f"the densities in {table.name}"
+    return AgePrior(name, lambda at: np.asarray(np.interp(at, ages, heights)), float(ages[0]), float(ages[-1]))
 
 
-# Posterior distributions of age on a grid, refined case by case until the answers no longer move.
+# Posteriors on a grid.
 
 _COARSEST, _FINEST = 32, 4096
 _NEGLIGIBLE, _FLOOR = 16.0, 300.0
@@ -197,11 +189,8 @@ class Posteriors:
         return np.cumsum((self.densities[:, 1:] + self.densities[:, :-1]) / 2 * np.diff(self.grid.ages), axis=1)
 
     def above(self, age: float) -> Floats:
-        return (
-            np.array([1 - np.interp(age, self.grid.ages, np.append(0, row)) for row in self._cumulative])
-            .round(12)
-            .clip(0, 1)
-        )
+        below = np.array([np.interp(age, self.grid.ages, np.append(0, row)) for row in self._cumulative])
+        return np.asarray((1 - below).round(12).clip(0, 1))
 
     def quantiles(self, *levels: float) -> Floats:
         """Levels × cases."""
@@ -239,13 +228,9 @@ def _halved(logs: Floats) -> Floats:
     """Values at twice as many nodes, by cubic interpolation, or linear where the log-likelihood has dropped away."""
     floor = logs.max(axis=1, keepdims=True) - _FLOOR
     logs = np.maximum(logs, floor)
-    padded = np.hstack(
-        [
-            3 * logs[:, :1] - 3 * logs[:, 1:2] + logs[:, 2:3],
-            logs,
-            3 * logs[:, -1:] - 3 * logs[:, -2:-1] + logs[:, -3:-2],
-        ]
-    )
+    before = 3 * logs[:, :1] - 3 * logs[:, 1:2] + logs[:, 2:3]
+    after = 3 * logs[:, -1:] - 3 * logs[:, -2:-1] + logs[:, -3:-2]
+    padded = np.hstack([before, logs, after])
     inner, outer = (padded[:, 1:-2] + padded[:, 2:-1]) / 2, (padded[:, :-3] + padded[:, 3:]) / 2
     is_low = np.pad(logs <= floor, ((0, 0), (2, 2)))
     near_floor = np.any([is_low[:, shift : shift + inner.shape[1]] for shift in range(6)], axis=0)

@@ -158,12 +158,12 @@ class Reference:
             {name: [value] for name, value in assignments(assume, "assume").items()} if assume else {"": [0]}
         )
         assumed = replace(assumed, name="assume")
-        for name in set(assumed.names) - set(self._stating(assumed)) if assume else ():
+        for name in set(assumed.names) - set(self._stating(assumed, self.others)) if assume else ():
             known = [f"{covariate}_{level}" for covariate, levels in self.levels.items() for level in levels]
             raise DataError(
                 f"assume: '{name}' is no covariate with one of its levels; the model has {listing(known) or 'none'}"
             )
-        self._check_columns(table, columns, [*filter(None, also_read), *self._stating(table)])
+        self._check_columns(table, columns, [*filter(None, also_read), *self._stating(table, self.others)])
         chances = [
             read_chances(table, name, self.levels.get(name, ()), (unknown_codes or {}).get(name, ()), assumed)
             for name in self.others
@@ -172,33 +172,21 @@ class Reference:
         # Read once more, now with the warnings about doubtful cells.
         return Cases(table, limits_in(self._latent(table)), list(columns.values()), covariates)
 
-    def _stating(self, table: Table) -> list[str]:
-        return [
-            column
-            for name in self.others
-            for column in stated_for(name, self.levels.get(name, ()), table.names).values()
-        ]
+    def _stating(self, table: Table, covariates: Sequence[str]) -> list[str]:
+        """List the columns that state probabilities for the levels of these covariates."""
+        by_level = (stated_for(name, self.levels.get(name, ()), table.names) for name in covariates)
+        return [column for columns in by_level for column in columns.values()]
 
     def _check_columns(self, table: Table, columns: Mapping[str, Sequence[str]], also_read: Sequence[str]) -> None:
         used = {name.casefold() for name in (*itertools.chain(*columns.values()), *self._any_setting, *also_read)}
-        unused, absent = (
-            [name for name in table.names if name.casefold() not in used],
-            [name for name in columns if not columns[name]],
-        )
-        lacking = [
-            name
-            for name in self.others
-            if not table.has(name) and not stated_for(name, self.levels.get(name, ()), table.names)
-        ]
+        unused = [name for name in table.names if name.casefold() not in used]
+        absent = [name for name in columns if not columns[name]]
+        lacking = [name for name in self.others if not table.has(name) and not self._stating(table, [name])]
         alike = likely_misspellings(unused, [*absent, *lacking])
-        if table.name == TYPED:
-            for name in unused:
-                hint = (
-                    f"; did you mean '{alike[name]}'?"
-                    if name in alike
-                    else f"; it has {listing([*columns, *self.others], 30)}"
-                )
-                raise DataError(f"{TYPED}: the model has no trait or covariate '{name}'{hint}")
+        if table.name == TYPED and unused:
+            name, known = unused[0], listing([*columns, *self.others], 30)
+            hint = f"did you mean '{alike[name]}'?" if name in alike else f"it has {known}"
+            raise DataError(f"{TYPED}: the model has no trait or covariate '{name}'; {hint}")
         hints = [f"is the column '{column}' a misspelling of {name}?" for column, name in alike.items()]
         if len(absent) == len(columns):
             raise DataError(
@@ -233,9 +221,8 @@ class Reference:
     def _variants(self, cases: Cases, ages: Floats, chosen: Flags) -> tuple[Table, dict[str, Any]]:
         """A row for each of the `chosen` cases × variants, with its covariates."""
         case = np.nonzero(chosen)[0]
-        return cases.table.take(case), cases.covariates.values(cases.covariates.setting[chosen]) | {
-            self.age: ages[case]
-        }
+        at = cases.covariates.values(cases.covariates.setting[chosen])
+        return cases.table.take(case), at | {self.age: ages[case]}
 
     def _joint_logs(self, cases: Cases, ages: Floats, chosen: Flags) -> Floats:
         """Cases × variants: ln of the likelihood times the variant's share."""

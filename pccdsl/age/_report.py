@@ -122,6 +122,8 @@ class _Page:
         figure = report_plot(self.method, self.cases, self.case, self.finding, self.unit) if is_drawn else None
         has_estimate = row["status"] not in ("no estimate", "no traits")
         age = row["mean"] if has_estimate else row["mean_without"]
+        traits = self.method.reference.traits
+        unscored = [traits[number].name for number in np.flatnonzero(~self.cases.is_scored[:, self.case])]
         return {
             "name": name,
             "status": row["status"],
@@ -131,16 +133,7 @@ class _Page:
             "picture": figure and base64.b64encode(picture_bytes(figure, "png")).decode(),
             "left_out": row["at_fault"] if not has_estimate and np.isfinite(age) else "",
             "scores": self._scores(paperwork.units),
-            "unscored": listing(
-                (
-                    trait.name
-                    for trait, seen in zip(
-                        self.method.reference.traits, self.cases.is_scored[:, self.case], strict=True
-                    )
-                    if not seen
-                ),
-                20,
-            ),
+            "unscored": listing(unscored, 20),
             "rates": self._rates(age),
             "about_rates": self._about_rates(),
         }

@@ -127,7 +127,7 @@ def select(
     if corr is not None or tails is not None:
         check_limits(variables, whole, corr, tails)
     with showing_progress(progress) as bar:
-        search = FormSearch(table, variables.age, Rules(folds, seed, tolerance, min_b, max_h))
+        search = FormSearch(table, variables.age, folds, seed, tolerance, min_b, max_h)
         choices = run_tasks(search, variables.traits, executor, bar, "cross-validating the traits")
         fitted = [choice for choice in choices if choice.form is not None]
         left_out = [f"{choice.trait.name} is left out: {choice.remark}" for choice in choices if choice.form is None]
@@ -140,15 +140,11 @@ def select(
     if len(correlations):
         best = correlations.loc[correlations.bic.idxmin()]
         corr, tails = best.structure, tails or best.tails
-    lines = [
-        (
-            f"// Written by pccdsl age select. Each trait's form was chosen by "
-            f"{folds}-fold cross-validation with seed {seed}."
-        )
-    ]
-    lines += [f"// {' '.join(remark.split())}" for remark in left_out] + (
-        [f"pccfit if {condition},"] if condition else []
-    )
+    how = f"{folds}-fold cross-validation with seed {seed}"
+    lines = [f"// Written by pccdsl age select. Each trait's form was chosen by {how}."]
+    lines += [f"// {' '.join(remark.split())}" for remark in left_out]
+    if condition:
+        lines.append(f"pccfit if {condition},")
     for choice, block in zip(fitted, blocks, strict=True):
         row = next(row for row in choice.rows if row["verdict"].startswith("chosen"))
         lines += [
@@ -166,13 +162,8 @@ def select(
     if plot is not None:
         from pccdsl.age._plots import availability_plot
 
-        write_picture(
-            plot,
-            availability_plot(
-                table.numbers(variables.age),
-                {choice.trait.name: choice.ages for choice in fitted if choice.ages is not None},
-            ),
-        )
+        scored = {choice.trait.name: choice.ages for choice in fitted if choice.ages is not None}
+        write_picture(plot, availability_plot(table.numbers(variables.age), scored))
     forms = pd.DataFrame([row for choice in choices for row in choice.rows])[["trait", "form", "verdict", "cv_loss"]]
     notes = ["cv_loss is the negative log-likelihood of the held-out rows.", *left_out]
     return Selected("\n".join(lines), table_of(forms.to_dict("list"), notes), correlations)
@@ -196,26 +187,23 @@ def _usable_rows(table: Table, variables: VariableList) -> tuple[Table, str]:
         raise table.refuse(bad, variables.age, f"an age cannot be {ages[bad.argmax()]:g}")
     if (unknown := is_coded | np.isnan(ages)).any():
         caution(f"{table.name}: {counted(int(unknown.sum()), 'row')} without an age cannot be used")
-    conditions = [f"!inlist({in_model_text(variables.age)}, {', '.join(variables.missing_ages)})"] * bool(
-        is_coded.any()
-    )
-    for covariate in variables.covariates:
-        column = table.distinct(covariate.name)
-        codes = [text for text in column.texts if means_unknown(text, covariate.missing)]
+    conditions = []
+    if is_coded.any():
+        conditions.append(f"!inlist({in_model_text(variables.age)}, {', '.join(variables.missing_ages)})")
+    for name, missing in variables.covariates.items():
+        column = table.distinct(name)
+        codes = [text for text in column.texts if means_unknown(text, missing)]
         lacking = (column.codes < 0) | column.rows_with(text in codes for text in column.texts)
-        if (lacking & ~unknown).any():
-            caution(
-                f"{table.name}: {counted(int((lacking & ~unknown).sum()), 'row')} without {covariate.name} "
-                "cannot be used"
-            )
-        conditions += [f'{in_model_text(covariate.name)} != "{code}"' for code in codes]
+        if lost := int((lacking & ~unknown).sum()):
+            caution(f"{table.name}: {counted(lost, 'row')} without {name} cannot be used")
+        conditions += [f'{in_model_text(name)} != "{code}"' for code in codes]
         unknown = unknown | lacking
         levels = pd.Series(np.array(column.texts)[column.codes[~unknown]]).value_counts()
         if not 2 <= len(levels) <= _MOST_LEVELS or levels.min() < _FEWEST_IN_A_LEVEL:
             raise DataError(
                 f"{table.name}: a covariate has 2 to {_MOST_LEVELS} levels of {_FEWEST_IN_A_LEVEL} or more "
                 "people each, "
-                f"and '{covariate.name}' has {listing(f'{level} ({count})' for level, count in levels.items())}"
+                f"and '{name}' has {listing(f'{level} ({count})' for level, count in levels.items())}"
             )
     return table.where(~unknown), " & ".join(conditions)
 
@@ -234,15 +222,8 @@ def _compare_structures(
         progress.update(f"trying corr({structure}) tails({kind})")
         with muted():
             rough = compile(f"{blocks}\ncorr({structure}) tails({kind})").screen(table, init=values)
-        rows.append(
-            {
-                "structure": structure,
-                "coefficients": rough["rank"],
-                "loglik": rough.llf,
-                "bic": rough.bic,
-                "tails": kind,
-            }
-        )
+        result = {"coefficients": rough["rank"], "loglik": rough.llf, "bic": rough.bic}
+        rows.append({"structure": structure, **result, "tails": kind})
         return float(rough.bic)
 
     if not is_open and tails is not None:
@@ -256,9 +237,8 @@ def _compare_structures(
     if tails != "normal" and may_have_tails:
         tried(str(min(rows, key=lambda row: row["bic"])["structure"]), "t")
     notes = ["The structure with the lowest BIC is chosen."]
-    notes += [f"corr(full) is not tried for more than {_MOST_TRAITS_FOR_FULL} traits; ask for it with --corr full."] * (
-        is_open and count > _MOST_TRAITS_FOR_FULL
-    )
+    if is_open and count > _MOST_TRAITS_FOR_FULL:
+        notes += [f"corr(full) is not tried for more than {_MOST_TRAITS_FOR_FULL} traits; ask for it with --corr full."]
     notes += [f"tails(t) is not tried for more than {_limits.RESPONSES_IN_PAIRS} traits."] * (not may_have_tails)
     return table_of(pd.DataFrame(rows).to_dict("list"), notes)
 
@@ -268,15 +248,6 @@ def _compare_structures(
 _PEOPLE_FOR_A_SPLINE = 50
 _TURN = 0.5
 """In sds."""
-
-
-@dataclass(frozen=True)
-class Rules:
-    folds: int
-    seed: int
-    tolerance: float
-    min_b: float
-    max_h: float
 
 
 @dataclass(frozen=True)
@@ -297,7 +268,11 @@ class FormSearch:
 
     table: Table
     age: str
-    rules: Rules
+    folds: int
+    seed: int
+    tolerance: float
+    min_b: float
+    max_h: float
 
     def __call__(self, trait: Trait) -> Choice:
         with muted(), single_threaded_blas():
@@ -313,7 +288,7 @@ class FormSearch:
         is_scored = ~np.isnan(limits[0])
         table, limits = self.table.where(is_scored), limits[:, is_scored]
         trait, remark = _without_empty_stages(trait, traits_of(unfitted)[0], limits)
-        if len(table) < 5 * self.rules.folds:
+        if len(table) < 5 * self.folds:
             return Choice(trait, remark=f"it is scored in only {len(table)} people")
         trait = replace(trait, knots=_knots(table.numbers(self.age), limits, trait.is_ordinal))
         rows: list[dict[str, Any]] = []
@@ -338,7 +313,7 @@ class FormSearch:
         eligible = [number for number, row in enumerate(rows) if not row["verdict"]]
         if not eligible:
             return None
-        lowest, tolerance = min(rows[number]["cv_loss"] for number in eligible), self.rules.tolerance
+        lowest, tolerance = min(rows[number]["cv_loss"] for number in eligible), self.tolerance
         near = [number for number in eligible if rows[number]["cv_loss"] <= lowest + tolerance]
         chosen = min(near, key=lambda number: (sizes[number], rows[number]["cv_loss"]))
         for row in rows:
@@ -350,17 +325,17 @@ class FormSearch:
 
     def _judge(self, fit: Fit, table: Table, trait: Trait) -> tuple[float, str]:
         """The out-of-sample negative log-likelihood, and why the form is ruled out, if it is."""
-        if fit.params.get(f"{trait.name}.b:_cons", math.inf) < self.rules.min_b:
-            return math.nan, f"b is below {self.rules.min_b:g}"
-        if fit.params.get(f"{trait.name}.h:_cons", 0) > self.rules.max_h:
-            return math.nan, f"h is above {self.rules.max_h:g}"
+        if fit.params.get(f"{trait.name}.b:_cons", math.inf) < self.min_b:
+            return math.nan, f"b is below {self.min_b:g}"
+        if fit.params.get(f"{trait.name}.h:_cons", 0) > self.max_h:
+            return math.nan, f"h is above {self.max_h:g}"
         if not fit.converged:
             return math.nan, "the fit does not converge"
         if self._turns_back(fit):
             return math.nan, "the mean turns back with age"
-        folds = np.random.default_rng(self.rules.seed).permutation(len(table)) % self.rules.folds
+        folds = np.random.default_rng(self.seed).permutation(len(table)) % self.folds
         stages, loss = limits_in(fit.latent())[0, 0], 0.0
-        for fold in range(self.rules.folds):
+        for fold in range(self.folds):
             held_out = folds == fold
             refit = fit.refit(~held_out, checks=False)
             # A stage that the other folds lack has probability 0 under every form, and tells them apart by chance

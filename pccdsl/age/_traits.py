@@ -86,18 +86,8 @@ def stages(
             numbers = np.arange(len(trait.stages))
             posteriors = Posteriors(grid, _logs(reference, number, numbers.astype(float), along))
             lower, upper = posteriors.interval(share, interval)
-            parts.append(
-                pd.DataFrame(
-                    {
-                        "response": trait.name,
-                        "stage": numbers,
-                        "codes": trait.stages,
-                        "mean": posteriors.mean,
-                        "lb": lower,
-                        "ub": upper,
-                    }
-                )
-            )
+            names = {"response": trait.name, "stage": numbers, "codes": trait.stages}
+            parts.append(pd.DataFrame(names).assign(mean=posteriors.mean, lb=lower, ub=upper))
     if not parts:
         raise ModelError("this model has no ordinal trait")
     table = table_of(pd.concat(parts).to_dict("list"), [f"Prior: {grid.prior.name}."])
@@ -216,12 +206,6 @@ def prior(fit: Fit, *, over: str | None = None, plot: PathLike | None = None) ->
 
         write_picture(plot, prior_plot(reference.grid("weibull"), reference.summary))
     columns = dict(zip(("share", "shape", "scale"), weibull_mixture(reference.summary), strict=True))
-    return table_of(
-        columns,
-        [
-            (
-                f"Fitted to the reference's ages plus {OFFSET}, "
-                f"in the {len(reference.summary['counts'])} bins that a fit keeps. Each is cut to those ages."
-            )
-        ],
-    )
+    bins = len(reference.summary["counts"])
+    note = f"Fitted to the reference's ages plus {OFFSET}, in the {bins} bins that a fit keeps."
+    return table_of(columns, [f"{note} Each is cut to those ages."])

@@ -85,23 +85,14 @@ class Trait:
         sd = (f"{{s}}*({widening})" if form.widens else "{s}") if has_scale else widening if form.widens else "1"
         levels = " ".join(stage[0] if len(stage) == 1 else f"({' '.join(stage)})" for stage in self.stages)
         missing = " ".join(self.missing)
-        reading = " ".join(
-            filter(None, [levels and f"levels({levels})", self.sides, missing and f"missing({missing})"])
-        )
+        reading = [levels and f"levels({levels})", self.sides, missing and f"missing({missing})"]
         lines = [
-            reading,
+            f"{'ordinal' if self.is_ordinal else 'continuous'}({in_model_text(self.name)},",
+            " ".join(filter(None, reading)),
             f"params({' | '.join(parameters)})",
             f"mean({mean}) sd({sd}))",
         ]
-        return "\n    ".join(
-            [f"{'ordinal' if self.is_ordinal else 'continuous'}({in_model_text(self.name)},", *filter(None, lines)]
-        )
-
-
-@dataclass(frozen=True)
-class Covariate:
-    name: str
-    missing: tuple[str, ...]
+        return "\n    ".join(filter(None, lines))
 
 
 @dataclass(frozen=True)
@@ -109,7 +100,8 @@ class VariableList:
     age: str
     missing_ages: tuple[str, ...]
     traits: tuple[Trait, ...]
-    covariates: tuple[Covariate, ...]
+    covariates: dict[str, list[str]]
+    """For each covariate, its codes for a missing value."""
 
 
 class _Row:
@@ -143,13 +135,9 @@ def read_variable_list(source: Any) -> VariableList:
     headings = [re.sub(r"[\s._-]+", "_", name) for name in table.names]
     stored = pd.DataFrame({position: table.columns.stored(position) for position in range(len(headings))})
     table = replace(table, columns=FrameColumns(stored.set_axis(headings, axis=1)))
+    others = [heading for heading in headings if heading.casefold() not in map(str.casefold, _OPTIONAL_COLUMNS)]
     for column in _OPTIONAL_COLUMNS:
-        if not table.has(column) and (
-            hint := suggestion(
-                column,
-                (heading for heading in headings if heading.casefold() not in map(str.casefold, _OPTIONAL_COLUMNS)),
-            )
-        ):
+        if not table.has(column) and (hint := suggestion(column, others)):
             raise DataError(f"{table.name} has no column '{column}'{hint}")
     for column in ("Variable", "Type"):
         if not table.has(column):
@@ -157,17 +145,17 @@ def read_variable_list(source: Any) -> VariableList:
                 f"{table.name} is not a variable list: it has no column '{column}', only {listing(table.names)}"
             )
     ages = []
-    covariates: list[Covariate] = []
+    covariates: dict[str, list[str]] = {}
     traits: list[Trait] = []
     for row in (_Row(table, number) for number in range(len(table))):
         name, kind = row.text("Variable"), row.choice("Type", ("x", "ordinal", "continuous", "covariate", "other"))
-        if not name or "`" in name or name in [trait.name for trait in traits] + [each.name for each in covariates]:
+        if not name or "`" in name or name in covariates or name in [trait.name for trait in traits]:
             raise row.refuse("Variable", f"'{name}' is empty, has a back-quote, or is listed twice")
         missing = row.codes("Missing_Value", row.text("Missing_Value")) if kind not in ("other", "covariate") else ()
         if kind == "covariate":
             words = re.split(r"[\s,;]+", row.text("Missing_Value"))
             codes = (word if (number := cells.as_number(word)) is None else cells.shortest(number) for word in words)
-            covariates.append(Covariate(name, tuple(code for code in codes if code and '"' not in code)))
+            covariates[name] = [code for code in codes if code and '"' not in code]
         elif kind == "x":
             ages.append((name, missing))
         elif kind != "other":
@@ -178,8 +166,7 @@ def read_variable_list(source: Any) -> VariableList:
         raise DataError(
             f"{table.name} must list one variable of the type x, the age, and at least one ordinal or continuous trait"
         )
-    names = tuple(covariate.name for covariate in covariates)
-    return VariableList(*ages[0], tuple(replace(trait, covariates=names) for trait in traits), tuple(covariates))
+    return VariableList(*ages[0], tuple(replace(trait, covariates=tuple(covariates)) for trait in traits), covariates)
 
 
 def _stages(row: _Row) -> tuple[tuple[str, ...], ...]:

@@ -29,8 +29,7 @@ from pccdsl.demography._range_models import (
     make_plan,
     spare_limits,
 )
-from pccdsl.demography._ratios import DeathShares
-from pccdsl.demography._wide import Layout, infant_note, sections, wide_table
+from pccdsl.demography._wide import DeathShares, Layout, infant_note, sections, wide_table
 
 __all__ = ["cemetery"]
 

@@ -19,15 +19,7 @@ from pccdsl._data.layout import SPACES, Grid, Overrides
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, listing, recorded
 from pccdsl.demography import _age_entries as entries
-from pccdsl.demography._age_entries import (
-    UNKNOWN,
-    AgeRange,
-    as_one_entry,
-    key_of,
-    read_age,
-    settled,
-    votes_on_upper_year,
-)
+from pccdsl.demography._age_entries import UNKNOWN, AgeRange
 
 _COUNT_COLUMN = re.compile(r"dx|n|counts?|freq(uency)?|anzahl|deaths|individuals|people|mni", re.IGNORECASE)
 _MOST_ROWS_OF_A_COUNT_TABLE = 200
@@ -309,18 +301,18 @@ def read_classes(source: Any, includes_upper: bool) -> dict[str, AgeRange]:
         name, first, second, *_ = [*texts, None, None]
         first, second = map(_plainly, (first, second))
         is_limit = first is None or not re.search(r"[-–—+±<>≥≤]|\b(to|bis)\b", first)
-        entry = as_one_entry(first, second) if is_limit else first
+        entry = entries.as_one_entry(first, second) if is_limit else first
         if name is None or entry is None or (is_limit and not has_two_limits):
             raise DataError(f"{place}: a class needs a name and then a range, as in 'young,20-35' or 'young,20,35'")
         try:
-            ages = read_age(entry, {})
+            ages = entries.read_age(entry, {})
         except ValueError as problem:
             advice = cells.DATE_ADVICE if cells.looks_like_date(entry) else "write a range, as in 20-35 or 50+"
             raise DataError(f"{place}: '{entry[:60]}' {re.split('[;(]| such', str(problem))[0]}; {advice}") from None
-        if classes.setdefault(key_of(name), ages) != ages:
+        if classes.setdefault(entries.key_of(name), ages) != ages:
             raise DataError(f"{place}: '{name}' is defined twice, with different ages")
     if not classes:
         where = os.fspath(source) if isinstance(source, str | os.PathLike) else "classes"
         raise DataError(f"{where} defines no class; give a name and a range in each line, as in 'young,20-35'")
-    included, excluded = votes_on_upper_year(classes.values())
-    return settled(classes, includes_upper if included == excluded else included > excluded, is_stated=False)
+    included, excluded = entries.votes_on_upper_year(classes.values())
+    return entries.settled(classes, includes_upper if included == excluded else included > excluded, is_stated=False)

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pccdsl._arguments import numbers_in
+from pccdsl._arguments import AgeClasses, age_classes, numbers_in
 from pccdsl._arrays import Floats
-from pccdsl._data.category_sets import AgeClasses, age_classes
 from pccdsl._data.matrices import Matrix, read_matrix
 from pccdsl._errors import DataError, caution
 
@@ -69,11 +68,8 @@ def read_study(reference: Any, site: Any, ages: Any) -> Study:
             f"give --header 1, or label the rows too"
         )
     if min(counts.values.shape) != 1 or counts.values.size != stages:
-        what_it_has = (
-            f"{counts.values.size} counts"
-            if min(counts.values.shape) == 1
-            else "{} rows of {} counts".format(*counts.values.shape)
-        )
+        rows, columns = counts.values.shape
+        what_it_has = f"{counts.values.size} counts" if min(rows, columns) == 1 else f"{rows} rows of {columns} counts"
         hint = "; stages are the reference's rows, so it may need transposing" if counts.values.size == classes else ""
         raise DataError(
             f"{counts.name} has {what_it_has}, but {table.name} has {stages} stages; "
@@ -107,11 +103,9 @@ def _in_order(counts: Matrix, stage_labels: list[str]) -> Floats:
     """A site that names its stages as the reference does may list them in any order."""
     labels = counts.row_labels if counts.values.shape[1] == 1 else counts.column_labels
     values = counts.values.ravel()
-    return (
-        values[[labels.index(label) for label in stage_labels]]
-        if labels and sorted(labels) == sorted(set(stage_labels))
-        else values
-    )
+    if labels and sorted(labels) == sorted(set(stage_labels)):
+        return values[[labels.index(label) for label in stage_labels]]
+    return values
 
 
 def read_candidates(source: Any, classes: int) -> Floats:

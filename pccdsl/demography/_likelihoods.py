@@ -7,10 +7,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from pccdsl import Fit, compile
 from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._errors import muted
+from pccdsl._errors import ModelError, listing, suggestion
 from pccdsl.demography._inputs import Study
 
 LIKELIHOOD_METHODS = ("ialk", "gompertz", "makeham", "siler")
@@ -22,6 +21,11 @@ ABOUT = {
         "Siler mortality: Gompertz-Makeham, plus an infant hazard that starts at alpha and falls at the rate beta."
     ),
 }
+
+
+def check_method(method: str, known: tuple[str, ...]) -> None:
+    if method not in known:
+        raise ModelError(f"the method '{method}' is not one of {listing(known)}{suggestion(method, known)}")
 
 
 def model_text(study: Study, method: str) -> str:
@@ -78,19 +82,3 @@ def as_numlist(values: Floats) -> str:
 def model_data(study: Study) -> pd.DataFrame:
     columns = {f"f{k}": column for k, column in enumerate(study.stage_given_age.T, 1)}
     return pd.DataFrame({"stage": study.stage_labels, "count": study.site, **columns})[study.site > 0]
-
-
-def fit_likelihood(study: Study, method: str) -> Fit:
-    """Its diagnostics are left for the caller to put in the field's own words."""
-    with muted():
-        return compile(model_text(study, method)).fit(model_data(study))
-
-
-def covariance_of_shares(fit: Fit, count: int) -> Floats | None:
-    """From the variances of the sums of two shares. Where one of them has none, there is no matrix."""
-    sums = (np.eye(count)[:, None] + np.eye(count)).reshape(-1, count)
-    with muted():
-        results = fit.delta_method(lambda shares: sums @ shares, of="probs", jacobian=lambda _: sums)
-    variances = results.se.to_numpy().reshape(count, count) ** 2
-    own = np.diag(variances) / 4
-    return (variances - own - own[:, None]) / 2 if np.isfinite(variances).all() else None

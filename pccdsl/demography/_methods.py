@@ -9,26 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from pccdsl import Fit
+from pccdsl import Fit, compile
 from pccdsl._arguments import numbers_in
 from pccdsl._arrays import Floats
-from pccdsl._errors import DataError, ModelError, caution, listing, muted, suggestion
+from pccdsl._errors import DataError, ModelError, caution, listing, muted
 from pccdsl._paths import PathLike, check_outputs
 from pccdsl._report.files import write_picture
 from pccdsl._tables import table_of
 from pccdsl._types import Counts, Numlist
 from pccdsl.demography import _classical
-from pccdsl.demography._curves import fit_curves
 from pccdsl.demography._inputs import Study, read_candidates, read_study
-from pccdsl.demography._likelihoods import (
-    LIKELIHOOD_METHODS,
-    covariance_of_shares,
-    fit_likelihood,
-    model_data,
-    model_text,
-)
+from pccdsl.demography._lifetable import save_shares
+from pccdsl.demography._likelihoods import LIKELIHOOD_METHODS, check_method, model_data, model_text
 from pccdsl.demography._sampler import ISLANDS, Target, sample
-from pccdsl.demography._saved_shares import save_shares
 
 __all__ = ["estimate", "model"]
 
@@ -69,16 +62,11 @@ def _from_draws(draws: Floats, settings: Settings) -> dict[str, Any]:
 
 
 def _bayes(study: Study, settings: Settings) -> Result:
-    drawn = sample(
-        Target(1 + settings.coeff * study.reference, study.site, settings.prior, settings.candidates),
-        settings.draws or 16_000,
-        settings.seed,
-    )
-    draws, errors = (
-        drawn.shares.reshape(-1, len(study.labels)),
-        drawn.shares.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(ISLANDS),
-    )
-    result = Result(_from_draws(draws, settings) | {"mcse": errors}, expected=drawn.stages, draws=draws)
+    target = Target(1 + settings.coeff * study.reference, study.site, settings.prior, settings.candidates)
+    by_island, stages = sample(target, settings.draws or 16_000, settings.seed)
+    draws = by_island.reshape(-1, len(study.labels))
+    errors = by_island.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(ISLANDS)
+    result = Result(_from_draws(draws, settings) | {"mcse": errors}, expected=stages, draws=draws)
     result.covariance = np.cov(draws.T)
     result.notes.append("se is the posterior standard deviation, and mcse the Monte Carlo error of est.")
     if errors.max() > 0.005:
@@ -89,17 +77,27 @@ def _bayes(study: Study, settings: Settings) -> Result:
     result.tables["correlations"].insert(0, "label", study.labels)
     if study.ages is None:
         result.notes.append("With the classes' ages, Gompertz and Makeham curves are fitted too.")
-    elif curves := fit_curves(draws, study.limits("a curve"), weighted=settings.candidates is None):
+    elif curves := _classical.fit_curves(draws, study.limits("a curve"), weighted=settings.candidates is None):
         result.tables["curves"] = pd.DataFrame(curves)
     return result
 
 
-def _likelihood(study: Study, method: str, settings: Settings) -> Result:
-    fit = fit_likelihood(study, method)
+def _covariance_of_shares(fit: Fit, count: int) -> Floats | None:
+    """From the variances of the sums of two shares. Where one of them has none, there is no matrix."""
+    sums = (np.eye(count)[:, None] + np.eye(count)).reshape(-1, count)
     with muted():
+        results = fit.delta_method(lambda shares: sums @ shares, of="probs", jacobian=lambda _: sums)
+    variances = results.se.to_numpy().reshape(count, count) ** 2
+    own = np.diag(variances) / 4
+    return (variances - own - own[:, None]) / 2 if np.isfinite(variances).all() else None
+
+
+def _likelihood(study: Study, method: str, settings: Settings) -> Result:
+    with muted():  # The fit's diagnostics are put in the field's own words below.
+        fit = compile(model_text(study, method)).fit(model_data(study))
         table = fit.prob(level=settings.level)
     result = Result({name: table[name].to_numpy() for name in ("est", "se", "lb", "ub")}, fit.rank, fit=fit)
-    result.covariance = covariance_of_shares(fit, len(study.labels))
+    result.covariance = _covariance_of_shares(fit, len(study.labels))
     result.notes += [
         *table.attrs["notes"],
         "Standard errors take the reference as exact; bayes allows for its sampling error.",
@@ -108,13 +106,8 @@ def _likelihood(study: Study, method: str, settings: Settings) -> Result:
     result.warnings += [str(diagnostic) for diagnostic in fit.diagnostics if diagnostic.kind not in said_below]
     result.tables |= {"loglik": fit.llf, "converged": fit.converged}
     if method != "ialk":
-        result.tables["parameters"] = pd.DataFrame(
-            {
-                "name": [name.partition(":")[0] for name in fit.params.index],
-                "est": fit.params.to_numpy(),
-                "se": fit.bse.to_numpy(),
-            }
-        )
+        names = [name.partition(":")[0] for name in fit.params.index]
+        result.tables["parameters"] = pd.DataFrame({"name": names, "est": fit.params.array, "se": fit.bse.array})
     if method == "siler" and study.limits(method)[0] >= 10:
         result.warnings.append("Siler's extra hazard is for infants, and these classes have none; use makeham")
     return result
@@ -131,16 +124,11 @@ def _by_method(study: Study, method: str, settings: Settings) -> Result:
     if method == "bayes":
         return _bayes(study, settings)
     if method == "iterage":
-        candidates = (
-            settings.candidates
-            if settings.candidates is not None
-            else _classical.default_candidates(study.limits("iterage without candidates"))
-        )
-        draws = _classical.iterage(study, candidates, settings.draws or 1000, np.random.default_rng(settings.seed))
         notes = ["The spread allows for the reference's sampling error, but not for the site's."]
-        notes += [f"The {len(candidates):,} candidates are Gompertz–Makeham curves with {_classical.GRID}."] * (
-            settings.candidates is None
-        )
+        if (candidates := settings.candidates) is None:
+            candidates = _classical.default_candidates(study.limits("iterage without candidates"))
+            notes.append(f"The {len(candidates):,} candidates are Gompertz–Makeham curves with {_classical.GRID}.")
+        draws = _classical.iterage(study, candidates, settings.draws or 1000, np.random.default_rng(settings.seed))
         return Result(_from_draws(draws, settings), notes=notes, covariance=np.cov(draws.T))
     if method == "alk":
         by_class = listing((f"{share:.2f}" for share in study.reference.sum(axis=0) / study.reference.sum()), 30)
@@ -151,18 +139,15 @@ def _by_method(study: Study, method: str, settings: Settings) -> Result:
     if method == "ls":
         return Result({"est": _classical.least_squares(study)}, len(study.labels) - 1)
     shares, reached = _classical.iterative_fitting(study, settings.prior)
-    stalled = [
-        (
+    result = Result({"est": shares}, len(study.labels) - 1)
+    if reached:
+        result.notes.append("ibfp stops early, so its result depends on its start.")
+    else:
+        result.warnings.append(
             f"the iteration stopped moving before the squared distance fell below {_classical.IBFP_TOLERANCE:g}: "
             f"no distribution gives the site's stages exactly"
         )
-    ]
-    return Result(
-        {"est": shares},
-        len(study.labels) - 1,
-        stalled * (not reached),
-        ["ibfp stops early, so its result depends on its start."] * reached,
-    )
+    return result
 
 
 def _checked(study: Study, method: str, settings: Settings) -> Result:
@@ -192,11 +177,9 @@ def _checked(study: Study, method: str, settings: Settings) -> Result:
     expected = study.site.sum() * (study.stage_given_age @ shares if result.expected is None else result.expected)
     result.tables["stages"] = pd.DataFrame({"stage": study.stage_labels, "observed": study.site, "fitted": expected})
     counted = study.site > 0
-    deviance = (
-        max(0.0, 2 * float(study.site[counted] @ np.log(study.site[counted] / expected[counted])))
-        if (expected[counted] > 0).all()
-        else np.inf
-    )
+    deviance = np.inf
+    if (expected[counted] > 0).all():
+        deviance = max(0.0, 2 * float(study.site[counted] @ np.log(study.site[counted] / expected[counted])))
     df = max(1, stages - 1 - min(result.free or 0, int((shares > 1e-5).sum()) - 1))
     pvalue = float(chdtrc(df, deviance))
     result.tables |= {"deviance": deviance, "df": df, "pvalue": pvalue}
@@ -210,11 +193,6 @@ def _checked(study: Study, method: str, settings: Settings) -> Result:
             f"the method or the reference does not suit this site"
         )
     return result
-
-
-def _check_method(method: str, known: tuple[str, ...]) -> None:
-    if method not in known:
-        raise ModelError(f"the method '{method}' is not one of {listing(known)}{suggestion(method, known)}")
 
 
 def model(reference: Counts, site: Counts, method: str, *, ages: Numlist | None = None) -> tuple[str, pd.DataFrame]:
@@ -246,7 +224,7 @@ def model(reference: Counts, site: Counts, method: str, *, ages: Numlist | None 
     >>> pccdsl.compile(text).fit(data).params.round(3).tolist()
     [0.667, 0.333]
     """
-    _check_method(method, LIKELIHOOD_METHODS)
+    check_method(method, LIKELIHOOD_METHODS)
     study = read_study(reference, site, ages)
     return model_text(study, method), model_data(study)
 
@@ -316,7 +294,7 @@ def estimate(
     0     1  0.67  0.08  0.49  0.80
     1     2  0.33  0.08  0.20  0.51
     """
-    _check_method(method, (*METHODS, "all"))
+    check_method(method, (*METHODS, "all"))
     check_outputs([reference, site, candidates], [plot, save])
     study = read_study(reference, site, ages)
     classes, levels = len(study.labels), numbers_in(quantiles, "quantiles")
@@ -381,10 +359,9 @@ def _comparison(study: Study, settings: Settings) -> pd.DataFrame:
     table.attrs["warnings"] = [
         f"{method}: {message}" for method, result in results.items() for message in result.warnings
     ]
-    table.attrs["fit_of_stages"] = {
-        "rows": [
-            {"method": method, **{key: result.tables[key] for key in ("deviance", "df", "pvalue")}}
-            for method, result in results.items()
-        ]
-    }
+    rows = [
+        {"method": method, **{key: result.tables[key] for key in ("deviance", "df", "pvalue")}}
+        for method, result in results.items()
+    ]
+    table.attrs["fit_of_stages"] = {"rows": rows}
     return table

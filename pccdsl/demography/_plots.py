@@ -9,11 +9,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
+from pccdsl._arguments import AgeClasses
 from pccdsl._arrays import Floats
-from pccdsl._data.category_sets import AgeClasses
 from pccdsl._report.plots import COLOURS, Axes, colours, draw_estimates, estimates_plot, legend, literal, panels
-from pccdsl.demography._classical import default_candidates
-from pccdsl.demography._curves import curve_at, survival_of
+from pccdsl.demography._classical import curve_at, default_candidates, survival_of
 from pccdsl.demography._inputs import Study
 from pccdsl.demography._wide import RADIX
 
@@ -80,26 +79,20 @@ def bayes_plot(study: Study, table: pd.DataFrame, draws: Any, prior: Floats, can
         edges = np.linspace(0, min(1, 1.3 * np.quantile(draws[:, number], 0.999) + 0.05), 41)
         x = (edges[1:] + edges[:-1]) / 2
         dirichlet = stats.beta.pdf(x, prior[number], prior.sum() - prior[number])
-        before = (
-            densities.plot(x, dirichlet, color="0.5")[0]
-            if candidates is None
-            else _histogram(densities, candidates[:, number], edges, "0.5")
-        )
+        if candidates is None:
+            before = densities.plot(x, dirichlet, color="0.5")[0]
+        else:
+            before = _histogram(densities, candidates[:, number], edges, "0.5")
         after = _histogram(densities, draws[:, number], edges, COLOURS[0])
         cumulative.plot(np.sort(draws[:, number]), np.linspace(0, 1, len(draws)), color=COLOURS[0])
-        both = [
-            priors.plot(x, dirichlet, color="0.5")[0],
-            *([] if other is None else [_histogram(priors, other[:, number], edges, COLOURS[1])]),
-        ]
+        both = priors.plot(x, dirichlet, color="0.5")
+        if other is not None:
+            both.append(_histogram(priors, other[:, number], edges, COLOURS[1]))
         densities.set_ylabel(literal(label))
         if number == 0:
             densities.legend([before, after], ["prior", "posterior"], frameon=False, fontsize="small")
-            priors.legend(
-                both,
-                ["Dirichlet", "candidates" if candidates is not None else "Gompertz–Makeham grid"][: len(both)],
-                frameon=False,
-                fontsize="small",
-            )
+            names = ["Dirichlet", "candidates" if candidates is not None else "Gompertz–Makeham grid"]
+            priors.legend(both, names[: len(both)], frameon=False, fontsize="small")
             for axes, title in zip(
                 grid, ("Density of the class's share", "Posterior distribution function", "The priors"), strict=False
             ):

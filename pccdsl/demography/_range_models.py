@@ -11,10 +11,10 @@ from scipy.special import chdtrc, xlogy
 
 from pccdsl._arguments import numbers_in
 from pccdsl._arrays import Floats
-from pccdsl._errors import DataError, ModelError, listing, suggestion
+from pccdsl._errors import DataError, listing
 from pccdsl.demography._age_entries import HIGHEST_AGE
 from pccdsl.demography._graves import Deaths, Graves, people_text, pooled
-from pccdsl.demography._likelihoods import ABOUT, as_numlist, hazard_lines
+from pccdsl.demography._likelihoods import ABOUT, as_numlist, check_method, hazard_lines
 
 _CHILDHOOD_ENDS = 10
 _FIRST_PIECES = (0, 1, 2)
@@ -250,8 +250,7 @@ def _limits(everyone: Deaths, method: str, ages: Any, oldest: float | None) -> t
 
 def make_plan(graves: Graves, method: str, ages: Any, oldest: float | None) -> Plan:
     """What it leaves out or changes is added to the warnings and notes of the `graves`."""
-    if method not in METHODS:
-        raise ModelError(f"the method '{method}' is not one of {listing(METHODS)}{suggestion(method, METHODS)}")
+    check_method(method, METHODS)
     if len(graves.groups) > _MOST_GROUPS:
         raise DataError(f"there are {len(graves.groups):,} groups, and the limit is {_MOST_GROUPS}; check --by")
     fewest = 0 if method == "spread" else _FEWEST_TO_FIT

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from pccdsl._arrays import Floats, Indices
-from pccdsl._parallel.lanes import in_lanes
+from pccdsl._parallel.lanes import map_in_lanes
 
 ISLANDS = 16
 _KEPT = 0.7
@@ -29,14 +29,6 @@ class Target:
     site: Floats
     prior: Floats
     candidates: Floats | None
-
-
-@dataclass(frozen=True)
-class Draws:
-    """`shares` is islands × draws × classes. `stages` is the posterior mean of the stages' probabilities."""
-
-    shares: Floats
-    stages: Floats
 
 
 class _Island:
@@ -75,9 +67,8 @@ class _Island:
         gradient[:-1] += allotted - table * by_class
         if self.target.candidates is None:
             gradient[-1] += by_class - counts.sum() * shares
-        return counts @ np.log(stages) + self.shapes.ravel() @ state.reshape(-1, state.shape[2]) - gammas.sum(
-            axis=(0, 1)
-        ), gradient
+        value = counts @ np.log(stages) + self.shapes.ravel() @ state.reshape(-1, state.shape[2])
+        return value - gammas.sum(axis=(0, 1)), gradient
 
     def move(self, power: float) -> None:
         momentum = self.random.normal(size=self.state.shape)
@@ -113,10 +104,8 @@ class _Island:
             rise = 1 - power
             while (weights := np.exp(rise * logs)).sum() ** 2 < _KEPT * count * (weights @ weights):
                 rise *= 0.85
-            kept = np.minimum(
-                np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + self.random.uniform()) / count),
-                count - 1,
-            )
+            positions = (np.arange(count) + self.random.uniform()) / count
+            kept = np.minimum(np.searchsorted(np.cumsum(weights) / weights.sum(), positions), count - 1)
             self.state, self.chosen = self.state[:, :, kept], self.chosen[kept]
             power = 1.0 if rise == 1 - power else power + rise
             for _ in range(4 if power == 1 else 2):
@@ -125,11 +114,9 @@ class _Island:
         return shares.T, stages.mean(axis=1)
 
 
-def sample(target: Target, draws: int, seed: int) -> Draws:
+def sample(target: Target, draws: int, seed: int) -> tuple[Floats, Floats]:
+    """Return the shares as islands × draws × classes, and the posterior mean of the stages' probabilities."""
     count = -(-draws // ISLANDS)
-    runs = in_lanes(
-        lambda numbers: [_Island(target, count, np.random.default_rng([seed, number])).run() for number in numbers],
-        range(ISLANDS),
-    )
-    shares, stages = zip(*(result for run in runs for result in run), strict=True)
-    return Draws(np.array(shares), np.mean(stages, axis=0))
+    runs = map_in_lanes(lambda at: _Island(target, count, np.random.default_rng([seed, at])).run(), range(ISLANDS))
+    shares, stages = zip(*runs, strict=True)
+    return np.array(shares), np.mean(stages, axis=0)
