@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+import pccdsl
 from pccdsl._cli.arguments import (
     At,
     Data,
@@ -26,8 +27,7 @@ from pccdsl._cli.arguments import (
     table_from,
 )
 from pccdsl._cli.models import NOT_CONVERGED
-from pccdsl._cli.output import check_targets, deliver, drop_cautions, files_first, post_target
-from pccdsl._cli.process import show
+from pccdsl._cli.output import check_targets, deliver, drop_cautions, files_first, post_target, show
 from pccdsl._paths import check_target
 
 
@@ -148,13 +148,10 @@ def predict(
     """
     check_targets([fit, data, fitted_to], out)
     result, rows, setting = fit_from(fit, fitted_to), table_from(data), " ".join(at or ())
-    deliver(
-        result.predict(
-            rows, posterior=posterior, conditional=conditional, at=setting, expr=expr, level=level, response=response
-        ),
-        json,
-        out,
+    table = result.predict(
+        rows, posterior=posterior, conditional=conditional, at=setting, expr=expr, level=level, response=response
     )
+    deliver(table, json, out)
 
 
 def table(fit: FitArgument, json: Json = False, out: Out = None) -> None:
@@ -213,14 +210,9 @@ def profile(
     Example: pccdsl profile fit.json lsens --data diagnostic.csv --plot profile.png
     """
     check_targets([fit, data], out, plot)
-    result, setting = fit_from(fit, data), " ".join(at or ())
-    deliver(
-        result.profile(what, at=setting, level=level, response=response),
-        json,
-        out,
-        plot,
-        lambda: result.plot(f"profile({what})", at=setting, level=level, response=response),
-    )
+    result = fit_from(fit, data)
+    options: dict[str, Any] = {"at": " ".join(at or ()), "level": level, "response": response}
+    deliver(result.profile(what, **options), json, out, plot, lambda: result.plot(f"profile({what})", **options))
 
 
 @reads_tables
@@ -311,8 +303,6 @@ def compare(
 
     Example: pccdsl compare weibull.json lognormal.json
     """
-    import pccdsl
-
     check_targets(fits, out)
     deliver(pccdsl.compare({path: fit_from(path) for path in fits}), json, out)
 
@@ -389,11 +379,8 @@ def impute(
     fit = compiled.fit(table, progress=True)
     frames = fit.impute(m=m, seed=seed)
     stacked = pd.concat(frames, ignore_index=True)
-    stacked.insert(
-        0,
-        "imputation" + "_" * ("imputation" in stacked),
-        [number for number, frame in enumerate(frames, 1) for _ in range(len(frame))],
-    )
+    numbers = [number for number, frame in enumerate(frames, 1) for _ in range(len(frame))]
+    stacked.insert(0, "imputation" + "_" * ("imputation" in stacked), numbers)
     deliver(stacked, json, out, labels_from=fit._fitted.predictive.labels_after_imputation(table))
     if not fit.converged:
         raise Exit(NOT_CONVERGED)

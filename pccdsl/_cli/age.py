@@ -22,18 +22,17 @@ from pccdsl._cli.arguments import (
     reads_tables,
     table_from,
 )
-from pccdsl._cli.output import check_targets, deliver
-from pccdsl._cli.process import show
+from pccdsl._cli.output import check_targets, deliver, show
 from pccdsl._errors import Error
 
 _MOST_QUOTED = 20
+_VAR_INFO = Option(metavar="FILE", help="The variable list, as for the R package yada.")
 
 app = Typer(
     help="Age at death from skeletal traits.\n\nExample: pccdsl age estimate fit.json cases.csv",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-Cases = Annotated[str, Argument(metavar="CASES", help="A data file with a row for each skeleton.")]
 Prior = Annotated[str, Option(metavar="P", help='weibull, "uniform(a b)", or a file with the columns age and density.')]
 Interval = Annotated[
     str,
@@ -66,9 +65,7 @@ def _age() -> Any:
 def build(
     data: DataArgument,
     save: Annotated[Path, Option(metavar="FIT", help="The file for the fit.")],
-    var_info: Annotated[
-        str | None, Option(metavar="FILE", help="The variable list, as for the R package yada.")
-    ] = None,
+    var_info: Annotated[str | None, _VAR_INFO] = None,
     model: Annotated[Path | None, Option(metavar="FILE", help="A model of your own, in place of selection.")] = None,
     corr: Corr = None,
     tails: Tails = None,
@@ -101,7 +98,7 @@ def build(
 @reads_tables
 def select(
     data: DataArgument,
-    var_info: Annotated[str, Option(metavar="FILE", help="The variable list, as for the R package yada.")],
+    var_info: Annotated[str, _VAR_INFO],
     out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
     corr: Corr = None,
     tails: Tails = None,
@@ -212,13 +209,8 @@ def stages(
     Example: pccdsl age stages traits.json
     """
     check_targets([fit, prior], out, plot)
-    deliver(
-        _age().stages(
-            fit_from(fit), prior=prior, interval=interval, level=level, over=over, at=" ".join(at or ()), plot=plot
-        ),
-        json,
-        out,
-    )
+    method = {"prior": prior, "interval": interval, "level": level, "over": over}
+    deliver(_age().stages(fit_from(fit), **method, at=" ".join(at or ()), plot=plot), json, out)
 
 
 @app.command()
@@ -243,23 +235,9 @@ def evaluate(
     Example: pccdsl age evaluate traits.json reference_simulated.csv --bands "0 2 12"
     """
     check_targets([fit, data, prior], out, plot)
-    deliver(
-        _age().evaluate(
-            fit_from(fit),
-            None if data is None else table_from(data),
-            by=by,
-            assume=assume,
-            plain=plain,
-            prior=prior,
-            interval=interval,
-            level=level,
-            over=over,
-            bands=bands,
-            plot=plot,
-        ),
-        json,
-        out,
-    )
+    method = {"prior": prior, "interval": interval, "level": level, "over": over, "assume": assume, "plain": plain}
+    reference, people = fit_from(fit), None if data is None else table_from(data)
+    deliver(_age().evaluate(reference, people, **method, by=by, bands=bands, plot=plot), json, out)
 
 
 @app.command()
@@ -278,18 +256,15 @@ def information(
     Example: pccdsl age information traits.json --plot information.png
     """
     check_targets([fit, prior], out, plot)
-    deliver(
-        _age().information(fit_from(fit), ages=ages, prior=prior, over=over, at=" ".join(at or ()), plot=plot),
-        json,
-        out,
-    )
+    table = _age().information(fit_from(fit), ages=ages, prior=prior, over=over, at=" ".join(at or ()), plot=plot)
+    deliver(table, json, out)
 
 
 @app.command()
 @reads_tables
 def evidence(
     fit: FitArgument,
-    cases: Cases,
+    cases: Annotated[str, Argument(metavar="CASES", help="A data file with a row for each skeleton.")],
     ages: Annotated[str, Option(metavar="NUMLIST", help="The age classes' lower limits.")],
     close: Annotated[
         float | None, Option(metavar="AGE", help="The end of the last class; by default as wide as the one before.")

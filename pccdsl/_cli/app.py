@@ -6,7 +6,7 @@ import typer
 
 from pccdsl import _cache, _shipping
 from pccdsl._cli import afterwards, age, demography, models
-from pccdsl._cli.process import show
+from pccdsl._cli.output import show
 
 # Plain help: Rich's would take longer to import than everything else that --help needs.
 app = typer.Typer(

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+import pccdsl
 from pccdsl._errors import DataError, Error, ModelError, caution, missing_extra
 from pccdsl._paths import exists
 
 if TYPE_CHECKING:
-    from pccdsl import Fit, Model
     from pccdsl._data.layout import Overrides
     from pccdsl._data.table import Table
 
@@ -41,9 +41,7 @@ Jobs = Annotated[int, Option(min=1, metavar="N", help="Spread the fits over this
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Spread the fits over a Dask cluster.")]
 
 
-def model_from(argument: str) -> Model:
-    import pccdsl
-
+def model_from(argument: str) -> pccdsl.Model:
     is_file = exists(argument)
     if not is_file and "(" in argument:
         return pccdsl.compile(argument)
@@ -69,15 +67,13 @@ def table_from(path: str) -> Table:
     return read_table(path, overrides())
 
 
-def fit_from(path: str, data: str | None = None) -> Fit:
-    import pccdsl
-
+def fit_from(path: str, data: str | None = None) -> pccdsl.Fit:
     fit = pccdsl.load(path, data=None if data is None else table_from(data))
     warn_unless_converged(fit, path)
     return fit
 
 
-def warn_unless_converged(fit: Fit, path: str) -> None:
+def warn_unless_converged(fit: pccdsl.Fit, path: str) -> None:
     if not fit.converged:
         caution(f"the fit in {path} did not converge, so do not report these numbers")
 

@@ -21,8 +21,7 @@ from pccdsl._cli.arguments import (
     warn_unless_converged,
 )
 from pccdsl._cli.models import NOT_CONVERGED
-from pccdsl._cli.output import check_targets, deliver, files_first
-from pccdsl._cli.process import show
+from pccdsl._cli.output import check_targets, deliver, files_first, show
 from pccdsl._errors import ModelError, caution
 
 app = Typer(
@@ -30,7 +29,13 @@ app = Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-_AGES = "The classes' lower limits; one more number closes the last."
+Ages = Annotated[
+    str | None, Option(metavar="NUMLIST", help="The classes' lower limits; one more number closes the last.")
+]
+IntervalLevel = Annotated[float, Option(metavar="PERCENT", help="The intervals' level.")]
+ShowModel = Annotated[
+    bool, Option("--show-model", help="Print the method's model text instead; --out then writes its data.")
+]
 
 
 @app.command()
@@ -53,10 +58,8 @@ def cemetery(
     ] = None,
     method: Annotated[str, Option(metavar="M", help="smooth, siler, gompertz, makeham, free or spread.")] = "smooth",
     oldest: Annotated[float | None, Option(metavar="AGE", help="The age at which open ranges end.")] = None,
-    level: Annotated[float, Option(metavar="PERCENT", help="The intervals' level.")] = 95,
-    show_model: Annotated[
-        bool, Option("--show-model", help="Print the method's model text instead; --out then writes its data.")
-    ] = False,
+    level: IntervalLevel = 95,
+    show_model: ShowModel = False,
     json: Json = False,
     out: Out = None,
     plot: Plot = None,
@@ -129,7 +132,7 @@ def estimate(
     method: Annotated[
         str, Option(metavar="M", help="alk, ialk, ibfp, ls, gompertz, makeham, siler, bayes, iterage or all.")
     ],
-    ages: Annotated[str | None, Option(metavar="NUMLIST", help=_AGES)] = None,
+    ages: Ages = None,
     prior: Annotated[
         str | None, Option(metavar="NUMLIST", help="The Dirichlet prior of bayes, and the start of ibfp.")
     ] = None,
@@ -146,10 +149,8 @@ def estimate(
     quantiles: Annotated[
         str, Option(metavar="NUMLIST", help="For bayes and iterage: further quantiles, in percent.")
     ] = "5 10 25 50 75 90 95",
-    level: Annotated[float, Option(metavar="PERCENT", help="The intervals' level.")] = 95,
-    show_model: Annotated[
-        bool, Option("--show-model", help="Print the method's model text instead; --out then writes its data.")
-    ] = False,
+    level: IntervalLevel = 95,
+    show_model: ShowModel = False,
     save: Annotated[Path | None, Option(metavar="FIT", help="Save the estimate, for lifetable.")] = None,
     json: Json = False,
     out: Out = None,
@@ -192,7 +193,7 @@ def estimate(
 @reads_tables
 def lifetable(
     fit: Annotated[str, Argument(metavar="FIT", help="What fit --save or demography estimate --save wrote.")],
-    ages: Annotated[str | None, Option(metavar="NUMLIST", help=_AGES)] = None,
+    ages: Ages = None,
     wide: Annotated[bool, Option("--wide", help="A row for each class, as cemetery prints it.")] = False,
     living: Annotated[
         str, Option(metavar="person-years|survivors", help="What the living population is in proportion to.")

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+from dataclasses import replace
 from enum import StrEnum
+from json import dumps
 from pathlib import Path
 from typing import Annotated
 
@@ -23,8 +26,7 @@ from pccdsl._cli.arguments import (
     reads_tables,
     table_from,
 )
-from pccdsl._cli.output import already_shown, check_targets, deliver, files_first
-from pccdsl._cli.process import is_terminal, show
+from pccdsl._cli.output import already_shown, check_targets, deliver, files_first, show
 from pccdsl._errors import Error
 from pccdsl._paths import expanded, is_folder, reason
 from pccdsl._shipping import shipped
@@ -55,21 +57,16 @@ def compile_model(
     Example: pccdsl compile diagnostic.pcc --emit latex
     """
     check_targets([model, data])
-    from json import dumps
-
     from pccdsl._expand.printing import as_text
     from pccdsl._report.listing import as_listing
     from pccdsl._report.text import printable
 
     compiled, table = model_from(model), None if data is None else table_from(data)
     expansion = compiled._compiled.expansion_for(table)
-    text = (
-        as_listing(expansion)
-        if emit is Emit.text
-        else compiled.to_latex(table)
-        if emit is Emit.latex
-        else compiled.to_jax(table)
-    )
+    if emit is Emit.text:
+        text = as_listing(expansion)
+    else:
+        text = compiled.to_latex(table) if emit is Emit.latex else compiled.to_jax(table)
     if json:
         rows = [{"label": name, "expression": as_text(formula)} for name, formula in expansion.formulas]
         equations = [name for parameter in expansion.symbols.parameters for name in parameter.equations]
@@ -102,8 +99,6 @@ def fit(
     if is_folder(data) and (plot or report):
         raise Error("--plot and --report need the rows in one table; for a folder, use --save, and then prob --at")
     compiled, table = model_from(model), data if is_folder(data) else table_from(data)
-    from dataclasses import replace
-
     from pccdsl._api.fit import fit_model
     from pccdsl._api.fitting import asked_vce
     from pccdsl._report import files
@@ -124,7 +119,7 @@ def fit(
         else:
             summary = result.summary()
             show(str(summary))
-            if is_terminal():
+            if sys.stdout is not None and sys.stdout.isatty():
                 already_shown(text for kind, message in summary.cautions for text in (message, f"{kind}: {message}"))
     if not result.converged:
         raise Exit(NOT_CONVERGED)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from pccdsl import _paths
-from pccdsl._cli.process import say, show
 from pccdsl._errors import Error
 
 if TYPE_CHECKING:
     from pccdsl._data.table import Table
+
 
 Output = tuple[Path | None, Callable[[Path], object]]
 """The file that a flag names, if it was given, and the function that writes it."""
@@ -21,6 +22,40 @@ Output = tuple[Path | None, Callable[[Path], object]]
 _MOST_ROWS_REPEATED = 60
 _held: list[str] = []
 _said: set[str] = set()
+
+
+def choose_encodings() -> None:
+    """A file or a pipe gets UTF-8, whatever the system's code page. A terminal can show only its own encoding."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
+
+
+def show(text: str, end: str = "\n") -> None:
+    """Print a result. A reader that has left, as `head` does, is no failure: the warnings and status still count."""
+    try:
+        print(text, end=end, flush=True)
+    except OSError as error:
+        _discard(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            raise Error(f"standard output cannot be written: {_paths.reason(error)}") from None
+
+
+def say(text: str) -> None:
+    """Print a warning or an error."""
+    if sys.stderr is None:
+        return
+    printable = "".join(character if character == "\n" or character.isprintable() else " " for character in text)
+    try:
+        print(printable, file=sys.stderr)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Python flushes the stream once more as it exits, and would fail again with a message of its own."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def hold_caution(message: Warning | str, *_: Any, **__: Any) -> None:
