@@ -185,10 +185,8 @@ def plan_design(parameters: Sequence[Parameter], table: Table | None, computed: 
         for term in typed:
             choices = _choices(term, present, levels, parameter, computed)
             # Less one, for a cell of base levels.
-            if (
-                total + (len(of_parameter) + math.prod(map(len, choices)) - 1) * len(parameter.equations)
-                > _limits.COEFFICIENTS
-            ):
+            fewest = len(of_parameter) + math.prod(map(len, choices)) - 1
+            if total + fewest * len(parameter.equations) > _limits.COEFFICIENTS:
                 raise _too_many_coefficients(parameter, _sizes(term, levels))
             of_parameter += [
                 Regressor(factors) for factors in itertools.product(*choices) if factors != _base_cell(term, levels)

@@ -61,12 +61,6 @@ def _detached(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.copy(deep=frame.size < _MOST_CELLS_COPIED)
 
 
-def _is_boolean(dtype: Any) -> bool:
-    import narwhals
-
-    return bool(dtype == narwhals.Boolean)
-
-
 class _NarwhalsColumns(Columns):
     def __init__(self, frame: Any) -> None:
         super().__init__(list(frame.columns), pd.RangeIndex(len(frame)))
@@ -78,8 +72,10 @@ class _NarwhalsColumns(Columns):
         return narwhals.from_native(self._native)[:, position]
 
     def is_numeric(self, position: int) -> bool:
+        import narwhals
+
         dtype = self._column(position).dtype
-        return bool(dtype.is_integer() or dtype.is_float() or _is_boolean(dtype))
+        return bool(dtype.is_integer() or dtype.is_float() or dtype == narwhals.Boolean)
 
     def stored(self, position: int) -> pd.Series:
         import narwhals
@@ -87,7 +83,7 @@ class _NarwhalsColumns(Columns):
         column = self._column(position)
         if column.dtype.is_integer() and column.null_count():
             return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
-        if _is_boolean(column.dtype):
+        if column.dtype == narwhals.Boolean:
             column = column.cast(narwhals.Float64)
         if self.is_numeric(position):
             return pd.Series(column.to_numpy(), copy=False)

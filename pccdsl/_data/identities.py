@@ -177,9 +177,6 @@ def _kinds(columns: Sequence[Any], count: int) -> Indices:
     return kinds
 
 
-# Checksums of rows.
-
-
 def fingerprint(columns: Iterable[Any]) -> str:
     """A checksum that ignores the order of the rows."""
     return f"{int(row_keys(columns).sum(dtype=np.uint64)):016x}"

@@ -11,8 +11,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from pccdsl._arrays import Indices
 from pccdsl._data import cells
+from pccdsl._data.columns import FrameColumns
+from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution, listing
 
 Row = list[Any]
@@ -70,10 +75,7 @@ def is_empty(row: Row) -> bool:
     return all(map(is_blank, row))
 
 
-# Where the table is in a file: below a title, beside a legend, and above totals and notes.
-#
-# Only a file's first and last rows are looked at, so that a large one need not be taken apart to find out.
-
+# Only a file's first and last rows are looked at to find the table, so that a large one need not be taken apart.
 HEAD_ROWS, TAIL_ROWS = 200, 60
 TOTAL = re.compile(
     r"(grand |sub)?totale?s?|totaux|sum|summe|somme|gesamt(summe|ergebnis)?|insgesamt|σ|∑", re.IGNORECASE
@@ -185,10 +187,8 @@ def rows_of_the_table(header: Header, head: Sequence[Row], tail: Sequence[Row], 
         end -= 1
     summaries = sorted(line for line, kind in left_out.items() if kind in ("totals", "perhaps totals"))
     if len(summaries) == 1 and left_out[summaries[0]] == "perhaps totals":
-        end, left_out = (
-            lines.index(summaries[0]) + 1,
-            {line: kind for line, kind in left_out.items() if line > summaries[0]},
-        )
+        end = lines.index(summaries[0]) + 1
+        left_out = {line: kind for line, kind in left_out.items() if line > summaries[0]}
         summaries = []
     for line in summaries:
         caution(f"{name}, line {line}: this row of totals is left out")
@@ -289,3 +289,68 @@ def warn_of_short_rows(header: Header, widths: Indices, lines: Indices, name: st
 def _shape(cell: object) -> str:
     """The same for 'Grave 7' and 'Grave 12'."""
     return re.sub(r"\d+", "0", str(cell).strip())
+
+
+# From rows of cells to a table's columns.
+
+
+def table_of_grid(grid: Grid, name: str, overrides: Overrides) -> Table:
+    header = find_header(grid, name, overrides.header)
+    rows, width, top = grid.rows, len(header.names), header.position + 1
+    lines = grid.lines or range(1, len(rows) + 1)
+    end = len(rows)
+    while end > top and is_empty(rows[end - 1]):
+        end -= 1
+    tail = max(top, end - TAIL_ROWS)
+    end = tail + rows_of_the_table(header, rows[top : min(tail, HEAD_ROWS)], rows[tail:end], lines[tail:end], name)
+    rows = _with_merged_cells_filled(grid, top)
+    # In a table of one column, a blank row is a missing value.
+    kept = [
+        row
+        for row in range(top, end)
+        if (rows[row] and not is_blank(rows[row][0])) or width == 1 or not is_empty(rows[row])
+    ]
+    body = [
+        rows[row] if len(rows[row]) == width else _fitted(rows[row], header, grid, lines[row], name) for row in kept
+    ]
+    if not body:
+        raise DataError(f"{name} has column names but no rows")
+    block = np.empty((len(body), width), dtype=object)
+    block[:] = body
+    frame = pd.DataFrame(block, columns=["" if heading is None else heading for heading in header.names], dtype=object)
+    frame = frame.iloc[:, _distinct_columns(grid, header, frame)] if grid.merged else frame
+    kept_lines = np.array([lines[row] for row in kept])
+    warn_of_short_rows(header, np.array([len(rows[row]) for row in kept]), kept_lines, name)
+    return Table(FrameColumns(frame), name, kept_lines, grid.delimiter, overrides.decimal, overrides.missing)
+
+
+def _fitted(row: Row, header: Header, grid: Grid, line: int, name: str) -> Row:
+    """A row of another width than the header's. Cells may be left off at its end, if it is clear which."""
+    width = len(header.names)
+    if not is_empty(row[width:]) or (
+        len(row) < width and width > 1 and (grid.delimiter == SPACES or header.has_row_names)
+    ):
+        advice = "; numbers with decimal commas need quotes, or semicolons between columns" * (grid.delimiter == ",")
+        raise DataError(f"{name}, line {line}: there are {len(row)} cells, but {width} column names{advice}")
+    return [*row, *[""] * width][:width]
+
+
+def _with_merged_cells_filled(grid: Grid, top: int) -> list[Row]:
+    """A merged range shows its value in all its cells."""
+    rows = [list(row) for row in grid.rows] if grid.merged else grid.rows
+    for area in grid.merged:
+        shown = rows[area.rows[0]][area.columns[0]]
+        for row in area.rows if area.rows[0] >= top else ():
+            rows[row][area.columns.start : area.columns.stop] = [shown] * len(area.columns)
+    return rows
+
+
+def _distinct_columns(grid: Grid, header: Header, frame: pd.DataFrame) -> list[int]:
+    """Columns that are merged in the header and in every row are one wide column."""
+    continued = {column for area in grid.merged if header.position in area.rows for column in area.columns[1:]}
+    return [
+        column
+        for column in range(frame.shape[1])
+        if column not in continued
+        or not (frame.iloc[:, column].equals(frame.iloc[:, column - 1]) or all(map(is_blank, frame.iloc[:, column])))
+    ]

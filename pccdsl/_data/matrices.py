@@ -15,7 +15,7 @@ from pccdsl._data import cells
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.files import read_file
 from pccdsl._data.frames import frame_of
-from pccdsl._data.layout import SPACES, TOTAL, Grid, Overrides, Row, is_blank, is_number_like
+from pccdsl._data.layout import SPACES, TOTAL, Grid, Overrides, Row, filled, is_blank, is_empty, is_number_like
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution
 
@@ -50,10 +50,8 @@ def read_matrix(source: Any, name: str, overrides: Overrides | None = None) -> M
         header = [] if isinstance(frame.columns, pd.RangeIndex) else [[str(column) for column in frame.columns]]
         rows = header + frame.to_numpy(object).tolist()
         if not isinstance(frame.index, pd.RangeIndex):
-            rows = [
-                [label, *row]
-                for label, row in zip([""] * len(header) + [f"'{label}" for label in frame.index], rows, strict=True)
-            ]
+            labels = [""] * len(header) + [f"'{label}" for label in frame.index]
+            rows = [[label, *row] for label, row in zip(labels, rows, strict=True)]
         source, overrides = Grid(rows), replace(overrides, header=1 if header else None)
     if not isinstance(source, Grid):
         try:
@@ -64,12 +62,12 @@ def read_matrix(source: Any, name: str, overrides: Overrides | None = None) -> M
     return _without_totals(_from_grid(source, name, overrides))
 
 
-def _is_value(cell: Any) -> bool:
-    return not is_blank(cell) and is_number_like(cell)
+def _text(cell: Any) -> str:
+    return cells.as_text(cell) or ""
 
 
 def _from_grid(grid: Grid, name: str, overrides: Overrides) -> Matrix:
-    lines = [(number, list(row)) for number, row in enumerate(grid.rows, 1) if not all(map(is_blank, row))]
+    lines = [(number, list(row)) for number, row in enumerate(grid.rows, 1) if not is_empty(row)]
     lines = [(number, row) for number, row in lines if number >= (overrides.header or 0)]
     used = [
         column
@@ -77,25 +75,18 @@ def _from_grid(grid: Grid, name: str, overrides: Overrides) -> Matrix:
         if any(column < len(row) and not is_blank(row[column]) for _, row in lines)
     ]
     lines = [(number, [row[column] for column in used if column < len(row)]) for number, row in lines]
+    candidates = {position: row for position, (number, row) in enumerate(lines) if number != overrides.header}
     numeric = [
         position
-        for position, (number, row) in enumerate(lines)
-        if number != overrides.header
-        and 2 * sum(map(_is_value, row)) >= len(row) - (grid.delimiter == SPACES) > -1
-        and _is_value(row[-1])
+        for position, row in candidates.items()
+        if 2 * sum(map(is_number_like, row)) >= len(row) - (grid.delimiter == SPACES) > -1 and is_number_like(row[-1])
     ]
-    numeric = numeric or [
-        position
-        for position, (number, row) in enumerate(lines)
-        if number != overrides.header and any(map(_is_value, row[1:]))
-    ]
+    numeric = numeric or [position for position, row in candidates.items() if any(map(is_number_like, row[1:]))]
     if not numeric:
         raise DataError(f"{name} holds no table of numbers")
     body = lines[numeric[0] : numeric[-1] + 1]
     for number, row in lines[numeric[-1] + 1 :]:
-        if sum(not is_blank(cell) for cell in row) > 1 and (
-            grid.delimiter != SPACES or sum(map(_is_value, row)) * 2 >= len(row)
-        ):
+        if filled(row) > 1 and (grid.delimiter != SPACES or sum(map(is_number_like, row)) * 2 >= len(row)):
             body.append((number, row))
     header = lines[numeric[0] - 1][1] if numeric[0] else None
     if overrides.header is None and len(body) > 1 and _is_numeric_header(body, header):
@@ -108,21 +99,17 @@ def _from_grid(grid: Grid, name: str, overrides: Overrides) -> Matrix:
                 f"{body[0][0]}; a label with spaces needs quotes"
             )
     if header is not None and (
-        len(header) not in (width - 1, width)
-        or sum(not is_blank(cell) for cell in header) < width - 1
-        or (len(header) == 1 < width - 1)
+        len(header) not in (width - 1, width) or filled(header) < width - 1 or (len(header) == 1 < width - 1)
     ):
         header = None
     labelled = width > 1 and _has_row_labels(name, header, [row[0] for _, row in body], width)
     values = _numbers(
         name, [(number, row[labelled:]) for number, row in body], grid.delimiter, overrides, int(labelled)
     )
-    row_labels = [(cells.as_text(row[0]) or "").removeprefix("'") for _, row in body] if labelled else None
-    column_labels = (
-        [cells.as_text(cell) or "" for cell in header[len(header) - values.shape[1] :]]
-        if header and len(header) >= values.shape[1]
-        else None
-    )
+    row_labels = [_text(row[0]).removeprefix("'") for _, row in body] if labelled else None
+    column_labels = None
+    if header and len(header) >= values.shape[1]:
+        column_labels = list(map(_text, header[len(header) - values.shape[1] :]))
     return Matrix(name, values, row_labels, column_labels)
 
 
@@ -130,29 +117,25 @@ def _is_numeric_header(body: list[tuple[int, Row]], above: Row | None) -> bool:
     """Whether the first row of numbers is really the age classes' limits."""
     first, second = body[0][1], body[1][1]
     is_short = len(first) == len(second) - 1
-    ages = [cells.as_number(cells.as_text(cell) or "") for cell in first[not is_short :]]
+    ages = [cells.as_number(_text(cell)) for cell in first[not is_short :]]
     if not ages or None in ages or not (np.diff(np.array(ages, float)) > 0).all():
         return False
     if is_short or is_blank(first[0]):
         return not is_blank(second[0])
-    is_heading = not _is_value(first[0]) and (
-        _is_value(second[0]) or _LABEL_HEADING.fullmatch(cells.as_text(first[0]) or "") is not None
+    is_heading = not is_number_like(first[0]) and (
+        is_number_like(second[0]) or _LABEL_HEADING.fullmatch(_text(first[0])) is not None
     )
-    return (
-        len(ages) > 1 and is_heading and (above is None or sum(not is_blank(cell) for cell in above) < len(first) - 1)
-    )
+    return len(ages) > 1 and is_heading and (above is None or filled(above) < len(first) - 1)
 
 
 def _has_row_labels(name: str, header: Row | None, first_column: Row, width: int) -> bool:
-    if 2 * sum(map(_is_value, first_column)) < len(first_column) or TOTAL.fullmatch(
-        cells.as_text(first_column[-1]) or ""
-    ):
+    if 2 * sum(map(is_number_like, first_column)) < len(first_column) or TOTAL.fullmatch(_text(first_column[-1])):
         return True
     if header is not None and (
-        len(header) < width or is_blank(header[0]) or _STAGE_HEADING.fullmatch(cells.as_text(header[0]) or "")
+        len(header) < width or is_blank(header[0]) or _STAGE_HEADING.fullmatch(_text(header[0]))
     ):
         return True
-    numbers = [cells.as_number(cells.as_text(cell) or "") for cell in first_column]
+    numbers = [cells.as_number(_text(cell)) for cell in first_column]
     counts_up = len(numbers) > 3 and any(numbers == list(range(start, start + len(numbers))) for start in (0, 1))
     if counts_up and header is None:
         raise DataError(
@@ -167,25 +150,15 @@ def _numbers(
 ) -> Floats:
     width = len(body[0][1])
     flat = pd.DataFrame({"cell": pd.Series([cell for _, row in body for cell in row], dtype=object)})
-    table = Table(
-        FrameColumns(flat),
-        name,
-        np.repeat([number for number, _ in body], width),
-        delimiter,
-        overrides.decimal,
-        overrides.missing,
-    )
+    lines = np.repeat([number for number, _ in body], width)
+    table = Table(FrameColumns(flat), name, lines, delimiter, overrides.decimal, overrides.missing)
     try:
         values = table.numbers("cell")
         if (bad := ~(np.isfinite(values) & (values >= 0))).any():
             value = values[bad.argmax()]
-            raise table.refuse(
-                bad,
-                "cell",
-                "the cell is empty; write 0 if that is meant"
-                if np.isnan(value)
-                else f"{value:g} is negative or infinite",
-            )
+            is_gap = np.isnan(value)
+            problem = "the cell is empty; write 0 if that is meant" if is_gap else f"{value:g} is negative or infinite"
+            raise table.refuse(bad, "cell", problem)
     except DataError as error:
 
         def place(match: re.Match[str]) -> str:

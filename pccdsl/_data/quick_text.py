@@ -1,6 +1,6 @@
 """Large text files, through pandas' parser, and only the columns that are asked for.
 
-pandas passes over much that `careful` would refuse or read otherwise. So the bytes are first checked to be a regular
+pandas passes over much that `delimited` would refuse or read otherwise. So the bytes are first checked to be a regular
 table, and a column counts as parsed only if every cell of it is a plain number or missing.
 """
 

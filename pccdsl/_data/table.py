@@ -185,12 +185,8 @@ class Table:
             bad = column.rows_with(value is None for value in parsed)
             first = column.codes[bad.argmax()]
             text, advice = column.texts[first], cells.advice_for(column.cells[first])
-            if (
-                advice
-                and len(column.texts) > 1
-                and bad[column.codes >= 0].all()
-                and not cells.looks_like_date(column.cells[first])
-            ):
+            are_all_words = len(column.texts) > 1 and bad[column.codes >= 0].all()
+            if advice and are_all_words and not cells.looks_like_date(column.cells[first]):
                 advice = "; the column holds words, and needs numbers here, such as 0 and 1"
             raise self.refuse(bad, name, f"'{text[:60]}' is not a number{advice}")
         values = np.array([*parsed, np.nan], dtype=float)

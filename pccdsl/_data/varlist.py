@@ -50,7 +50,10 @@ def needs_data(varlist: Node) -> bool:
 
 def terms(varlist: Node, table: Table | None) -> list[Term]:
     """Each distinct term once."""
-    return _distinct(_terms_as_written(_as_meant(varlist, table), table, ""))
+    distinct: dict[tuple[tuple[str, str], ...], Term] = {}
+    for term in _terms_as_written(_as_meant(varlist, table), table, ""):
+        distinct.setdefault(signature(term), term)
+    return list(distinct.values())
 
 
 def calls_in(varlists: Iterable[Node | None], table: Table | None) -> list[Span]:
@@ -106,13 +109,6 @@ def _terms_as_written(varlist: Node, table: Table | None, operator: str) -> list
         written += combined
         _check_count(len(written), term)
     return written
-
-
-def _distinct(written: list[Term]) -> list[Term]:
-    distinct: dict[tuple[tuple[str, str], ...], Term] = {}
-    for term in written:
-        distinct.setdefault(signature(term), term)
-    return list(distinct.values())
 
 
 def _check_count(count: int, place: Node) -> None:

@@ -15,10 +15,10 @@ import pandas as pd
 
 from pccdsl._api.compiled import Compiled
 from pccdsl._arrays import Indices
+from pccdsl._data.binary_files import RowGroups, parts_of_folder
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.design import Design
 from pccdsl._data.identities import folded
-from pccdsl._data.parquet_folder import RowGroups, parts_of_folder
 from pccdsl._data.table import IN_MEMORY, Table
 from pccdsl._errors import ModelError
 from pccdsl._expand.expansion import Expansion
