@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
 
 from pccdsl._errors import suggestion
 from pccdsl._syntax import options
@@ -150,21 +149,14 @@ def read_block(option: Option) -> tuple[ResponseBlock]:
     head, *tail = options.split(option.argument, ",", 1)
     if not tail or not head.text or "(" in options.outline(head):
         raise option.span.error(f"write the responses, a comma, then their options: {option.name}(A B, mean(…) sd(…))")
-    given: dict[str, Any] = {}
-    for setting in options.scan(
-        tail[0], ("mean", "sd", "params", "missing", "sides", "side", *["levels"] * is_ordinal)
-    ):
-        match setting.name:
-            case "mean" | "sd":
-                given[setting.name] = setting.expression()
-            case "levels" | "missing":
-                given[setting.name] = setting.numlist()
-            case "params":
-                given["params"] = read_parameters(setting)
-            case "side":
-                given["side"] = setting.choice(("start", "end"))
-            case "sides":
-                given["sides"] = _read_sides(setting, is_ordinal)
+    readers: dict[str, options.Reader] = {
+        **dict.fromkeys(("mean", "sd"), Option.expression),
+        **dict.fromkeys(("missing", "levels") if is_ordinal else ("missing",), Option.numlist),
+        "params": read_parameters,
+        "sides": lambda setting: _read_sides(setting, is_ordinal),
+        "side": lambda setting: setting.choice(("start", "end")),
+    }
+    given = options.read(tail[0], readers)
     for needed in ("mean", *["sd"] * (not is_ordinal)):
         if needed not in given:
             raise option.span.error(f"{option.name}() needs {needed}(…)")
@@ -209,6 +201,11 @@ def read_tails(option: Option) -> str:
 
 _KINDS = {"oim": 3, "opg": 3, "robust": 1, "cluster": 2, "bootstrap": 4}
 _MOST_REPS = 1_000_000
+_BOOTSTRAP_OPTIONS: dict[str, options.Reader] = {
+    "Reps": lambda option: option.whole_number(2, _MOST_REPS),
+    "seed": lambda option: option.whole_number(0),
+    "CLuster": lambda option: option.column().word,
+}
 
 
 @dataclass(frozen=True)
@@ -230,14 +227,7 @@ def read_vce(span: Span) -> Vce:
     if kind == "cluster" and len(rest) == 1 and not tail:
         return Vce(kind, options.column_name(rest[0]).word)
     if kind == "bootstrap" and (rest or tail):
-        arguments = span.part(first.end - span.start)
-        given = {option.name: option for option in options.scan(arguments, ("Reps", "seed", "CLuster"))}
-        return Vce(
-            kind,
-            options.column_name(given["cluster"].argument).word if "cluster" in given else None,
-            given["reps"].whole_number(2, _MOST_REPS) if "reps" in given else Vce.reps,
-            given["seed"].whole_number(0) if "seed" in given else Vce.seed,
-        )
+        return Vce(kind, **options.read(span.part(first.end - span.start), _BOOTSTRAP_OPTIONS))
     if rest or tail:
         raise span.error("vce(cluster) takes one column" if kind == "cluster" else f"vce({kind}) takes nothing more")
     return Vce(kind)

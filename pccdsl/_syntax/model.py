@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -131,12 +130,8 @@ def _constraints(option: Option) -> tuple[Node, ...]:
     return equalities
 
 
-def _column(option: Option) -> Node:
-    return options.column_name(option.argument)
-
-
 def _prior_in_mind(option: Option) -> Node:
-    return _column(option) if re.match(options.COLUMN, option.argument.text) else option.numlist()
+    return option.column() if re.match(options.COLUMN, option.argument.text) else option.numlist()
 
 
 def _start(option: Option) -> dict[str, tuple[float, Span]]:
@@ -153,7 +148,7 @@ def _intpoints(option: Option) -> int:
 
 
 # Each option's name, the field of ModelSpec that it fills, and how its argument is read.
-_OPTIONS: dict[str, tuple[str | None, Callable[[Option], Any]]] = {
+_OPTIONS: dict[str, tuple[str | None, options.Reader]] = {
     "numcat": ("numcat", lambda option: option.whole_number(1, _limits.CATEGORIES)),
     "labels": ("labels", _labels),
     "categories": ("categories", Option.numlist),
@@ -163,11 +158,11 @@ _OPTIONS: dict[str, tuple[str | None, Callable[[Option], Any]]] = {
     "let": ("let", lambda option: parse(option.argument, "definitions").children),
     "odist": ("odist", Option.expression),
     "BASEoutcome": ("baseoutcome", lambda option: option.whole_number(1)),
-    "prefix": ("prefix", _column),
+    "prefix": ("prefix", Option.column),
     "q": ("q", _prior_in_mind),
-    "outcome": ("outcome", _column),
+    "outcome": ("outcome", Option.column),
     "between": ("between", _between),
-    "evidence": ("evidence", _column),
+    "evidence": ("evidence", Option.column),
     "counts": ("counts", _counts),
     **{name: (name, Option.expression) for name in ("offset", "cdf", "mass", "loglik")},
     **{name: (name, read_ends) for name in ("censored", "truncated")},
@@ -190,7 +185,7 @@ _OPTIONS: dict[str, tuple[str | None, Callable[[Option], Any]]] = {
     "corr": ("corr", read_correlation),
     "tails": ("tails", read_tails),
     "random": ("random", read_random),
-    "rowcounts": ("rowcounts", _column),
+    "rowcounts": ("rowcounts", Option.column),
     "INTPoints": ("intpoints", _intpoints),
 }
 _READERS = {name.lower(): reader for name, reader in _OPTIONS.items()}

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from pccdsl._errors import ModelError, listing, suggestion
 from pccdsl._syntax.parser import Node, parse, plain_name
@@ -72,6 +73,9 @@ class Option:
     def expression(self) -> Node:
         return parse(self.argument, "expression")
 
+    def column(self) -> Node:
+        return column_name(self.argument)
+
     def whole_number(self, lowest: int, highest: int = 2**63 - 1) -> int:
         value = number(self.argument)
         if value != int(value) or value < lowest:
@@ -94,6 +98,9 @@ class Option:
 
     def choice(self, choices: Iterable[str]) -> str:
         return choice(self.argument, choices)
+
+
+Reader = Callable[[Option], Any]
 
 
 def choice(span: Span, choices: Iterable[str]) -> str:
@@ -143,6 +150,16 @@ def scan(span: Span, known: Iterable[str], repeatable: Iterable[str] = ()) -> It
         seen.add(name)
         inside = None if match.group(2) is None else place.part(match.start(2) - match.start(), -1)
         yield Option(name, place, inside)
+
+
+def read(span: Span, readers: Mapping[str, Reader | None], repeatable: Iterable[str] = ()) -> dict[str, Any]:
+    """Read each option that is given, by its full name. Repeated ones are joined, and one without a reader is left."""
+    by_name = {name.lower(): reader for name, reader in readers.items()}
+    given: dict[str, Any] = {}
+    for option in scan(span, readers, repeatable):
+        if reader := by_name[option.name]:
+            given[option.name] = given[option.name] + reader(option) if option.name in given else reader(option)
+    return given
 
 
 def _unknown(place: Span, word: str, known: Iterable[str]) -> ModelError:

@@ -46,8 +46,6 @@ def holes(expression: Node) -> list[Node]:
     return [node for node in expression.walk() if node.kind == "hole"]
 
 
-# Lark's parser, with its errors put in the user's words.
-
 Start = Literal["expression", "definitions", "numlist", "varlist"]
 
 _EXAMPLES: dict[Start, str] = {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
 
 from pccdsl._errors import suggestion
 from pccdsl._syntax import options
@@ -44,45 +43,28 @@ class NlcomRequest:
 
 Request = ProbRequest | NlcomRequest
 
+_SHARED_OPTIONS: dict[str, options.Reader] = {
+    "at": lambda option: read_setting(option.argument),
+    "Level": Option.level,
+    "post": Option.flag,
+    "response": lambda option: option.column().word,
+}
+_PROB_OPTIONS: dict[str, options.Reader | None] = {
+    **_SHARED_OPTIONS,
+    "trans": Option.expression,
+    "normaltrans": lambda option: read_scale(option.argument),
+    "add": lambda option: read_added_rows(option.argument),
+    "numlabel": lambda option: option.choice(("min", "max")),
+    "post": lambda option: option.choice(("nonormaltrans", "normaltrans")) if option.inside else "nonormaltrans",
+    "exact": Option.flag,
+    # In Stata these change the data in memory. Here they are accepted and have no effect.
+    **dict.fromkeys(("out", "label", "outlabel")),
+}
+
 
 def read_prob(command: Span, arguments: Span) -> ProbRequest:
     subsets, *tail = options.split(arguments, _OPTIONS_COMMA, 1)
-    known = (
-        "at",
-        "Level",
-        "trans",
-        "normaltrans",
-        "add",
-        "numlabel",
-        "post",
-        "exact",
-        "response",
-        "out",
-        "label",
-        "outlabel",
-    )
-    given: dict[str, Any] = {}
-    # In Stata, out, label() and outlabel() change the data in memory. Here they are accepted and have no effect.
-    for option in options.scan(tail[0], known, repeatable=("add",)) if tail else ():
-        match option.name:
-            case "at":
-                given["at"] = read_setting(option.argument)
-            case "level":
-                given["level"] = option.level()
-            case "trans":
-                given["trans"] = option.expression()
-            case "normaltrans":
-                given["normaltrans"] = read_scale(option.argument)
-            case "add":
-                given["add"] = given.get("add", ()) + read_added_rows(option.argument)
-            case "numlabel":
-                given["numlabel"] = option.choice(("min", "max"))
-            case "post":
-                given["post"] = option.choice(("nonormaltrans", "normaltrans")) if option.inside else "nonormaltrans"
-            case "response":
-                given["response"] = options.column_name(option.argument).word
-            case "exact":
-                given["exact"] = option.flag()
+    given = options.read(tail[0], _PROB_OPTIONS, repeatable=("add",)) if tail else {}
     return ProbRequest(command, tuple(_subset(span) for span in options.split(subsets, r"\|")), **given)
 
 
@@ -140,14 +122,5 @@ def read_nlcom(command: Span, arguments: Span) -> NlcomRequest:
         if name in expressions:
             raise piece.error(f"two expressions are named '{name}'")
         expressions[name] = parse(piece.part(named.end() if named else 0), "expression")
-    given: dict[str, Option] = (
-        {option.name: option for option in options.scan(tail[0], ("at", "Level", "post", "response"))} if tail else {}
-    )
-    return NlcomRequest(
-        command,
-        tuple(expressions.items()),
-        at=read_setting(given["at"].argument) if "at" in given else {},
-        level=given["level"].level() if "level" in given else None,
-        post="post" in given and given["post"].flag(),
-        response=options.column_name(given["response"].argument).word if "response" in given else None,
-    )
+    given = options.read(tail[0], _SHARED_OPTIONS) if tail else {}
+    return NlcomRequest(command, tuple(expressions.items()), **given)
