@@ -7,9 +7,10 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 __all__ = ["Caution", "DataError", "Error", "ModelError"]
 
@@ -105,35 +106,30 @@ _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """No cautions from inner work. Unlike `warnings.catch_warnings`, this leaves other threads alone."""
-    token = _is_muted.set(True)
+def _set(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _is_muted.reset(token)
+        variable.reset(token)
+
+
+def muted() -> AbstractContextManager[None]:
+    """No cautions from inner work. Unlike `warnings.catch_warnings`, this leaves other threads alone."""
+    return _set(_is_muted, True)
 
 
 @contextmanager
 def recorded(held_back: bool = False) -> Iterator[list[str]]:
     """Gives a list that gathers this thread's cautions. They are still raised, unless they are `held_back`."""
     messages: list[str] = []
-    token, other_token = _record.set(messages), _is_held_back.set(held_back or _is_held_back.get())
-    try:
+    with _set(_record, messages), _set(_is_held_back, held_back or _is_held_back.get()):
         yield messages
-    finally:
-        _record.reset(token)
-        _is_held_back.reset(other_token)
 
 
-@contextmanager
-def said_once() -> Iterator[None]:
+def said_once() -> AbstractContextManager[None]:
     """For work that is repeated: a caution with the same words is raised only the first time."""
-    token = _said.set(set())
-    try:
-        yield
-    finally:
-        _said.reset(token)
+    return _set(_said, set())
 
 
 def caution(message: str) -> None:

@@ -5,18 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import log_ndtr, stdtr
 
+from pccdsl._arrays import Floats
 
-def log_normal_mass(low: Any, high: Any) -> NDArray[np.float64]:
+
+def log_normal_mass(low: Any, high: Any) -> Floats:
     """ln(Φ(high) − Φ(low)), taken in the nearer tail."""
     is_upper = low + high > 0
     smaller, larger = log_ndtr(np.where(is_upper, -high, low)), log_ndtr(np.where(is_upper, -low, high))
     return np.asarray(larger + np.log(np.maximum(-np.expm1(smaller - larger), 1e-300)))
 
 
-def log_mass(low: Any, high: Any, df: Any) -> NDArray[np.float64]:
+def log_mass(low: Any, high: Any, df: Any) -> Floats:
     """The same for Student's t, which is the normal where `df` is infinite."""
     if np.isinf(df).all():
         return log_normal_mass(low, high)
@@ -24,7 +25,7 @@ def log_mass(low: Any, high: Any, df: Any) -> NDArray[np.float64]:
     return np.asarray(np.log(np.abs(stdtr(df, side * high) - stdtr(df, side * low))))
 
 
-def interval_moments(a: Any, b: Any) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+def interval_moments(a: Any, b: Any) -> tuple[Floats, Floats, Floats]:
     """ln probability, mean and variance of the standard normal distribution cut to (a, b)."""
     log = log_normal_mass(a, b)
     at_a, at_b = (np.exp(np.minimum(-0.5 * end * end - 0.9189385332046727 - log, 300)) for end in (a, b))

@@ -44,8 +44,6 @@ class Scope:
         return self if self.keeps_order else replace(self, keeps_order=True)
 
 
-# Expansion of one expression: what stands in braces is decided here, and the rest becomes SymPy objects.
-
 Numbers = Callable[[Node], list[float]]
 Extra = Callable[[Node, Any], Expr]
 """Given the node, and a way to read its numlist; or for a "statistic", its expanded arguments."""
@@ -226,14 +224,11 @@ class Expander:
     def _with_offset(self, predictor: Expr, name: str, scope: Scope) -> Expr:
         if (offset := self.parameters[name].offset) is None:
             return predictor
+        names = (*self.parameters, *self.definitions, *self.named)
         for node in offset.walk():
-            if node.kind in ("reference", "element", "macro", "spline") and node.word in self._model_names:
+            if node.kind in ("reference", "element", "macro", "spline") and node.word in names:
                 raise node.span.error("an offset is made of columns and numbers, without parameters or let() names")
         return build.add([predictor, self._expand(offset, Scope(scope.values, keeps_order=scope.keeps_order))])
-
-    @property
-    def _model_names(self) -> tuple[str, ...]:
-        return (*self.parameters, *self.definitions, *self.named)
 
     def _within(self, scope: Scope) -> operators.Expand:
         return lambda node: self._expand(node, scope)
@@ -286,11 +281,8 @@ class Expander:
             branch = child
             while branch.kind == "construct" and branch.children[0] in self._branches:
                 branch = self._branches[branch.children[0]]
-            if (
-                branch is not child
-                and child not in self.warnings
-                and operators.pasted_reading_differs(node, position, branch)
-            ):
+            is_unchecked = branch is not child and child not in self.warnings
+            if is_unchecked and operators.pasted_reading_differs(node, position, branch):
                 self.warnings[child] = operators.pasting_warning(node, position, branch)
         return result
 

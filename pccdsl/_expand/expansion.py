@@ -77,11 +77,10 @@ class Expansion(ABC):
         return None
 
 
-# The categories of an outcome, or the stages of an ordinal response.
-
-
 @dataclass(frozen=True)
 class Categories:
+    """The categories of an outcome, or the stages of an ordinal response."""
+
     count: int
     codes: tuple[float, ...]
     labels: tuple[str, ...] | None

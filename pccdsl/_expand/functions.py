@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -119,7 +118,7 @@ def _upper_tail(name: str, of: str, arguments: str, value: Callable[..., Any], *
     return Function(name, arguments, value, log=f"log_{of}_tail", log_tail=f"log_{of}", **more)
 
 
-def _density(name: str, arguments: str, value: Callable[..., Any], **more: Any) -> Function:
+def _positive(name: str, arguments: str, value: Callable[..., Any], **more: Any) -> Function:
     return Function(name, arguments, value, log=f"log_{name}", **more)
 
 
@@ -184,7 +183,7 @@ _TABLE = (
     _distribution("normal", "z", mp.ncdf, jax="normal", interval="normal_interval", latex=_applied(r"\Phi")),
     F("lnnormal", "z", exact.lnnormal, "log_normal", latex=_applied(r"\ln\Phi")),
     F("invnormal", "p", exact.invnormal, "invnormal", latex=_applied(r"\Phi^{-1}"), has_pole=True),
-    F("normalden", "x m s", exact.normalden, log="log_normalden", short=_NORMAL_DEFAULTS, latex=_applied(r"\phi")),
+    _positive("normalden", "x m s", exact.normalden, short=_NORMAL_DEFAULTS, latex=_applied(r"\phi")),
     F(
         "lnnormalden",
         "x m s",
@@ -193,15 +192,7 @@ _TABLE = (
         short=_NORMAL_DEFAULTS,
         latex=_applied(r"\ln\phi"),
     ),
-    F(
-        "binormal",
-        "h k r",
-        exact.binormal,
-        log="log_binormal",
-        latex=_applied(r"\Phi_2"),
-        takes_infinity=True,
-        is_integral=True,
-    ),
+    _positive("binormal", "h k r", exact.binormal, latex=_applied(r"\Phi_2"), takes_infinity=True, is_integral=True),
     _distribution("logistic", "m s x", exact.logistic, short=_LOGISTIC_DEFAULTS),
     _distribution("cauchy", "a b x", exact.cauchy),
     _distribution("exponential", "b x", lambda b, x: exact.weibull(1, b, 0, x)),
@@ -210,11 +201,11 @@ _TABLE = (
     _distribution("ibeta", "a b x", exact.ibeta, probability="values", is_integral=True),
     _distribution("chi2", "df x", lambda df, x: exact.gammap(df / 2, x / 2), is_integral=True),
     _distribution("t", "df x", exact.t, is_integral=True),
-    F("poissonp", "m k", exact.poissonp, log="log_poissonp", discrete=("k",)),
+    _positive("poissonp", "m k", exact.poissonp, discrete=("k",)),
     _distribution("poisson", "m k", exact.poisson, discrete=("k",), is_integral=True),
-    F("binomialp", "n k p", exact.binomialp, log="log_binomialp", discrete=("n", "k"), **_TAKES_LOGS),
+    _positive("binomialp", "n k p", exact.binomialp, discrete=("n", "k"), **_TAKES_LOGS),
     _distribution("binomial", "n k p", exact.binomial, discrete=("n", "k"), probability="values", is_integral=True),
-    F("nbinomialp", "n k p", exact.nbinomialp, log="log_nbinomialp", discrete=("k",), **_TAKES_LOGS),
+    _positive("nbinomialp", "n k p", exact.nbinomialp, discrete=("k",), **_TAKES_LOGS),
     _operator("==", "equal", operator.eq, "="),
     _operator("!=", "unequal", operator.ne, r"\neq"),
     _operator("<", "less", operator.lt, "<"),
@@ -226,15 +217,15 @@ _TABLE = (
     F("!", "a", operator.not_, "negation", latex=r"\neg #0", decides=True, takes_infinity=True),
 )
 _ADDED = (
-    _density("weibullden", "a b g x", exact.weibullden, short=_WEIBULL_DEFAULTS),
+    _positive("weibullden", "a b g x", exact.weibullden, short=_WEIBULL_DEFAULTS),
     _upper_tail("weibulltail", "weibull", "a b g x", exact.weibulltail, short=_WEIBULL_DEFAULTS),
-    _density("exponentialden", "b x", lambda b, x: exact.weibullden(1, b, 0, x)),
-    _density("gammaden", "a b g x", exact.gammaden),
+    _positive("exponentialden", "b x", lambda b, x: exact.weibullden(1, b, 0, x)),
+    _positive("gammaden", "a b g x", exact.gammaden),
     _upper_tail("gammaptail", "gammap", "a x", exact.gammaptail, is_integral=True),
-    _density("betaden", "a b x", exact.betaden, probability="values"),
-    _density("tden", "df x", exact.tden),
+    _positive("betaden", "a b x", exact.betaden, probability="values"),
+    _positive("tden", "df x", exact.tden),
     _upper_tail("ttail", "t", "df x", lambda df, x: exact.t(df, -x), is_integral=True),
-    _density("logisticden", "m s x", exact.logisticden, short=_LOGISTIC_DEFAULTS),
+    _positive("logisticden", "m s x", exact.logisticden, short=_LOGISTIC_DEFAULTS),
     _distribution("poissontail", "m k", exact.poissontail, discrete=("k",), is_integral=True),
     _distribution(
         "binomialtail", "n k p", exact.binomialtail, discrete=("n", "k"), probability="values", is_integral=True
@@ -253,6 +244,11 @@ _NATIVE = {function.native: function for function in _TABLE if function.native i
 def entry_of(expression: Any) -> Function:
     """The table's entry for an applied function."""
     return _NATIVE.get(type(expression)) or expression.entry
+
+
+def internal(name: str) -> Function:
+    """An operation that lowering puts in, and that no text can call. `name` is that of its JAX form."""
+    return Function(name, "", None, name, takes_infinity=True)
 
 
 def user_function(name: str, implementation: Callable[..., Any]) -> Function:
@@ -275,4 +271,4 @@ class Partial:
 
 def is_representable(value: Any) -> bool:
     """Whether a float holds the value; if not, it stays symbolic and reaches the kernel as a logarithm."""
-    return not value or not mp.isfinite(value) or 1e-300 < abs(value) < 1e300 or math.isnan(value)
+    return not value or not mp.isfinite(value) or 1e-300 < abs(value) < 1e300

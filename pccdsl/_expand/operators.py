@@ -163,7 +163,7 @@ def check_call(node: Node, functions: Mapping[str, Function], definitions: Mappi
         raise node.span.error(f"{signature(function)} takes {wanted} argument{'s' * (wanted != '1')}, not {count}")
 
 
-# Warnings where a text could be read in two ways, and advice for functions that only Stata or R has.
+# Warnings where a text could be read in two ways.
 
 _PRECEDENCE = {"|": 0, "&": 1, "+": 3, "-": 3, "*": 4, "/": 4, "^": 6}
 _COMPARISON, _SIGN, _NOT, _ATOM = 2, 5, 7, 8

@@ -34,11 +34,8 @@ class Prior:
     arguments: tuple[float, ...]
 
     def __str__(self) -> str:
-        return (
-            f"{self.family}({', '.join(f'{argument:.4g}' for argument in self.arguments)})"
-            if self.arguments
-            else self.family
-        )
+        arguments = ", ".join(f"{argument:.4g}" for argument in self.arguments)
+        return f"{self.family}({arguments})" if arguments else self.family
 
 
 def read_prior(node: Node, constant: numlist.Constant, limits: tuple[float, float], shares: int) -> Prior:
@@ -65,8 +62,6 @@ def read_prior(node: Node, constant: numlist.Constant, limits: tuple[float, floa
         )
     return Prior(family, arguments)
 
-
-# Declared parameters, with their lists worked out and their options checked.
 
 RESERVED = ("k", "K", "baseoutcome")
 
@@ -124,6 +119,7 @@ def declare(spec: ParameterSpec, constant: numlist.Constant, owner: str = "") ->
         if len(lists["range"]) != 2 or lists["range"][0] >= lists["range"][1]:
             raise spec.numlists["range"].span.error("range() takes a lower and a higher limit, as in range(0 1)")
         lower, upper = lists["range"]
+    shares = len(indices or ()) if "simplex" in spec.flags else 0
     return Parameter(
         spec.name,
         spec.span,
@@ -137,9 +133,7 @@ def declare(spec: ParameterSpec, constant: numlist.Constant, owner: str = "") ->
         smooth="smooth" in spec.flags,
         init=lists.get("init"),
         fixed=lists.get("fixed"),
-        prior=read_prior(spec.prior, constant, (lower, upper), len(indices or ()) * ("simplex" in spec.flags))
-        if spec.prior
-        else None,
+        prior=read_prior(spec.prior, constant, (lower, upper), shares) if spec.prior else None,
         offset=spec.offset,
         owner=owner,
     )

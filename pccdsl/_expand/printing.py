@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set
+from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
 from pccdsl import _limits
@@ -62,23 +62,22 @@ def needs_brackets(factor: Expr, as_base: bool = False) -> bool:
     )
 
 
-def _sum(total: Expr, show: Any, enclose: Any) -> str:
-    shown = []
-    for sign, term in signed_terms(total):
-        text = show(term)
-        shown.append(f"{sign} {enclose(text) if term.is_Add else text}")
-    return re.sub(r"^\+ |(?<=^-) ", "", " ".join(shown))
+class _AsWritten(Printer):  # type: ignore[misc]
+    """What text and LaTeX share: where brackets go, and the terms of a sum in their order."""
 
+    brackets = "({})"
 
-class _Text(StrPrinter):  # type: ignore[misc]
     def _operand(self, part: Expr, tight: bool = False) -> str:
-        return f"({self._print(part)})" if needs_brackets(part, tight) else str(self._print(part))
-
-    def _print_Float(self, value: Expr) -> str:
-        return repr(float(value))
+        return self.brackets.format(self._print(part)) if needs_brackets(part, tight) else str(self._print(part))
 
     def _print_Add(self, total: Expr) -> str:
-        return _sum(total, self._print, "({})".format)
+        shown = " ".join([f"{sign} {self._operand(term)}" for sign, term in signed_terms(total)])
+        return re.sub(r"^\+ |(?<=^-) ", "", shown)
+
+
+class _Text(_AsWritten, StrPrinter):  # type: ignore[misc]
+    def _print_Float(self, value: Expr) -> str:
+        return repr(float(value))
 
     def _print_Mul(self, product: Expr) -> str:
         sign, above, below = fraction_of(product)
@@ -94,9 +93,8 @@ class _Text(StrPrinter):  # type: ignore[misc]
         return f"{name}({self._print(applied.args[0])})"
 
 
-class _Latex(LatexPrinter):  # type: ignore[misc]
-    def _operand(self, part: Expr, tight: bool = False) -> str:
-        return rf"\left({self._print(part)}\right)" if needs_brackets(part, tight) else str(self._print(part))
+class _Latex(_AsWritten, LatexPrinter):  # type: ignore[misc]
+    brackets = r"\left({}\right)"
 
     def _print_Float(self, value: Expr) -> str:
         return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(value):.7g}")
@@ -106,17 +104,9 @@ class _Latex(LatexPrinter):  # type: ignore[misc]
         if match is None:
             return rf"\text{{{latex_text(symbol.name.strip('`'))}}}"
         stem, index = match.groups()
-        stem = (
-            stem
-            if len(stem) == 1
-            else "\\" + stem
-            if stem in greek_letters_set - {"omicron"}
-            else rf"\mathrm{{{stem}}}"
-        )
+        if len(stem) > 1:
+            stem = "\\" + stem if stem in greek_letters_set - {"omicron"} else rf"\mathrm{{{stem}}}"
         return f"{stem}_{{{index}}}" if index else str(stem)
-
-    def _print_Add(self, total: Expr) -> str:
-        return _sum(total, self._print, r"\left({}\right)".format)
 
     def _print_Mul(self, product: Expr) -> str:
         sign, above, below = fraction_of(product)

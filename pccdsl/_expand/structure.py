@@ -11,7 +11,7 @@ from pccdsl import _limits
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import entry_of
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Symbols, distinct_parts
 
 Form = dict[Expr, float]
 
@@ -117,16 +117,6 @@ def degree(expression: Expr, unknowns: set[Expr], symbols: Symbols) -> int:
             degrees = [degree(part, unknowns, symbols) for part in expression.args]
         return min(2, max(degrees) if expression.is_Add else sum(degrees))
     return 1 if expression in unknowns else 2 if symbols.symbols_in(expression) & unknowns else 0
-
-
-def distinct_parts(expressions: Sequence[Expr]) -> Iterator[Expr]:
-    pending, seen = list(expressions), set()
-    while pending:
-        part = pending.pop()
-        if id(part) not in seen:
-            seen.add(id(part))
-            pending.extend(part.args)
-            yield part
 
 
 def columns_multiplying(expressions: Sequence[Expr], symbols: Symbols) -> dict[Expr, str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -28,9 +28,6 @@ class Input(NamedTuple):
 
 OUTCOME = Input("y", "response")
 """The {y} of cdf() and mass()."""
-
-
-# What each SymPy symbol of an expanded model stands for.
 
 
 class Symbols:
@@ -97,17 +94,7 @@ class Symbols:
 
     def symbols_in(self, expression: Expr) -> set[Expr]:
         """Like `free_symbols`, but a part that let() shares is visited once."""
-        seen: set[int] = set()
-        symbols = set()
-        pending = [expression]
-        while pending:
-            part = pending.pop()
-            if part.is_Symbol:
-                symbols.add(part)
-            elif id(part) not in seen:
-                seen.add(id(part))
-                pending.extend(part.args)
-        return symbols
+        return {part for part in distinct_parts([expression]) if part.is_Symbol}
 
     def holds_parameter(self, expression: Expr) -> bool:
         return not self.symbols_in(expression) <= self.inputs.keys()
@@ -116,3 +103,14 @@ class Symbols:
         """Whether a row's covariates settle its value."""
         covariates = self.covariates
         return all(self.inputs.get(symbol) in covariates for symbol in self.symbols_in(expression))
+
+
+def distinct_parts(expressions: Sequence[Expr]) -> Iterator[Expr]:
+    """Walk over the expressions. A part that let() shares is visited once."""
+    pending, seen = list(expressions), set()
+    while pending:
+        part = pending.pop()
+        if id(part) not in seen:
+            seen.add(id(part))
+            pending.extend(part.args)
+            yield part

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from pccdsl import _limits
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
-from pccdsl._expand.functions import FUNCTIONS, Function, entry_of
+from pccdsl._expand.functions import FUNCTIONS, Function, entry_of, internal
 from pccdsl._expand.structure import Signs
 from pccdsl._expand.symbols import Symbols
 from pccdsl._lower.fold import Part, Template, shape_of
@@ -31,14 +31,10 @@ _FEWEST_TERMS = 6
 """Fewer compile quickly as they stand, and run faster without the further axis."""
 
 
-def _operation(name: str) -> Function:
-    """Its first operand is a table of the terms' numbers, whose shape shows their axis."""
-    return Function(name, "", None, name, takes_infinity=True)
-
-
-SUM, PRODUCT, STACK = map(_operation, ("sum_of_terms", "product_of_terms", "stack_of_terms"))
+# The first operand of each is a table of the terms' numbers, whose shape shows their axis.
+SUM, PRODUCT, STACK = map(internal, ("sum_of_terms", "product_of_terms", "stack_of_terms"))
 _OF_TERMS = {"add": SUM, "mul": PRODUCT}
-_IN_ORDER = {"add": _operation("sum_in_order"), "mul": _operation("product_in_order")}
+_IN_ORDER = {"add": internal("sum_in_order"), "mul": internal("product_in_order")}
 REDUCTIONS = (*_OF_TERMS.values(), *_IN_ORDER.values())
 
 
@@ -171,11 +167,9 @@ class _Vectoriser:
             if kind == "table":
                 table = np.array(detail)
                 entries = np.minimum(np.arange(max(lengths)), table.shape[axis] - 1)
-                return (
-                    position
-                    if table.shape[axis] == 1
-                    else self._add(Part(kind, (), _as_tuples(table.take(entries, axis).tolist())))
-                )
+                if table.shape[axis] == 1:
+                    return position
+                return self._add(Part(kind, (), _as_tuples(table.take(entries, axis).tolist())))
             if kind is STACK and self._axes[operands[0]] == axis + 1:
                 filling = operands[-1:] * (max(lengths) + 1 - len(operands))
                 return self._add(Part(kind, (numbers, *operands[1:], *filling)))

@@ -172,11 +172,8 @@ class _Lowering:
                 return self._argument(detail + slots + (constants if kind == "input" else 0))
             case "add":
                 signed = self._signed_parts(position, 1)
-                if (
-                    len(signed) == 2
-                    and {sign for sign, _ in signed} == {1, -1}
-                    and all(self._is_positive(part) for _, part in signed)
-                ):
+                is_difference = len(signed) == 2 and {sign for sign, _ in signed} == {1, -1}
+                if is_difference and all(self._is_positive(part) for _, part in signed):
                     return self._plain(self.scaled(position))
                 return self._plain_sum([(sign, self.value(part)) for sign, part in signed])
             case "mul":
@@ -307,13 +304,9 @@ class _Lowering:
     def _scaled_product(self, position: int) -> Scaled:
         factors = [self._factor(operand) for operand in self.parts[position].operands]
         numbers = {part: self.scaled(part) for _, part in factors}
+        has_log = any(number.log is not None for number in numbers.values())
         for part in numbers:
-            constant = self._literal(part)
-            if (
-                constant is not None
-                and 0 < constant < math.inf
-                and any(number.log is not None for number in numbers.values())
-            ):
+            if has_log and (constant := self._literal(part)) is not None and 0 < constant < math.inf:
                 numbers[part] = Scaled(None, self.record.literal(math.log(constant)))
         plain = [(operation, part) for operation, part in factors if numbers[part].mantissa is not None]
         if len(plain) > _MOST_PLAIN_FACTORS:

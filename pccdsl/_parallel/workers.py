@@ -12,7 +12,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -71,11 +70,8 @@ def _gather(
 
 def _is_lost(error: Exception) -> bool:
     # By name, since Dask is an extra and may not be there to import.
-    return isinstance(error, BrokenExecutor) or type(error).__name__ in (
-        "KilledWorker",
-        "FutureCancelledError",
-        "CommClosedError",
-    )
+    of_dask = ("KilledWorker", "FutureCancelledError", "CommClosedError")
+    return isinstance(error, BrokenExecutor) or type(error).__name__ in of_dask
 
 
 # Pools of worker processes that are safe beside JAX, and that never outlive their parent.
@@ -172,9 +168,8 @@ class UserFunctions(dict[str, Callable[..., Any]]):
     """The functions of `functions=`, by name, in a form that any pickler accepts."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack_functions, (
-            {name: _packed(function, f"your function {name}") for name, function in self.items()},
-        )
+        packed = {name: _packed(function, f"your function {name}") for name, function in self.items()}
+        return _unpack_functions, (packed,)
 
     def __deepcopy__(self, _memo: object) -> UserFunctions:
         # A copy within the process needs no pickling, and so works for every function.
@@ -246,7 +241,7 @@ class Progress:
             self._bar.stop()
 
 
-@contextmanager
+@contextlib.contextmanager
 def showing_progress(wanted: bool) -> Iterator[Progress]:
     progress = Progress(wanted)
     try:

@@ -18,7 +18,8 @@ from pccdsl._estimate.inference.estimates import Findings
 from pccdsl._estimate.optimiser.geometry import Geometry, depends_on_flat_direction
 from pccdsl._estimate.optimiser.objective import surface_of
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
-from pccdsl._expand.structure import distinct_parts, factors_of
+from pccdsl._expand.structure import factors_of
+from pccdsl._expand.symbols import distinct_parts
 from pccdsl._likelihood.engine import Purpose, Simulation
 from pccdsl._likelihood.integrators.integrator import RuleError, SdBias
 from pccdsl._likelihood.penalty import without_penalty

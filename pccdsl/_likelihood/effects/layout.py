@@ -15,8 +15,7 @@ import numpy as np
 from pccdsl._arrays import Floats
 from pccdsl._expand.build import Expr
 from pccdsl._expand.effects import correlation_names, sd_name
-from pccdsl._expand.structure import distinct_parts
-from pccdsl._expand.symbols import Input, Symbols
+from pccdsl._expand.symbols import Input, Symbols, distinct_parts
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
 from pccdsl._likelihood.observations.rows import Rows
 

@@ -210,9 +210,8 @@ def rule_from(slope: Array, curvature: Array, downward: Array) -> tuple[Array, A
     scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature)))[None]
     shape = (-1,) + (1,) * slope.ndim
     distances = jnp.asarray(RULE_NODES, scale.dtype).reshape(shape) * scale
-    return jnp.where(downward[None], -distances, distances), jnp.asarray(RULE_WEIGHTS, scale.dtype).reshape(
-        shape
-    ) * scale
+    weights = jnp.asarray(RULE_WEIGHTS, scale.dtype).reshape(shape) * scale
+    return jnp.where(downward[None], -distances, distances), weights
 
 
 def both_tails(near: Array, is_lower: Array, at_start: Array, at_end: Array) -> tuple[Array, Array]:

@@ -142,7 +142,20 @@ def log_rising(x: Array, k: Array) -> Array:
     return log_gamma_ratio(x + k, x, k)
 
 
-# Elementary and gamma functions, and the exact arithmetic that decides a comparison or a rounding.
+# The language's elementary functions. JAX's own serve for these first ones.
+
+absolute = jnp.abs
+sign = jnp.sign
+floor = jnp.floor
+ceil = jnp.ceil
+truncate = jnp.trunc
+sin = jnp.sin
+cos = jnp.cos
+tan = jnp.tan
+atan = jnp.arctan
+sinh = jnp.sinh
+cosh = jnp.cosh
+tanh = jnp.tanh
 
 
 def expm1(x: Array) -> Array:
@@ -166,26 +179,6 @@ def ln1m(x: Array) -> Array:
     return ln1p(-x)
 
 
-def absolute(x: Array) -> Array:
-    return jnp.abs(x)
-
-
-def sign(x: Array) -> Array:
-    return jnp.sign(x)
-
-
-def floor(x: Array) -> Array:
-    return jnp.floor(x)
-
-
-def ceil(x: Array) -> Array:
-    return jnp.ceil(x)
-
-
-def truncate(x: Array) -> Array:
-    return jnp.trunc(x)
-
-
 def round_to(x: Array, unit: Array) -> Array:
     return jnp.where(unit == 0, x, unit * jnp.floor(rounded(strict_divide(x, unit)) + 0.5))
 
@@ -200,34 +193,6 @@ def smallest(*values: Array) -> Array:
 
 def largest(*values: Array) -> Array:
     return reduce(lambda a, b: jnp.where((a >= b) | (a != a), a, b), values)
-
-
-def sin(x: Array) -> Array:
-    return jnp.sin(x)
-
-
-def cos(x: Array) -> Array:
-    return jnp.cos(x)
-
-
-def tan(x: Array) -> Array:
-    return jnp.tan(x)
-
-
-def atan(x: Array) -> Array:
-    return jnp.arctan(x)
-
-
-def sinh(x: Array) -> Array:
-    return jnp.sinh(x)
-
-
-def cosh(x: Array) -> Array:
-    return jnp.cosh(x)
-
-
-def tanh(x: Array) -> Array:
-    return jnp.tanh(x)
 
 
 def atanh(x: Array) -> Array:

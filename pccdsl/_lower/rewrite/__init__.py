@@ -10,9 +10,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pccdsl import _limits
-from pccdsl._expand.functions import Function
+from pccdsl._expand.functions import FUNCTIONS, Function, internal
 from pccdsl._lower.fold import Part, Template
-from pccdsl._lower.rewrite import decisions, differences, near_one, vanishing
+from pccdsl._lower.rewrite import differences, near_one, vanishing
 from pccdsl._lower.rewrite.algebra import Graph
 
 
@@ -50,9 +50,9 @@ class _Rewriter:
             kind, operands, _ = part = self.template.parts[position]
             if kind in ("add", "mul"):
                 run = [self._in_run(operand, kind == "mul" and place > 0) for place, operand in enumerate(operands)]
-                self._strict[position] = decisions.strict_run(self.graph, kind, run)
+                self._strict[position] = _strict_run(self.graph, kind, run)
             elif operands:
-                self._strict[position] = decisions.strict(self.graph, kind, *map(self.strict, operands))
+                self._strict[position] = _strict(self.graph, kind, *map(self.strict, operands))
             else:
                 self._strict[position] = self._leaf(part)
         return self._strict[position]
@@ -84,3 +84,35 @@ def _apply_rules(graph: Graph, kind: str | Function, operands: list[int]) -> int
     if kind == "pow":
         return vanishing.in_power(graph, near_one.power(graph, *operands))
     return near_one.in_call(graph, position)
+
+
+# What decides a comparison, a branch or a rounding: one IEEE operation after another, in the order written.
+#
+# Its sums, products and powers become calls, which lowering neither regroups nor turns into logarithms.
+
+
+_ROUNDED, _DIVIDE = internal("rounded"), internal("strict_divide")
+_STRICT_FORMS: dict[str | Function, Function] = {
+    "add": internal("add"),
+    "mul": internal("multiply"),
+    "pow": internal("strict_power"),
+    FUNCTIONS["invlogit"]: internal("strict_invlogit"),
+}
+
+
+def _strict(graph: Graph, kind: str | Function, *operands: int) -> int:
+    """One operation, on operands that are strict themselves."""
+    if isinstance(kind, Function) and kind.probability:
+        *others, p = operands
+        rest = _strict(graph, "add", graph.literal(1), _strict(graph, "mul", graph.literal(-1), p))
+        sides = (graph.call("ln", p), graph.call("ln1m", p)) if kind.probability == "logs" else (p, rest)
+        operands = (*others, *sides)
+    return graph.part(_ROUNDED, graph.part(_STRICT_FORMS.get(kind, kind), *operands))
+
+
+def _strict_run(graph: Graph, kind: str, operands: list[tuple[int, bool]]) -> int:
+    """A sum or a product from left to right. Each operand comes with whether it is a divisor."""
+    (result, _), *others = operands
+    for operand, is_divisor in others:
+        result = _strict(graph, _DIVIDE if is_divisor else kind, result, operand)
+    return result

@@ -10,12 +10,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 
-from pccdsl._expand.functions import Function
+from pccdsl._expand.functions import Function, internal
 from pccdsl._lower.rewrite import near_one
 from pccdsl._lower.rewrite.algebra import Factors, Graph, Terms, in_common, merged, minus, plus, times
 
 _LOG_GAMMA_RATIO = Function("log_gamma_ratio", "top bottom gap", None, "log_gamma_ratio", has_pole=True)
-_UNLESS_NEGATIVE = Function("unless_negative", "test value", None, "unless_negative", takes_infinity=True)
+_UNLESS_NEGATIVE = internal("unless_negative")
 
 Weights = dict[int, Terms]
 """For each argument of a function, what multiplies the function of it."""

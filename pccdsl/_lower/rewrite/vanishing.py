@@ -8,13 +8,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from pccdsl._expand.functions import Function
+from pccdsl._expand.functions import Function, internal
 from pccdsl._lower.rewrite import near_one
 from pccdsl._lower.rewrite.algebra import Factors, Graph, Terms, merged, minus, plus, times
 
-_SUITS_SERIES = Function("suits_series", "u", None, "suits_series", takes_infinity=True)
-_EXPM1_OVER_X = Function("expm1_over_x", "u", None, "expm1_over_x", takes_infinity=True)
-_LN1P_OVER_X = Function("ln1p_over_x", "u", None, "ln1p_over_x", takes_infinity=True)
+_SUITS_SERIES, _EXPM1_OVER_X, _LN1P_OVER_X = map(internal, ("suits_series", "expm1_over_x", "ln1p_over_x"))
 
 
 class _Vanishing(NamedTuple):

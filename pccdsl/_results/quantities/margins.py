@@ -24,8 +24,7 @@ from pccdsl._errors import DataError, Doubt, ModelError, listing, suggestion
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import entry_of
-from pccdsl._expand.structure import distinct_parts
-from pccdsl._expand.symbols import Input, Symbols
+from pccdsl._expand.symbols import Input, Symbols, distinct_parts
 from pccdsl._likelihood.formulas.formula import values_by_row
 from pccdsl._likelihood.formulas.jax_form import predictors
 from pccdsl._likelihood.marginals import Marginal
