@@ -1,5 +1,9 @@
 """The base class of the families, which turn a model's text and a table into an expansion and an outcome.
 
+The text may leave open some things that the expansion depends on, such as the categories, the base outcome, or the
+stages of a response. The estimation data then decide them, and from there on they are "settled": new rows, shards and
+a loaded fit all get the same ones. A family whose text says everything needs only the abstract methods.
+
 Nothing here imports JAX, so that checking a model stays quick. What needs it is in `Family.parts`.
 """
 
@@ -44,37 +48,51 @@ class Family(ABC):
 
     @abstractmethod
     def expansion(self) -> Expansion:
-        """Expand the model as far as is possible without data."""
+        """Expand the text alone, with stand-ins for anything that the data will decide."""
 
     def expansion_without_data(self, must_be_complete: bool) -> Expansion:
-        """Expand the model for display, with a warning or an error about what only data could decide."""
+        """Expand the model for a user who has given no data, and so gets any stand-ins.
+
+        They will do for showing the model, perhaps with a warning. `to_jax()` needs the true coefficients, and so sets
+        `must_be_complete`: a stand-in that hides how many there are is then an error.
+        """
         return self.expansion()
 
     def restored(self, settled: Mapping[str, Any]) -> Expansion:
-        """Rebuild the expansion from a saved `Expansion.settled`. Raise ValueError if that does not suit the model."""
+        """Rebuild a fit's expansion from what its data decided, which `Expansion.settled` gave as plain values.
+
+        Raise ValueError if those do not suit the text, as in a damaged file.
+        """
         return self.expansion()
 
     @abstractmethod
     def require_outcome(self, table: Table) -> None:
-        """Refuse a table that lacks the outcome's columns, and tell it that they will be read."""
+        """Refuse a table that lacks the outcome's columns.
+
+        Also pass their names to `table.expect`, so that a large file is parsed once for all the columns in use.
+        """
 
     @abstractmethod
     def read_outcome(self, selection: Selection, settled: Expansion | None) -> tuple[Expansion, Outcome]:
-        """Drop the rows without an outcome, and give the outcome of the rest.
+        """Drop from `selection` the rows without an outcome. Return the expansion, and the outcome of the other rows.
 
-        The expansion is the `settled` one, or else the one with whatever these data decide.
+        If `settled` is None, these rows decide what the text leaves open. Otherwise it is the expansion that earlier
+        data gave, and the rows must be read by its categories or stages.
         """
 
+    # Sharded data are never in one table, so `read_outcome` settles the expansion on a small sample of them. The three
+    # methods below make that expansion the one that all the rows would give.
+
     def deciding_columns(self, table: Table) -> list[str]:
-        """For sharded data, name the columns whose distinct cells decide the expansion, however often each occurs."""
+        """Name the columns of which the sample must have every distinct value, so that it lacks no rare category."""
         return []
 
     def tallies(self, outcome: Outcome, weights: Floats) -> Floats | float:
-        """For sharded data, compute the sums over these rows on which the expansion depends."""
+        """Count in one shard whatever the expansion depends on, such as the weight of the rows in each category."""
         return 0.0
 
     def settled_by(self, expansion: Expansion, tallies: Floats | float) -> Expansion:
-        """Revise an expansion that was made for some of the rows, given the `tallies` of all rows."""
+        """Correct the sample's expansion by the sum of all shards' `tallies`, which may give another base outcome."""
         return expansion
 
 
