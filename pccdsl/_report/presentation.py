@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 Refit = Callable[[Problem], Fitted]
 Picture = tuple[str, Any]
 """A caption and a figure."""
+_MOST_COVARIATES_DRAWN = 3
+"""Only the first few covariates get a plot of their own, which keeps the page short."""
+_MOST_LEVELS_DRAWN = 8
+"""A factor with more levels gets no plot, since they would be hard to tell apart."""
 
 
 class Presentation:
@@ -37,6 +41,11 @@ class Presentation:
     def for_the_page(self) -> tuple[list[Picture], list[Report]]:
         """The report page's pictures, and any tables that they show."""
         return [], []
+
+    def covariates_to_draw(self) -> list[str]:
+        """Choose the covariates that get a plot of their own on the report page."""
+        first, levels = self.fitted.covariates[:_MOST_COVARIATES_DRAWN], self.fitted.model.design.levels
+        return [column for column in first if len(levels.get(column, ())) <= _MOST_LEVELS_DRAWN]
 
     def sensitivity(self, refit: Refit, noise: float, reps: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Tabulate the distribution by several methods, and the spread of the stated probabilities."""

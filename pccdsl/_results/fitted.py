@@ -55,6 +55,11 @@ class Fitted:
         return self.predictive.model
 
     @property
+    def covariates(self) -> list[str]:
+        """The columns that the model reads, apart from its outcome."""
+        return list(dict.fromkeys(key.column for key in self.model.inputs))
+
+    @property
     def has_sampling_weights(self) -> bool:
         """Whether the fit has sampling weights.
 

@@ -46,11 +46,9 @@ class CategoricalExpansion(Expansion):
 
     @property
     def formulas(self) -> list[tuple[str, Expr]]:
-        names = [f" ({name})" if name != str(k) else "" for k, name in enumerate(self.categories.names, 1)]
-        return [
-            (f"k = {k}{name}", expression)
-            for k, (name, expression) in enumerate(zip(names, self.expressions, strict=True), 1)
-        ]
+        numbered = enumerate(self.categories.names, 1)
+        titles = [f"k = {k}" if name == str(k) else f"k = {k} ({name})" for k, name in numbered]
+        return list(zip(titles, self.expressions, strict=True))
 
     @property
     def meaning(self) -> str:
@@ -132,18 +130,16 @@ def _stated_count(spec: ModelSpec) -> int:
 def read_categories(spec: ModelSpec) -> Categories:
     """Check the options, and return the categories that the text states, or stand-ins if the data will decide."""
     _check_options(spec)
-    count = _stated_count(spec)
+    count, start = _stated_count(spec), spec.source.whole().part(0)
     if not count:
-        raise spec.source.whole().part(0).error("the number of categories is missing: add numcat(K), or labels()")
+        raise start.error("the number of categories is missing: add numcat(K), or labels()")
     if count > _limits.CATEGORIES:
-        raise spec.source.whole().part(0).error(f"the number of categories is over the limit of {_limits.CATEGORIES:,}")
+        raise start.error(f"the number of categories is over the limit of {_limits.CATEGORIES:,}")
     for name in filter(spec.has, ready.BINARY_MODELS):
         if count != 2:
             raise spec.places[name].error(f"{name} is for two categories; for {count}, write o{name} or mlogit")
     if count == 1 and not spec.has("nooutcome"):
-        raise spec.places.get("numcat", spec.source.whole().part(0)).error(
-            "one category is only possible with nooutcome"
-        )
+        raise spec.places.get("numcat", start).error("one category is only possible with nooutcome")
     if count == 1 and spec.expr is None:
         raise spec.places["nooutcome"].error("a ready model needs two or more categories")
     if spec.baseoutcome is not None and spec.baseoutcome > count:

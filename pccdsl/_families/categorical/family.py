@@ -117,10 +117,10 @@ class CategoricalFamily(Family):
 
         if isinstance(settled, CategoricalExpansion):
             categories = settled.categories
+        elif data_decide_categories(self.spec):
+            categories = categories_in(selection.table, self.spec)
         else:
-            categories = (
-                categories_in(selection.table, self.spec) if data_decide_categories(self.spec) else self._categories
-            )
+            categories = self._categories
         outcomes = self._split_by_category(selection) if self.spec.counts else self._read(selection, categories)
         weights, _ = weights_of(self, selection)
         return settled or self._for_base(_most_frequent(self.tallies(outcomes, weights)), categories), outcomes

@@ -46,8 +46,6 @@ _ROWS_TO_GUIDE_A_START = 200
 
 @dataclass(frozen=True, eq=False)
 class CategoricalModel(LikelihoodModel):
-    """A categorical expansion together with its settled regressors."""
-
     expansion: CategoricalExpansion
     outcomes_are = "categories"
 
@@ -266,9 +264,8 @@ def batch_derivatives(
     total = weights.sum(axis=1, keepdims=True) * (not is_normalised)
     # The score in ln f: the posterior count of each category, less the count that the normalising sum expects.
     excess = sizes * ((weights / sums) @ stated) - total * shares
-    together = ((weights / sums**2) @ (stated[:, :, None] * stated[:, None]).reshape(len(stated), -1)).reshape(
-        draws, count, count
-    )
+    pairs = (stated[:, :, None] * stated[:, None]).reshape(len(stated), -1)
+    together = ((weights / sums**2) @ pairs).reshape(draws, count, count)
     outer = total[:, :, None] * shares[:, :, None] * shares[:, None] - together * sizes[:, :, None] * sizes[:, None]
     gradients = (excess[:, None] @ slopes)[:, 0]
     hessians = np.einsum("dk,kabd->dab", excess, second_derivatives) + slopes.mT @ outer @ slopes

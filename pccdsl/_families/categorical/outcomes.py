@@ -85,10 +85,10 @@ def read_outcomes(table: Table, spec: ModelSpec, categories: Categories) -> Outc
     if spec.has("nooutcome"):
         return Outcomes(np.zeros(len(table), np.intp), np.ones((1, count)), np.full((1, count), 1 / count))
     if spec.outcome or spec.between:
-        patterns, sets = (
-            _from_cells(table, columns[0], categories) if spec.outcome else _from_ends(table, columns, categories)
-        )
-        if spec.outcome:
+        if spec.between:
+            patterns, sets = _from_ends(table, columns, categories)
+        else:
+            patterns, sets = _from_cells(table, columns[0], categories)
             _warn_of_touching_ranges(table, columns[0], sets, categories)
         weights = np.zeros((len(sets), count))
         for pattern, possible in enumerate(sets):
@@ -179,11 +179,8 @@ def _probabilities(table: Table, columns: Sequence[str], tolerance: float | None
     if wrong.any():
         worst = float(np.abs(sums[wrong] - 1).max())
         unit = 10 ** math.floor(math.log10(worst))
-        advice = (
-            f"; if that is rounding, tolerance({math.ceil(worst / unit - 1e-9) * unit:g}) accepts it"
-            if worst < 0.11
-            else ""
-        )
+        needed = math.ceil(worst / unit - 1e-9) * unit
+        advice = f"; if that is rounding, tolerance({needed:g}) accepts it" if worst < 0.11 else ""
         if np.allclose(sums[wrong], 100, atol=3):
             advice = "; if these are percentages, divide by 100 or write them with %"
         elif table.has(following := f"{columns[0][:-1]}{len(columns) + 1}"):
@@ -300,17 +297,13 @@ def read_counts(table: Table, spec: ModelSpec) -> Floats:
     names = [node.word for node in spec.counts or ()]
     counts = np.stack([table.numbers(name) for name in names], axis=1)
     is_empty = np.isnan(counts)
+    is_gap = is_empty & ~is_empty.all(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
-        faults = [
-            (
-                is_empty & ~is_empty.all(axis=1, keepdims=True),
-                "the cell is empty, while others in its row are not; write 0 if that is meant",
-            ),
-            (
-                ~is_empty & ~(is_nearly_whole(counts) & (counts > -0.5)),
-                "{:.10g} is not a count: it must be a whole number, 0 or more",
-            ),
-        ]
+        is_no_count = ~is_empty & ~(is_nearly_whole(counts) & (counts > -0.5))
+    faults = [
+        (is_gap, "the cell is empty, while others in its row are not; write 0 if that is meant"),
+        (is_no_count, "{:.10g} is not a count: it must be a whole number, 0 or more"),
+    ]
     for faulty, problem in faults:
         if faulty.any():
             row, column = np.argwhere(faulty)[0]

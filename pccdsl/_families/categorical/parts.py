@@ -23,10 +23,6 @@ from pccdsl._syntax.reports import ProbRequest
 
 _VANISHED = 1e-7
 """A category has been driven to 0 if, in every row, its probability is below this share of the largest."""
-_MOST_COVARIATES_DRAWN = 3
-"""Only the first few covariates get a plot of their own, which keeps the page short."""
-_MOST_LEVELS_DRAWN = 8
-"""A factor with more levels gets no plot, since they would be hard to tell apart."""
 
 
 class CategoricalStrategy(Strategy[CategoricalProblem]):
@@ -61,9 +57,7 @@ def _check_empty_categories(problem: CategoricalProblem, findings: Findings) -> 
     if not empty.any() or not findings.optimum.converged:
         return
     vanished = empty & _vanished_categories(problem, findings)
-    involved = [
-        problem.coefficients.names[position] for position, reason in findings.status.items() if reason == "boundary"
-    ]
+    involved = [problem.coefficients.names[at] for at, reason in findings.status.items() if reason == "boundary"]
     involved = involved or [name for diagnostic in findings.diagnostics for name in diagnostic.coefficients]
     if vanished.any() and involved:
         names = listing(np.array(problem.model.expansion.categories.names)[vanished])
@@ -77,9 +71,8 @@ def _check_empty_categories(problem: CategoricalProblem, findings: Findings) -> 
 def _check_total(problem: CategoricalProblem, findings: Findings) -> None:
     """Warn if the expressions of an `exact` model sum to more than 1."""
     with np.errstate(all="ignore"):
-        highest = float(
-            np.exp(problem.by_row.log_expressions(problem.scaled(findings.optimum.point.u))).sum(axis=0).max()
-        )
+        logs = problem.by_row.log_expressions(problem.scaled(findings.optimum.point.u))
+        highest = float(np.exp(logs).sum(axis=0).max())
     if highest > 1 + 1e-6:
         findings.warnings.append(
             f"With exact, the expressions sum to more than 1 over the categories (up "
@@ -97,8 +90,7 @@ class CategoricalPresentation(Presentation):
     def for_the_page(self) -> tuple[list[Picture], list[Report]]:
         from pccdsl._report.plots import probability_plot
 
-        fitted, model = self.fitted, self.fitted.model
-        spec = model.expansion.spec
+        fitted, spec = self.fitted, self.fitted.model.expansion.spec
         count = fitted.predictive.probabilities(None).categories.count
         if count < 2 or not fitted.estimates.converged:
             return [], []
@@ -111,13 +103,11 @@ class CategoricalPresentation(Presentation):
         pictures = [(f"The probability of each category, {intervals}.", probability_plot(shares))]
         if count > 2:
             pictures.append((f"Cumulative probabilities, {intervals}.", probability_plot(table("cprobs"))))
-        for column in list(dict.fromkeys(key.column for key in model.inputs))[:_MOST_COVARIATES_DRAWN]:
-            if len(model.design.levels.get(column, ())) <= _MOST_LEVELS_DRAWN and "=" not in column:
-                # The model need not be valid at every combination of covariates.
-                with suppress(DataError):
-                    pictures.append(
-                        (f"Probabilities by {column}, {intervals}.", probability_plot(table("probs", column)))
-                    )
+        for column in self.covariates_to_draw():
+            if "=" not in column:
+                with suppress(DataError):  # The model need not be valid at every combination of covariates.
+                    figure = probability_plot(table("probs", column))
+                    pictures.append((f"Probabilities by {column}, {intervals}.", figure))
         return pictures, [Report("pccprob probs", shares)]
 
 

@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from pccdsl._arrays import Floats, UserCoefficients
+from pccdsl._arrays import Floats, Indices, UserCoefficients
 from pccdsl._errors import ModelError
 from pccdsl._families.categorical.model import CategoricalProblem
 from pccdsl._families.categorical.outcomes import Outcomes
@@ -38,7 +38,7 @@ def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
     names = problem.model.expansion.categories.names
     failures = []
 
-    def distribution_with(matrix: Floats, patterns: np.typing.NDArray[np.intp] = outcomes.patterns) -> Floats:
+    def distribution_with(matrix: Floats, patterns: Indices = outcomes.patterns) -> Floats:
         """Refit with these weights, patterns × categories, and return the probabilities: NaN if the fit fails."""
         changed = Outcomes(patterns, matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300), matrix)
         other = refit(problem.of(problem.model, problem.sample, changed))
@@ -57,8 +57,10 @@ def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
         ]
     )
     with np.errstate(all="ignore"):
-        exact_errors = np.where(np.isnan(errors), np.nan, _errors_without_coarsening(problem, fitted, best, random))
-        loss = np.clip(1 - (exact_errors / _model_errors(problem, fitted, best)) ** 2, 0, 1)
+        complete = _complete_data_hessian(problem, fitted, random)
+        observed = problem.likelihood.totals(problem.scaling.scaled(fitted.estimates.values)).hessian
+        exact_errors = np.where(np.isnan(errors), np.nan, _errors_given(problem, fitted, best, complete))
+        loss = np.clip(1 - (exact_errors / _errors_given(problem, fitted, best, observed)) ** 2, 0, 1)
     notes = [
         *best.population.notes,
         (
@@ -117,16 +119,8 @@ def _errors_given(problem: CategoricalProblem, fitted: Fitted, best: Probabiliti
     return np.asarray(np.sqrt(np.einsum("ka,ab,kb->k", gradients, covariance, gradients)))
 
 
-def _model_errors(problem: CategoricalProblem, fitted: Fitted, best: Probabilities) -> Floats:
-    return _errors_given(
-        problem, fitted, best, problem.likelihood.totals(problem.scaling.scaled(fitted.estimates.values)).hessian
-    )
-
-
-def _errors_without_coarsening(
-    problem: CategoricalProblem, fitted: Fitted, best: Probabilities, random: np.random.Generator
-) -> Floats:
-    """Compute standard errors from the complete-data information, averaged over the posterior of the categories."""
+def _complete_data_hessian(problem: CategoricalProblem, fitted: Fitted, random: np.random.Generator) -> Floats:
+    """Compute the Hessian had every category been known, averaged over the posterior of the categories."""
     by_row, scaled = problem.by_row, problem.scaling.scaled(fitted.estimates.values)
     count = problem.model.expansion.categories.count
     if not problem.spec.random:
@@ -135,22 +129,19 @@ def _errors_without_coarsening(
         row, category = np.nonzero(posterior > 0)
         weights = by_row.weights[row] * posterior[row, category]
         complete = by_row.on(by_row.rows.take(row), Outcomes.exactly(category, count), weights)
-        return _errors_given(problem, fitted, best, problem.with_rows(complete).likelihood.totals(scaled).hessian)
+        return problem.with_rows(complete).likelihood.totals(scaled).hessian
 
     draw_effects = posterior_draws(fitted, problem.sample.selection.table, random)
 
     def hessian_of_a_completion() -> Floats:
         effects = draw_effects(fitted.estimates.values)
         assert effects is not None
-        posterior = fitted.predictive.given_outcome(
-            problem.model.effects.placed(by_row.rows, effects), by_row.outcome, scaled
-        )[0]
+        rows = problem.model.effects.placed(by_row.rows, effects)
+        posterior = fitted.predictive.given_outcome(rows, by_row.outcome, scaled)[0]
         drawn = Outcomes.exactly(random.multinomial(1, posterior).argmax(axis=1), count)
         return problem.with_rows(by_row.on(by_row.rows, drawn, by_row.weights)).likelihood.totals(scaled).hessian
 
-    return _errors_given(
-        problem, fitted, best, np.mean([hessian_of_a_completion() for _ in range(_COMPLETIONS)], axis=0)
-    )
+    return np.asarray(np.mean([hessian_of_a_completion() for _ in range(_COMPLETIONS)], axis=0))
 
 
 def _spread(outcomes: Outcomes, weights: Floats, names: list[str]) -> pd.DataFrame:

@@ -18,18 +18,12 @@ from pccdsl._likelihood.observations.outcome import Outcome
 @dataclass(frozen=True)
 class LoglikExpansion(Expansion):
     loglik: Expr
+    outcome_kind = ""
+    meaning = "The log-likelihood of one row."
 
     @property
     def formulas(self) -> list[tuple[str, Expr]]:
         return [("loglik", self.loglik)]
-
-    @property
-    def outcome_kind(self) -> str:
-        return ""
-
-    @property
-    def meaning(self) -> str:
-        return "The log-likelihood of one row."
 
     @property
     def latex_left_sides(self) -> list[str]:

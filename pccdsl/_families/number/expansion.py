@@ -131,17 +131,14 @@ def _refuse_outcome_as_covariate(spec: ModelSpec, symbols: Symbols) -> None:
 
 def _expand_limits(spec: ModelSpec, expander: Expander, of_model: Symbols) -> dict[tuple[str, str], Expr]:
     """Expand each side of censored() as a condition, and of truncated() as a value. Neither may hold a parameter."""
-    expressions = {}
+    expressions, parameters = {}, {parameter.name for parameter in of_model.parameters}
     for option, ends in (("censored", spec.censored), ("truncated", spec.truncated)):
         for side, node in (("left", ends.left), ("right", ends.right)):
-            for part in node.walk() if node else ():
-                if part.kind in ("reference", "element") and any(
-                    part.word == each.name for each in of_model.parameters
-                ):
+            if node is None:
+                continue
+            for part in node.walk():
+                if part.kind in ("reference", "element") and part.word in parameters:
                     raise part.span.error(f"{option}() is decided by the data, so it cannot hold a parameter")
-            if node is not None:
-                is_test = option == "censored"
-                expressions[option, side] = expander.expand(
-                    Node("condition", node.span, (), (node,)) if is_test else node
-                )
+            whole = Node("condition", node.span, (), (node,)) if option == "censored" else node
+            expressions[option, side] = expander.expand(whole)
     return expressions

@@ -93,10 +93,7 @@ class NumberFamily(Family):
 def _typical(values: Floats) -> tuple[float, ...]:
     """Return the mean, and the means of the values below and above it, rounded so as not to reveal a row's value."""
     mean = float(values.mean())
-    means = [
-        mean,
-        float(values.mean(where=values <= max(mean, values.min()))),
-        float(values.mean(where=values >= min(mean, values.max()))),
-    ]
-    digits = 2 - math.floor(math.log10((means[2] - means[1]) or abs(mean) or 1.0))
-    return tuple(round(each, digits) for each in means)
+    below = float(values.mean(where=values <= max(mean, values.min())))
+    above = float(values.mean(where=values >= min(mean, values.max())))
+    digits = 2 - math.floor(math.log10((above - below) or abs(mean) or 1.0))
+    return tuple(round(each, digits) for each in (mean, below, above))

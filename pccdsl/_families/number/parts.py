@@ -13,11 +13,6 @@ from pccdsl._families.parts import Parts
 from pccdsl._report.presentation import Picture, Presentation
 from pccdsl._results.saved import Report
 
-_MOST_COVARIATES_DRAWN = 3
-"""Only the first few covariates get a plot of their own, which keeps the page short."""
-_MOST_LEVELS_DRAWN = 8
-"""A factor with more levels gets no plot, since its curves would be hard to tell apart."""
-
 
 class NumberPresentation(Presentation):
     def overview(self, over: Over) -> Any:
@@ -26,16 +21,13 @@ class NumberPresentation(Presentation):
         return distribution_plot(self.fitted, single_covariate(over))
 
     def for_the_page(self) -> tuple[list[Picture], list[Report]]:
-        model = self.fitted.model
         if not self.fitted.estimates.converged:
             return [], []
         caption = (
             "The fitted distribution, over an estimate from the data alone that allows for censoring and truncation."
         )
         pictures = [(caption, self.overview(None))]
-        for column in list(dict.fromkeys(key.column for key in model.inputs))[:_MOST_COVARIATES_DRAWN]:
-            if len(model.design.levels.get(column, ())) <= _MOST_LEVELS_DRAWN:
-                pictures.append((f"The same by {column}.", self.overview(column)))
+        pictures += [(f"The same by {column}.", self.overview(column)) for column in self.covariates_to_draw()]
         return pictures, []
 
 

@@ -41,7 +41,7 @@ def distribution_plot(fitted: Fitted, over: str | None) -> Figure:
     problem = cast(NumberProblem, fitted.problem("A plot of the distribution"))
     expansion = problem.model.expansion
     random = np.random.default_rng(0)
-    groups = _groups(problem, over)
+    groups = _groups(problem, fitted.covariates, over)
     step = float(expansion.is_count)
     ends = np.concatenate([problem.outcome.lower, problem.outcome.upper])
     lowest, highest = np.quantile(ends[np.isfinite(ends)], [0, 1] if len(ends) < 2000 else [0.001, 0.999])
@@ -59,14 +59,8 @@ def distribution_plot(fitted: Fitted, over: str | None) -> Figure:
         with np.errstate(all="ignore"):
             places, shares = estimated_distribution(seen, problem.sample.weights[row], step)
         left, right = np.min([lowest, *places[:1]]), np.max([highest, *places[-1:]])
-        axes.step(
-            [left, *places, right],
-            [0, *shares, shares[-1] if len(shares) else 0],
-            where="post",
-            color=colour,
-            linewidth=1,
-            alpha=0.6,
-        )
+        heights = [0, *shares, shares[-1] if len(shares) else 0]
+        axes.step([left, *places, right], heights, where="post", color=colour, linewidth=1, alpha=0.6)
         style = "o" if step and len(grid) <= 40 else "-"
         handles += axes.plot(
             grid, _averaged(fitted, problem, row, seen, grid), style, color=colour, linewidth=2, markersize=5
@@ -97,10 +91,8 @@ def _averaged(fitted: Fitted, problem: NumberProblem, row: Indices, seen: Observ
     # At even steps through the rows, in the order of their outcomes, so that a sample is a fair one.
     if len(row) > _MOST_ROWS_AVERAGED:
         order, steps = np.argsort(seen.lower), (np.arange(_MOST_ROWS_AVERAGED) + 0.5) / _MOST_ROWS_AVERAGED
-        row, weights = (
-            row[order[np.searchsorted(np.cumsum(weights[order]), steps * weights.sum())]],
-            np.ones(len(steps)),
-        )
+        row = row[order[np.searchsorted(np.cumsum(weights[order]), steps * weights.sum())]]
+        weights = np.ones(len(steps))
     rows = problem.model.rows({key: values[row] for key, values in problem.sample.inputs.items()}, len(row))
     floor, ceiling = np.full(len(row), seen.floor.min()), np.full(len(row), seen.ceiling.max())
     edges, widest = np.broadcast_to(grid, (len(row), len(grid))), Observations(floor, ceiling, floor, ceiling)
@@ -110,9 +102,9 @@ def _averaged(fitted: Fitted, problem: NumberProblem, row: Indices, seen: Observ
     )
 
 
-def _groups(problem: NumberProblem, over: str | None) -> dict[str, Flags]:
+def _groups(problem: NumberProblem, columns: list[str], over: str | None) -> dict[str, Flags]:
     """Flag the rows of each curve, by its label. A numeric covariate with many values is cut into thirds."""
-    table, columns = problem.sample.selection.table, list(dict.fromkeys(key.column for key in problem.model.inputs))
+    table = problem.sample.selection.table
     if over is None:
         return {"": np.ones(len(table), bool)}
     if over.casefold() not in map(str.casefold, columns):

@@ -83,13 +83,9 @@ class NumberPredictive(Predictive):
     def by_row(
         self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats
     ) -> tuple[Floats, Floats]:
-        both = of_each_row(
-            self.model,
-            rows,
-            coefficients,
-            partial(_with_gradient, statistic.name, arguments),
-            prior_effects(self.model.effects, rows, coefficients),
-        )
+        results = partial(_with_gradient, statistic.name, arguments)
+        effects = prior_effects(self.model.effects, rows, coefficients)
+        both = of_each_row(self.model, rows, coefficients, results, effects)
         return both[:, 0], both[:, 1:]
 
     def of_population(
@@ -160,15 +156,11 @@ class NumberPredictive(Predictive):
             low, high = ends(every, seen.lower, seen.upper)
             # An exact value outside the support is not far out, but impossible.
             is_possible = (low < high) | (np.isfinite(low) & (mixture.distribution.step == 0) & seen.is_exact)
-            is_possible |= (
-                seen.is_exact & (mixture.distribution.densities(seen.lower) > 0) if not is_possible.all() else True
-            )
+            if not is_possible.all():
+                is_possible |= seen.is_exact & (mixture.distribution.densities(seen.lower) > 0)
             log_odds = within_window(part_way(low, high, levels[unit]), *ends(every, seen.floor, seen.ceiling))
-            return np.where(
-                is_possible,
-                -np.sign(log_odds) * scipy.special.ndtri_exp(scipy.special.log_expit(-np.abs(log_odds))),
-                np.nan,
-            )
+            in_lower_tail = scipy.special.ndtri_exp(scipy.special.log_expit(-np.abs(log_odds)))
+            return np.where(is_possible, -np.sign(log_odds) * in_lower_tail, np.nan)
 
         return of_each_row(self.model, rows, coefficients, scores)[None]
 
@@ -178,11 +170,8 @@ class NumberPredictive(Predictive):
         # The edges should be those of the data's own ranges, where these have few.
         ends = np.concatenate([outcome.lower - (is_count & ~outcome.is_exact), outcome.upper])
         edges, labels = classes_of_values(np.maximum(ends[np.isfinite(ends)], 0 if is_count else -np.inf), is_count)
-        return [
-            Classes(
-                "", labels, partial(self.cumulative, rows, outcome, np.broadcast_to(edges, (rows.count, len(edges))))
-            )
-        ]
+        in_each_row = np.broadcast_to(edges, (rows.count, len(edges)))
+        return [Classes("", labels, partial(self.cumulative, rows, outcome, in_each_row))]
 
     def own_classes(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> list[Classes]:
         assert isinstance(outcome, Observations)
@@ -212,8 +201,12 @@ class NumberPredictive(Predictive):
 def _with_gradient(name: str, arguments: Floats, mixture: Mixture, unit: Indices) -> Floats:
     """Compute the statistic `name` as units × (1 + coefficients): its value, and then its gradient."""
     if name == "mean":
-        return mean_with_gradient(mixture)
-    return (cdf_with_gradient if name == "cdf" else quantile_with_gradient)(mixture, arguments[unit])
+        return mixture.average(np.column_stack(mixture.distribution.means_and_gradients()))
+    if name == "quantile":
+        return quantile_with_gradient(mixture, arguments[unit])
+    y = arguments[unit]
+    gradients = mixture.distribution.cdf_gradients(np.tile(y, len(mixture.shares)))
+    return np.column_stack([scipy.special.expit(mixture.log_odds(np.arange(len(y)), y)), mixture.average(gradients)])
 
 
 def _uniform(random: np.random.Generator, count: int) -> Floats:
@@ -254,15 +247,6 @@ def _mixture(distribution: Distribution, shares: Floats, weights_of_nodes: Float
     if (is_remote := weights_of_nodes < _NEGLIGIBLE_SHARE).any():
         shares = np.where(is_remote & ~distribution.is_valid.reshape(shares.shape), 0, shares)
     return Mixture(distribution, shares)
-
-
-def mean_with_gradient(mixture: Mixture) -> Floats:
-    return mixture.average(np.column_stack(mixture.distribution.means_and_gradients()))
-
-
-def cdf_with_gradient(mixture: Mixture, y: Floats) -> Floats:
-    gradients = mixture.distribution.cdf_gradients(np.tile(y, len(mixture.shares)))
-    return np.column_stack([scipy.special.expit(mixture.log_odds(np.arange(len(y)), y)), mixture.average(gradients)])
 
 
 def quantile_with_gradient(mixture: Mixture, levels: Floats) -> Floats:

@@ -48,8 +48,6 @@ def has_outcome(data: Any, rows: int) -> Array:
 
 def jax_form_on(data: Any, rows: int) -> RowLogliks:
     ends = observed_ends(data, rows)
-    return (
-        partial(count_logliks, FORMULAS[0], SUPPORT[0], ends)
-        if IS_COUNT
-        else partial(continuous_logliks, FORMULAS, ends)
-    )
+    if IS_COUNT:
+        return partial(count_logliks, FORMULAS[0], SUPPORT[0], ends)
+    return partial(continuous_logliks, FORMULAS, ends)

@@ -61,8 +61,8 @@ class Correlations:
                 group[list(members)] = number
             self.places = np.maximum(by_group, by_group.T)[group[self.first], group[self.second]]
 
-    def pairs(self, values: Array, xp: Any = np) -> Array:
-        spread = _gather(values, self.places, xp)
+    def pairs(self, values: Floats) -> Array:
+        spread = _gather(values, self.places, np)
         return (spread @ spread.T)[self.first, self.second] if self.structure.kind == "factor" else spread
 
     def matrix(self, values: Floats) -> Floats:

@@ -101,8 +101,6 @@ class Correlation:
 
 @dataclass(frozen=True)
 class ProbitExpansion(Expansion):
-    """The expanded responses of a mixed probit, and the structure of their correlations."""
-
     responses: tuple[Response, ...]
     correlation: Correlation
     functions: Mapping[str, Function]
@@ -189,16 +187,11 @@ def expand_probit(
     listed = [(name, block) for block in spec.responses for name in block.names]
     stages = [_stages(block, stages_in_data.get(name.word, ()), constant) for name, block in listed]
     local = [[declare(parameter, constant, name.word) for parameter in block.params] for name, block in listed]
-    thresholds = [
-        [
-            Parameter(
-                "tau", name.span, tuple(range(1, len(its_stages))), ordered=True, owner=name.word, is_thresholds=True
-            )
-        ]
-        if its_stages
-        else []
-        for (name, _), its_stages in zip(listed, stages, strict=True)
-    ]
+    thresholds = []
+    for (name, _), its_stages in zip(listed, stages, strict=True):
+        indices = tuple(range(1, len(its_stages or ())))
+        declared = Parameter("tau", name.span, indices, ordered=True, owner=name.word, is_thresholds=True)
+        thresholds.append([declared] if its_stages else [])
     for declared in itertools.chain(*local):
         if declared.name == "tau" or declared.name in (parameter.name for parameter in shared):
             raise declared.span.error(

@@ -96,11 +96,10 @@ class ProbitModel(ProbitStructure):
             if size > 2:
                 points = points_for(rectangles.keys[jobs.rows], jobs.dimensions, rule).u.transpose(1, 0, 2)
             # The last stage is exact. Its place is unused, or holds the points of the scale.
-            points = (
-                np.roll(points, -1, 1)
-                if size > 2 and jobs.scales
-                else np.pad(points, ((0, 0), (0, 1), (0, 0)), constant_values=0.5)
-            )
+            if size > 2 and jobs.scales:
+                points = np.roll(points, -1, 1)
+            else:
+                points = np.pad(points, ((0, 0), (0, 1), (0, 0)), constant_values=0.5)
             integrals.append(Integrals(jobs.rows, jobs.continuous, jobs.ordinal, jobs.tilt, points))
         return integrals
 

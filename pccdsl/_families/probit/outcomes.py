@@ -25,8 +25,6 @@ _MOST_STAGES_FOUND = 100
 
 @dataclass(frozen=True)
 class Responses(Outcome):
-    """The observed stages and measurements of all responses."""
-
     values: Floats
     """Responses × 2 × rows, as `read_response` gives them."""
 
@@ -129,11 +127,8 @@ def _stage_ranges(table: Table, name: str, response: Response) -> Floats:
         except ValueError:
             possible = set()
         if not possible or len(possible) <= max(possible) - min(possible):
-            advice = (
-                cells.DATE_ADVICE
-                if cells.looks_like_date(column.cells[position])
-                else "add it to levels(), or to missing()"
-            )
+            is_date = cells.looks_like_date(column.cells[position])
+            advice = cells.DATE_ADVICE if is_date else "add it to levels(), or to missing()"
             problem = (
                 f"'{text[:60]}' is not a stage or a run of stages; the levels are "
                 f"{listing(response.stage_names, 20)}; {advice}"

@@ -3,6 +3,9 @@
 Given the factors f, the responses are independent, with the means λ′f and the unique sds ψ. So a node costs one normal
 probability for each response. The nodes lie around the row's posterior mode. The score is then the posterior mean of
 the score given f (Fisher's identity), and the Hessian adds that score's posterior covariance (Louis's).
+
+`FactorIntegral` gives derivatives in each response's own arguments, and `FactorTerms` takes them to the coefficients.
+No pair of responses is ever visited, so a value or a gradient costs time in proportion to the responses.
 """
 
 from __future__ import annotations
@@ -218,12 +221,6 @@ class FactorIntegral:
         own = self.in_means() * self.rows.unique_sds[:, None] ** 2
         return self._mean(self.rows.loadings @ self.factors + own)[:, :, 0]
 
-
-# Chunks of rows that are integrated over the factors, and the choice between that and integrating over the stages.
-#
-# `integral.py` gives derivatives in each response's own arguments, and the chain rule here takes them to the
-# coefficients. No pair of responses is ever visited, so a value or a gradient costs time in proportion to the
-# responses. ψ is a response's unique sd.
 
 _CELLS_IN_A_PIECE = 40_000
 """The size of a piece, in rows × responses × nodes. It trades the overhead of a call against fitting the cache."""

@@ -15,8 +15,6 @@ from pccdsl._results.saved import Report
 
 
 class ProbitPresentation(Presentation):
-    """A mixed probit's table of correlations, and its picture of the responses."""
-
     def sections(self) -> list[Section]:
         """Tabulate the correlations' lower triangle, with numbered columns so that many responses fit across a page."""
         model = self.fitted.model
@@ -25,16 +23,10 @@ class ProbitPresentation(Presentation):
             return []
         matrix = model.correlation_matrix(self.fitted.estimates.values)
         digits = 3 if len(matrix) < 12 else 2
-        rows = [
-            [
-                f"{row + 1} {response.name}",
-                *(
-                    f"{value:.{digits}f}".replace("0.", ".") if column < row else ""
-                    for column, value in enumerate(matrix[row, :-1])
-                ),
-            ]
-            for row, response in enumerate(model.expansion.responses)
-        ]
+        rows = []
+        for row, response in enumerate(model.expansion.responses):
+            cells = [f"{value:.{digits}f}".replace("0.", ".") for value in matrix[row, :row]]
+            rows.append([f"{row + 1} {response.name}", *cells, *[""] * (len(matrix) - 1 - row)])
         return [Section("Correlation matrix", ["", *map(str, range(1, len(matrix)))], rows)]
 
     def overview(self, over: Over) -> Any:

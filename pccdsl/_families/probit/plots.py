@@ -22,7 +22,7 @@ _FEWEST_IN_A_BIN = 5
 """The shares in a bin with fewer rows are too noisy to draw."""
 
 
-def trait_plot(fitted: Fitted, over: Over = None) -> Figure:
+def trait_plot(fitted: Fitted, over: Over) -> Figure:
     """Draw a panel for each response: a band for 95% of people, or the stages' curves with the data's binned shares."""
     problem = cast(ProbitProblem, fitted.problem("A plot of the responses"))
     model, over = problem.model, single_covariate(over)

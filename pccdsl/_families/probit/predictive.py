@@ -5,9 +5,7 @@ observed responses are drawn within their rectangle by importance resampling, fr
 variables. The missing ones are then drawn given those, by kriging. With more than `RESPONSES_IN_PAIRS` responses,
 `latent_draws_given` instead leaves the whole draw to `FactorChunk`, which integrates over the factors.
 
-A "job" is one integral: a row with a set of its responses that depend on each other. A `table` is rows × (low limits,
-high limits, correlations, any df, 0), from `Rectangles.table`. The limits are standardised, with one of each kind for
-each response, and a measurement stands in the place of its low limit. `Rectangles.count` counts responses, not rows.
+`over_stages/plan.py` says what a job is, and `over_stages/chunk.py` describes a row's `table` of arguments.
 """
 
 from __future__ import annotations
@@ -48,6 +46,8 @@ Keep it a multiple of `BLOCK`: over the factors, points come in whole blocks, an
 """
 _ROWS_AT_ONCE = 64
 """How many rows' candidates are held at a time, which bounds the memory."""
+_RULE = SimulationSettings(blocks=8)
+"""The rule for predictions given a row. Each row's result stands alone, so its error does not average out."""
 
 
 def responses_from(model: ProbitModel, rows: Rows, coefficients: Floats, noise: Floats) -> Floats:
@@ -112,11 +112,9 @@ def expected_noise(likelihood: ProbitLikelihood, coefficients: Floats) -> Floats
         table = rectangles.table(coefficients)[0]
         noise = np.where(rectangles.observed, table[:, : rectangles.count], np.nan)
         for piece in chunk.pieces(chunk.rule, 0):
-            if stages := piece.tilt.shape[1]:
+            if stages := piece.ordinal.shape[1]:
                 sweep = sweep_of(piece, table, points_for(rectangles.keys[piece.rows], piece.dimensions, chunk.rule))
-                # After the measurements' places come those of the stages' low limits, which are the responses' numbers.
-                ordinal = piece.places[:, piece.continuous : piece.continuous + stages]
-                noise[piece.rows[:, None], ordinal] = sweep.means()[:, -stages:]
+                noise[piece.rows[:, None], piece.ordinal] = sweep.means()[:, -stages:]
         matrix = likelihood.model.correlation_matrix(coefficients)
         _krige_missing(noise, np.zeros(noise.shape), rectangles.observed, matrix)
         parts.append(noise)
@@ -151,7 +149,7 @@ def _draw_observed(noise: Floats, t_scales: Floats, table: Floats, jobs: Jobs, r
     candidates, step = (_CANDIDATES, _ROWS_AT_ONCE) if size > 1 else (1, _ROWS_AT_ONCE * _CANDIDATES)
     for piece in in_pieces(jobs, places_of(jobs, noise.shape[1]), step):
         rows = piece.rows
-        responses = piece.places[:, : piece.continuous + piece.tilt.shape[1]]
+        responses = piece.places[:, : piece.continuous.shape[1] + piece.ordinal.shape[1]]
         if piece.scales and not size:
             # Without stages only the scale is unknown, and its square has a gamma posterior.
             drawn = table[rows[:, None], responses]
@@ -165,15 +163,7 @@ def _draw_observed(noise: Floats, t_scales: Floats, table: Floats, jobs: Jobs, r
         noise[rows[job], responses[job, position]] = drawn[job, position]
 
 
-# What a mixed probit predicts: each response by itself, and given the rest of its row.
-
-_RULE = SimulationSettings(blocks=8)
-"""The rule for predictions given a row. Each row's result stands alone, so its error does not average out."""
-
-
 class ProbitPredictive(Predictive):
-    """The predictions, draws and residuals of a mixed probit."""
-
     model: ProbitModel
     why_invalid = "a mean or sd is not valid"
 
@@ -207,7 +197,6 @@ class ProbitPredictive(Predictive):
         return np.hstack(parts), logliks
 
     def simulated(self, new: NewRows, coefficients: Floats, blank: Flags, random: np.random.Generator) -> pd.DataFrame:
-        """Draw every response for every row."""
         copies, model = ResponseCopies(self, new), self.model
         normals = random.normal(size=(len(model.is_ordinal), copies.rows.count))
         noise = np.linalg.cholesky(model.correlation_matrix(coefficients)) @ normals

@@ -74,32 +74,23 @@ class ProbitStructure(LikelihoodModel):
 
     @cached_property
     def formulas(self) -> list[ResponseFormulas]:
-        return [
-            ResponseFormulas(
-                self.formulas_of(response.limits, scaled=False)[0],
-                self.formulas_of([response.log_scale], scaled=False)[0],
-            )
-            for response in self.expansion.responses
-        ]
+        responses = self.expansion.responses
+        return [ResponseFormulas(self._formula(*each.limits), self._formula(each.log_scale)) for each in responses]
 
     @cached_property
     def moment_formulas(self) -> list[tuple[Formula, Formula]]:
         """Each response's mean and sd."""
-        return [
-            (self.formulas_of([response.mean], scaled=False)[0], self.formulas_of([response.sd], scaled=False)[0])
-            for response in self.expansion.responses
-        ]
+        return [(self._formula(response.mean), self._formula(response.sd)) for response in self.expansion.responses]
+
+    def _formula(self, *members: Expr) -> Formula:
+        return self.formulas_of(members, scaled=False)[0]
 
     def moments(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
         """Compute the latent means and sds, each as responses × rows."""
         predictors = rows.predictors(self.coefficients.blocks, coefficients)
-        values = np.array(
-            [
-                [AllCells(formula, rows).jets(predictors, 0).value[0] for formula in pair]
-                for pair in self.moment_formulas
-            ]
-        )
-        return values[:, 0], values[:, 1]
+        formulas = [formula for pair in self.moment_formulas for formula in pair]
+        values = np.array([AllCells(formula, rows).jets(predictors, 0).value[0] for formula in formulas])
+        return values[::2], values[1::2]
 
     def thresholds(self, coefficients: Floats, response: Response) -> Floats:
         (block,) = (

@@ -242,9 +242,8 @@ def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach:
         goes_on = is_outermost & (heights[:, -1] > _NEGLIGIBLE_HEIGHT * size)
         is_large = goes_on & (heights[:, -1] > _LARGE_HEIGHT * size)
         totals[owner[is_large & (end == _EDGES[-1])]] = np.nan
-        totals[owner[is_large & (end >= _DIVERGENCE_TEST_FROM) & (heights[:, -1] > _NOT_FALLING * heights[:, 0])]] = (
-            np.inf
-        )
+        is_level = heights[:, -1] > _NOT_FALLING * heights[:, 0]
+        totals[owner[is_large & is_level & (end >= _DIVERGENCE_TEST_FROM)]] = np.inf
         drops_to_zero = (heights[:, -1] == 0) & (heights[:, 0] > _LOST_HEIGHT * size)
         is_lost = (start >= _LOST_FROM) & drops_to_zero & np.isinf(reach[owner])
         totals[owner[is_lost | (used[owner] > _MOST_PANELS)]] = np.nan
@@ -252,10 +251,8 @@ def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach:
         is_rough, goes_on = (flags & np.isfinite(totals[owner]) for flags in (is_rough, goes_on & (end < _EDGES[-1])))
         middle, further = ((start + end) / 2)[is_rough], _EDGES[np.searchsorted(_EDGES, end[goes_on]) + 1]
         owner = np.concatenate([owner[is_rough], owner[is_rough], owner[goes_on]])
-        start, end = (
-            np.concatenate([start[is_rough], middle, end[goes_on]]),
-            np.concatenate([middle, end[is_rough], further]),
-        )
+        start = np.concatenate([start[is_rough], middle, end[goes_on]])
+        end = np.concatenate([middle, end[is_rough], further])
         is_outermost = np.arange(len(owner)) >= 2 * len(middle)
     return Areas(totals, *map(np.concatenate, zip(*nodes, strict=True)))
 

@@ -67,11 +67,9 @@ def is_location_and_scale(distribution: Expr, symbols: Symbols, constants: Colle
     factors = [factor for factor in factors_of(standardised) if symbols.holds_parameter(factor)]
     scales = [factor for factor in factors if _scale_parameter(factor) in constants]
     others = [factor for factor in factors if factor not in scales]
-    if (
-        len(scales) > 1
-        or len(others) != 1
-        or any(_scale_parameter(scale) in symbols.symbols_in(others[0]) for scale in scales)
-    ):
+    if len(scales) > 1 or len(others) != 1:
+        return False
+    if scales and _scale_parameter(scales[0]) in symbols.symbols_in(others[0]):
         return False
     return structure.degree(others[0], set(symbols.equations), symbols) == 1
 

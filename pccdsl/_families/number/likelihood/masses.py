@@ -66,11 +66,6 @@ class Nodes:
         return Nodes((np.cumsum(chosen) - 1)[self.owner[kept]], self.counts[kept], self.log_weights[kept])
 
 
-def term_by_term(first: Floats, last: Floats) -> Nodes:
-    owner, counts = runs(first, last)
-    return Nodes(owner, counts, np.zeros(len(owner)))
-
-
 def log_sums(owner: Indices, logs: Floats, size: int) -> Floats:
     """Compute the log-sum-exp of `logs` for each of `size` owners."""
     top = np.full(size, -np.inf)
@@ -178,8 +173,6 @@ def _peak_bound(logs: Floats, offsets: Floats) -> Floats:
     return np.asarray(np.minimum(from_left, from_right).max(axis=1))
 
 
-# The probabilities of runs of counts, and the fast form of a likelihood with mass().
-
 _CELLS_OF_A_LONG_RUN = 500
 """In sizing chunks, no run counts for more masses than this, since a long one is summed at 20 nodes to a panel.
 
@@ -234,8 +227,10 @@ class Masses:
         return parts
 
     def _nodes(self, row: Indices, first: Floats, last: Floats) -> Nodes:
-        is_short = (last - first).max() < SUMMED_DIRECTLY
-        return term_by_term(first, last) if is_short else self.summation(row, first, last).nodes
+        if (last - first).max() < SUMMED_DIRECTLY:
+            owner, counts = runs(first, last)
+            return Nodes(owner, counts, np.zeros(len(owner)))
+        return self.summation(row, first, last).nodes
 
     def _tails(self, row: Indices, first: Floats, sign: float, order: int) -> list[SignedPart]:
         """Build the parts for ln P(Y ≥ first): the complement of the lower counts, or for a small tail its own sum."""

@@ -148,7 +148,7 @@ def log_integral(
     return log_student_density_and_rectangle(*arguments, df, jnp.sum(continuous != NO_VALUE).astype(low.dtype))
 
 
-# A row's likelihood as an integral over the factors, in JAX. `to_jax()` copies from this file.
+# A row's likelihood as an integral over the factors, in JAX.
 #
 # The rule is a randomly shifted Korobov lattice, mapped to normal quantiles and placed around the row's posterior
 # mode of the factors. The fast form, in `over_factors`, shares `korobov_lattice` and `widening`.

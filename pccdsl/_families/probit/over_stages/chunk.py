@@ -1,4 +1,9 @@
-"""Chunks of rows that are integrated over their stages, and the chain rule from their integrals to the coefficients."""
+"""Chunks of rows that are integrated over their stages, and the chain rule from their integrals to the coefficients.
+
+An integral takes its arguments from its row's table. The columns of that are each response's low limit, each one's
+high limit, the correlations of all pairs, any degrees of freedom, and a 0. A measurement stands in the place of a
+low limit. `Rectangles` and `LimitTerms` serve the integral over the factors too.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from scipy.linalg import block_diag
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.identities import row_keys
 from pccdsl._expand.symbols import Input
-from pccdsl._families.probit.over_stages.plan import Jobs, ScalePlan, Scales, make_plan
+from pccdsl._families.probit.over_stages.plan import Jobs, Scales, make_plan
 from pccdsl._families.probit.over_stages.sweep import StudentDensity, Sweep
 from pccdsl._families.probit.points import Points, SimulationSettings, points_for
 from pccdsl._families.probit.structure import ProbitStructure
@@ -37,8 +42,7 @@ _TANGENTS_IN_A_PIECE = 150_000
 def places_of(jobs: Jobs, count: int) -> Indices:
     """Locate each job's arguments in its row's table, as jobs × (z, low, high, pairs, any df).
 
-    `count` is the number of responses, and `chunk.py` describes the table. A missing measurement and its correlations
-    point at the table's last column, which is 0.
+    `count` is the number of responses. A missing measurement and its correlations point at the last column, the 0.
     """
     first, second = np.triu_indices(count, 1)
     has_df = jobs.scales is not None
@@ -59,19 +63,10 @@ def places_of(jobs: Jobs, count: int) -> Indices:
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Some of the `Jobs` of one shape, which are computed together.
+class Piece(Jobs):
+    """Some of the `Jobs` of one shape, which are computed together. `places` is from `places_of`."""
 
-    `places` is from `places_of`, and `continuous` is the number of each job's measurements.
-    """
-
-    rows: Indices
     places: Indices
-    tilt: Floats
-    added_variance: Floats
-    continuous: int
-    dimensions: int
-    scales: ScalePlan | None
 
 
 def pieces_of(jobs: Jobs, count: int, rule: SimulationSettings, order: int) -> Iterator[Piece]:
@@ -83,11 +78,9 @@ def pieces_of(jobs: Jobs, count: int, rule: SimulationSettings, order: int) -> I
 
 def in_pieces(jobs: Jobs, places: Indices, size: int) -> Iterator[Piece]:
     for start in range(0, len(jobs.rows), size):
-        part, known = slice(start, start + size), jobs.continuous.shape[1]
-        scales = jobs.scales and jobs.scales.take(part)
-        yield Piece(
-            jobs.rows[part], places[part], jobs.tilt[part], jobs.added_variance[part], known, jobs.dimensions, scales
-        )
+        part = slice(start, start + size)
+        responses, scales = (jobs.continuous[part], jobs.ordinal[part]), jobs.scales and jobs.scales.take(part)
+        yield Piece(jobs.rows[part], *responses, jobs.tilt[part], jobs.added_variance[part], scales, places[part])
 
 
 def sweep_of(piece: Piece, table: Floats, points: Points) -> Sweep:
@@ -95,12 +88,12 @@ def sweep_of(piece: Piece, table: Floats, points: Points) -> Sweep:
 
     Under tails(t), the first dimension of the `points` is the scale's.
     """
-    arguments = table[piece.rows[:, None], piece.places]
+    arguments, known = table[piece.rows[:, None], piece.places], piece.continuous.shape[1]
     if piece.scales is None:
-        return Sweep(arguments, piece.continuous, piece.tilt, piece.added_variance, points)
+        return Sweep(arguments, known, piece.tilt, piece.added_variance, points)
     scales = Scales(piece.scales, arguments[:, -1], points)
     rest = replace(points, u=points.u[1:], rest=points.rest[1:])
-    return Sweep(arguments[:, :-1], piece.continuous, piece.tilt, piece.added_variance, rest, scales)
+    return Sweep(arguments[:, :-1], known, piece.tilt, piece.added_variance, rest, scales)
 
 
 def integrate(
@@ -111,19 +104,12 @@ def integrate(
     keep_freed_memory()
     with np.errstate(all="ignore"):
         sweep = (
-            StudentDensity(table[piece.rows[:, None], piece.places], piece.continuous, piece.scales.measured)
+            StudentDensity(table[piece.rows[:, None], piece.places], piece.continuous.shape[1], piece.scales.measured)
             if piece.scales and not piece.dimensions
             else sweep_of(piece, table, points)
         )
         results = [sweep.value, sweep.gradient()] if order else [sweep.value]
         return [*results, sweep.hessian(results[1])] if order > 1 else results
-
-
-# Chunks of rows that are integrated over their stages, and the chain rule from their integrals to the coefficients.
-#
-# An integral takes its arguments from its row's table. The columns of that are each response's low limit, each one's
-# high limit, the correlations of all pairs, any degrees of freedom, and a 0. A measurement stands in the place of a
-# low limit. `Rectangles` and `LimitTerms` serve the integral over the factors too.
 
 
 @dataclass(frozen=True)
@@ -203,18 +189,10 @@ class Rectangles:
         model, count = self.model, self.count
         members = model.expansion.together
         table = self.table(coefficients)[0] if members else np.zeros((self.rows.count, 2 * count))
-        matrix = model.correlation_matrix(coefficients)
+        low, high = table[:, :count], table[:, count : 2 * count]
+        matrix, df = model.correlation_matrix(coefficients), model.df(coefficients)
         with np.errstate(all="ignore"):
-            return make_plan(
-                table[:, :count],
-                table[:, count : 2 * count],
-                self.observed,
-                model.is_ordinal,
-                members,
-                matrix,
-                rule,
-                model.df(coefficients),
-            )
+            return make_plan(low, high, self.observed, model.is_ordinal, members, matrix, rule, df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,17 +254,14 @@ class ProbitTerms(LimitTerms):
         self.coefficients, order = coefficients, int(with_derivatives)
         self.table, scales, self.jets = self.rectangles.table(coefficients)
         logs, self.slopes = np.zeros(len(self.table)), np.zeros(self.table.shape if order else 0)
-        pieces = chunk.pieces(chunk.rule, order)
-        integrals = map_in_lanes(lambda piece: self._integrate(piece, chunk.rule, order), pieces)
+        pieces, keys = chunk.pieces(chunk.rule, order), self.rectangles.keys
+        integrals = map_in_lanes(lambda piece: integrate(piece, self.table, keys, chunk.rule, order), pieces)
         for piece, results in zip(pieces, integrals, strict=True):
             np.add.at(logs, piece.rows, results[0])
             if order:
                 places = piece.rows[:, None] * self.table.shape[1] + piece.places
                 np.add.at(self.slopes.reshape(-1), places.ravel(), results[1].ravel())
         self.values: Floats = np.where(np.isfinite(scales), logs + scales, scales)
-
-    def _integrate(self, piece: Piece, rule: SimulationSettings, order: int) -> list[Floats]:
-        return integrate(piece, self.table, self.rectangles.keys, rule, order)
 
     def pair_slopes(self, weights: Floats) -> Floats:
         """Differentiate the weighted log-likelihood in each pair's correlation."""
@@ -354,8 +329,10 @@ class ProbitTerms(LimitTerms):
         def work(pieces: Iterator[Piece]) -> Floats:
             between_pairs = np.zeros(pairs * pairs)
             for piece in pieces:
-                hessians = self._integrate(piece, rule, 2)[2] * weights[piece.rows, None, None]
-                ends, places = piece.continuous + 2 * piece.tilt.shape[1], piece.places
+                hessians = (
+                    integrate(piece, self.table, self.rectangles.keys, rule, 2)[2] * weights[piece.rows, None, None]
+                )
+                ends, places = piece.continuous.shape[1] + 2 * piece.ordinal.shape[1], piece.places
                 # A limit of a row is in one integral only, so no two lanes write to the same place.
                 for end in range(ends):
                     used = places[:, end] < limits

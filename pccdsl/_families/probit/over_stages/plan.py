@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.special import log_ndtr, stdtr
 
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.probit.points import Points, SimulationSettings
@@ -51,7 +50,7 @@ class Jobs:
     ordinal: Indices
     tilt: Floats
     added_variance: Floats
-    scales: ScalePlan | None = None
+    scales: ScalePlan | None
 
     @property
     def dimensions(self) -> int:
@@ -136,9 +135,9 @@ def variance_to_add(own: Floats, max_jitter: float) -> Floats:
 def _log_outside(low: Floats, high: Floats, df: Any) -> Floats:
     """Compute the log-probability that a standard normal or t variable lies outside the limits."""
     if np.isinf(df).all():
-        return np.asarray(np.logaddexp(log_ndtr(low), log_ndtr(-high)))
+        return np.asarray(np.logaddexp(special.log_ndtr(low), special.log_ndtr(-high)))
     # An open end is only far out, and so heavy a tail would reach it.
-    return np.asarray(np.log(sum(stdtr(df, end) * (end > -_OPEN_BEYOND) for end in (low, -high))))
+    return np.asarray(np.log(sum(special.stdtr(df, end) * (end > -_OPEN_BEYOND) for end in (low, -high))))
 
 
 def _conditioned(values: Floats, known: Flags, continuous: Indices, matrix: Floats) -> tuple[Floats, Floats, Floats]:

@@ -153,14 +153,10 @@ class Sweep:
                 a, b, y = (0.5 * (end[j] - self.tilt[j]) ** 2 for end in (self.alpha, self.beta, self.y))
                 self.at_a[j], self.at_b[j] = (exp_or_zero(-end - LOG_ROOT_TWO_PI - self.logs[j]) for end in (a, b))
                 if j < size - 1:
-                    self.y_a[j], self.y_b[j] = (
-                        self.points.rest[j - known] * exp_or_zero(y - a),
-                        self.points.u[j - known] * exp_or_zero(y - b),
-                    )
-                self.by_alpha[j], self.by_beta[j] = (
-                    self.by_y[j] * self.y_a[j] - self.at_a[j],
-                    self.by_y[j] * self.y_b[j] + self.at_b[j],
-                )
+                    self.y_a[j] = self.points.rest[j - known] * exp_or_zero(y - a)
+                    self.y_b[j] = self.points.u[j - known] * exp_or_zero(y - b)
+                self.by_alpha[j] = self.by_y[j] * self.y_a[j] - self.at_a[j]
+                self.by_beta[j] = self.by_y[j] * self.y_b[j] + self.at_b[j]
             self.by_shift[j] = -(self.by_alpha[j] + self.by_beta[j]) * self.inverse[j]
 
         by_factor = np.tril((self.by_shift * self.shares).transpose(1, 0, 2) @ self.y.transpose(1, 2, 0), -1)

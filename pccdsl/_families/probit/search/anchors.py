@@ -73,7 +73,7 @@ class Anchored(Transform):
         self.plain, self.anchors = plain, list(anchors)
         self.coordinates = np.concatenate([response.coordinates for response in anchors])
         self._last: tuple[bytes, Floats] = b"", np.zeros(0)
-        self._last_jets: tuple[bytes, list[kernel.Jets]] = b"", []
+        self._last_jets: tuple[bytes, list[tuple[Anchors, kernel.Jets]]] = b"", []
 
     def with_constraints(self, constraints: Sequence[Any]) -> Anchored:
         return Anchored(self.plain.with_constraints(constraints), self.anchors)
@@ -102,11 +102,11 @@ class Anchored(Transform):
     def limits(self, scaled: Floats) -> Floats:
         return np.concatenate([response.jets(scaled).value for response in self.anchors])
 
-    def _jets(self, u: Floats) -> list[kernel.Jets]:
+    def _jets(self, u: Floats) -> list[tuple[Anchors, kernel.Jets]]:
         key, jets = self._last_jets
         if key != u.tobytes():
             scaled = self.constrain(u)
-            jets = [response.jets(scaled) for response in self.anchors]
+            jets = [(response, response.jets(scaled)) for response in self.anchors]
             self._last_jets = u.tobytes(), jets
         return jets
 
@@ -116,19 +116,14 @@ class Anchored(Transform):
         As b falls to 0, τ and x^b agree in ever more digits, and the sd that divides their difference vanishes.
         """
         sizes = np.abs(self.constrain(u))
-        terms = [
-            np.abs(response.gradients(response_jets)) @ sizes
-            for response, response_jets in zip(self.anchors, self._jets(u), strict=True)
-        ]
+        terms = [np.abs(response.gradients(jets)) @ sizes for response, jets in self._jets(u)]
         return float(np.finfo(float).eps * np.concatenate(terms).max())
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         """Differentiate by the implicit function theorem, from the map that takes the plain coordinates to these."""
-        jets, at_origin = self._jets(u), u.copy()
+        evaluated, at_origin = self._jets(u), u.copy()
         at_origin[self.coordinates] = 0
-        of_limits = np.vstack(
-            [response.gradients(response_jets) for response, response_jets in zip(self.anchors, jets, strict=True)]
-        )
+        of_limits = np.vstack([response.gradients(jets) for response, jets in evaluated])
         moves = np.vstack([response.moves for response in self.anchors])
         by_limit = moves.T @ _solved(of_limits @ moves.T, np.eye(len(moves)))
         in_limits = gradient @ by_limit
@@ -137,12 +132,10 @@ class Anchored(Transform):
         jacobian[:, self.coordinates] = by_limit
         curvature[self.coordinates] = curvature[:, self.coordinates] = 0
         if in_limits.any():
-            by_response = np.split(
-                in_limits, np.cumsum([len(response.moves) for response in self.anchors[:-1]], dtype=int)
-            )
+            ends = np.cumsum([len(response.moves) for response in self.anchors[:-1]], dtype=int)
             of_anchors = np.zeros((self.count, self.count))
-            for response, response_jets, weights in zip(self.anchors, jets, by_response, strict=True):
-                of_anchors += response.curvature(response_jets, weights)
+            for (response, jets), weights in zip(evaluated, np.split(in_limits, ends), strict=True):
+                of_anchors += response.curvature(jets, weights)
             curvature -= jacobian.T @ of_anchors @ jacobian
         return jacobian, curvature
 

@@ -260,15 +260,8 @@ def from_single_responses(search: Search, problem: ProbitProblem, given: Mapping
     for number, response in enumerate(model.expansion.responses):
         single = single_response(problem, number)
         single_names = single.coefficients.names
-        single, optimum = find_maximum(
-            search,
-            single,
-            {
-                single_names.index(names[position]): value
-                for position, value in given.items()
-                if names[position] in single_names
-            },
-        )
+        own = {single_names.index(names[at]): value for at, value in given.items() if names[at] in single_names}
+        single, optimum = find_maximum(search, single, own)
         symbols = single.model.expansion.symbols
         used = {
             symbols.equations[symbol][0]
@@ -300,11 +293,8 @@ def _residual_correlations(problem: ProbitProblem, scaled: ScaledCoefficients) -
         for chunk in problem.by_row.chunks:
             table = chunk.rectangles.ends(scaled)[0]
             low, high = table[:, :count], table[:, count : 2 * count]
-            parts.append(
-                np.nan_to_num(
-                    np.where(problem.model.is_ordinal, interval_moments(low, high)[1], low) * chunk.rectangles.observed
-                )
-            )
+            latent = np.where(problem.model.is_ordinal, interval_moments(low, high)[1], low)
+            parts.append(np.nan_to_num(latent * chunk.rectangles.observed))
     residuals = np.clip(np.concatenate(parts), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
     products = (residuals.T * problem.by_row.weights) @ residuals + 1e-6 * np.eye(count)
     return np.asarray(products / np.sqrt(np.outer(products.diagonal(), products.diagonal())))
@@ -314,18 +304,13 @@ def from_fewer_factors(problem: ProbitProblem, start: Unconstrained, watch: Watc
     """Build up the factors one at a time, and return the best start for the last, with the next best if it is close."""
     correlations = correlation_map(problem.transform)
     assert correlations is not None
-    starts = _with_another_factor(problem, _with_loadings(problem, start, _loadings(problem, start)[:, :1] * 0), 0)
+    without = _with_loadings(problem, start, np.zeros((len(problem.model.is_ordinal), 1)))
+    starts = _with_another_factor(problem, without, 0)
     for rank in range(1, problem.model.correlations.rank):
-        smaller = replace(
-            problem, transform=with_correlation_map(problem.transform, replace(correlations, factors=rank))
-        )
+        smaller = _with_map(problem, replace(correlations, factors=rank))
         fitted = approach(smaller, starts[0], watch, _STEPS_FOR_A_FACTOR, enough=_GAIN_FOR_A_FACTOR).u
         starts = _with_another_factor(problem, fitted, rank)
     return starts
-
-
-def _loadings(problem: ProbitProblem, u: Unconstrained) -> Floats:
-    return problem.model.correlations.loadings(problem.scaled(u)[problem.model.correlation_positions])
 
 
 def _with_loadings(problem: ProbitProblem, u: Unconstrained, loadings: Floats) -> Unconstrained:
@@ -342,7 +327,7 @@ def _with_another_factor(problem: ProbitProblem, u: Unconstrained, rank: int) ->
     The patterns are eigenvectors of the slopes in the correlations, scaled by the unique sds. Several are tried, since
     the steepest need not rise furthest: many weak correlations have more slope than a few strong ones.
     """
-    loadings = _loadings(problem, u)[:, :rank]
+    loadings = problem.model.loadings(problem.scaled(u))[:, :rank]
     explained = (loadings**2).sum(axis=1)
     # From a response that is explained fully, no slope leads back.
     loadings *= np.sqrt(np.minimum(1, (1 - _LEAST_UNIQUE_VARIANCE) / np.maximum(explained, 1e-9)))[:, None]
