@@ -268,7 +268,7 @@ class Fit(FitEstimates, FitInference, FitRows):
         >>> fit = pccdsl.compile("pccfit x treated, outcome(grade) ologit").fit("gallery_simulated.csv")
         >>> fit.report("grades.html")
         """
-        from pccdsl._report.fit_page import fit_page
+        from pccdsl._report.fit_summary import fit_page
 
         write_whole(path, fit_page(self._presentation(data), self._reports))
 

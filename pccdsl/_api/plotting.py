@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pccdsl._api.fit_inference import FitInference
 from pccdsl._arguments import setting
 from pccdsl._errors import caution, listing
-from pccdsl._report import fit_plots, plots
+from pccdsl._report import plots
 from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.quantities.profiles import profile_curve
 from pccdsl._results.smooths import smooth_curves, smooth_table, splines_of
@@ -29,14 +29,14 @@ def _without_diagnostics(fit: FitInference, subject: Subsets, options: dict[str,
     data, level, response = options.get("data"), options.get("level"), options.get("response")
     _warn_of_unused(options, _KEYWORDS_USED.get(name, set(options)))
     if name == "smooths" or (name == "probs" and options.keys() <= {"level"} and splines_of(fitted)):
-        return fit_plots.smooths_plot(smooth_curves(fitted, level), smooth_table(fitted))
+        return plots.smooths_plot(smooth_curves(fitted, level), smooth_table(fitted))
     if name == "effects":
-        return fit_plots.caterpillar_plot(fit.effects(data=data), fitted.critical(level))
+        return plots.caterpillar_plot(fit.effects(data=data), fitted.critical(level))
     if name == "gof":
-        return fit_plots.goodness_plot(fit.gof(**options).table)
+        return plots.goodness_plot(fit.gof(**options).table)
     if name == "residuals":
         table, random = fit._table(data, "a plot of the residuals"), np.random.default_rng(options.get("seed", 0))
-        return fit_plots.quantile_plot(residuals(fitted, table, random, each_person=True))
+        return plots.quantile_plot(residuals(fitted, table, random, each_person=True))
     if profiled := re.fullmatch(r"profile\((.*)\)", name, re.DOTALL):
         curve = profile_curve(fit._with(data), profiled[1], setting(options.get("at")), response, level)
         return plots.profile_plot(curve, fit.profile(profiled[1], **options), fitted.critical(level) ** 2)

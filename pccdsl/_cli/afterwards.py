@@ -285,7 +285,7 @@ def gof(
     result = fitted.gof(seed=seed, reps=reps)
 
     def draw() -> object:
-        from pccdsl._report.fit_plots import goodness_plot
+        from pccdsl._report.plots import goodness_plot
 
         return goodness_plot(result.table)
 

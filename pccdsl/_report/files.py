@@ -21,6 +21,7 @@ _LONGEST_NAME = 32
 _LONGEST_LABEL = 80
 _LARGEST_DOUBLE = 8e307
 _LARGEST_EXACT_INTEGER = 2**53
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 _NOT_IN_A_NAME = re.compile(r"[^\w]|[\x80-\xbf]")
 
 
@@ -91,11 +92,6 @@ def _for_whole_numbers(labels: Mapping[Any, str], heading: str) -> dict[int, str
     return kept
 
 
-# Writing files: whole or not at all, and with the user's text kept as text.
-
-_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
-
-
 def write_whole(path: PathLike, content: str | bytes) -> None:
     target = check_target(path)
     data = content.encode("utf-8", "replace") if isinstance(content, str) else content
@@ -159,19 +155,8 @@ def _tex(table: pd.DataFrame) -> str:
     rows = ["{}" + row if row.startswith("*") else row for row in rows]
     alignment = "l" * section.text_columns + "r" * (len(section.header) - section.text_columns)
     notes = [f"\n{latex_text(one_line(note))}" for note in section.notes]
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{alignment}}}",
-            r"\hline",
-            header,
-            r"\hline",
-            *rows,
-            r"\hline",
-            r"\end{tabular}",
-            *notes,
-            "",
-        ]
-    )
+    body = [r"\hline", header, r"\hline", *rows, r"\hline"]
+    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *body, r"\end{tabular}", *notes, ""])
 
 
 def _markdown(table: pd.DataFrame) -> str:

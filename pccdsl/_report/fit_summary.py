@@ -1,17 +1,25 @@
-"""The account of a fit: its heading, its coefficients and its reports."""
+"""The account of a fit, with its heading, its coefficients and its reports, and the report page that shows it."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from pccdsl._report.page import Summary
-from pccdsl._report.presentation import Presentation
+import numpy as np
+
+from pccdsl._errors import ModelError, muted
+from pccdsl._report.page import Summary, page
+from pccdsl._report.presentation import Picture, Presentation
 from pccdsl._report.text import Section, number, section_of
+from pccdsl._results.by_row.effects import group_effects
+from pccdsl._results.by_row.logliks import residuals
+from pccdsl._results.checks.goodness import goodness_of_fit
 from pccdsl._results.checks.hypotheses import first_equation_test
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.saved import Report, coefficient_table
-from pccdsl._results.smooths import smooth_table, spline_positions
+from pccdsl._results.smooths import smooth_curves, smooth_table, spline_positions
 from pccdsl._syntax.parser import SMOOTH
+
+_MOST_CHECKED = 50_000
 
 
 def summarise(presentation: Presentation, reports: Sequence[Report]) -> Summary:
@@ -39,9 +47,8 @@ def summarise(presentation: Presentation, reports: Sequence[Report]) -> Summary:
         *presentation.sections(),
         *(section_of(report.table, report.command) for report in reports),
     ]
-    cautions = [(diagnostic.kind, diagnostic.message) for diagnostic in estimates.diagnostics] + [
-        ("warning", message) for message in estimates.warnings
-    ]
+    cautions = [(diagnostic.kind, diagnostic.message) for diagnostic in estimates.diagnostics]
+    cautions += [("warning", message) for message in estimates.warnings]
     return Summary(facts, sections, cautions)
 
 
@@ -63,21 +70,49 @@ def _coefficients(fitted: Fitted) -> Section:
         if status := fitted.estimates.status.get(position):
             rows.append([row.name, number(fitted.as_shown(position)), f"({status})", "", "", "", ""])
         else:
-            rows.append(
-                [
-                    row.name,
-                    number(row.est),
-                    number(row.se),
-                    f"{row.z:.2f}",
-                    f"{row.p:.3f}",
-                    number(row.lb),
-                    number(row.ub),
-                ]
-            )
-    return Section(
-        "",
-        ["coefficient", "est", "se", "z", "p", f"lb {percent}", f"ub {percent}"],
-        rows,
-        1,
-        list(fitted.estimates.notes),
-    )
+            test = f"{row.z:.2f}", f"{row.p:.3f}"
+            rows.append([row.name, number(row.est), number(row.se), *test, number(row.lb), number(row.ub)])
+    header = ["coefficient", "est", "se", "z", "p", f"lb {percent}", f"ub {percent}"]
+    return Section("", header, rows, 1, list(fitted.estimates.notes))
+
+
+def fit_page(presentation: Presentation, reports: Sequence[Report]) -> str:
+    expansion, (pictures, more) = presentation.fitted.model.expansion, presentation.for_the_page()
+    checks, tables = _checks_of_fit(presentation.fitted)
+    pictures, more = [*pictures, *_effects_and_smooths(presentation.fitted), *checks], [*more, *tables]
+    more = [added for added in more if added.command not in (report.command for report in reports)]
+    source = expansion.spec.source
+    subject = source.name.replace("\\", "/").rpartition("/")[2] if source.name else "a likelihood model"
+    summary = summarise(presentation, [*reports, *more])
+    return page(f"Fit of {subject}", summary, pictures, source.original, expansion.formulas, expansion.meaning)
+
+
+def _effects_and_smooths(fitted: Fitted) -> list[Picture]:
+    from pccdsl._report.plots import caterpillar_plot, smooths_plot
+
+    pictures, percent = [], f"{fitted.model.expansion.spec.level:g}%"
+    if fitted.estimates.smoothing is not None:
+        figure = smooths_plot(smooth_curves(fitted, None), smooth_table(fitted))
+        pictures.append((f"The smooths, with pointwise {percent} bands.", figure))
+    if fitted.model.effects.parts and fitted.estimation_problem() is not None:
+        figure = caterpillar_plot(group_effects(fitted), fitted.critical(None))
+        pictures.append((f"Each group's effect, with its {percent} posterior interval.", figure))
+    return pictures
+
+
+def _checks_of_fit(fitted: Fitted) -> tuple[list[Picture], list[Report]]:
+    from pccdsl._report.plots import goodness_plot, quantile_plot
+
+    if (problem := fitted.estimation_problem()) is None or not fitted.estimates.converged:
+        return [], []
+    rows, random = problem.sample.selection.unsplit, np.random.default_rng(0)
+    if len(rows) > _MOST_CHECKED and not problem.spec.random:
+        rows = rows.take(np.sort(random.choice(len(rows), _MOST_CHECKED, replace=False)))
+    try:
+        with muted():
+            table, drawn = goodness_of_fit(fitted, 0, 1999, _MOST_CHECKED).table, residuals(fitted, rows, random, True)
+    except ModelError:
+        return [], []  # The model has no outcome, or is no distribution and says so.
+    caption = "Randomised quantile residuals. Under the right model they follow the line, mostly within the band."
+    pictures = [("Observed and expected numbers.", goodness_plot(table)), (caption, quantile_plot(drawn))]
+    return pictures, [Report("Goodness of fit", table)]

@@ -6,6 +6,7 @@ import html
 import math
 import re
 import unicodedata
+from contextlib import suppress
 
 import sympy
 
@@ -41,10 +42,7 @@ def as_listing(expansion: Expansion) -> str:
     lines = []
     if text := expansion.short_for:
         lines += ["Short for", *(f"  {line}" for line in text.splitlines()), ""]
-    lines += [
-        "Parameters",
-        *(map(_described, expansion.symbols.parameters) if expansion.symbols.parameters else ["  none"]),
-    ]
+    lines += ["Parameters", *(list(map(_described, expansion.symbols.parameters)) or ["  none"])]
     lines += ["", expansion.meaning, *(f"  {name}: {as_text(expression)}" for name, expression in expansion.formulas)]
     return "\n".join(lines)
 
@@ -96,10 +94,8 @@ def _operand(part: Expr, tight: bool = False) -> str:
 def _symbol(name: str) -> str:
     match = re.fullmatch(r"([a-z]+)(\d*)", name)
     stem, index = match.groups() if match else (name.strip("`"), "")
-    try:
+    with suppress(KeyError):
         stem = unicodedata.lookup(f"GREEK SMALL LETTER {stem.replace('lambda', 'lamda')}") if match else stem
-    except KeyError:
-        stem = str(stem)
     shown = _tag("mi", html.escape(stem))
     return _tag("msub", shown, _tag("mn", index)) if index else shown
 
@@ -120,11 +116,9 @@ def _show(part: Expr) -> str:
         )
         return _tag("mrow", _sign(sign) if sign else "", _tag("mfrac", top, bottom) if below else top)
     if part.is_Pow:
-        return (
-            _tag("msqrt", _show(part.base))
-            if part.exp == sympy.S.Half
-            else _tag("msup", _operand(part.base, True), _show(part.exp))
-        )
+        if part.exp == sympy.S.Half:
+            return _tag("msqrt", _show(part.base))
+        return _tag("msup", _operand(part.base, True), _show(part.exp))
     name, arguments = entry_of(part).name, [_show(argument) for argument in part.args]
     if name == "cond":
         cases = ((arguments[1], _tag("mtext", "if&#160;") + arguments[0]), (arguments[2], _tag("mtext", "otherwise")))

@@ -6,7 +6,7 @@ import base64
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Protocol
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -17,20 +17,9 @@ from pccdsl._report.listing import as_mathml
 from pccdsl._report.text import Section, paragraph, printable, render
 from pccdsl._shipping import version
 
+__all__ = ["Summary"]
+
 _MOST_FORMULAS = 40
-
-
-class Account(Protocol):
-    """What a page shows of a `Summary`."""
-
-    @property
-    def facts(self) -> list[tuple[str, str]]: ...
-
-    @property
-    def sections(self) -> list[Section]: ...
-
-    @property
-    def cautions(self) -> list[tuple[str, str]]: ...
 
 
 @cache
@@ -46,17 +35,9 @@ def from_template(package: str, name: str, /, **values: Any) -> str:
     return printable(_template(package, name).render(**values), keep="\n\t")
 
 
-def _render(**values: Any) -> str:
-    return from_template("pccdsl._report", "page.html", **values)
-
-
-def fragment(summary: Account) -> str:
-    return _render(summary=summary, whole_page=False, pictures=[], formulas=[], model="")
-
-
 def page(
     title: str,
-    summary: Account,
+    summary: Summary,
     pictures: Sequence[tuple[str, Any]],
     model: str,
     formulas: Sequence[tuple[str, Expr]] = (),
@@ -66,7 +47,9 @@ def page(
     shown = list(formulas) if len(formulas) <= _MOST_FORMULAS else [*formulas[:5], *formulas[-2:]]
     if len(shown) < len(formulas):
         meaning += f" The first five and the last two of {len(formulas)} are shown."
-    return _render(
+    return from_template(
+        "pccdsl._report",
+        "page.html",
         whole_page=True,
         title=title,
         summary=summary,
@@ -76,11 +59,6 @@ def page(
         pictures=[(caption, base64.b64encode(picture_bytes(figure, "png")).decode()) for caption, figure in pictures],
         version=version(),
     )
-
-
-# An account of results that can be printed, shown in a notebook, or put on a page.
-
-__all__ = ["Summary"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,5 +86,4 @@ class Summary:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-
-        return fragment(self)
+        return from_template("pccdsl._report", "page.html", summary=self, whole_page=False)

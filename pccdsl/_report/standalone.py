@@ -39,23 +39,17 @@ def cell_text(cell: Any) -> str:
 
 
 def read_column(data: Any, name: str, reading: str = "value", text: str = "") -> Array:
-    cells = np.asarray(
-        data[
-            name if name in data else next((heading for heading in data if heading.casefold() == name.casefold()), name)
-        ]
-    )
+    if name not in data:
+        name = next((heading for heading in data if heading.casefold() == name.casefold()), name)
+    cells = np.asarray(data[name])
     if reading == "value" and cells.dtype.kind in "iufb":
         return cells.astype(float)
     texts = np.array([cell_text(cell) for cell in cells])
     if reading == "value":
         return np.where(texts == "", "nan", texts).astype(float)
-    return (
-        texts
-        if reading == "text"
-        else 1.0 * (texts == "")
-        if reading == "missing"
-        else np.where(texts == "", np.nan, texts == text)
-    )
+    if reading == "missing":
+        return 1.0 * (texts == "")
+    return texts if reading == "text" else np.where(texts == "", np.nan, texts == text)
 
 
 def read_input(data: Any, name: str, reading: str, text: str) -> Array:

@@ -38,13 +38,9 @@ def number(value: Any) -> str:
     value = float(value)
     if value == 0 or math.isinf(value):
         return f"{value + 0.0:g}"
-    return (
-        f"{value:.7f}"
-        if 1e-3 <= abs(value) < 1
-        else f"{value:#.7g}".rstrip(".")
-        if 1 <= abs(value) < 1e7
-        else f"{value:.5g}"
-    )
+    if 1e-3 <= abs(value) < 1:
+        return f"{value:.7f}"
+    return f"{value:#.7g}".rstrip(".") if 1 <= abs(value) < 1e7 else f"{value:.5g}"
 
 
 def section_of(table: pd.DataFrame, title: str = "") -> Section:
@@ -65,14 +61,9 @@ def one_line(text: str) -> str:
 
 
 def _width(text: str) -> int:
-    return (
-        len(text)
-        if text.isascii()
-        else sum(
-            0 if unicodedata.combining(character) else 1 + (unicodedata.east_asian_width(character) in "WF")
-            for character in text
-        )
-    )
+    if text.isascii():
+        return len(text)
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in text if not unicodedata.combining(each))
 
 
 def paragraph(text: str, indent: str = "") -> str:
@@ -95,11 +86,5 @@ def render(section: Section) -> str:
         ).rstrip()
 
     rule = "-" * (sum(widths) + 2 * len(widths) - 2)
-    lines = [
-        *filter(None, [section.title]),
-        line(section.header),
-        rule,
-        *map(line, section.rows),
-        *map(paragraph, section.notes),
-    ]
-    return printable("\n".join(lines))
+    table = [line(section.header), rule, *map(line, section.rows)]
+    return printable("\n".join([*filter(None, [section.title]), *table, *map(paragraph, section.notes)]))

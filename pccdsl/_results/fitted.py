@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,7 +9,6 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, ModelError
@@ -19,7 +17,6 @@ from pccdsl._expand.functions import Function
 from pccdsl._expand.parameters import Parameter
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.problem import Problem
-from pccdsl._tables import table_of
 
 if TYPE_CHECKING:
     from pccdsl._results.predictive import Predictive
@@ -89,6 +86,9 @@ class Fitted:
         reach = _NEAR_A_LIMIT * min(1, limits[1] - limits[0])
         return next((limit for limit in limits if abs(value - limit) < reach), round(value, 7))
 
+    def names_with_status(self, *reasons: str) -> list[str]:
+        return [self.model.coefficients.names[at] for at, reason in self.estimates.status.items() if reason in reasons]
+
     def parameter_of(self, position: int) -> Parameter:
         return next(block.parameter for block in self.model.coefficients.blocks if position in block.positions)
 
@@ -107,26 +107,6 @@ class Fitted:
         if not isinstance(level, int | float | np.integer) or not 10 <= level < 100:
             raise ModelError("the confidence level is a percentage from 10 to below 100, such as 95")
         return NormalDist().inv_cdf(0.5 + level / 200)
-
-
-def interval_table(
-    labels: list[str], values: Floats, errors: Floats, critical: float, notes: list[str]
-) -> pd.DataFrame:
-    """Tabulate estimates with their standard errors and Wald intervals."""
-    return table_of(
-        {
-            "label": labels,
-            "est": values,
-            "se": errors,
-            "lb": values - critical * errors,
-            "ub": values + critical * errors,
-        },
-        notes,
-    )
-
-
-def two_sided_p(z: Floats) -> Floats:
-    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
 
 
 def chi_squared_p(statistic: float, df: int) -> float:

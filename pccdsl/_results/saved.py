@@ -31,7 +31,7 @@ from pccdsl._expand.computed import expand_calls
 from pccdsl._expand.functions import Function
 from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._results.checks.hypotheses import first_equation_test
-from pccdsl._results.fitted import Fitted, Quantity, two_sided_p
+from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._shipping import version
 from pccdsl._syntax.arguments import Vce
 from pccdsl._syntax.source import span_of
@@ -86,10 +86,9 @@ def coefficient_table(fitted: Fitted, level: float | None = None) -> pd.DataFram
     values, errors, critical = fitted.estimates.values, fitted.estimates.standard_errors, fitted.critical(level)
     with np.errstate(all="ignore"):
         z = values / errors
+    p = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
     limits = {"lb": values - critical * errors, "ub": values + critical * errors}
-    return table_of(
-        {"name": fitted.model.coefficients.names, "est": values, "se": errors, "z": z, "p": two_sided_p(z), **limits}
-    )
+    return table_of({"name": fitted.model.coefficients.names, "est": values, "se": errors, "z": z, "p": p, **limits})
 
 
 def to_document(
@@ -234,12 +233,8 @@ def design_from(document: Document, functions: Mapping[str, Function]) -> Design
         tuple(Regressor(tuple((typed(column, str), level) for column, level in factors)) for factors in of_parameter)
         for of_parameter in document["regressors"]
     )
-    if not all(
-        level is None or level in levels[column]
-        for of_parameter in regressors
-        for regressor in of_parameter
-        for column, level in regressor.factors
-    ):
+    factors = (factor for of_parameter in regressors for regressor in of_parameter for factor in regressor.factors)
+    if not all(level is None or level in levels[column] for column, level in factors):
         raise ValueError("a regressor has an unknown level")
     knots = document.get("computed", {})
     computed = expand_calls(map(span_of, knots), functions, lambda call, *_: list(map(float, knots[call.text])))
@@ -259,9 +254,8 @@ def _smoothing_from(document: Document) -> Smoothing | None:
         return None
     names = list(_texts(stored["names"]))
     edf, sizes, weights = (_numbers(stored[key], len(names), 1).tolist() for key in ("edf", "sizes", "weights"))
-    return Smoothing(
-        names, edf, list(map(int, sizes)), weights, _numbers(stored["tilt"], len(document["coefficients"]), 1).tolist()
-    )
+    tilt = _numbers(stored["tilt"], len(document["coefficients"]), 1).tolist()
+    return Smoothing(names, edf, list(map(int, sizes)), weights, tilt)
 
 
 def estimates_from(document: Document) -> Estimates:
@@ -328,15 +322,11 @@ def sample_from(document: Document) -> Document:
 
 def covariate_summaries(sample: Sample) -> dict[str, dict[str, Any]]:
     """Make a weighted histogram of each numeric covariate."""
-    finite = {
-        key.column: values[np.isfinite(values)] for key, values in sample.inputs.items() if key.reading == "value"
-    }
-    weights = {
-        key.column: sample.weights[np.isfinite(values)]
+    return {
+        key.column: _binned(values[is_finite], sample.weights[is_finite])
         for key, values in sample.inputs.items()
-        if key.reading == "value"
+        if key.reading == "value" and (is_finite := np.isfinite(values)).any()
     }
-    return {column: _binned(values, weights[column]) for column, values in finite.items() if len(values)}
 
 
 def outer_edges(lowest: float, highest: float, count: int) -> tuple[float, float, int]:

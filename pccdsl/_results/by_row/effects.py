@@ -56,6 +56,11 @@ def require_group_columns(parts: Sequence[RandomPart], table: Table) -> None:
     require_columns(table, {column.word: column.span for part in parts for column in part.columns})
 
 
+def grouping_of(parts: Sequence[RandomPart], table: Table, may_be_missing: bool = False) -> Grouping:
+    require_group_columns(parts, table)
+    return read_grouping(parts, table, may_be_missing)
+
+
 def group_effects(fitted: Fitted) -> pd.DataFrame:
     """Tabulate the posterior mean, sd and mode of each group's effects, on the scale of the predictors."""
     groups = FittedGroups(fitted)
@@ -64,11 +69,7 @@ def group_effects(fitted: Fitted) -> pd.DataFrame:
     layout, posteriors = groups.layout, groups.posterior.of_groups(groups.scaled(coefficients))
     for part, span, names, posterior in zip(layout.parts, layout.spans, groups.names, posteriors, strict=True):
         for effect, loadings in zip(part.effects, layout.factor(coefficients)[span, span], strict=True):
-            columns = {
-                "effect": effect.name,
-                "group": ["#".join(name) for name in names],
-                "est": posterior.means @ loadings,
-            }
+            columns = {"effect": effect.name, "group": list(map("#".join, names)), "est": posterior.means @ loadings}
             columns |= {"se": np.sqrt(posterior.covariances @ loadings @ loadings), "mode": posterior.modes @ loadings}
             tables.append(pd.DataFrame(columns))
     table = pd.concat(tables, ignore_index=True).drop(columns=["effect"] if len(layout) == 1 else [])
@@ -82,8 +83,7 @@ def new_groups(model: LikelihoodModel, table: Table, random: np.random.Generator
     """Draw new standardised effects for the table's groups, as effects × rows; None for a model without random()."""
     if not (parts := model.effects.parts):
         return None
-    require_group_columns(parts, table)
-    grouping = read_grouping(parts, table)
+    grouping = grouping_of(parts, table)
     drawn = [
         random.normal(size=(count + 1, len(part.effects))) for part, count in zip(parts, grouping.counts, strict=True)
     ]
@@ -157,8 +157,7 @@ def given_their_groups(model: LikelihoodModel, new: NewRows, outcome: Outcome) -
     if not parts or not is_known.any():
         return new
     if rule_for(model).needs_the_groups or all(new.table.has(column.word) for column in parts[0].columns):
-        require_group_columns(parts, new.table)
-        grouping = read_grouping(parts, new.table, may_be_missing=True)
+        grouping = grouping_of(parts, new.table, may_be_missing=True)
     else:
         caution(f"{new.table.name} has no column for {parts[0].grouping}, so each row is taken as a group of its own")
         grouping = Grouping((np.arange(new.rows.count),))

@@ -12,29 +12,24 @@ import pandas as pd
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, counted, listing, said_once
-from pccdsl._likelihood.effects.grouping import Grouping, of_groups, read_grouping, read_groups
+from pccdsl._likelihood.effects.grouping import Grouping, of_groups, read_groups
 from pccdsl._likelihood.integrators.choice import over_effects
 from pccdsl._likelihood.integrators.integrator import Integrator
 from pccdsl._likelihood.observations.outcome import Observed
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._likelihood.observations.sample import frequency_column, read_row_counts
-from pccdsl._results.by_row.effects import require_group_columns, with_effects_given
+from pccdsl._results.by_row.effects import grouping_of, with_effects_given
 from pccdsl._results.by_row.predictions import new_rows, only_estimable, undetermined
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.quantities.estimability import Evaluate
 from pccdsl._syntax.model import ModelSpec
 
 
-def grouping_of(spec: ModelSpec, table: Table) -> Grouping:
-    require_group_columns(spec.random, table)
-    return read_grouping(spec.random, table)
-
-
 def unit_index(spec: ModelSpec, table: Table) -> tuple[pd.Index, Indices]:
     """Label the units, which are rows, or with random() outermost groups. Also return the number of each row's unit."""
     if not spec.random:
         return table.index, np.arange(len(table))
-    grouping = grouping_of(spec, table)
+    grouping = grouping_of(spec.random, table)
     if grouping.outermost is None:
         return pd.Index(["all"]), grouping.units
     part = spec.random[grouping.outermost]
@@ -65,7 +60,7 @@ def _by_unit(fitted: Fitted, table: Table, at: Mapping[str, Any], with_scores: b
     if len(observed.row):
         units, firsts, renumbered = np.unique(unit[new.complete][observed.row], return_index=True, return_inverse=True)
         rows = new.rows if np.array_equal(observed.row, np.arange(new.rows.count)) else new.rows.take(observed.row)
-        grouping = grouping_of(spec, new.table).take(observed.row) if spec.random else None
+        grouping = grouping_of(spec.random, new.table).take(observed.row) if spec.random else None
         evaluate = _evaluator(fitted, rows, observed, renumbered, grouping, with_scores)
         places = new.table.take(observed.row[firsts])
         results[units] = only_estimable(_with_omitted_terms_only(fitted), places, evaluate)
@@ -120,8 +115,7 @@ def _with_omitted_terms_only(fitted: Fitted) -> Fitted:
 
 
 def _warn_of_arbitrary(fitted: Fitted, *reasons: str) -> None:
-    names = [fitted.model.coefficients.names[at] for at, reason in fitted.estimates.status.items() if reason in reasons]
-    if names:
+    if names := fitted.names_with_status(*reasons):
         caution(
             f"the fit does not determine {listing(names, 6)}, so a row that depends on that gets an arbitrary result"
         )
@@ -157,16 +151,15 @@ def latent_table(fitted: Fitted, table: Table, at: Mapping[str, Any]) -> pd.Data
     return frame
 
 
-# Randomised quantile residuals (Dunn and Smyth 1996). Under the right model they are standard normal.
-
 _MOST_PEOPLE_DRAWN = 200_000
 """Frequencies that sum to more are thinned at random to about this total, which bounds the time and the memory."""
 
 
 def residuals(fitted: Fitted, table: Table, random: np.random.Generator, each_person: bool = False) -> pd.DataFrame:
-    """Draw the residuals, with a column for each response. A row that holds several observations is repeated for each.
+    """Draw randomised quantile residuals (Dunn and Smyth 1996), with a column for each response.
 
-    With `each_person`, so is a row with a frequency weight, and rows without a result are left out.
+    A row that holds several observations is repeated for each. With `each_person`, so is a row with a frequency
+    weight, and rows without a result are left out.
     """
     model, predictive, coefficients = fitted.model, fitted.predictive, fitted.estimates.values
     predictive.require_outcome("residuals")
@@ -180,7 +173,7 @@ def residuals(fitted: Fitted, table: Table, random: np.random.Generator, each_pe
     row, outcome = observed.row[taken], observed.outcome.take(taken)
     scores = np.zeros((len(predictive.responses), 0))
     if len(row):
-        groups = grouping_of(spec, new.table).take(row) if spec.random else None
+        groups = grouping_of(spec.random, new.table).take(row) if spec.random else None
         with np.errstate(all="ignore"):
             rows = with_effects_given(model, new.rows.take(row), outcome, groups, coefficients, random)
             scores = predictive.normal_scores(rows, outcome, coefficients, random)

@@ -95,11 +95,6 @@ def _as_table(at: Mapping[str, Any], table: Table, inputs: Sequence[Input]) -> T
     return Table(FrameColumns(pd.DataFrame(columns, pd.RangeIndex(rows))), "at=")
 
 
-# Predictions for each row of any data, outcomes drawn for them, and multiple imputation.
-#
-# The imputation is proper: each completed data set has its own draw of the coefficients.
-
-
 def predicted(predictive: Predictive, new: NewRows, outcome: Outcome | None, coefficients: Floats) -> Floats:
     """Predict complete rows × quantities, given each row's `outcome` if there is one, and warn of invalid rows."""
     if not new.rows.count:
@@ -109,16 +104,6 @@ def predicted(predictive: Predictive, new: NewRows, outcome: Outcome | None, coe
         place = new.table.place(int(bad.argmax()))
         caution(f"{place}: no result for {counted(int(bad.sum()), 'row')} in which {predictive.why_invalid}")
     return values
-
-
-def quietly(evaluate: Evaluate) -> Evaluate:
-    """Wrap a function so that it gives no warnings."""
-
-    def quiet(coefficients: Floats) -> Floats:
-        with muted():
-            return evaluate(coefficients)
-
-    return quiet
 
 
 def flagged_rows(table: Table, flags: Flags) -> str:
@@ -135,7 +120,7 @@ def warn_of_undetermined_rows(table: Table, estimability: Estimability) -> None:
 def only_estimable(fitted: Fitted, table: Table, evaluate: Evaluate) -> Floats:
     """Evaluate rows × results at the estimates, with NaN and a warning where the data do not determine one."""
     values = evaluate(fitted.estimates.values)
-    estimability = judge(fitted, values, at_alternatives(fitted, quietly(evaluate)))
+    estimability = judge(fitted, values, at_alternatives(fitted, muted()(evaluate)))
     warn_of_undetermined_rows(table, estimability)
     return estimability.blank(values)
 
@@ -145,7 +130,7 @@ def undetermined(fitted: Fitted, new: NewRows, outcome: Outcome | None, only_omi
 
     With `only_omitted`, only those that depend on an omitted term are flagged.
     """
-    evaluate = quietly(partial(predicted, fitted.predictive, new, outcome))
+    evaluate = muted()(partial(predicted, fitted.predictive, new, outcome))
     is_needed = not only_omitted or "omitted" in fitted.estimates.status.values()
     if not (others := at_alternatives(fitted, evaluate) if is_needed else []):
         return np.zeros((new.rows.count, len(fitted.predictive.columns)), bool)
@@ -184,7 +169,7 @@ def simulate(fitted: Fitted, table: Table, random: np.random.Generator) -> pd.Da
 
 
 def impute(fitted: Fitted, table: Table, count: int, random: np.random.Generator) -> list[pd.DataFrame]:
-    """Make `count` completed data sets, each with its own draw of the coefficients and of any effects."""
+    """Make `count` completed data sets by proper imputation: each has its own draw of coefficients and effects."""
     estimates, predictive = fitted.estimates, fitted.predictive
     predictive.require_outcome("impute")
     if not isinstance(count, int | np.integer) or not 1 <= count <= 10_000:

@@ -132,12 +132,7 @@ def _people_of(problem: Problem, most: int, random: np.random.Generator) -> _Peo
         repeats = thinned(np.ones(count), most, random)
     row = np.repeat(np.arange(count), repeats)
     rows = problem.model.rows({key: values[row] for key, values in sample.inputs.items()}, len(row))
-    return _People(
-        rows,
-        problem.outcome.take(row),
-        grouping and grouping.take(row),
-        weights[row],
-    )
+    return _People(rows, problem.outcome.take(row), grouping and grouping.take(row), weights[row])
 
 
 def _why_no_test(fitted: Fitted, people: _People) -> str:
@@ -171,11 +166,8 @@ def _observed_and_expected(fitted: Fitted, people: _People, random: np.random.Ge
         drawn = (scipy.special.ndtr(own)[:, None] > cuts).sum(axis=1) * (weight > 0)
         observed = np.bincount(drawn, weight, len(classes.labels)).round(8)
         expected = weight @ np.diff(cuts, prepend=0, append=1)
-        tables.append(
-            pd.DataFrame(
-                {"response": classes.response, "label": classes.labels, "observed": observed, "expected": expected}
-            )
-        )
+        columns = {"response": classes.response, "label": classes.labels, "observed": observed, "expected": expected}
+        tables.append(pd.DataFrame(columns))
         is_shared_out |= bool(np.ptp(drawn.reshape(repeats, count), axis=0).any())
     table = pd.concat(tables, ignore_index=True)
     return table if any(predictive.responses) else table.drop(columns="response"), is_shared_out
@@ -192,11 +184,6 @@ def _test(fitted: Fitted, people: _People, reps: int, random: np.random.Generato
     cells = PearsonTable.of(fitted.predictive, rows, people.outcome, coefficients)
     return projected_test(cells, scores, fitted.estimates.factor, reps, random)
 
-
-# Pearson's statistic over groups of rows × classes of the outcome, with a simulated p-value.
-#
-# The directions in which the coefficients move the expected counts are projected out of the statistic.
-# `classes_of_values` chooses round classes for an outcome that is a number.
 
 OWN_LEVELS = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
 """The quantiles at which a number's own classes are cut. The narrow end classes show tails too light or too heavy."""
@@ -275,7 +262,8 @@ def projected_test(
 ) -> tuple[float, int, float]:
     """Compute the statistic, its degrees of freedom, and its p-value from `reps` simulated data sets.
 
-    `scores` is responses × rows of normal scores, and `factor` is a square root of the estimates' covariance.
+    It is Pearson's, less the directions in which the coefficients move the expected counts. `scores` is responses ×
+    rows of normal scores, and `factor` is a square root of the estimates' covariance.
     """
     count, at = cells.rows.count, cells.coefficients
     few = cells if count <= _ROWS_SIMULATED else cells.take(random.choice(count, _ROWS_SIMULATED, replace=False))
@@ -309,11 +297,8 @@ def projected_test(
 def classes_of_values(values: Floats, are_counts: bool = False) -> tuple[Floats, list[str]]:
     """Choose round classes for a number's values. Return the upper ends of all but the last, and the labels of all."""
     if are_counts and np.quantile(values, 0.99) - values.min() <= _MOST_SINGLE_VALUES:
-        edges = np.arange(
-            math.floor(values.min()),
-            max(math.floor(values.min()) + 1, math.floor(np.quantile(values, 0.99))),
-            dtype=float,
-        )
+        lowest, highest = math.floor(values.min()), math.floor(np.quantile(values, 0.99))
+        edges = np.arange(lowest, max(lowest + 1, highest), dtype=float)
     elif len(edges := np.unique(values)) > _MOST_SINGLE_VALUES:
         quantiles = np.unique(np.quantile(values, np.arange(1, _CLASSES) / _CLASSES))
         gaps = np.gradient(quantiles) if len(quantiles) > 1 else [float(np.ptp(values)) or 1.0]

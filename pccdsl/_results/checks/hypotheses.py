@@ -71,9 +71,6 @@ def estimates_side_by_side(fits: Mapping[str, Fitted]) -> list[dict[str, object]
     ]
 
 
-# Wald and likelihood-ratio tests, and the signs that one model is not nested in another.
-
-
 def _result(statistic: float, df: int) -> pd.Series:
     return pd.Series({"statistic": statistic, "df": df, "pvalue": chi_squared_p(statistic, df)}, dtype=object)
 
@@ -113,11 +110,7 @@ def first_equation_test(fitted: Fitted) -> dict[str, float] | None:
     block = next((block for block in blocks if not block.parameter.ordered), None)
     if block is None:
         return None
-    slopes = [
-        int(position)
-        for position, regressor in zip(block.positions[0], block.regressors, strict=True)
-        if regressor.factors
-    ]
+    slopes = [int(at) for at, regressor in zip(block.positions[0], block.regressors, strict=True) if regressor.factors]
     slopes = [position for position in slopes if estimates.status.get(position) != "omitted"]
     if not slopes or estimates.smoothing or any(position in estimates.status for position in slopes):
         return None
@@ -129,12 +122,10 @@ def _differences(text: str) -> list[Node]:
     """Parse hypotheses into expressions that are 0 under them: `a = b = c` gives a − b and b − c, and `a` itself."""
     span = span_of(text)
     outline = options.outline(span)
-    is_list = re.fullmatch(r"(\s*\(_*\))+", outline)
-    pieces = (
-        [span.part(*match.span(1)) for match in re.finditer(r"\((_*)\)", outline)]
-        if is_list
-        else options.split(span, ",")
-    )
+    if re.fullmatch(r"(\s*\(_*\))+", outline):
+        pieces = [span.part(*match.span(1)) for match in re.finditer(r"\((_*)\)", outline)]
+    else:
+        pieces = options.split(span, ",")
     differences = []
     for node in (parse(piece, "expression") for piece in pieces):
         if node.kind == "chain" and set(node.words) <= {"=", "=="}:
@@ -199,18 +190,13 @@ def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool)
             f"the smaller model has {listing(signs)}, which the larger lacks, so they may not be nested. Unless the "
             f"larger can imitate that, the p-value means nothing; compare their aic or bic"
         )
-    if not (larger.converged and smaller.converged):
-        caution("a fit has not converged, so the test means nothing")
-    larger_sds, smaller_sds = _free_sds(larger_fit), _free_sds(smaller_fit)
-    added = len(larger_sds) + len(smooth_table(larger_fit)) - len(smaller_sds) - len(smooth_table(smaller_fit))
+    added = _count_of_variances(larger_fit) - _count_of_variances(smaller_fit)
     # That an added sd is at 0 is what the mixture allows for.
     expected = set(larger_fit.model.effects.positions.tolist()) if added == 1 else set()
-    on_boundary = [position for position, reason in larger.status.items() if reason == "boundary"]
-    if (
-        larger.converged
-        and smaller.converged
-        and (set(on_boundary) - expected or "boundary" in smaller.status.values())
-    ):
+    on_boundary = {position for position, reason in larger.status.items() if reason == "boundary"}
+    if not (larger.converged and smaller.converged):
+        caution("a fit has not converged, so the test means nothing")
+    elif on_boundary - expected or "boundary" in smaller.status.values():
         caution("an estimate is on the boundary, so the chi-squared p-value is only approximate, and usually too large")
     if added > 1:
         caution("several variances are tested at once, each on its boundary of 0, so the p-value is too large")
@@ -220,9 +206,10 @@ def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool)
     return _at_a_boundary(result) if added == 1 else result
 
 
-def _free_sds(fitted: Fitted) -> list[int]:
+def _count_of_variances(fitted: Fitted) -> int:
+    """Count the effects' sds that are not fixed, and the smooths, each of which has a variance too."""
     status = fitted.estimates.status
-    return [position for position in fitted.model.effects.sds.tolist() if status.get(position) != "fixed"]
+    return sum(status.get(sd) != "fixed" for sd in fitted.model.effects.sds.tolist()) + len(smooth_table(fitted))
 
 
 def _at_a_boundary(result: pd.Series) -> pd.Series:

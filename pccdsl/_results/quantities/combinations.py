@@ -16,10 +16,10 @@ from pccdsl._errors import ModelError, counted, listing
 from pccdsl._likelihood.formulas.formula import values_and_gradients
 from pccdsl._likelihood.observations.rows import with_computed
 from pccdsl._lower.xla import double_precision_on_cpu
-from pccdsl._results.fitted import Fitted, Quantity, interval_table
+from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.pooling import coding_of
 from pccdsl._results.predictive import Statistic
-from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge, missing_error_notes
+from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge, wald_table
 from pccdsl._results.quantities.expressions import Expressions
 from pccdsl._results.quantities.probabilities import Population, Probabilities, population, set_inputs
 from pccdsl._syntax.parser import Node, coefficient_around
@@ -48,11 +48,8 @@ class Combinations(Expressions):
                 )
         self.design_rows = [np.zeros(block.shape[1]) for block in fitted.model.coefficients.blocks]
         for node, expression in zip(nodes, self.expressions, strict=True):
-            used = {
-                self.symbols.equations[symbol][0]
-                for symbol in self.symbols.symbols_in(expression)
-                if symbol in self.symbols.equations
-            }
+            equations = self.symbols.equations
+            used = {equations[symbol][0] for symbol in self.symbols.symbols_in(expression) if symbol in equations}
             for number in used - {len(parameters)}:
                 self.design_rows[number] = self._design_row(number, node)
 
@@ -72,10 +69,9 @@ class Combinations(Expressions):
 
     @cached_property
     def _population(self) -> Population:
-        covariates = {key.column.casefold() for key in self.fitted.model.inputs}
-        return population(
-            self.fitted, {name: value for name, value in self.at.items() if name.casefold() in covariates}
-        )
+        covariates = set(map(str.casefold, self.fitted.covariates))
+        at = {name: value for name, value in self.at.items() if name.casefold() in covariates}
+        return population(self.fitted, at)
 
     def _terms_at(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Compute the terms' values, and their Jacobian as terms × coefficients."""
@@ -104,11 +100,10 @@ class Combinations(Expressions):
         *by_block, by_term = np.split(slopes, np.cumsum([len(equations) for equations in at]), axis=1)
         with np.errstate(all="ignore"):
             # A term without a derivative must not spoil an expression that does not use it.
-            gradients = (
-                np.where(by_term[:, :, None] != 0, by_term[:, :, None] * jacobian, 0).sum(axis=1)
-                if not np.isfinite(jacobian).all()
-                else by_term @ jacobian
-            )
+            if np.isfinite(jacobian).all():
+                gradients = by_term @ jacobian
+            else:
+                gradients = np.where(by_term[:, :, None] != 0, by_term[:, :, None] * jacobian, 0).sum(axis=1)
             for block, row, by_equation in zip(blocks, self.design_rows, by_block, strict=True):
                 gradients[:, block.positions] += by_equation[:, :, None] * row
         return results, gradients
@@ -125,7 +120,7 @@ class Combinations(Expressions):
 
     @property
     def notes(self) -> list[str]:
-        return list(self._population.notes) if any(isinstance(term, Statistic) for term in self.terms) else []
+        return list(self._population.notes) if self.has_statistic else []
 
 
 def nlcom(fitted: Fitted, request: NlcomRequest) -> pd.DataFrame:
@@ -135,19 +130,13 @@ def nlcom(fitted: Fitted, request: NlcomRequest) -> pd.DataFrame:
     values, gradients = combinations.evaluate(fitted.estimates.values)
     for (_, node), value in zip(request.expressions, values, strict=True):
         if not np.isfinite(value):
-            has_statistic = any(isinstance(term, Statistic) for term in combinations.terms)
-            cause = f"; perhaps {fitted.predictive.why_invalid}" if has_statistic else ""
-            raise node.span.error(f"at the estimates this expression is not a finite number{cause}")
+            raise node.span.error(f"at the estimates this expression is not a finite number{combinations.likely_fault}")
     estimability = combinations.estimability(values, gradients)
-    with np.errstate(all="ignore"):
-        values, errors = estimability.blank(values), estimability.blank(fitted.estimates.errors(gradients))
-    notes = [*combinations.notes, *estimability.notes(labels), *estimability.boundary_notes(labels, errors)]
-    notes += missing_error_notes(fitted, labels, gradients, np.isnan(errors) & ~estimability.undetermined)
     if request.post:
-        fitted.posted.update(
-            {label: Quantity(float(value), row) for label, value, row in zip(labels, values, gradients, strict=True)}
-        )
-    table = interval_table(labels, values, errors, fitted.critical(request.level), notes)
+        for label, value, gradient in zip(labels, estimability.blank(values), gradients, strict=True):
+            fitted.posted[label] = Quantity(float(value), gradient)
+    table = wald_table(fitted, labels, values, gradients, estimability, request.level)
+    table.attrs["notes"][:0] = combinations.notes
     if combinations.names_coefficients:
         table.attrs["_coding"] = tuple(coding_of(fitted).items())  # For `pool`.
     return table
@@ -175,16 +164,14 @@ def delta_method(
             raise ModelError(f"the Jacobian must have the shape {len(values), len(point)}, not {slopes.shape}")
         gradients = slopes.reshape(len(values), -1) @ inner
         estimability = judge(fitted, values, alternatives, gradients)
-        values, errors = estimability.blank(values), estimability.blank(estimates.errors(gradients))
     names = [str(label) for label in (range(1, len(values) + 1) if labels is None else labels)]
     if len(names) != len(values):
         raise ModelError(f"there are {counted(len(names), 'label')} for {counted(len(values), 'result')}")
     if (invalid := ~np.isfinite(values) & ~estimability.undetermined).any():
         raise ModelError(f"at the estimates the function is not a finite number: see result {names[invalid.argmax()]}")
-    notes = [*(probabilities.population.notes if probabilities else ()), *estimability.notes(names)]
-    notes += estimability.boundary_notes(names, errors)
-    notes += missing_error_notes(fitted, names, gradients, np.isnan(errors) & np.isfinite(values))
-    return interval_table(names, values, errors, fitted.critical(level), notes)
+    table = wald_table(fitted, names, values, gradients, estimability, level)
+    table.attrs["notes"][:0] = probabilities.population.notes if probabilities else []
+    return table
 
 
 def _by_jax(function: Callable[[Any], Any]) -> Callable[[Floats], Any]:

@@ -14,10 +14,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import Doubt, caution, listing
 from pccdsl._results.fitted import Fitted
+from pccdsl._tables import table_of
 
 Evaluate = Callable[[Floats], Floats]
 """A function from the coefficients to results, in an array of any shape."""
@@ -61,23 +63,19 @@ class Estimability:
 
     def reasons(self, describe: Callable[[Flags], str]) -> list[str]:
         """Word the notes on results that are not estimable. `describe` names the results whose flags it is given."""
-        reasons: list[str] = []
+        reasons = []
         if self.collinear.any():
             reasons.append(
-                Doubt(
-                    f"Not estimable: {describe(self.collinear)}. The result depends on "
-                    f"{listing(self.omitted_names, 6)}, which had to be omitted: the estimation data lack this "
-                    f"combination of covariates, or never vary one without the other."
-                )
+                f"Not estimable: {describe(self.collinear)}. The result depends on "
+                f"{listing(self.omitted_names, 6)}, which had to be omitted: the estimation data lack this "
+                f"combination of covariates, or never vary one without the other."
             )
         if (flat := self.unidentified & ~self.collinear).any():
             or_infinite = ", or the result runs to infinity" if self.has_boundary else ""
             reasons.append(
-                Doubt(
-                    f"Not identified, so not estimable: {describe(flat)}. Other values fit equally well{or_infinite}."
-                )
+                f"Not identified, so not estimable: {describe(flat)}. Other values fit equally well{or_infinite}."
             )
-        return reasons
+        return [Doubt(reason) for reason in reasons]
 
     def notes(self, labels: Sequence[str]) -> list[str]:
         return self.reasons(lambda flags: listing(np.array(labels, dtype=object)[flags]))
@@ -124,23 +122,17 @@ def judge(fitted: Fitted, values: Floats, others: Sequence[Floats], gradients: F
     )
     with np.errstate(all="ignore"):
         errors = 0.0 if gradients is None else np.nan_to_num(np.linalg.norm(gradients @ estimates.factor, axis=1))
-        size = np.abs(values)
         # `inner` is at the first collinear point, which is away from any boundary. The other such points are `moved`.
         inner, *moved = others[:first_neutral] or [values]
-        collinear = _differs(
-            inner, moved, _COLLINEAR_OF_ERROR * errors + _COLLINEAR_OF_SIZE * np.abs(inner) + 1e-9
-        ) & ~np.isnan(values)
-        unidentified = _differs(
-            values, others[first_level:], _FLAT_OF_ERROR * errors + _FLAT_OF_SIZE * np.maximum(size, 1), True
-        )
-        on_boundary = _differs(values, others[first_neutral:first_level], _BOUNDARY_OF_ERROR * errors + 1e-9, True) & (
-            errors > 0
-        )
+        for_omitted = _COLLINEAR_OF_ERROR * errors + _COLLINEAR_OF_SIZE * np.abs(inner) + 1e-9
+        for_flat = _FLAT_OF_ERROR * errors + _FLAT_OF_SIZE * np.maximum(np.abs(values), 1)
+        for_boundary = _BOUNDARY_OF_ERROR * errors + 1e-9
+        collinear = _differs(inner, moved, for_omitted) & ~np.isnan(values)
+        unidentified = _differs(values, others[first_level:], for_flat, True)
+        on_boundary = _differs(values, others[first_neutral:first_level], for_boundary, True) & (errors > 0)
         if gradients is not None and not has_boundary and estimates.converged:
             unidentified |= estimates.depends_on_flat_direction(gradients)
-    omitted = [
-        fitted.model.coefficients.names[position] for position, why in estimates.status.items() if why == "omitted"
-    ]
+    omitted = fitted.names_with_status("omitted")
     return Estimability(collinear, unidentified, omitted, has_boundary, on_boundary & ~collinear & ~unidentified)
 
 
@@ -166,3 +158,15 @@ def missing_error_notes(fitted: Fitted, labels: Sequence[str], gradients: Floats
         (lacks_error & ~is_smooth, "it has no derivative, as when a count's quantile moves in steps"),
     )
     return [Doubt(f"No standard error for {listing(names[flags])}: {cause}.") for flags, cause in causes if flags.any()]
+
+
+def wald_table(
+    fitted: Fitted, labels: Sequence[str], values: Floats, gradients: Floats, judged: Estimability, level: float | None
+) -> pd.DataFrame:
+    """Tabulate results with standard errors by the delta method and Wald intervals. Notes explain any blank."""
+    with np.errstate(all="ignore"):
+        values, errors = judged.blank(values), judged.blank(fitted.estimates.errors(gradients))
+    notes = [*judged.notes(labels), *judged.boundary_notes(labels, errors)]
+    notes += missing_error_notes(fitted, labels, gradients, np.isnan(errors) & np.isfinite(values))
+    margin = fitted.critical(level) * errors
+    return table_of({"label": labels, "est": values, "se": errors, "lb": values - margin, "ub": values + margin}, notes)

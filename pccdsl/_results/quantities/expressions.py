@@ -14,7 +14,7 @@ import sympy
 
 from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
-from pccdsl._errors import ModelError, caution, counted, suggestion
+from pccdsl._errors import ModelError, caution, counted, muted, suggestion
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expander import Expander, Numbers
@@ -23,7 +23,7 @@ from pccdsl._likelihood.formulas.assembly import Slopes
 from pccdsl._likelihood.formulas.cells import AllCells
 from pccdsl._likelihood.formulas.formula import formulas_of, values_by_row
 from pccdsl._likelihood.observations.rows import Rows
-from pccdsl._results.by_row.predictions import flagged_rows, new_rows, quietly, warn_of_undetermined_rows
+from pccdsl._results.by_row.predictions import flagged_rows, new_rows, warn_of_undetermined_rows
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.predictive import Statistic
 from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes, takes_boundary_as_known
@@ -57,6 +57,15 @@ class Expressions:
         self.expressions = [expander.expand(node, **expansion.constants) for node in nodes]
         for warning in expander.warnings.values():
             caution(warning)
+
+    @property
+    def has_statistic(self) -> bool:
+        return any(isinstance(term, Statistic) for term in self.terms)
+
+    @property
+    def likely_fault(self) -> str:
+        """The end of a message about an expression that is not a number."""
+        return f"; perhaps {self.fitted.predictive.why_invalid}" if self.has_statistic else ""
 
     def _term(self, term: Term) -> Expr:
         """Add a term, and return the symbol that stands for it."""
@@ -166,20 +175,17 @@ def predict_expression(
 def _with_errors(fitted: Fitted, expression: RowExpression, rows: Rows, table: Table) -> tuple[Floats, Floats]:
     """Compute each row's value and standard error, and warn of the rows that lack either."""
     values, gradients = expression.evaluate(rows, fitted.estimates.values)
-    others = at_alternatives(fitted, quietly(lambda coefficients: expression.evaluate(rows, coefficients)[0]))
+    others = at_alternatives(fitted, muted()(lambda coefficients: expression.evaluate(rows, coefficients)[0]))
     estimability = judge(fitted, values, others, gradients)
     warn_of_undetermined_rows(table, estimability)
     with np.errstate(all="ignore"):
         errors = np.where(np.isfinite(values), estimability.blank(fitted.estimates.errors(gradients)), np.nan)
     if (is_invalid := np.isnan(values)).any():
-        has_statistic = any(isinstance(term, Statistic) for term in expression.terms)
-        cause = f"; perhaps {fitted.predictive.why_invalid}" if has_statistic else ""
-        caution(f"{flagged_rows(table, is_invalid)}: the expression is not a number{cause}")
+        caution(f"{flagged_rows(table, is_invalid)}: the expression is not a number{expression.likely_fault}")
     if (on_boundary := estimability.depends_on_boundary & (errors > 0)).any():
         caution(str(takes_boundary_as_known(flagged_rows(table, on_boundary))))
     if (lacks := np.isnan(errors) & np.isfinite(values) & ~estimability.undetermined).any():
-        for note in missing_error_notes(
-            fitted, [flagged_rows(table, lacks)], gradients[[lacks.argmax()]], np.ones(1, bool)
-        ):
+        label, first = flagged_rows(table, lacks), gradients[[lacks.argmax()]]
+        for note in missing_error_notes(fitted, [label], first, np.ones(1, bool)):
             caution(str(note))
     return estimability.blank(values), errors

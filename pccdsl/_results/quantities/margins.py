@@ -1,5 +1,8 @@
 """Average marginal effects, with standard errors by the delta method.
 
+A factor's effects are contrasts between its levels, and a number's effect is its average slope. Where the model has
+jumps or kinks in a covariate, a slope does not tell the whole effect, so it gets contrasts or a note.
+
 Probabilities and means are differentiated by JAX. Any other expression takes central differences, with Richardson's
 extrapolation.
 """
@@ -31,8 +34,8 @@ from pccdsl._likelihood.formulas.jax_form import predictors
 from pccdsl._likelihood.marginals import Marginal
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._lower.xla import double_precision_on_cpu
-from pccdsl._results.fitted import Fitted, interval_table
-from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes
+from pccdsl._results.fitted import Fitted
+from pccdsl._results.quantities.estimability import at_alternatives, judge, wald_table
 from pccdsl._results.quantities.expressions import RowExpression
 from pccdsl._results.quantities.probabilities import Population, population
 from pccdsl._syntax.reports import Setting
@@ -43,9 +46,10 @@ _LEAST_WITH_EFFECTS = 2048
 """With random effects the rows are repeated at each node, so a call takes so many even if there are few settings."""
 _FIRST_STEP = 2e-3
 """The first step of a difference, in sds of the covariate. It trades the error of truncation against rounding."""
-
 _MOST_STEP_SIZES, _STEP_DIVISOR = 5, 12
 """How many ever smaller steps are tried, and their ratio. The last is 1e-7 sds, below which rounding would prevail."""
+_MOST_CONTRASTS = 12
+"""A covariate with jumps gets contrasts if it has at most so many values. More would make too long a table."""
 Slopes = Callable[[Floats], tuple[Floats, Floats]]
 """A function from the coefficients to columns × quantities of average slopes, and their gradients along a third axis.
 """
@@ -198,15 +202,6 @@ class _Expression(Subject):
         return slopes
 
 
-# Average marginal effects, with standard errors by the delta method.
-#
-# A factor's effects are contrasts between its levels, and a number's effect is its average slope. Where the model has
-# jumps or kinks in a covariate, a slope does not tell the whole effect, so it gets contrasts or a note.
-
-_MOST_CONTRASTS = 12
-"""A covariate with jumps gets contrasts if it has at most so many values. More would make too long a table."""
-
-
 class Effect(NamedTuple):
     """One slope or contrast of each quantity: the estimates, their Jacobian, and the same at the fit's alternatives."""
 
@@ -267,13 +262,10 @@ def margins(
         notes.append(Doubt(f"Some rows lie on a jump in {listing(lacking)}, which therefore has no average slope."))
     others = [np.concatenate(parts) for parts in zip(*(effect.alternatives for effect in ordered), strict=True)]
     estimability = judge(fitted, estimates, others, gradients)
-    errors = fitted.estimates.errors(gradients)
     described = [f"{effect.name} on {name}" for effect in ordered for name in subject.names]
-    notes += [*estimability.notes(described), *estimability.boundary_notes(described, errors)]
-    lacks_error = np.isnan(errors) & ~estimability.undetermined & np.isfinite(estimates)
-    notes += missing_error_notes(fitted, described, gradients, lacks_error)
-    estimates, errors = estimability.blank(estimates), estimability.blank(errors)
-    table = interval_table(subject.labels * len(ordered), estimates, errors, fitted.critical(level), notes)
+    table = wald_table(fitted, described, estimates, gradients, estimability, level)
+    table["label"] = subject.labels * len(ordered)
+    table.attrs["notes"][:0] = notes
     if any(subject.responses):
         table.insert(0, "response", subject.responses * len(ordered))
     table.insert(0, "variable", [effect.name for effect in ordered for _ in subject.labels])
@@ -315,13 +307,8 @@ def _contrasts(
     fitted: Fitted, subject: Subject, column: str, values: Sequence[float | str], at: Setting
 ) -> list[Effect]:
     """Contrast each level with the base, which is the level without a coefficient of its own, or else the lowest."""
-    with_coefficient = {
-        level
-        for block in fitted.model.coefficients.blocks
-        for other in block.regressors
-        for name, level in other.factors
-        if name == column
-    }
+    regressors = [regressor for block in fitted.model.coefficients.blocks for regressor in block.regressors]
+    with_coefficient = {level for regressor in regressors for name, level in regressor.factors if name == column}
     base = next((value for value in values if value not in with_coefficient), values[0])
     others = {name: value for name, value in at.items() if name.casefold() != column.casefold()}
     at_level = {value: _averages(fitted, subject, {**others, column: value}) for value in values}

@@ -7,7 +7,6 @@ is 0 or 1 on a boundary gets a one-sided profile interval.
 from __future__ import annotations
 
 import itertools
-import math
 import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -123,12 +122,9 @@ def prob(fitted: Fitted, request: ProbRequest) -> pd.DataFrame:
     gradients = np.array([quantity.gradient for quantity in quantities]).reshape(
         len(subsets), len(fitted.estimates.values)
     )
-    ends = np.array(
-        [
-            probabilities.one_sided_limit(subset, side, critical) if side else math.nan
-            for subset, side in zip(subsets, sides, strict=True)
-        ]
-    )
+    ends = np.full(len(subsets), np.nan)
+    for at in np.flatnonzero(sides):
+        ends[at] = probabilities.one_sided_limit(subsets[at], sides[at], critical)
     with np.errstate(all="ignore"):
         if request.trans is not None:
             transform = map_of(request.trans, fitted)
@@ -153,7 +149,7 @@ def prob(fitted: Fitted, request: ProbRequest) -> pd.DataFrame:
         fitted, labels, gradients, np.isnan(errors) & (sides == 0) & ~estimability.undetermined
     )
     table = table_of({"label": labels, "est": values, "se": errors, "lb": limits[0], "ub": limits[1]}, notes)
-    return _with_added_rows(table, request, subsets, categories)
+    return _with_added_rows(table, request, subsets, categories) if request.add else table
 
 
 def _post(
@@ -164,9 +160,8 @@ def _post(
     names = [prefix + "s" + "".join(map(str, subset)) for subset in subsets]
     if twice := [name for name in set(names) if names.count(name) > 1]:
         raise request.span.error(f"two subsets would both be posted as {min(twice)}")
-    fitted.posted.update(
-        {name: Quantity(float(value), gradient) for name, value, gradient in zip(names, values, gradients, strict=True)}
-    )
+    for name, value, gradient in zip(names, values, gradients, strict=True):
+        fitted.posted[name] = Quantity(float(value), gradient)
 
 
 def _with_added_rows(
@@ -183,16 +178,12 @@ def _with_added_rows(
         )
         is_first = bool(subsets) and min(chosen) < min(subsets[0])
         rows.insert(0 if is_first else len(rows), {"label": label, "est": value})
-    return (
-        table_of(pd.DataFrame(rows, columns=table.columns).to_dict("list"), table.attrs["notes"])
-        if request.add
-        else table
-    )
+    return table_of(pd.DataFrame(rows, columns=table.columns).to_dict("list"), table.attrs["notes"])
 
 
 def covariate_grid(fitted: Fitted, over: Over, summaries: Mapping[str, Any]) -> dict[str, Sequence[float | str]]:
     """Read over= into the values of each covariate that it names."""
-    entries, covariates = as_list(over), list(dict.fromkeys(key.column for key in fitted.model.inputs))
+    entries, covariates = as_list(over), fitted.covariates
     if entries and len(covariates) == 1 and all(isinstance(entry, numbers.Real) for entry in entries):
         return {covariates[0]: [float(entry) for entry in entries]}
     if not all(isinstance(entry, str) for entry in entries):
@@ -207,20 +198,12 @@ def _values(fitted: Fitted, over: str, summaries: Mapping[str, Any]) -> tuple[st
     """Read one entry of over= into a column and its values: those listed, its levels, or a grid over its range."""
     quoted = re.fullmatch(r"\s*`([^`]*)`\s*(?:=(.*))?", over, re.DOTALL)
     name, listed = (part.strip() for part in (quoted.groups("") if quoted else over.partition("=")[::2]))
-    columns = list(dict.fromkeys(key.column for key in fitted.model.inputs))
-    column = next(
-        (
-            candidate
-            for candidate in sorted(columns, key=lambda other: other != name)
-            if candidate.casefold() == name.casefold()
-        ),
-        None,
-    )
-    if column is None:
-        raise DataError(
-            f"over: '{name}' is not one of the model's "
-            f"covariates{suggestion(name, columns) or '; they are: ' + listing(columns)}"
-        )
+    columns = fitted.covariates
+    alike = [candidate for candidate in columns if candidate.casefold() == name.casefold()]
+    if not alike:
+        hint = suggestion(name, columns) or f"; they are: {listing(columns)}"
+        raise DataError(f"over: '{name}' is not one of the model's covariates{hint}")
+    column = name if name in alike else alike[0]
     if listed:
         return column, numlist.numbers(parse(span_of(listed, "over"), "numlist"), Expander(Symbols()).constants())
     if column in fitted.model.design.levels:

@@ -66,7 +66,7 @@ def require_covariates(names: Iterable[str], inputs: Iterable[Input]) -> None:
             raise DataError(f"at(): '{name}' is not one of the model's covariates{hint}")
 
 
-def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input] = ()) -> dict[Input, Floats]:
+def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input]) -> dict[Input, Floats]:
     """Read the inputs that `at` determines, each as an array of one value."""
     wanted = [*fitted.model.inputs, *also]
     require_covariates(at, wanted)
@@ -92,10 +92,8 @@ def population(fitted: Fitted, at: Setting, also: Sequence[Input] = ()) -> Popul
         return _population(fitted, inputs, np.ones(1), [])
     names = listing(dict.fromkeys(key.column for key in unset))
     sample = fitted.problem(f"Averaging over {names} (at() does not set it)").sample
-    read = {
-        **read_inputs(sample.selection.table, [key for key in unset if key not in sample.inputs], {}),
-        **sample.inputs,
-    }
+    unread = [key for key in unset if key not in sample.inputs]
+    read = {**read_inputs(sample.selection.table, unread, {}), **sample.inputs}
     weights, averaged = sample.weights, {key: read[key] for key in unset}
     if (merged := distinct_rows(list(averaged.values()), len(weights))) is not None:
         averaged = {key: values[merged[0]] for key, values in averaged.items()}
@@ -120,8 +118,6 @@ def _population(fitted: Fitted, inputs: dict[Input, Floats], shares: Floats, not
         notes = [*notes, f"Averaged over the random {'effects' if len(effects) > 1 else 'effect'}."]
     return Population(fitted.model.rows(inputs, len(shares)), shares, notes, effects)
 
-
-# The probabilities of sets of categories, averaged over rows, with their gradients and profiles.
 
 Subset = tuple[int, ...]
 """Some categories, numbered from 1."""
@@ -203,16 +199,10 @@ class Probabilities:
 
     def one_sided_limit(self, subset: Subset, side: int, critical: float) -> float:
         """Find the other end of the profile interval of a probability on the boundary, and keep it in the fit."""
-        vanished = (
-            subset if side < 0 or self.exact else tuple(int(k) + 1 for k in np.flatnonzero(self._split(subset)[1]))
-        )
-        key = " ".join(
-            [
-                ",".join(map(str, vanished)),
-                f"z={critical:.6f}",
-                *(f"{name}={value}" for name, value in sorted(self.at.items())),
-            ]
-        )
+        rest = tuple(int(k) + 1 for k in np.flatnonzero(self._split(subset)[1]))
+        vanished = subset if side < 0 or self.exact else rest
+        setting = [f"{name}={value}" for name, value in sorted(self.at.items())]
+        key = " ".join([",".join(map(str, vanished)), f"z={critical:.6f}", *setting])
         if self.exact:
             key += " exact"
         if self.marginal.response:

@@ -61,14 +61,9 @@ def _subject(fitted: Fitted, what: str, at: Setting, response: str | None) -> _S
         def as_probability(log_odds: float) -> float:
             return round(invlogit(log_odds), 9)
 
-        profile = probabilities.profile(subset)
-        return _Subject(
-            profile,
-            as_probability(profile.estimate),
-            as_probability,
-            probabilities.estimability([subset]),
-            notes + probabilities.population.notes,
-        )
+        profile, notes = probabilities.profile(subset), notes + probabilities.population.notes
+        estimability = probabilities.estimability([subset])
+        return _Subject(profile, as_probability(profile.estimate), as_probability, estimability, notes)
     if response is not None:
         raise ModelError("a response goes with a probability such as prob(1 2); name a coefficient in full")
     try:
@@ -109,11 +104,8 @@ def _limits_of(fitted: Fitted, position: int) -> Bounded | None:
     parameter = fitted.parameter_of(position)
     if parameter.is_correlation:
         return Bounded(np.array([position]), -1, 1)
-    if (
-        not parameter.is_bounded
-        and fitted.estimates.status.get(position) == "boundary"
-        and 0 < fitted.estimates.values[position] < 1e-8
-    ):
+    is_at_zero = fitted.estimates.status.get(position) == "boundary" and 0 < fitted.estimates.values[position] < 1e-8
+    if is_at_zero and not parameter.is_bounded:
         return Bounded(np.array([position]), 0, math.inf)  # A limit that was not declared, but that the search met.
     is_plain = parameter.is_bounded and not (parameter.simplex or parameter.ordered)
     return Bounded(np.array([position]), parameter.lower, parameter.upper) if is_plain else None
