@@ -193,7 +193,7 @@ class ContinuousModel(NumberModel):
 
     def chunks(self, rows: Rows, seen: Observations, expressions: FormulaSet) -> list[ContinuousChunk]:
         def chunk_of(span: slice) -> ContinuousChunk:
-            return ContinuousChunk.of(span, rows.take(span), seen.take(span), expressions)
+            return ContinuousChunk(span, rows.take(span), seen.take(span), expressions)
 
         return map_in_lanes(chunk_of, expressions.spans(rows.count, 1))
 

@@ -6,7 +6,6 @@ The classes for signed sums and complements of log-probabilities also serve the 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -52,26 +51,21 @@ def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
         return [build.multiply([kind, *guard]) for kind in kinds], log_odds
 
 
-@dataclass(frozen=True, eq=False)
 class ContinuousChunk:
     """A chunk of rows, each with a cell for its outcome and, if it is truncated, one for its window."""
 
-    span: slice
-    count: int
-    events: Sequence[tuple[float, LogSumChunk]]
-    """The observed outcomes with the sign 1, and the windows of truncation with the sign −1."""
-
-    @staticmethod
-    def of(span: slice, rows: Rows, seen: Observations, expressions: FormulaSet) -> ContinuousChunk:
-        events = []
+    def __init__(self, span: slice, rows: Rows, seen: Observations, expressions: FormulaSet) -> None:
+        self.span, self.count = span, rows.count
+        # The observed outcomes have the sign 1, and the windows of truncation the sign −1.
+        self.events: list[tuple[float, LogSumChunk]] = []
         for sign, lower, upper in ((1.0, seen.lower, seen.upper), (-1.0, seen.floor, seen.ceiling)):
             cells = [
                 CellsAt(formula, rows, row, {OUTCOME: y, UPPER_END: upper_end})
                 for formula, (row, y, upper_end) in zip(expressions.formulas, by_kind(lower, upper), strict=True)
                 if len(row)
             ]
-            events += [(sign, expressions.chunk(span, rows, cells))] if cells else []
-        return ContinuousChunk(span, rows.count, events)
+            if cells:
+                self.events.append((sign, expressions.chunk(span, rows, cells)))
 
     def at(self, coefficients: Floats, with_derivatives: bool) -> SignedSum:
         parts = [SignedPart(slice(None), sign, chunk.at(coefficients, with_derivatives)) for sign, chunk in self.events]

@@ -79,8 +79,8 @@ def pieces_of(jobs: Jobs, count: int, rule: SimulationSettings, order: int) -> I
 def in_pieces(jobs: Jobs, places: Indices, size: int) -> Iterator[Piece]:
     for start in range(0, len(jobs.rows), size):
         part = slice(start, start + size)
-        responses, scales = (jobs.continuous[part], jobs.ordinal[part]), jobs.scales and jobs.scales.take(part)
-        yield Piece(jobs.rows[part], *responses, jobs.tilt[part], jobs.added_variance[part], scales, places[part])
+        arrays = jobs.rows[part], jobs.continuous[part], jobs.ordinal[part], jobs.tilt[part], jobs.added_variance[part]
+        yield Piece(*arrays, jobs.scales and jobs.scales.take(part), places[part])
 
 
 def sweep_of(piece: Piece, table: Floats, points: Points) -> Sweep:
@@ -323,15 +323,13 @@ class ProbitTerms(LimitTerms):
         A row's limits have their own chain rule. Its correlations have a common one, and so are summed over rows here.
         """
         limits, rule = 2 * self.rectangles.count, self.chunk.hessian_rule
-        pairs = self.table.shape[1] - limits
+        pairs, keys = self.table.shape[1] - limits, self.rectangles.keys
         by_limit = np.zeros((len(self.table), limits, self.table.shape[1]))
 
         def work(pieces: Iterator[Piece]) -> Floats:
             between_pairs = np.zeros(pairs * pairs)
             for piece in pieces:
-                hessians = (
-                    integrate(piece, self.table, self.rectangles.keys, rule, 2)[2] * weights[piece.rows, None, None]
-                )
+                hessians = integrate(piece, self.table, keys, rule, 2)[2] * weights[piece.rows, None, None]
                 ends, places = piece.continuous.shape[1] + 2 * piece.ordinal.shape[1], piece.places
                 # A limit of a row is in one integral only, so no two lanes write to the same place.
                 for end in range(ends):

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import qr
 
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data.design import as_array
@@ -183,8 +184,6 @@ def _anchors_of(number: int, plain: Transform, likelihood: ProbitLikelihood, sca
 
     The result is None if the response needs none or too many, or if no rows determine the moves.
     """
-    from scipy.linalg import qr
-
     model, (lowest, highest) = likelihood.model, likelihood.responses[number]
     linear = list(_linear_moves(model, number, plain))
     if not 0 < len(linear) <= _MOST_ANCHORS:
