@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -128,27 +129,44 @@ class _Definition(NamedTuple):
     source: str
 
 
-def definitions_needed(wanted: set[str], files: Iterable[Path]) -> list[str]:
+def definitions_needed(wanted: set[str], files: Sequence[Path]) -> list[str]:
     """The source of the wanted names and of all that they use, from these files and those that they import."""
-    definitions = list(_definitions_in(files, set()))
-    while more := {name for item in definitions if item.names & wanted for name in item.uses} - wanted:
+    while True:
+        needed = [item for item in _definitions_in(files, wanted, set()) if item.names & wanted]
+        if not (more := {name for item in needed for name in item.uses} - wanted):
+            return [item.source for item in needed]
         wanted = wanted | more
-    return [item.source for item in definitions if item.names & wanted]
 
 
-def _definitions_in(files: Iterable[Path], seen: set[Path]) -> Iterator[_Definition]:
-    """An imported file comes first, since its names may be used as soon as the module is run."""
+def _definitions_in(files: Sequence[Path], wanted: set[str], seen: set[Path]) -> Iterator[_Definition]:
+    """An imported file comes first, since its names may be used as soon as the module is run.
+
+    It is read only if a `wanted` name is imported from it. The other imports may lead to the whole compiler.
+    """
     for path in files:
         if path in seen:
             continue
         seen.add(path)
-        text = path.read_text(encoding="utf-8")
-        lines = text.splitlines()
-        for node in ast.parse(text).body:
-            if isinstance(node, ast.ImportFrom) and (parts := (node.module or "").split("."))[0] == _PACKAGE.name:
-                yield from _definitions_in([_PACKAGE.joinpath(*parts[1:]).with_suffix(".py")], seen)
-            elif isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Assign):
-                yield _definition(node, lines)
+        for node in _statements_in(path):
+            if isinstance(node, _Definition):
+                yield node
+            elif any(alias.name in wanted for alias in node.names):
+                imported = _PACKAGE.joinpath(*(node.module or "").split(".")[1:]).with_suffix(".py")
+                yield from _definitions_in([imported], wanted, seen)
+
+
+@cache
+def _statements_in(path: Path) -> list[_Definition | ast.ImportFrom]:
+    """List a file's definitions, and its imports from the package."""
+    text = path.read_text(encoding="utf-8")
+    lines = text.splitlines()
+    statements: list[_Definition | ast.ImportFrom] = []
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[0] == _PACKAGE.name:
+            statements.append(node)
+        elif isinstance(node, ast.FunctionDef | ast.ClassDef | ast.Assign):
+            statements.append(_definition(node, lines))
+    return statements
 
 
 def _definition(node: ast.FunctionDef | ast.ClassDef | ast.Assign, lines: Sequence[str]) -> _Definition:
