@@ -11,7 +11,7 @@ from pccdsl import _limits
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import entry_of
-from pccdsl._expand.symbols import Symbols
+from pccdsl._expand.symbols import Symbols, distinct_parts
 
 Form = dict[Expr, float]
 
@@ -123,16 +123,6 @@ def is_log_linear(expression: Expr, unknowns: set[Expr], symbols: Symbols) -> bo
     """Whether the unknowns stand only in factors exp(something linear in them)."""
     holding = [factor for factor in factors_of(expression) if degree(factor, unknowns, symbols)]
     return all(type(factor) is sympy.exp and degree(factor.args[0], unknowns, symbols) == 1 for factor in holding)
-
-
-def distinct_parts(expressions: Sequence[Expr]) -> Iterator[Expr]:
-    pending, seen = list(expressions), set()
-    while pending:
-        part = pending.pop()
-        if id(part) not in seen:
-            seen.add(id(part))
-            pending.extend(part.args)
-            yield part
 
 
 def columns_multiplying(expressions: Sequence[Expr], symbols: Symbols) -> dict[Expr, str]:

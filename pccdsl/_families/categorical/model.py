@@ -46,8 +46,6 @@ _ROWS_TO_GUIDE_A_START = 200
 
 @dataclass(frozen=True, eq=False)
 class CategoricalModel(LikelihoodModel):
-    """A categorical expansion together with its settled regressors."""
-
     expansion: CategoricalExpansion
     outcomes_are = "categories"
 
@@ -126,9 +124,7 @@ class CategoricalModel(LikelihoodModel):
         if structure.is_cumulative_link(expressions, symbols, effects := symbols.standard_effects):
             return weights is None or _are_runs(weights)
         is_exact = weights is None or bool((np.count_nonzero(weights, axis=1) <= 1).all())
-        return is_exact and all(
-            structure.is_log_linear(each, symbols.standard_effects, symbols) for each in expressions
-        )
+        return is_exact and all(structure.is_log_linear(each, effects, symbols) for each in expressions)
 
     def _is_concave(self, weights: Floats) -> bool:
         """Recognise three concave kinds of model. `weights` are patterns of outcomes × categories.
@@ -279,9 +275,8 @@ def batch_derivatives(
     total = weights.sum(axis=1, keepdims=True) * (not is_normalised)
     # The score in ln f: the posterior count of each category, less the count that the normalising sum expects.
     excess = sizes * ((weights / sums) @ stated) - total * shares
-    together = ((weights / sums**2) @ (stated[:, :, None] * stated[:, None]).reshape(len(stated), -1)).reshape(
-        draws, count, count
-    )
+    pairs = (stated[:, :, None] * stated[:, None]).reshape(len(stated), -1)
+    together = ((weights / sums**2) @ pairs).reshape(draws, count, count)
     outer = total[:, :, None] * shares[:, :, None] * shares[:, None] - together * sizes[:, :, None] * sizes[:, None]
     gradients = (excess[:, None] @ slopes)[:, 0]
     hessians = np.einsum("dk,kabd->dab", excess, second_derivatives) + slopes.mT @ outer @ slopes
