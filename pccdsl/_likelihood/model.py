@@ -191,7 +191,7 @@ class LikelihoodModel(ABC):
         return False
 
     def is_concave_in_effects(self, outcome: Outcome | None) -> bool:
-        """Say whether these rows' log-likelihoods are known to be concave in the effects. None stands for exact rows."""
+        """Say whether the rows' log-likelihoods are known to be concave in the effects. None stands for exact rows."""
         return False
 
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:

@@ -17,6 +17,7 @@ import numpy as np
 from pccdsl._arrays import Flags, Floats, Unconstrained
 from pccdsl._estimate.optimiser.newton import curvature_scale
 from pccdsl._estimate.optimiser.objective import Point, Subspace, Surface
+from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 
 _SMALL_EIGENVALUE = 1e-5
 """An eigenvalue of the scaled −H above this marks a regular direction, and one below its negative marks a saddle.
@@ -245,3 +246,15 @@ def runs_to_boundary(surface: Surface, point: Point, direction: Floats, centre: 
         return max(ahead, behind) > least
     # Far out, an expression's rounding error can pass for a fall.
     return True if ahead < 1e-3 * min(behind, 10) else None
+
+
+def off_the_saddle(surface: Surface, point: Point, geometry: Geometry) -> Unconstrained | None:
+    """Look for a higher point along the direction that curves upward most.
+
+    The Hessian of an approximate integral is less accurate than its value, and can show a saddle where there is none.
+    """
+    values, vectors = np.linalg.eigh(point.hessian / np.outer(geometry.scale, geometry.scale))
+    direction = vectors[:, -1] / geometry.scale / math.sqrt(values[-1])
+    direction /= max(1.0, float(np.abs(direction).max()))
+    trials = (point.u + step * direction for step in (0.3, -0.3, 0.03, -0.03))
+    return next((u for u in trials if surface.value(u) > point.value + TOLERANCES.as_high), None)

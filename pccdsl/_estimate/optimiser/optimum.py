@@ -12,6 +12,7 @@ from pccdsl._estimate.optimiser.geometry import (
     advance,
     ends_at_zero,
     examine,
+    off_the_saddle,
     retreat,
     with_coordinates_fixed,
 )
@@ -82,6 +83,8 @@ def maximise_and_check(
             again, iterations=climb.iterations + again.iterations, met_saddle=climb.met_saddle or again.met_saddle
         )
         geometry = examine(surface, climb.point)
+    if geometry.is_saddle and climb.settled and off_the_saddle(surface, climb.point, geometry) is None:
+        geometry = replace(geometry, is_saddle=False)
     converged = is_at_maximum(climb.point, geometry, tolerance) and (climb.settled or not iterations)
     if converged and (held := ends_at_zero(surface, climb.point)):
         geometry = with_coordinates_fixed(surface, climb.point, held)

@@ -11,13 +11,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pccdsl._arrays import Floats, Unconstrained
 from pccdsl._estimate.inference.integration import independent_loglik, simulation_error
-from pccdsl._estimate.optimiser.geometry import Geometry, examine, retreat
+from pccdsl._estimate.optimiser.geometry import examine, off_the_saddle, retreat
 from pccdsl._estimate.optimiser.newton import Climb, Secant, Watcher, maximise, positive_part
-from pccdsl._estimate.optimiser.objective import Objective, Point, surface_of
+from pccdsl._estimate.optimiser.objective import Objective, surface_of
 from pccdsl._estimate.optimiser.optimum import Optimum, is_at_maximum, maximise_and_check
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 from pccdsl._estimate.search.starts import invalid_start_error, neutral_point
@@ -242,7 +240,7 @@ def _climb_and_refine(
             continue
         geometry, converged, higher = examine(exact, point), False, None
         if is_plan_final:
-            higher = _off_the_saddle(exact, point, geometry) if geometry.is_saddle else None
+            higher = off_the_saddle(exact, point, geometry) if geometry.is_saddle else None
             geometry = replace(geometry, is_saddle=higher is not None)
             converged = is_at_maximum(point, geometry, problem.tolerance) and reached.settled
         if converged:
@@ -259,15 +257,3 @@ def _climb_and_refine(
         geometry, converged = examine(exact, point), False
     reached = replace(reached, point=point, iterations=steps, settled=reached.settled and steps < budget)
     return problem, Optimum(exact, reached, geometry, converged, centre, start)
-
-
-def _off_the_saddle(surface: Objective, point: Point, geometry: Geometry) -> Unconstrained | None:
-    """Look for a higher point along the direction that curves upward most.
-
-    The Hessian has fewer points than the value, so it can show a saddle where there is none.
-    """
-    values, vectors = np.linalg.eigh(point.hessian / np.outer(geometry.scale, geometry.scale))
-    direction = vectors[:, -1] / geometry.scale / math.sqrt(values[-1])
-    direction /= max(1.0, float(np.abs(direction).max()))
-    trials = (point.u + step * direction for step in (0.3, -0.3, 0.03, -0.03))
-    return next((u for u in trials if surface.value(u) > point.value + TOLERANCES.as_high), None)

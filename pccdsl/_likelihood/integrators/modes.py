@@ -28,6 +28,8 @@ _MOST_STEPS = 60
 """A search stops here at the latest. An inexact mode only makes a rule less accurate."""
 _AT_A_MODE = 1e-3
 """A search ends when its steps are below this share of the spread. The last step is still taken."""
+_EXACTLY_AT_A_MODE = 1e-8
+"""The same share for `exact_mode`. Smaller steps would be rounding error of the differences."""
 _SEARCHES_AT_ONCE = 50_000
 """The most pairs of a start and a group that are searched side by side, which bounds the memory in use."""
 
@@ -49,11 +51,11 @@ class Modes(NamedTuple):
         return np.asarray(np.logaddexp.reduce(np.vstack([self.masses[:1], others])))
 
 
-def _converged(log_joint: LogJoint, search: ModeSearch) -> ModeSearch:
+def _converged(log_joint: LogJoint, search: ModeSearch, tolerance: float = _AT_A_MODE) -> ModeSearch:
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             _, step, spread, _ = search = toward_mode(log_joint, search, np)
-            if (np.abs(step) < _AT_A_MODE * spread.diagonal(axis1=1, axis2=2)).all():
+            if (np.abs(step) < tolerance * spread.diagonal(axis1=1, axis2=2)).all():
                 break
     return search
 
@@ -61,6 +63,13 @@ def _converged(log_joint: LogJoint, search: ModeSearch) -> ModeSearch:
 def nearest_mode(log_joint: LogJoint, groups: int, dimensions: int) -> Modes:
     """Find the one mode that Newton's method reaches from 0."""
     mode, step, spread, height = _converged(log_joint, start_of_search(groups, dimensions, np.float64, np))
+    return Modes((mode + step)[None], spread[None], (height + np.linalg.slogdet(spread)[1])[None])
+
+
+def exact_mode(log_joint: LogJoint, near: Modes) -> Modes:
+    """Find the mode that is `near`, to so many digits that a rule around it can be differentiated numerically."""
+    search = near.places[0], 0 * near.places[0], near.spreads[0], near.masses[0] - np.inf
+    mode, step, spread, height = _converged(log_joint, search, _EXACTLY_AT_A_MODE)
     return Modes((mode + step)[None], spread[None], (height + np.linalg.slogdet(spread)[1])[None])
 
 

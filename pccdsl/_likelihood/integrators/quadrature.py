@@ -20,13 +20,17 @@ from pccdsl._likelihood.effects.grouping import Grouping, counted_by
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formulas.assembly import Totals
 from pccdsl._likelihood.integrators.integrated import ROWS_AT_ONCE, GroupEffects, IntegratedLikelihood, RowsAtEffects
-from pccdsl._likelihood.integrators.integrator import DataSize, EffectsRule, RuleError
+from pccdsl._likelihood.integrators.integrator import HARMFUL_ERROR, DataSize, EffectsRule, RuleError
 from pccdsl._likelihood.integrators.jax_form import around, difference_stencil, hermite_rule, rule_around
 from pccdsl._likelihood.integrators.laplace import Laplace
-from pccdsl._likelihood.integrators.modes import Modes, all_modes, missed_by, nearest_mode
+from pccdsl._likelihood.integrators.modes import Modes, all_modes, exact_mode, missed_by, nearest_mode
 
 _MOST_CANCELLATION = 100
 """How many times its own size the terms of a closed form may be. The search allows a value that much rounding error."""
+_STENCIL_WIDTH = 0.01
+"""The step, in a posterior's spreads, of the differences in the effects. It is that of the search for the mode."""
+_CHANGE = 1e-3
+"""The step of central differences, in the natural scale. Their error is about its square, and the modes are as good."""
 _MOST_HALVINGS = 80
 """Each halving adds a panel to every group, so this bounds the time and memory of one evaluation."""
 _ROUGHNESS = 1e-8
@@ -162,6 +166,65 @@ class GroupedLikelihood(IntegratedLikelihood):
         return [np.where(np.isnan(shares[0])[:, None], np.nan, drawn)]
 
 
+class CoarseLikelihood(GroupedLikelihood):
+    """The likelihood by a rule with so few nodes that its derivatives must allow for the nodes' moving.
+
+    The nodes depend on the coefficients only through the slope and the curvature of the log-posterior at the mode. So
+    a group's score gains its response to each of those, times that one's own derivative. The Hessian is from finite
+    differences of this gradient.
+    """
+
+    def modes(self, coefficients: Floats) -> Modes:
+        with self._lock:
+            return exact_mode(partial(self.log_joint, coefficients), super().modes(coefficients))
+
+    def values_and_scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        log_joint, size = partial(self.log_joint, coefficients), len(self.layout)
+        with self._lock, np.errstate(all="ignore"):
+            values, scores = super().values_and_scores(coefficients)
+            modes = self.modes(coefficients)
+            mode, spread, inverse = modes.places[0], modes.spreads[0], np.linalg.inv(modes.spreads[0])
+            # Over these points, any change of the log-posterior is matched by one quadratic in the whitened effects.
+            stencil = _STENCIL_WIDTH * difference_stencil(size)[0]
+            to_quadratic = np.linalg.pinv(_monomials(stencil))[1:]
+
+            def value_with(change: Floats) -> Floats:
+                """Place the nodes as if this quadratic were added, and integrate the log-posterior as it is."""
+
+                def changed(effects: Floats) -> Floats:
+                    return log_joint(effects) + _monomials(np.einsum("gij,kgj->kgi", inverse, effects - mode)) @ change
+
+                effects, log_weights = rule_around(*exact_mode(changed, modes), self.nodes, np)
+                return np.asarray(np.logaddexp.reduce(log_joint(effects) + log_weights))
+
+            changes = _CHANGE * np.eye(len(to_quadratic) + 1)[1:]
+            responses = np.array([value_with(change) - value_with(-change) for change in changes]) / (2 * _CHANGE)
+            effects = around(mode, spread, stencil)
+            for of_batch, likelihood in self._weighted_batches(effects, to_quadratic.T @ responses):
+                scores += (self._by_group(likelihood.scores(coefficients)) * of_batch).sum(axis=1)
+        return values, scores
+
+    def totals(self, coefficients: Floats, derivatives: bool = True, weights: Floats | None = None) -> Totals:
+        weights = self.weights if weights is None else weights
+        totals = super().totals(coefficients, derivatives, weights)
+        if derivatives and np.isfinite(totals.value):
+            scores = self.scores(coefficients)
+            totals.gradient, information = scores @ weights, scores**2 @ weights / weights.sum()
+            steps = _CHANGE * np.fmin(information**-0.5, 1 + np.abs(coefficients))
+            sides = zip(coefficients + np.diag(steps), coefficients - np.diag(steps), strict=True)
+            columns = [(self.scores(above) - self.scores(below)) @ weights for above, below in sides]
+            # Beside a limit of the coefficients, a step may leave the model. The Hessian of fixed nodes must then do.
+            if np.isfinite(columns).all():
+                totals.half_hessian = np.array(columns) / (4 * steps[:, None])
+        return totals
+
+
+def _monomials(points: Floats) -> Floats:
+    """Evaluate 1, each coordinate and each product of two, along the last axis."""
+    one, other = np.triu_indices(points.shape[-1])
+    return np.concatenate([np.ones_like(points[..., :1]), points, points[..., one] * points[..., other]], axis=-1)
+
+
 class NormalLikelihood(GroupedLikelihood):
     """The likelihood of rows whose log-likelihoods are quadratic in the effects, as in a linear mixed model.
 
@@ -274,6 +337,8 @@ class Quadrature(EffectsRule):
     is_fixed: bool = False
     """Whether the user has chosen the number of nodes."""
     modes: int = 1
+    is_coarse: bool = False
+    """Whether the user's nodes have proved too few for derivatives that hold them fixed."""
 
     @staticmethod
     def first(dimensions: int, asked: int | None) -> Quadrature:
@@ -283,7 +348,8 @@ class Quadrature(EffectsRule):
     def likelihood(
         self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None
     ) -> GroupedLikelihood:
-        return GroupedLikelihood(by_row, grouping, weights, self.nodes, repeats, self.modes > 1)
+        kind = CoarseLikelihood if self.is_coarse and self.modes == 1 else GroupedLikelihood
+        return kind(by_row, grouping, weights, self.nodes, repeats, self.modes > 1)
 
     @property
     def points(self) -> int:
@@ -323,14 +389,17 @@ class Quadrature(EffectsRule):
             return replace(self, modes=_MOST_MODES_IN_JAX).refined(error_of, size)
         is_affordable = finer.points * size.rows < _MOST_CELLS and finer.fits_in_memory(size.units)
         if self.is_fixed or finer == self or not is_affordable or finer.nodes > _NODES_TO_TRY[self.dimensions][-1]:
-            return self
+            is_coarse = self.is_coarse or (self.is_fixed and self.modes == 1 and abs(error.loglik) > HARMFUL_ERROR)
+            return replace(self, is_coarse=is_coarse)
         return finer.refined(error_of, size) if abs(error.loglik) > allowed else self
 
     def cheaper(self) -> EffectsRule | None:
         return Laplace(is_by_choice=True) if self.modes == 1 else None
 
     def for_the_posterior(self, size: DataSize) -> EffectsRule:
-        rule = replace(self, nodes=max(self.nodes, _NODES_FOR_A_POSTERIOR[self.dimensions]), is_fixed=False)
+        rule = replace(
+            self, nodes=max(self.nodes, _NODES_FOR_A_POSTERIOR[self.dimensions]), is_fixed=False, is_coarse=False
+        )
         return rule if rule.fits_in_memory(size.units) else self
 
     @property
