@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import sympy
 
@@ -155,12 +155,21 @@ def adds_up_components(expressions: Sequence[Expr], symbols: Symbols) -> bool:
 
 def squeezed_predictors(expressions: Sequence[Expr], symbols: Symbols) -> dict[Expr, float]:
     """The predictors that stand alone in a function onto a bounded range, as in rho = tanh({a}), with its steepness."""
+    return _alone_in(_STEEPNESS, expressions, symbols)
+
+
+def logarithms(expressions: Sequence[Expr], symbols: Symbols) -> dict[Expr, float]:
+    """The predictors that stand alone in exp(), each with the size of its factor there."""
+    return _alone_in({"exp": 1.0}, expressions, symbols)
+
+
+def _alone_in(functions: Mapping[str, float], expressions: Sequence[Expr], symbols: Symbols) -> dict[Expr, float]:
     steepness = {}
     for part in distinct_parts(expressions):
-        if part.is_Function and entry_of(part).name in _STEEPNESS:
+        if part.is_Function and entry_of(part).name in functions:
             form = linear_form(part.args[0])
             if len(form) == 1 and (symbol := next(iter(form))) in symbols.equations:
-                steepness[symbol] = _STEEPNESS[entry_of(part).name] * abs(form[symbol])
+                steepness[symbol] = functions[entry_of(part).name] * abs(form[symbol])
     return steepness
 
 

@@ -47,6 +47,8 @@ class Shape:
     """Whether parameters may play the same role, as the components of a mixture do. They are then started apart."""
     squeezed: Mapping[int, float] = field(default_factory=dict)
     """The coefficients that a formula itself maps to a range, as tanh() does, with the map's steepness in logits."""
+    logarithms: frozenset[int] = frozenset()
+    """The coefficients that stand alone in exp(), as that of a scale often does."""
     scales: frozenset[int] = frozenset()
     """The coefficients that only multiply an sd. Given the others each has one maximum, and needs no search."""
     typical_sizes: tuple[float, ...] = ()
@@ -63,6 +65,7 @@ def shape_of_formulas(expansion: Expansion, coefficients: Coefficients, known: S
         # With a random effect the log-likelihood is never concave near sd = 0, so a saddle there means nothing.
         gains_from_random_starts=known.gains_from_random_starts and not expansion.spec.random,
         has_exchangeable_parts=known.has_exchangeable_parts or structure.adds_up_components(expressions, symbols),
+        logarithms=frozenset(_by_position(structure.logarithms(expressions, symbols), symbols, coefficients)),
         squeezed=_by_position(structure.squeezed_predictors(expressions, symbols), symbols, coefficients),
     )
 

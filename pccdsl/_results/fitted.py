@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from pccdsl._results.predictive import Predictive
 
 _NEAR_A_LIMIT = 1e-5
-"""An estimate on the boundary is shown as a limit if it is this near, or this share of a range narrower than 1."""
+"""An estimate on the boundary is shown as a limit if it is this near, as a share of twice its neutral distance."""
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,12 @@ class Fitted:
             return value
         parameter = self.parameter_of(position)
         limits = (-1.0, 1.0) if parameter.is_correlation else (parameter.lower, parameter.upper)
-        reach = _NEAR_A_LIMIT * min(1, limits[1] - limits[0])
-        return next((limit for limit in limits if abs(value - limit) < reach), round(value, 7))
+        alternatives = self.estimates.alternatives
+        middle = alternatives.neutral[0, position] if alternatives and len(alternatives.neutral) else math.nan
+        for limit in filter(math.isfinite, limits):
+            if abs(value - limit) < _NEAR_A_LIMIT * (2 * abs(middle - limit) if math.isfinite(middle) else 1):
+                return limit
+        return round(value, 7) if abs(value) > 1e-3 or not abs(value) > 1e-7 * abs(middle) else value
 
     def names_with_status(self, *reasons: str) -> list[str]:
         return [self.model.coefficients.names[at] for at, reason in self.estimates.status.items() if reason in reasons]

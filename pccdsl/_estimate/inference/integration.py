@@ -26,6 +26,8 @@ from pccdsl._likelihood.penalty import without_penalty
 from pccdsl._likelihood.problem import Problem
 from pccdsl._syntax.arguments import Vce
 
+_SINGULAR = 1e-5
+"""An effect with less than this share of its variance left, given the others, has been taken there by the search."""
 _NOT_VALID = (
     "The model is not valid at some values of the effect, which is normal and has no limits. "
     "Put it inside a link function."
@@ -82,6 +84,7 @@ def report_on_effects(problem: Problem, findings: Findings) -> None:
         doubts = rule.doubts(as_weighted, _biases_of_sds(problem, findings, error))
         findings.diagnostics += [Diagnostic("integration", names, message) for names, message in doubts]
     _advise_on_boundaries(problem, findings)
+    _report_singular_correlations(problem, findings)
 
 
 def _biases_of_sds(problem: Problem, findings: Findings, error: RuleError) -> list[SdBias]:
@@ -111,6 +114,24 @@ def _advise_on_boundaries(problem: Problem, findings: Findings) -> None:
         )
     for position in layout.positions[len(layout) :].tolist():
         findings.advice[position] = "use fewer effects in that grouping, or make them independent"
+
+
+def _report_singular_correlations(problem: Problem, findings: Findings) -> None:
+    """Three or more effects can be on a boundary together, though none of their correlations is at a limit."""
+    layout, optimum = problem.model.effects, findings.optimum
+    with np.errstate(all="ignore"):
+        factor = layout.factor(problem.user_coefficients(optimum.point.u))
+        shares_left = factor.diagonal() ** 2 / (factor**2).sum(axis=1)
+    for span in layout.spans:
+        own = layout.positions[(span.start <= layout.entries[0]) & (layout.entries[0] < span.stop)].tolist()
+        if optimum.converged and shares_left[span].min() < _SINGULAR and not findings.status.keys() & own:
+            names = [problem.coefficients.names[position] for position in own[span.stop - span.start :]]
+            message = (
+                f"The correlations of {listing(effect.name for effect in layout.effects[span])} are on the boundary: "
+                "one of these effects is a combination of the others. The standard errors take that as given. Use "
+                "fewer effects in that grouping, or make some independent."
+            )
+            findings.diagnostics.append(Diagnostic("boundary", names, message))
 
 
 @dataclass(frozen=True)

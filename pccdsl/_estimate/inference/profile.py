@@ -31,10 +31,12 @@ class Profile:
         self.highest = self.objective.value(best)
         self.estimate, gradient = quantity(estimates.values)
         error = float(estimates.errors(gradient[None])[0])
-        self.scale = error if error > 0 else 1.0
         self._interior = problem.off_the_boundary(problem.unconstrained(estimates.interior))
         self._at_interior = quantity(problem.user_coefficients(self._interior))[0]
-        self._is_infinite = not error > 0 and abs(self.estimate - self._at_interior) > 1
+        # Without a standard error, a coefficient is followed in the unit that the search gave it.
+        unit = float(np.linalg.norm(gradient @ problem.user_jacobian(self._interior))) if is_linear else 1.0
+        self.scale = error if error > 0 else unit or 1.0
+        self._is_infinite = not error > 0 and abs(self.estimate - self._at_interior) > self.scale
         self._met_invalid_values = False
         self._solved: dict[float, tuple[float, float, Unconstrained]] = {}
 

@@ -6,14 +6,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 
 from pccdsl._arrays import Indices, Unconstrained
 from pccdsl._errors import counted, listing
 from pccdsl._estimate.optimiser.newton import Watcher, curvature_scale, maximise
-from pccdsl._estimate.optimiser.objective import Objective, Surface, surface_of
+from pccdsl._estimate.optimiser.objective import Held, Objective, Surface, surface_of
 from pccdsl._estimate.optimiser.optimum import Optimum, beside, highest_of, maximise_and_check
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 from pccdsl._estimate.search.climbing import climb
@@ -21,6 +21,7 @@ from pccdsl._estimate.search.exchangeable import separated_starts
 from pccdsl._estimate.search.ranges import starts_across_ranges, starts_off_plateaus
 from pccdsl._estimate.search.starts import Starts, first_valid
 from pccdsl._estimate.search.strategy import FamilyProblem, Search
+from pccdsl._likelihood.coordinates.constraints import Bounded
 from pccdsl._likelihood.problem import Problem
 
 _PILOT_UNITS = 12_000
@@ -33,6 +34,8 @@ _TRIES_FOR_EACH = 20
 """The random points drawn for each of starts(n), at most. In some models most of them are not valid."""
 _SPREADS = (1.0, 3.0, 0.5, 10.0)
 """The sds of those points, in one observation's standard errors. They are taken in turn, to search near and far."""
+_NARROWINGS = (-2.0, -3.5, 2.0, 3.5)
+"""Changes in the logarithm of a spread: factors of 7 and 33. Both signs are needed, as it may be a rate or a shape."""
 
 
 def find_maximum(search: Search, problem: FamilyProblem, given: Mapping[int, float]) -> tuple[FamilyProblem, Optimum]:
@@ -170,11 +173,33 @@ def _valid_starts(problem: Problem, found: Optimum) -> Iterator[Unconstrained]:
     unit = math.sqrt(surface.size) / curvature_scale(found.point, surface.size)
     is_constrained = np.arange(len(unit)) >= len(problem.transform.free)
     unit = np.where(is_constrained, 1.0, np.minimum(unit, 3 + np.abs(found.point.u)))
+    narrowed = _narrowed(problem, found)
     for attempt in range(_TRIES_FOR_EACH * problem.spec.starts):
+        if attempt % 2 and (narrow := next(narrowed, None)) is not None:
+            yield narrow
         origin = np.where(is_constrained, found.centre, found.start) if attempt % 2 else found.point.u
         u = Unconstrained(origin + _SPREADS[attempt // 2 % len(_SPREADS)] * unit * random.normal(size=len(unit)))
         if surface.point(u).value > -math.inf and problem.admits(u):
             yield u
+
+
+def _narrowed(problem: Problem, found: Optimum) -> Iterator[Unconstrained]:
+    """Yield the optimum of a mixture with each component in turn made much narrower, or much wider.
+
+    A tight cluster within a wider component is a maximum of its own, which random starts hardly ever hit. Which
+    coefficient is a component's spread is not known, so each is tried that is a logarithm.
+    """
+    transform, u = problem.transform, found.point.u
+    logs = [part for each, part in transform.parts if isinstance(each, Bounded) and each.upper == math.inf]
+    coordinates = [coordinate for part in logs for coordinate in range(part.start, part.stop)]
+    coordinates += np.searchsorted(transform.free, sorted(problem.shape.logarithms & set(transform.free))).tolist()
+    for shift, coordinate in product(_NARROWINGS, coordinates if problem.shape.has_exchangeable_parts else ()):
+        held = Held(found.surface, coordinate, u[coordinate] + shift)
+        if (start := held.point(Unconstrained(np.delete(u, coordinate)))).value > -math.inf:
+            # Left free, the spread would return before the other components had taken over its outlying rows.
+            rest = maximise(held, start, _STEPS_FROM_A_FURTHER_START, enough=TOLERANCES.coarse_noise).point.u
+            if problem.admits(narrow := held.whole(rest)):
+                yield narrow
 
 
 def _describe_ends(optima: Sequence[Optimum], best: Optimum, unit_weight: float) -> str:

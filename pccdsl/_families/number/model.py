@@ -47,6 +47,8 @@ _SDS_BETWEEN_HALF_MEANS = 1.6
 """In a normal distribution, the means of the lower and upper halves are 2√(2/π) ≈ 1.6 standard deviations apart."""
 _CELLS_EXPECTED = 4096
 """A count's kernel is sized for at least this many cells, since the sums of even a few rows have many terms."""
+_ROWS_WORTH_NEW_KERNELS = 50_000
+"""Quadrature over several effects may repeat a small table so often that optimised kernels repay their compilation."""
 _MOST_TERMS_IN_JAX = 20_000_000
 """The JAX form holds every term of every range in one array, so this bounds its memory."""
 
@@ -173,8 +175,10 @@ class NumberLikelihood(RowLikelihood):
         self.expressions = expressions
         super().__init__(model, rows, outcome, weights, model.chunks(rows, outcome, expressions))
 
-    def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> NumberLikelihood:
-        """Return the likelihood of other rows, with the same size of kernel so that nothing is compiled again."""
+    def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> RowLikelihood:
+        """Return the likelihood of other rows. Unless they are very many, the kernels are not compiled again."""
+        if rows.count > max(self.expressions.workload, _ROWS_WORTH_NEW_KERNELS):
+            return self.model.likelihood(rows, outcome, weights)
         return NumberLikelihood(self.model, self.expressions, rows, outcome, weights)
 
 

@@ -23,6 +23,8 @@ from pccdsl._lower.xla import compile_for
 
 _LARGEST_LOGARITHM = 340
 """The square of exp(355) overflows, and a Hessian holds such squares."""
+_MOST_ERROR_OF_CORRELATIONS = 2e-8
+"""With a larger rounding error, the search would take points beyond the end of a climb as invalid."""
 
 
 class Constraint(Protocol):
@@ -315,8 +317,14 @@ class Transform:
         return any(np.abs(u[part]).max() > _LARGEST_LOGARITHM for part in parts)
 
     def rounding_error(self, u: Floats) -> float:
-        """Estimate the extra rounding error of each row's log-likelihood where coefficients nearly cancel at `u`."""
-        return 0.0
+        """Estimate the extra rounding error of each row's log-likelihood where coefficients nearly cancel at `u`.
+
+        Near a singular matrix of correlations, the last effect's variance is a small difference, and the Hessian is
+        lost before the value is. With this error, a climb stops while the Hessian is still sound.
+        """
+        partials = [u[part] for constraint, part in self.parts if isinstance(constraint, CorrelationMatrix)]
+        inverse_determinants = [float(np.prod(np.cosh(logits / 2) ** 2)) for logits in partials]
+        return min(float(np.finfo(float).eps) * sum(inverse_determinants), _MOST_ERROR_OF_CORRELATIONS)
 
     def jacobian(self, u: Floats) -> Floats:
         return self.derivatives(u, np.zeros(self.count))[0]

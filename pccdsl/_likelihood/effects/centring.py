@@ -164,7 +164,8 @@ class Centred(Transform):
         return np.asarray(self.plain.unconstrain(mixed(theta, self.centrings, backward=True)))
 
     def rounding_error(self, u: Floats) -> float:
-        return float(np.finfo(float).eps * max((centring.cancellation for centring in self.centrings), default=0))
+        cancellation = max((centring.cancellation for centring in self.centrings), default=0)
+        return self.plain.rounding_error(u) + float(np.finfo(float).eps * cancellation)
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         centred = self.plain.constrain(u)

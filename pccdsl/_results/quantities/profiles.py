@@ -87,7 +87,7 @@ def _subject(fitted: Fitted, what: str, at: Setting, response: str | None) -> _S
     def shown(value: float) -> float:
         with np.errstate(over="ignore"):
             value = value if limits is None else float(limits.constrain(np.float64(value), np))
-        return value if abs(value) > 1e-10 else 0.0
+        return value if abs(value) > 1e-10 * min(1, abs(estimates.interior[position])) else 0.0
 
     others = at_alternatives(fitted, lambda values: values[[position]])
     estimability = replace(
