@@ -133,6 +133,14 @@ class LikelihoodModel(ABC):
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
         """Return the same likelihood of the same rows as a pure JAX function."""
 
+    def selection(self, outcome: Outcome) -> Outcome | None:
+        """Return, as an outcome, the event that all rows of a group must have met for it to be in the data, if any."""
+        return None
+
+    def selection_in(self, table: Table) -> Outcome | None:
+        """Read the same event from rows that need have no outcome."""
+        return None
+
     def export(self) -> Export:
         raise ModelError("to_jax() does not cover this kind of model; bind() gives its likelihood as a JAX function")
 

@@ -24,6 +24,7 @@ from pccdsl._likelihood.effects.centring import Centred, Centring, centrings_of
 from pccdsl._likelihood.effects.random_predictors import scores_in_effects
 from pccdsl._likelihood.engine import Likelihood, Purpose, RowLikelihood
 from pccdsl._likelihood.integrators.choice import integrator_for
+from pccdsl._likelihood.integrators.conditioned import selection_of
 from pccdsl._likelihood.integrators.integrator import Integrator
 from pccdsl._likelihood.integrators.jax_form import unit_logliks
 from pccdsl._likelihood.model import LikelihoodModel, Shape
@@ -260,6 +261,7 @@ def bound_form(problem: Problem) -> tuple[Callable[[Array], Array], Floats]:
     """Return a function from the user's coefficients to each sampling unit's log-likelihood, and the units' weights."""
     _refuse_too_many_links(problem)
     row_logliks = problem.model.jax_form(problem.by_row)
+    of_selection = (selection := selection_of(problem.by_row)) and problem.model.jax_form(selection)
     parameters = problem.coefficients.for_jax
     # These are copied, since the arrays may be the user's own.
     inputs = {key: values.copy() for key, values in problem.by_row.rows.inputs.items()}
@@ -271,6 +273,8 @@ def bound_form(problem: Problem) -> tuple[Callable[[Array], Array], Floats]:
 
     def logliks(theta: Array) -> Array:
         values = unit_logliks(row_logliks, parameters, theta, inputs, parts, *sizes)
+        if of_selection:
+            values -= unit_logliks(of_selection, parameters, theta, inputs, parts, *sizes)
         return values if distinct is None else values[distinct]
 
     return logliks, problem.sampling_units()[1].copy()

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.table import Table
-from pccdsl._errors import ModelError, listing, suggestion
+from pccdsl._errors import ModelError, caution, counted, listing, suggestion
 from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, Mean
@@ -228,6 +228,12 @@ class Predictive:
     def own_classes(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> list[Classes]:
         """Make the classes for a test. Those of a number lie between each row's own quantiles at these coefficients."""
         return self.classes(rows, outcome)
+
+    def warn_of_missing_outcomes(self, table: Table, outcome: Outcome, what: str) -> None:
+        """Say what the rows without an outcome are given in place of a posterior. `what` is the family's word."""
+        if unknown := int(outcome.is_missing.sum()):
+            given = ", given the outcomes of any other rows in their groups" if self.model.effects.parts else " alone"
+            caution(f"{table.name}: {counted(unknown, 'row')} without an outcome got the model's {what}{given}")
 
     def outcome_to_condition_on(self, table: Table) -> Outcome:
         return self.model.read_outcome(table)

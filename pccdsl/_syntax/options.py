@@ -180,19 +180,22 @@ _EXAMPLES = {"censored": "censored(right: died == 0)", "truncated": "truncated(l
 class Ends:
     left: Node | None = None
     right: Node | None = None
+    of: str = ""
+    """What truncated() selects under random(), "rows" or "groups". It is empty if the text does not say."""
 
 
 def read_ends(option: Option) -> Ends:
     given: dict[str, Node] = {}
+    sides, *of = split(option.argument, ",", 1) if option.name == "truncated" else [option.argument]
     # Any other bar is a logical or.
-    for piece in split(option.argument, rf"\|(?=\s*{_SIDE})"):
+    for piece in split(sides, rf"\|(?=\s*{_SIDE})"):
         side = re.match(_SIDE, piece.text)
         if side is None:
             raise piece.error(f"say which side is meant, left or right, as in {_EXAMPLES[option.name]}")
         if side.group(1) in given:
             raise piece.error(f"{side.group(1)} is given twice")
         given[side.group(1)] = parse(piece.part(side.end()), "expression")
-    return Ends(**given)
+    return Ends(given.get("left"), given.get("right"), choice(of[0], ("rows", "groups")) if of else "")
 
 
 def read_support(option: Option) -> tuple[float, float]:

@@ -12,7 +12,7 @@ import scipy
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.frames import frame_of
 from pccdsl._data.table import Table
-from pccdsl._errors import DataError, caution, counted, muted
+from pccdsl._errors import DataError, muted
 from pccdsl._families.categorical.model import CategoricalModel
 from pccdsl._families.categorical.outcomes import Outcomes, outcome_columns, read_counts
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, normalised
@@ -66,8 +66,7 @@ class CategoricalPredictive(Predictive):
 
     def outcome_to_condition_on(self, table: Table) -> Outcomes:
         outcomes = self.model.read_outcome(table)
-        if unknown := int(outcomes.is_missing.sum()):
-            caution(f"{table.name}: {counted(unknown, 'row')} without an outcome got the model's probabilities alone")
+        self.warn_of_missing_outcomes(table, outcomes, "probabilities")
         return outcomes
 
     def given_outcome(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> tuple[Floats, Floats]:

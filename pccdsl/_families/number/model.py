@@ -31,7 +31,7 @@ from pccdsl._families.number.formulas.known_forms import (
 from pccdsl._families.number.likelihood.continuous import ContinuousChunk, derived_expressions
 from pccdsl._families.number.likelihood.jax_form import continuous_logliks, count_logliks
 from pccdsl._families.number.likelihood.masses import CountChunk, Masses, cells_per_row
-from pccdsl._families.number.outcomes import Observations, describe, read_observations
+from pccdsl._families.number.outcomes import Observations, describe, read_observations, read_window
 from pccdsl._likelihood.engine import Chunk, RowLikelihood
 from pccdsl._likelihood.formulas.formula import Formula, formulas_of
 from pccdsl._likelihood.formulas.formula_set import FormulaSet
@@ -84,7 +84,25 @@ class NumberModel(LikelihoodModel):
     def read_outcome(self, table: Table) -> Observations:
         return read_observations(table, self.expansion)[0]
 
+    def given_the_effects(self, outcome: Outcome) -> Observations:
+        """Return the outcomes as their own rows count them. A truncation of whole groups is left to the integrator."""
+        assert isinstance(outcome, Observations)
+        is_of_groups = self.expansion.spec.truncated.of == "groups"
+        return Observations.untruncated(outcome.lower, outcome.upper) if is_of_groups else outcome
+
+    def selection(self, outcome: Outcome) -> Observations | None:
+        assert isinstance(outcome, Observations)
+        if self.expansion.spec.truncated.of != "groups" or not outcome.is_truncated.any():
+            return None
+        return Observations.untruncated(outcome.floor, outcome.ceiling)
+
+    def selection_in(self, table: Table) -> Observations | None:
+        window = read_window(table, self.expansion)
+        return self.selection(Observations(*window, *window))
+
     def export(self) -> Export:
+        if self.expansion.spec.truncated.of == "groups":
+            raise ModelError("to_jax() does not cover the truncation of whole groups; bind() does")
         expansion, limits = self.expansion, self.expansion.limits
         constants = {
             "OUTCOME_COLUMNS": [node.word for node in outcome_nodes(expansion.spec)],
@@ -171,9 +189,10 @@ class NumberLikelihood(RowLikelihood):
     def __init__(
         self, model: NumberModel, expressions: FormulaSet, rows: Rows, outcome: Outcome, weights: Floats
     ) -> None:
-        assert isinstance(outcome, Observations)
         self.expressions = expressions
-        super().__init__(model, rows, outcome, weights, model.chunks(rows, outcome, expressions))
+        super().__init__(
+            model, rows, outcome, weights, model.chunks(rows, model.given_the_effects(outcome), expressions)
+        )
 
     def on(self, rows: Rows, outcome: Outcome, weights: Floats) -> RowLikelihood:
         """Return the likelihood of other rows. Unless they are very many, the kernels are not compiled again."""
@@ -214,7 +233,7 @@ class ContinuousModel(NumberModel):
         return map_in_lanes(chunk_of, expressions.spans(rows.count, 1))
 
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
-        ends = np.array(list(likelihood.outcome.columns()))
+        ends = np.array(list(self.given_the_effects(likelihood.outcome).columns()))
         return partial(continuous_logliks, [formula.for_jax for formula in self.formulas], ends)
 
     def distribution(self, rows: Rows, coefficients: Floats) -> ContinuousDistribution:
@@ -240,7 +259,8 @@ class CountModel(NumberModel):
         return [CountChunk(span, rows.take(span), seen.take(span), expressions, lowest) for span in spans]
 
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
-        ends, lowest = np.array(list(likelihood.outcome.columns())), self.expansion.support[0]
+        ends = np.array(list(self.given_the_effects(likelihood.outcome).columns()))
+        lowest = self.expansion.support[0]
         first, last = np.maximum(ends[::2], lowest), ends[1::2]
         if np.where(np.isinf(last), first - lowest, last - first).sum() > _MOST_TERMS_IN_JAX:
             raise ModelError(

@@ -62,6 +62,10 @@ class Observations(Outcome):
     def columns(self) -> Iterable[Any]:
         return self.lower, self.upper, self.floor, self.ceiling
 
+    @staticmethod
+    def untruncated(lower: Floats, upper: Floats) -> Observations:
+        return Observations(lower, upper, np.full(len(lower), -np.inf), np.full(len(lower), np.inf))
+
     def or_anywhere_in_the_window(self) -> Observations:
         """Replace each missing outcome by the row's whole window of truncation."""
         lower, upper = np.where(self.is_missing, [self.floor, self.ceiling], [self.lower, self.upper])

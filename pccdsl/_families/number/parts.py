@@ -36,6 +36,13 @@ _CHEAP_TO_EVALUATE = 500
 """Evaluating up to this many rows costs less than picking out a few."""
 _ROWS_FOR_THE_GRID = 5000
 """The outcomes are thinned to at most this many rows for the survey's grid, which needs only their rough spread."""
+_ABOUT_TRUNCATION = {
+    "rows": "Each row is truncated given its effects, which are normal among the groups in the data.",
+    "groups": "Whole groups are truncated: the effects are normal among all groups, including those that went unseen.",
+    "": "Each row is truncated given its effects, which are normal among the groups in the data. If the truncation has "
+    "hidden whole groups, as late entry hides the frail, that makes an sd too small: write truncated(…, groups). "
+    "Otherwise write truncated(…, rows).",
+}
 
 
 class NumberStrategy(Strategy[NumberProblem]):
@@ -45,10 +52,8 @@ class NumberStrategy(Strategy[NumberProblem]):
         u = findings.optimum.point.u
         findings.notes += [] if problem.sample.whole else _kinds_of_row(problem)
         if problem.spec.random and problem.spec.has("truncated"):
-            findings.notes.append(
-                "Each row is truncated given its effects, which are normal among the groups in the data. That does "
-                "not allow for groups that the truncation has hidden altogether."
-            )
+            said = findings.notes if problem.spec.truncated.of else findings.warnings
+            said.append(_ABOUT_TRUNCATION[problem.spec.truncated.of])
         with np.errstate(all="ignore"):
             _refuse_rows_finite_only_at_a_point(problem, u)
             # A doubtful fit may have left the range in which the formula can be computed, so it is always surveyed.

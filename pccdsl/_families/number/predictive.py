@@ -15,12 +15,13 @@ import pandas as pd
 import scipy
 
 from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._data.columns import FrameColumns
 from pccdsl._data.table import Table
-from pccdsl._errors import ModelError, caution, counted
+from pccdsl._errors import DataError, ModelError, caution, counted, muted
 from pccdsl._families.number.expansion import outcome_nodes
 from pccdsl._families.number.fitted.distribution import Distribution, Mixture, log_between, part_way, within_window
 from pccdsl._families.number.model import NumberModel
-from pccdsl._families.number.outcomes import Observations, read_window
+from pccdsl._families.number.outcomes import Observations, limit_values, read_window
 from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal
 from pccdsl._likelihood.observations.outcome import Outcome
@@ -72,8 +73,7 @@ class NumberPredictive(Predictive):
 
     def outcome_to_condition_on(self, table: Table) -> Observations:
         seen = self.model.read_outcome(table)
-        if unknown := int(seen.is_missing.sum()):
-            caution(f"{table.name}: {counted(unknown, 'row')} without an outcome got the model's distribution alone")
+        self.warn_of_missing_outcomes(table, seen, "distribution")
         return seen.or_anywhere_in_the_window()
 
     def check_statistic(self, statistic: Statistic) -> None:
@@ -141,10 +141,22 @@ class NumberPredictive(Predictive):
             kept = frame[name].where(np.isnan(values), values) if keeps_the_rest and np.isnan(values).any() else values
             frame[name] = values.astype(np.int64) if is_whole else kept
         if spec.has("censored"):
-            frame.attrs["notes"] = [
-                "The values are exact, whatever the columns in censored() say. Fit them without it."
-            ]
+            self._warn_of_stale_censoring(frame, ~np.isnan(values), new.whole.name)
         return frame
+
+    def _warn_of_stale_censoring(self, frame: pd.DataFrame, is_drawn: Flags, name: str) -> None:
+        """A fit of the same text to these data would take exact draws for limits, wherever censored() marks them."""
+        frame.attrs["notes"] = ["The values are exact, whatever the columns in censored() say. Fit them without it."]
+        try:
+            with muted():
+                marks = limit_values(Table(FrameColumns(frame), name), self.model.expansion, ["censored"])
+        except DataError:
+            return  # Without those columns, the same text cannot be fitted.
+        if any((marked[is_drawn] == 1).any() for marked in marks.values()):
+            caution(
+                f"{name}: the drawn values are exact, but censored() would still mark some of them. Fit the result "
+                "without censored(), or censor the draws yourself and set those columns anew"
+            )
 
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
         """Compute randomised quantile residuals (Dunn and Smyth 1996), as 1 × rows."""

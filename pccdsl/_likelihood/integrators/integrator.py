@@ -16,6 +16,7 @@ import numpy as np
 from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.effects.grouping import Grouping
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood
+from pccdsl._likelihood.integrators.conditioned import Conditioned, selection_of
 from pccdsl._likelihood.integrators.integrated import IntegratedLikelihood
 
 HARMFUL_ERROR = 0.01
@@ -35,6 +36,10 @@ class RuleError:
     def __add__(self, other: RuleError) -> RuleError:
         slopes = self.sd_slopes + other.sd_slopes
         return RuleError(self.loglik + other.loglik, slopes, self.of_further_modes + other.of_further_modes)
+
+    def __sub__(self, other: RuleError) -> RuleError:
+        """The error of a ratio of two integrals. Modes that are missed in either one need looking for."""
+        return self + RuleError(-other.loglik, -other.sd_slopes, other.of_further_modes)
 
 
 class DataSize(NamedTuple):
@@ -203,7 +208,10 @@ class OverEffects(Integrator):
         return self.rule.is_costly
 
     def likelihood(self, by_row: RowLikelihood) -> IntegratedLikelihood:
-        return self.rule.likelihood(by_row, self.grouping, self.weights, self.repeats)
+        outcomes = self.rule.likelihood(by_row, self.grouping, self.weights, self.repeats)
+        if (selection := selection_of(by_row)) is None:
+            return outcomes
+        return Conditioned(outcomes, self.rule.likelihood(selection, self.grouping, self.weights, self.repeats))
 
     def with_rule(self, rule: EffectsRule) -> OverEffects:
         return self if rule == self.rule else replace(self, rule=rule)
@@ -211,7 +219,10 @@ class OverEffects(Integrator):
     def error(self, likelihood: Likelihood, scaled: Floats) -> RuleError:
         assert isinstance(likelihood, IntegratedLikelihood)
         if (error := self._known_error(likelihood.by_row, scaled)) is None:
-            error = self.rule.error(likelihood, scaled)
+            if isinstance(likelihood, Conditioned):
+                error = self.rule.error(likelihood.outcomes, scaled) - self.rule.error(likelihood.selection, scaled)
+            else:
+                error = self.rule.error(likelihood, scaled)
             self._errors[self.rule] = likelihood.by_row, scaled.copy(), error
         return error
 

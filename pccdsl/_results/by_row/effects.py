@@ -79,15 +79,19 @@ def group_effects(fitted: Fitted) -> pd.DataFrame:
     return table_of(table.to_dict("list"), notes)
 
 
-def new_groups(model: LikelihoodModel, table: Table, random: np.random.Generator) -> Floats | None:
-    """Draw new standardised effects for the table's groups, as effects × rows; None for a model without random()."""
+def in_new_groups(fitted: Fitted, new: NewRows, random: np.random.Generator) -> NewRows:
+    """Draw new effects for the table's groups. Where whole groups are truncated, they are those of such as are seen."""
+    model = fitted.model
     if not (parts := model.effects.parts):
-        return None
-    grouping = grouping_of(parts, table)
-    drawn = [
-        random.normal(size=(count + 1, len(part.effects))) for part, count in zip(parts, grouping.counts, strict=True)
-    ]
-    return _by_row(drawn, grouping.codes)
+        return new.with_effects(model.effects, None)
+    grouping = grouping_of(parts, new.whole)
+    sizes = zip(grouping.counts, parts, strict=True)
+    drawn = [random.normal(size=(count + 1, len(part.effects))) for count, part in sizes]
+    new = new.with_effects(model.effects, _by_row(drawn, grouping.codes))
+    if not new.rows.count or (seen := model.selection_in(new.table)) is None:
+        return new
+    groups = grouping.take(np.flatnonzero(new.complete))
+    return replace(new, rows=with_effects_given(model, new.rows, seen, groups, fitted.estimates.values, random))
 
 
 def posterior_draws(fitted: Fitted, table: Table, random: np.random.Generator) -> Callable[[Floats], Floats | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,6 @@ from pccdsl._data.missing_codes import warn_of_missing_codes
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, counted, listing, muted, said_once
 from pccdsl._expand.symbols import Input, Symbols
-from pccdsl._likelihood.coordinates.constraints import inside
 from pccdsl._likelihood.effects.averaging import prior_effects
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import refuse_unless_finite
@@ -30,7 +29,8 @@ from pccdsl._likelihood.observations.sample import (
     variable_places,
     warn_of_fractional_counts,
 )
-from pccdsl._results.by_row.effects import given_their_groups, in_known_groups, new_groups, posterior_draws
+from pccdsl._results.by_row.coefficient_draws import coefficient_draws
+from pccdsl._results.by_row.effects import given_their_groups, in_known_groups, in_new_groups, posterior_draws
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.predictive import NewRows, Predictive
 from pccdsl._results.quantities.estimability import Estimability, Evaluate, at_alternatives, judge
@@ -159,7 +159,7 @@ def simulate(fitted: Fitted, table: Table, random: np.random.Generator) -> pd.Da
     """Draw a new outcome for each row at the estimates, with new effects for each group."""
     fitted.predictive.require_outcome("simulate")
     coefficients = fitted.estimates.values
-    new = new_rows(fitted, table).with_effects(fitted.model.effects, new_groups(fitted.model, table, random))
+    new = in_new_groups(fitted, new_rows(fitted, table), random)
     if fitted.predictive.is_joint_with_columns(new.rows, coefficients):
         caution(
             "the model gives the joint probability of the category and of other columns, but only the category is "
@@ -193,26 +193,6 @@ def impute(fitted: Fitted, table: Table, count: int, random: np.random.Generator
 
     with said_once():
         return [completed() for _ in range(count)]
-
-
-def coefficient_draws(fitted: Fitted, random: np.random.Generator) -> Callable[[], Floats]:
-    """Make a function that draws coefficients from the normal approximation to their posterior."""
-    model, estimates = fitted.model, fitted.estimates
-    # Drawn on the unconstrained scale, where the normal approximation is better and every draw keeps the constraints.
-    transform = model.bijection
-    centre = inside(transform, estimates.values)
-    jacobian = transform.jacobian(centre)
-    sizes = np.linalg.norm(jacobian, axis=0)
-    # A coefficient hardly moves with its unconstrained number at a limit, but also if it is just in small units.
-    moves_one_without_error = jacobian[list(estimates.status)].any(axis=0)
-    is_drawn = sizes > np.where(moves_one_without_error, 1e-7, 0)
-    factor = np.zeros((len(centre), estimates.factor.shape[1]))
-    factor[is_drawn] = (
-        np.linalg.lstsq(jacobian[:, is_drawn] / sizes[is_drawn], estimates.factor, rcond=1e-7)[0]
-        / sizes[is_drawn, None]
-    )
-
-    return lambda: np.asarray(transform.constrain(centre + factor @ random.normal(size=factor.shape[1])))
 
 
 class RowsOfPeople:

@@ -23,9 +23,9 @@ from pccdsl._likelihood.effects.grouping import Grouping
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._likelihood.problem import Problem
+from pccdsl._results.by_row.coefficient_draws import coefficient_draws
 from pccdsl._results.by_row.effects import with_effects_given
 from pccdsl._results.by_row.logliks import thinned
-from pccdsl._results.by_row.predictions import coefficient_draws
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.predictive import Classes, Predictive
 from pccdsl._tables import table_of
