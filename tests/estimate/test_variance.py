@@ -10,7 +10,7 @@ from pytest import approx
 from support import doubtful_fit, fit, ordinal_data
 
 import pccdsl
-from pccdsl._estimate.inference.variance import bootstrap
+from pccdsl._estimate.inference import variance
 
 DATA = ordinal_data().assign(y=lambda d: 1 + (d.y > 2), c=np.arange(400) // 10, w=np.tile([1, 2, 3, 5], 100))
 DESIGN = DATA[["x", "z"]].assign(one=1.0)
@@ -93,7 +93,7 @@ def test_draws_refitted_together_are_those_of_the_general_search(model, monkeypa
     data = {"y": ["1", "2", "3", "4", "1-2", "2-4"], "n": [40, 52, 45, 26, 19, 32]}
     text = f"pccfit [fw=n], numcat(4) outcome(y) vce(bootstrap, reps(40)) {model}"
     together = fit(text, data)
-    monkeypatch.setattr(bootstrap, "_STEPS", 0)
+    monkeypatch.setattr(variance, "_STEPS", 0)
     assert together.cov_params().to_numpy() == approx(fit(text, data).cov_params().to_numpy(), rel=1e-6)
 
 

@@ -309,7 +309,7 @@ def interior_point(optimum: Optimum, distance: float = 5) -> Unconstrained:
     away = optimum.geometry.along_flat(optimum.point.u - optimum.centre)
     length = np.abs(away).max(initial=0)
     u = Unconstrained(optimum.point.u - away * max(0.0, 1 - distance / length)) if length else optimum.point.u
-    if held := list(optimum.geometry.held):
+    if held := [place for place in optimum.geometry.held if optimum.point.u[place] != optimum.centre[place]]:
         u = u.copy()
         u[held] = 1e-3 * np.sign(optimum.point.u[held])
     return u if u is optimum.point.u or optimum.surface.value(u) > -np.inf else optimum.point.u

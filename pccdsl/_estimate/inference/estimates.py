@@ -110,6 +110,8 @@ class Findings:
     integration: dict[str, float] | None = None
     advice: dict[int, str] = field(default_factory=dict)
     """For a coefficient on the boundary, what the user might try besides a profile interval."""
+    explained: set[int] = field(default_factory=set)
+    """The coefficients whose status already has a diagnostic of its own."""
     loglik: float | None = None
     """The log-likelihood to report, where that is not the value that the search ended on."""
     smoothing: Smoothing | None = None
@@ -187,6 +189,7 @@ def conclude(
         settled = {position: reason for position, reason in status.items() if reason in ("fixed", "omitted")}
         status = dict.fromkeys(status, "unidentified") | settled
     certain = {position: reason for position, reason in status.items() if optimum.converged or reason == "omitted"}
+    certain = {position: reason for position, reason in certain.items() if position not in findings.explained}
     doubts += (
         diagnostics.about_coefficients(problem, values, certain, findings.slopes, findings.advice)
         + findings.diagnostics

@@ -20,14 +20,15 @@ from pccdsl._estimate.optimiser.objective import surface_of
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 from pccdsl._expand.structure import factors_of
 from pccdsl._expand.symbols import distinct_parts
+from pccdsl._likelihood.coordinates.constraints import CorrelationMatrix
 from pccdsl._likelihood.engine import Purpose, Simulation
 from pccdsl._likelihood.integrators.integrator import RuleError, SdBias
 from pccdsl._likelihood.penalty import without_penalty
 from pccdsl._likelihood.problem import Problem
 from pccdsl._syntax.arguments import Vce
 
-_SINGULAR = 1e-5
-"""An effect with less than this share of its variance left, given the others, has been taken there by the search."""
+_SINGULAR = 12
+"""A partial correlation with a larger logit is within 1e-5 of ±1, and has been taken there by the search."""
 _NOT_VALID = (
     "The model is not valid at some values of the effect, which is normal and has no limits. "
     "Put it inside a link function."
@@ -118,18 +119,13 @@ def _advise_on_boundaries(problem: Problem, findings: Findings) -> None:
 
 def _report_singular_correlations(problem: Problem, findings: Findings) -> None:
     """Three or more effects can be on a boundary together, though none of their correlations is at a limit."""
-    layout, optimum = problem.model.effects, findings.optimum
-    with np.errstate(all="ignore"):
-        factor = layout.factor(problem.user_coefficients(optimum.point.u))
-        shares_left = factor.diagonal() ** 2 / (factor**2).sum(axis=1)
-    for span in layout.spans:
-        own = layout.positions[(span.start <= layout.entries[0]) & (layout.entries[0] < span.stop)].tolist()
-        if optimum.converged and shares_left[span].min() < _SINGULAR and not findings.status.keys() & own:
-            names = [problem.coefficients.names[position] for position in own[span.stop - span.start :]]
+    for constraint, part in problem.transform.parts if findings.optimum.converged else ():
+        is_singular = isinstance(constraint, CorrelationMatrix) and max(abs(findings.optimum.point.u[part])) > _SINGULAR
+        if is_singular and not findings.status.keys() & set(constraint.positions.tolist()):
+            names = [problem.coefficients.names[position] for position in constraint.positions]
             message = (
-                f"The correlations of {listing(effect.name for effect in layout.effects[span])} are on the boundary: "
-                "one of these effects is a combination of the others. The standard errors take that as given. Use "
-                "fewer effects in that grouping, or make some independent."
+                f"{listing(names)} are on the boundary together: one effect is a combination of the others. The "
+                "standard errors take that as given. Use fewer effects in that grouping, or make some independent."
             )
             findings.diagnostics.append(Diagnostic("boundary", names, message))
 

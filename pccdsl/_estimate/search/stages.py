@@ -35,6 +35,7 @@ from pccdsl._estimate.search.climbing import (
     climb_from_own_start,
     within_range,
 )
+from pccdsl._estimate.search.corners import at_a_corner, report_on_the_corner
 from pccdsl._estimate.search.effects import off_a_ridge, start_with_effects, way_back_from_zero, with_sd_at_infinity
 from pccdsl._estimate.search.maxima import find_maximum, from_many_starts
 from pccdsl._estimate.search.smoothing import report_on_smooths, with_weights_chosen
@@ -97,7 +98,11 @@ def _conclude(search: Search, problem: Problem, optimum: Optimum) -> tuple[Probl
     if problem.spec.random:
         optimum = _to_zero_gradient(off_a_ridge(problem, optimum), problem.tolerance)
     optimum, edge = within_validity(problem, _with_its_own_hessian(problem, optimum), search.watch)
-    return problem, _diagnose(search, problem, optimum, edge, have_weights_settled)
+    corner = at_a_corner(problem, optimum)
+    findings = _diagnose(search, problem, corner or optimum, edge, have_weights_settled)
+    if corner is not None:
+        report_on_the_corner(problem, findings)
+    return problem, findings
 
 
 def _challenge_vanished_sds(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum]:

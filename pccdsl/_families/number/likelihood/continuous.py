@@ -14,8 +14,8 @@ from pccdsl import _limits
 from pccdsl._arrays import Floats, Indices
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
-from pccdsl._expand.functions import Function, entry_of
-from pccdsl._expand.symbols import OUTCOME
+from pccdsl._expand.functions import FUNCTIONS, Function, entry_of
+from pccdsl._expand.symbols import OUTCOME, distinct_parts
 from pccdsl._families.number.expansion import NumberExpansion
 from pccdsl._families.number.formulas.algebra import call, substituted
 from pccdsl._families.number.formulas.tails import Tails
@@ -26,6 +26,7 @@ from pccdsl._likelihood.engine import Terms
 from pccdsl._likelihood.formulas.assembly import Totals
 from pccdsl._likelihood.formulas.cells import CellsAt
 from pccdsl._likelihood.formulas.formula_set import FormulaSet, LogSumChunk
+from pccdsl._likelihood.invalid import value_at
 from pccdsl._likelihood.observations.rows import Rows
 
 _IF_PROBABILITY = Function("if_probability", "p", None, log="log_if_probability", takes_infinity=True)
@@ -40,6 +41,9 @@ def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
     with _limits.room_to_recurse():
         tails = Tails(y, expansion.symbols)
         below, above = tails.lower(written), tails.upper(written)
+        if _is_singular_at_zero(expansion):
+            at_zero = build.apply(FUNCTIONS["=="], [y, build.number(0)])
+            below, above = (call("cond", at_zero, value, tail) for value, tail in ((0, below), (1, above)))
         # Without this factor, the density 1/θ of F = y/θ would rise without limit as θ falls below y.
         is_sure = written.is_Function and entry_of(written).log_tail
         guard = [] if is_sure else [build.apply(_IF_PROBABILITY, [below])]
@@ -49,6 +53,19 @@ def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
         kinds = [expansion.density, below, above, build.multiply([between, *at_upper_end[2:]])]
         log_odds = build.apply(_LOG_ODDS, [*logs, call("ln", expansion.density)])
         return [build.multiply([kind, *guard]) for kind in kinds], log_odds
+
+
+def _is_singular_at_zero(expansion: NumberExpansion) -> bool:
+    """Say whether F rises from 0 at y = 0 through a negative power of y, as the log-logistic's 1/(1 + y^−b) does.
+
+    Its derivatives at that very point are then 0 × ∞, though a range may well start there.
+    """
+    written, y, symbols = expansion.written, expansion.y, expansion.symbols
+    powers = [part.args for part in distinct_parts([written]) if part.is_Pow and y in symbols.symbols_in(part.args[0])]
+    # Any plain values will do for the other symbols. Two sets guard against a coincidence.
+    trials = [dict.fromkeys([*symbols.equations, *symbols.inputs], value) | {y: 0.0} for value in (0.7, 0.9)]
+    has_a_pole = any(value_at(base, trials[0]) == 0 > value_at(exponent, trials[0]) for base, exponent in powers)
+    return has_a_pole and all(0 <= value_at(written, at | {y: 1e-250}) < 1e-50 for at in trials)
 
 
 class ContinuousChunk:
