@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -151,10 +152,42 @@ def caution(message: str) -> None:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The tail of a message that offers the nearest known word, or nothing."""
+    """The tail of a message that offers the nearest of the user's own names, such as columns, or nothing."""
     by_folded = {name.casefold(): name for name in known}
     nearest = difflib.get_close_matches(word[:100].casefold(), by_folded, n=1, cutoff=0.6)
     return f"; did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+
+
+def respelling(word: str, known: Iterable[str]) -> str:
+    """The tail of a message that offers the one known word of which this is a slip in typing, or nothing.
+
+    This is for words with a meaning, where the nearest may mean something else: sin for asin, or male for female.
+    """
+    meant = {name for name in known if _is_slip_for(word[:100].casefold(), name.casefold())}
+    return f"; did you mean '{meant.pop()}'?" if len(meant) == 1 else ""
+
+
+def _is_slip_for(typed: str, word: str) -> bool:
+    """A prefix, a suffix or a digit carries meaning, as does any letter of a short word. The rest may be a slip."""
+    if re.findall(r"\d+", typed) != re.findall(r"\d+", word) and sorted(typed) != sorted(word):
+        return False
+    if typed.replace("_", "") == word.replace("_", ""):
+        return True
+    start = _shared_start(typed, word)
+    end = _shared_start(typed[start:][::-1], word[start:][::-1])
+    wrong, right = typed[start : len(typed) - end], word[start : len(word) - end]
+    if len(word) < 3 or not (wrong + right).isalpha():
+        return False
+    if len(wrong) == 2 and wrong == right[::-1]:
+        return True
+    if len(word) < 5 or max(len(wrong), len(right)) > 1 or not start:
+        return False
+    is_plural_or_doubled = not right and wrong in ("s", typed[start - 1])
+    return bool(end) or not wrong or is_plural_or_doubled
+
+
+def _shared_start(a: str, b: str) -> int:
+    return next((at for at, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import sympy
 
 from pccdsl import _limits
-from pccdsl._errors import ModelError, counted, listing, suggestion
+from pccdsl._errors import ModelError, counted, listing, respelling, suggestion
 from pccdsl._expand import build, numlist, operators
 from pccdsl._expand.build import Expr
 from pccdsl._expand.exact import is_nearly_whole
@@ -90,7 +90,7 @@ class Expander:
             self.definitions[definition.word] = (position, definition)
         self._size = 0
         self._sampling = False
-        self._expanded: dict[tuple[object, ...], tuple[Expr, int]] = {}
+        self._expanded: dict[str, dict[tuple[object, ...], tuple[Expr, int]]] = {}
         self._branches: dict[Node, Node] = {}
         self._lists: dict[tuple[Node, Expr], list[float]] = {}
         self._checked: set[Node] = set()
@@ -113,7 +113,7 @@ class Expander:
         expressions, lasting = [], self._definitions_without_k()
         self._expanded.clear()
         for k in range(1, count + 1):
-            self._expanded = {key: known for key, known in self._expanded.items() if key[0] in lasting}
+            self._expanded = {name: known for name, known in self._expanded.items() if name in lasting}
             try:
                 expressions.append(self._expand_whole(node, {"K": count, "k": k, **values}))
             except ModelError as error:
@@ -382,9 +382,8 @@ class Expander:
             return self.extras["statistic"](node, [self._expand(child, scope) for child in node.children])
         if node.word in self.functions:
             raise node.span.error(f"{node.word}() is a function: write it without braces")
-        raise node.span.error(
-            f"unknown name '{node.word}'{suggestion(node.word, [*self.definitions, *operators.CONSTRUCTS])}"
-        )
+        hint = respelling(node.word, operators.CONSTRUCTS) or suggestion(node.word, self.definitions)
+        raise node.span.error(f"unknown name '{node.word}'{hint}")
 
     def _series(self, node: Node, scope: Scope) -> Expr:
         if len(node.children) != 4 or node.children[0].kind != "column":
@@ -433,13 +432,14 @@ class Expander:
         if len(names) != len(node.children):
             raise node.span.error(f"'{node.word}' takes {counted(len(names), 'argument')}, not {len(node.children)}")
         arguments = [self._argument(child, scope) for child in node.children]
-        key = (node.word, scope.keeps_order, *((argument.expression, argument.in_order) for argument in arguments))
-        if key in self._expanded:
-            self._grow(node, self._expanded[key][1])
+        key = (scope.keeps_order, *((argument.expression, argument.in_order) for argument in arguments))
+        known = self._expanded.setdefault(node.word, {})
+        if key in known:
+            self._grow(node, known[key][1])
         else:
             inside = Scope(scope.values, dict(zip(names, arguments, strict=True)), position, scope.keeps_order)
-            self._expanded[key] = self._sized(definition.children[0], inside)
-        return self._expanded[key][0]
+            known[key] = self._sized(definition.children[0], inside)
+        return known[key][0]
 
     def _spline(self, node: Node, scope: Scope) -> Expr:
         knots = self._numbers(node.children[0], scope)

@@ -23,13 +23,12 @@ from pccdsl.demography._range_models import (
     Plan,
     RangeModel,
     equal_mortality,
-    fine_cells,
     first_age,
     lack_of_fit,
     make_plan,
     spare_limits,
 )
-from pccdsl.demography._wide import DeathShares, Layout, infant_note, sections, wide_table
+from pccdsl.demography._wide import LIMITS_OF_INDICES, DeathShares, Layout, infant_note, sections, wide_table
 
 __all__ = ["cemetery"]
 
@@ -54,7 +53,8 @@ class _Group:
 
 
 def _spread(deaths: Deaths, plan: Plan, level: float) -> _Group:
-    cells = fine_cells(deaths, plan.classes)
+    start = first_age(deaths)
+    cells = np.unique(np.clip([start, *LIMITS_OF_INDICES, *plan.classes], start, plan.classes[-1]))
     overlaps = deaths.overlaps(cells)
     by_range = overlaps / overlaps.sum(axis=1, keepdims=True)
     shares = deaths.count @ by_range / deaths.people

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._errors import ModelError, listing, suggestion
+from pccdsl._errors import ModelError, listing, respelling
 from pccdsl.demography._inputs import Study
 
 LIKELIHOOD_METHODS = ("ialk", "gompertz", "makeham", "siler")
@@ -25,7 +25,7 @@ ABOUT = {
 
 def check_method(method: str, known: tuple[str, ...]) -> None:
     if method not in known:
-        raise ModelError(f"the method '{method}' is not one of {listing(known)}{suggestion(method, known)}")
+        raise ModelError(f"the method '{method}' is not one of {listing(known)}{respelling(method, known)}")
 
 
 def model_text(study: Study, method: str) -> str:

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator
 from scipy.special import chdtrc, xlogy
 
 from pccdsl._arguments import numbers_in
-from pccdsl._arrays import Floats
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import DataError, listing
 from pccdsl.demography._age_entries import HIGHEST_AGE
 from pccdsl.demography._graves import Deaths, Graves, people_text, pooled
@@ -18,6 +21,9 @@ from pccdsl.demography._likelihoods import ABOUT, as_numlist, check_method, haza
 
 _CHILDHOOD_ENDS = 10
 _FIRST_PIECES = (0, 1, 2)
+_MOST_CELLS_FOR_RANGES = 100
+"""How many categories the ends of ranges may add to the years. Each takes about 0.01 s to compile."""
+_LIMITS_IN_INFANCY = np.array([0.02, 0.05, *np.arange(1, 20) / 10, *np.arange(2.25, 5, 0.25)])
 
 
 @dataclass(frozen=True)
@@ -46,16 +52,35 @@ def among_adults(deaths: Deaths) -> Deaths:
     return replace(deaths, low=np.maximum(deaths.low, youngest))
 
 
-def fine_cells(deaths: Deaths, classes: Floats) -> Floats:
-    """Single years, divided further wherever a range or a class of the table ends."""
+def _cells(deaths: Deaths, classes: Floats) -> tuple[Floats, bool]:
+    """Return the limits of a curve's categories, and whether every range ends at one of them.
+
+    They are single years, divided wherever a class of the table or a range ends. Where the ranges have too many
+    different ends, only infancy is divided further, as only then does mortality change much within a year.
+    """
     start, oldest = first_age(deaths), classes[-1]
-    limits = np.concatenate([np.arange(np.ceil(start), oldest), deaths.low, deaths.high, classes])
-    return np.unique(np.clip(limits, start, oldest).round(4))
+
+    def with_limits(*more: Floats) -> Floats:
+        limits = np.concatenate([[start], np.arange(np.ceil(start), oldest), classes, *more])
+        return np.unique(np.clip(limits, start, oldest).round(4))
+
+    cells = with_limits(deaths.low, deaths.high)
+    is_exact = len(cells) <= len(with_limits()) + _MOST_CELLS_FOR_RANGES
+    return cells if is_exact else with_limits(_LIMITS_IN_INFANCY), is_exact
+
+
+def _with_evidence(deaths: Deaths, limits: Floats) -> pd.DataFrame:
+    """Make a row for each range: its count, and in f1, f2 and so on how much of each category it covers."""
+    covered = deaths.overlaps(limits) / np.diff(limits)
+    return pd.DataFrame({"count": deaths.count, **{f"f{k}": column for k, column in enumerate(covered.T, 1)}})
 
 
 def spare_limits(deaths: Deaths, method: str) -> int:
     """How many more shares the ranges tell apart than the curve has coefficients that only the data can settle."""
-    shares = int(np.linalg.matrix_rank(deaths.overlaps(np.unique([*deaths.low, *deaths.high.clip(0, 1000)])) > 0)) - 1
+    # Each range gives the difference of survival at two limits, so this is the rank of a graph with ranges as edges.
+    limits, ends = np.unique([deaths.low, deaths.high], return_inverse=True)
+    graph = coo_array((np.ones(len(deaths.low)), tuple(ends.reshape(2, -1))), shape=(len(limits),) * 2)
+    shares = len(limits) - int(connected_components(graph, directed=False)[0]) - 1
     return shares - {"gompertz": 2, "makeham": 3, "siler": 5, "smooth": 2 + (first_age(deaths) == 0), "free": 1}[method]
 
 
@@ -85,7 +110,6 @@ def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
         # Mortality falls so steeply after birth that a penalty strong enough for adults would flatten it.
         log_hazard += " + {infancy}*ln(({edge({j})} + {edge({j} + 1)})/2)"
         parameters.append("infancy:")
-    over_pieces = f"sum(j, 1, {len(pieces) - 1},"
     # As a product, a probability keeps its digits where the fall in survival would be rounding error.
     return [
         f"    params({' | '.join(parameters)})",
@@ -93,11 +117,12 @@ def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
         f"      | edge(j) = {{pick({{j}}, {as_numlist(pieces)})}}",
         *old_age,
         f"      | hazard(j) = exp({log_hazard})",
-        f"      | piece(x) = {{{over_pieces} {{edge({{j}})}} <= {{x}})}}",
-        "      | years(j, x) = max(0, min({x}, {edge({j} + 1)}) - {edge({j})})",
-        f"      | survival(x) = exp(-{{{over_pieces} {{years({{j}}, {{x}})}}*{{hazard({{j}})}})}})",
-        "      | dying(x, end) = 1 - exp(-({end} - {x})*{hazard({piece({x})})}))",
-        "    expr({survival({start({k})})}*{cond({k} < {K}, {dying({start({k})}, {start({k} + 1)})}, 1)}) exact",
+        f"      | piece(j) = {{pick({{j}}, {as_numlist(np.searchsorted(pieces, cells[:-1], 'right').astype(float))})}}",
+        "      | before(p) = {sum(j, 1, {p} - 1, ({edge({j} + 1)} - {edge({j})})*{hazard({j})})}",
+        "      | survival(x, p) = exp(-{before({p})} - ({x} - {edge({p})})*{hazard({p})})",
+        "      | dying(x, end, p) = 1 - exp(-({end} - {x})*{hazard({p})}))",
+        "    expr({survival({start({k})}, {piece({k})})}",
+        "       * {cond({k} < {K}, {dying({start({k})}, {start({k} + 1)}, {piece({k})})}, 1)}) exact",
     ]
 
 
@@ -107,7 +132,6 @@ def _free_model(deaths: Deaths, classes: Floats, condition: str) -> RangeModel:
     # Neighbours that every range covers alike could share their deaths in any way, so they are one category.
     differs = np.abs(np.diff(deaths.overlaps(cells) / np.diff(cells), axis=1)).max(axis=0, initial=0) > 1e-9
     limits = cells[np.array([True, *differs, True])]
-    evidence = deaths.overlaps(limits) / np.diff(limits)
     division = np.diff(np.clip(limits, cells[:-1, None], cells[1:, None]), axis=1) / np.diff(limits)
     lines = [
         f"// A free share for each class, with even deaths within it. The classes' limits are {as_numlist(limits)}.",
@@ -116,8 +140,7 @@ def _free_model(deaths: Deaths, classes: Floats, condition: str) -> RangeModel:
         "    params(p 1/{K}:, simplex)",
         "    expr({p[{k}]})",
     ]
-    columns = {f"f{k}": column for k, column in enumerate(evidence.T, 1)}
-    return RangeModel("\n".join([*lines, ""]), pd.DataFrame({"count": deaths.count, **columns}), cells, division)
+    return RangeModel("\n".join([*lines, ""]), _with_evidence(deaths, limits), cells, division)
 
 
 def range_model(deaths: Deaths, method: str, classes: Floats, group: int | None = None) -> RangeModel:
@@ -126,19 +149,24 @@ def range_model(deaths: Deaths, method: str, classes: Floats, group: int | None 
     if method == "free":
         model = _free_model(deaths, classes, condition)
     else:
-        cells = fine_cells(deaths, classes)
+        cells, is_exact = _cells(deaths, classes)
+        if is_exact:
+            last = cells[np.searchsorted(cells, np.minimum(deaths.high, cells[-1])) - 1]
+            data = pd.DataFrame({"first": deaths.low, "last": last, "count": deaths.count})
+            outcome, columns = "between(first last)", "its first and last category, and its count"
+        else:
+            data = _with_evidence(deaths, cells)
+            outcome, columns = "evidence(f)", "its count, and in f1, f2 and so on how much of each category it covers"
         about = ABOUT.get(
             method, "A hazard that is constant between the edges, and whose logarithm is a smooth of age."
         )
         lines = [
             f"// {about}",
             "// A category is a year of age, or a part of one, and is named by its start. The last is open.",
-            "// Its data have one row for each range: its first and last category, and its count.",
-            f"pccfit {condition}[iw=count], between(first last) categories({as_numlist(cells[:-1])})",
+            f"// Its data have one row for each range: {columns}.",
+            f"pccfit {condition}[iw=count], {outcome} categories({as_numlist(cells[:-1])})",
             *(_smooth_lines(deaths, cells) if method == "smooth" else hazard_lines(method, cells[:-1])),
         ]
-        last = cells[np.searchsorted(cells, np.minimum(deaths.high, cells[-1])) - 1]
-        data = pd.DataFrame({"first": deaths.low, "last": last, "count": deaths.count})
         model = RangeModel("\n".join([*lines, ""]), data, cells)
     return model if group is None else replace(model, data=model.data.assign(group=group))
 
@@ -148,24 +176,39 @@ def range_model(deaths: Deaths, method: str, classes: Floats, group: int | None 
 _BROAD_CLASSES = np.array([0, 1, 5, 10, 15, 20, 30, 40, 50, 60, 70])
 
 
-def _likeliest_shares(evidence: Floats, counts: Floats, start: Floats) -> Floats:
+def _likeliest_shares(evidence: Floats | LinearOperator, counts: Floats, start: Floats) -> Floats:
     """By Turnbull's self-consistency algorithm. `evidence` is each range's probability given each class."""
-    shares = start
+    shares, transposed = start, evidence.T
     for _ in range(5000):
-        before, shares = shares, shares * ((counts / (evidence @ shares)) @ evidence) / counts.sum()
+        before, shares = shares, shares * (transposed @ (counts / (evidence @ shares))) / counts.sum()
         if np.abs(shares - before).max() < 1e-10:
             break
     return shares
+
+
+def _covering(first: Indices, end: Indices, classes: int) -> LinearOperator:
+    """The matrix that is 1 where a range covers a class. Cumulative sums multiply by it in linear time."""
+
+    def of_ranges(shares: Floats) -> Floats:
+        below = np.append(0, np.cumsum(shares))
+        return np.asarray(below[end] - below[first])
+
+    def of_classes(weights: Floats) -> Floats:
+        steps = np.bincount(first, weights, classes + 1) - np.bincount(end, weights, classes + 1)
+        return np.asarray(np.cumsum(steps)[:-1].clip(0))
+
+    return LinearOperator((len(first), classes), of_ranges, of_classes, dtype=float)
 
 
 def equal_mortality(groups: dict[str, Deaths]) -> dict[str, float] | None:
     """The log-rank test for interval-censored ages, with Finkelstein's scores and their permutation variance."""
     everyone = pooled(groups)
     limits = np.unique([*everyone.low, *everyone.high])
-    covers = (everyone.low[:, None] <= limits[:-1]) & (limits[1:] <= everyone.high[:, None])
-    shares = _likeliest_shares(covers.astype(float), everyone.count, np.full(len(limits) - 1, 1 / (len(limits) - 1)))
+    first, end = (np.searchsorted(limits, ages) for ages in (everyone.low, everyone.high))
+    covers = _covering(first, end, len(limits) - 1)
+    shares = _likeliest_shares(covers, everyone.count, np.full(len(limits) - 1, 1 / (len(limits) - 1)))
     survival = np.append(np.cumsum(shares[::-1])[::-1], 0)
-    before, after = (survival[np.searchsorted(limits, ages)] for ages in (everyone.low, everyone.high))
+    before, after = survival[first], survival[end]
     scores = (xlogy(before, before) - xlogy(after, after)) / (before - after)
     scores -= everyone.count @ scores / everyone.people
     if (spread := everyone.count @ scores**2) < 1e-9 or everyone.people <= len(groups):
@@ -184,7 +227,7 @@ def lack_of_fit(deaths: Deaths, cells: Floats, shares: Floats) -> float:
     broad = np.searchsorted(_BROAD_CLASSES, cells[:-1], side="right")
     members = (broad[:, None] == np.unique(broad)) * np.maximum(shares, 1e-200)[:, None]
     totals = members.sum(axis=0)
-    evidence = (deaths.overlaps(cells) > 0) @ members / totals
+    evidence = deaths.overlaps(cells) / np.diff(cells) @ members / totals
     best = _likeliest_shares(evidence, deaths.count, np.full(len(totals), 1 / len(totals)))
     statistic = 2 * deaths.count @ np.log(evidence @ best / (evidence @ totals))
     return float(chdtrc(max(1, int(np.linalg.matrix_rank(evidence)) - 1), max(0, statistic)))
@@ -195,6 +238,8 @@ def lack_of_fit(deaths: Deaths, cells: Floats, shares: Floats) -> float:
 CURVES = ("smooth", "siler", "gompertz", "makeham")
 METHODS = (*CURVES, "free", "spread")
 _FEWEST_TO_FIT, _MOST_GROUPS = 5, 50
+_MOST_CLASSES = 500
+"""A table's memory grows as the square of its classes. This allows quarters of a year."""
 _OLDEST_ON_A_CURVE, _YEARS_OF_AN_OPEN_RANGE, _LAST_USUAL_CLASS = 100, 10, 90
 
 
@@ -235,6 +280,8 @@ def _limits(everyone: Deaths, method: str, ages: Any, oldest: float | None) -> t
         starts = np.array(numbers_in(ages, "ages")).round(4)
         if not len(starts) or starts[0] < 0 or starts[-1] > HIGHEST_AGE or (np.diff(starts) <= 0).any():
             raise DataError(f"the ages are the classes' lower limits: from 0 to {HIGHEST_AGE}, and increasing")
+        if len(starts) > _MOST_CLASSES:
+            raise DataError(f"the ages make {len(starts):,} classes, and a life table has at most {_MOST_CLASSES:,}")
     if oldest is None:
         oldest = max(highest_closed, highest_open + _YEARS_OF_AN_OPEN_RANGE, starts[-1])
         oldest = max(oldest, _OLDEST_ON_A_CURVE) if method in CURVES else oldest

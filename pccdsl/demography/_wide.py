@@ -23,6 +23,7 @@ RADIX = 1000
 DECIMALS = {"Dx": 2, "dx": 1, "lx": 1, "qx": 1, "Lx": 1, "Tx": 1, "ex": 2}
 JUVENILITY, P_5_19 = "juvenility index", "P(5-19)"
 UNDER_FIVE = "share under 5"
+LIMITS_OF_INDICES = (5, 15, 20)
 LEGEND = (
     "x is the class and a its width. Dx people died in it. Of 1,000 at the start, dx die in it and lx reach it; of "
     "1,000 who reach it, qx die in it. Lx years are lived in it, and Tx in it and later. ex is the life expectancy at "

@@ -12,6 +12,7 @@ from support import EXAMPLES, doubtful_fit, fit, quiet, shared_file
 
 import pccdsl
 from pccdsl import demography
+from pccdsl.demography import _range_models
 from pccdsl.demography._plots import lifetable_plot, wide_plot
 
 GRAVES = EXAMPLES / "graves_simulated.csv"
@@ -217,3 +218,23 @@ def test_an_estimate_feeds_the_life_table_in_memory_and_from_files(run, method):
 def test_an_estimate_that_is_no_distribution_is_refused():
     with pytest.raises(pccdsl.DataError, match="no distribution"):
         demography.lifetable(pd.DataFrame({"est": [0.7, -0.1, 0.4]}), "20 30 40 50")
+
+
+def test_ranges_with_many_different_ends_need_no_category_for_each(monkeypatch):
+    random = np.random.default_rng(0)
+    ages, margins = random.uniform(0, 70, 60), random.uniform(1, 8, 60)
+    graves = {"low": np.maximum(0, ages - margins).round(2), "high": (ages + margins).round(2)}
+    tables = []
+    for most in (200, 20):
+        monkeypatch.setattr(_range_models, "_MOST_CELLS_FOR_RANGES", most)
+        with quiet():
+            tables.append(
+                pccdsl.demography.cemetery(graves, from_="low", to="high", upper="excluded", method="gompertz")
+            )
+    assert ["evidence(f)" in table.attrs["model"] for table in tables] == [False, True]
+    assert list(tables[1].ex[:15]) == approx(list(tables[0].ex[:15]), abs=0.02)
+
+
+def test_too_many_classes():
+    with pytest.raises(pccdsl.DataError, match="the ages make 10,001 classes"):
+        pccdsl.demography.cemetery({"age": ["0-5", "20-40"] * 5}, ages="0(0.01)100")
