@@ -104,14 +104,15 @@ def from_document(
         try:
             compiled = Compiled(document["model"], "", functions)
             model = compiled.restored(document["settled"], saved.design_from(document, compiled.functions))
-        except ModelError:
+        except ModelError as error:
             if absent := [function for function in document["functions"] if function not in functions]:
                 raise ModelError(
                     f"{name} calls your own {listing(absent)}; open it with pccdsl.load(path, functions=…)"
                 ) from None
-            raise
-        if model.coefficients.names != [row["name"] for row in document["coefficients"]]:
-            raise ValueError("its coefficients are not the model's")
+            if document["functions"]:
+                raise  # The fault may lie in the functions that were given, and not in the file.
+            raise ValueError(str(error)) from None
+        saved.check_agrees(document, model)
         limits = {key: float(value) for key, value in document["boundary_limits"].items()}
         fitted = Fitted(
             compiled.family.parts.predictive(model),

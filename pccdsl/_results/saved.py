@@ -27,17 +27,18 @@ from pccdsl._errors import DataError
 from pccdsl._estimate.inference.alternatives import Alternatives
 from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._estimate.inference.estimates import Estimates, Smoothing
-from pccdsl._expand.computed import expand_calls
+from pccdsl._expand.computed import expand_calls, name_of
 from pccdsl._expand.functions import Function
+from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._results.checks.hypotheses import first_equation_test
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._shipping import version
 from pccdsl._syntax.arguments import Vce
-from pccdsl._syntax.source import span_of
+from pccdsl._syntax.source import Span, span_of
 from pccdsl._tables import table_of
 
-FORMAT = 2
+FORMAT = 3
 """The number of the present format. A change to the saved form needs a new one, and a step in `migrated`."""
 Document = dict[str, Any]
 _MOST_BINS = 100
@@ -143,7 +144,22 @@ def to_document(
 
 
 def _checksum(document: Document) -> str:
-    """Hash the model's text, its estimates and any attachments. Numbers go by value, so reformatting does no harm."""
+    """Hash the whole document. Numbers go by value and keys in any order, so reformatting does no harm."""
+    if document["format"] < 3:
+        return _checksum_of_estimates(document)
+    digest = hashlib.sha256()
+    # The two large matrices are hashed as arrays, which is far quicker than as text.
+    matrices = ("vcov", "vcov_factor")
+    for key in matrices:
+        digest.update((np.array(document[key], dtype="<f8") + 0.0).tobytes())
+    rest = json.dumps({key: entry for key, entry in document.items() if key not in ("checksum", *matrices)})
+    by_value = json.loads(rest, parse_int=lambda text: float(text) + 0.0, parse_float=lambda text: float(text) + 0.0)
+    digest.update(json.dumps(by_value, sort_keys=True).encode())
+    return digest.hexdigest()[:16]
+
+
+def _checksum_of_estimates(document: Document) -> str:
+    """Hash what formats 1 and 2 do: the model's text, its estimates and any attachments."""
     numbers = [
         [row["est"] for row in document["coefficients"]],
         document["vcov_factor"],
@@ -181,7 +197,7 @@ def read_document(path: str | os.PathLike[str]) -> Document:
 def migrated(document: Document) -> Document:
     """Convert a document of any released format to the present one."""
     if document["format"] >= 2:
-        return document
+        return document | {"format": FORMAT}  # Format 2 differs only in its checksum.
     # Format 1 lacks the alternatives. A short step along each flat direction serves, unless that leads to a boundary.
     statuses = {row["status"] for row in document["coefficients"]}
     values = _numbers([row["est"] for row in document["coefficients"]], len(document["coefficients"]), 1)
@@ -191,12 +207,12 @@ def migrated(document: Document) -> Document:
     # off any boundary, and cannot be rebuilt from the document.
     level = values + _FLAT_STEP * steps / np.abs(steps).max(axis=1, keepdims=True, initial=0)
     alternatives = {"collinear": None if "omitted" in statuses else [], "level": level.tolist(), "neutral": []}
-    return document | {"format": 2, "alternatives": alternatives, "unvarying_directions": None}
+    return document | {"format": FORMAT, "alternatives": alternatives, "unvarying_directions": None}
 
 
 def check_intact(document: Document) -> None:
     if document["checksum"] != _checksum(document):
-        raise ValueError("its model or estimates were changed after it was saved")
+        raise ValueError("it was changed after it was saved")
 
 
 def typed(value: Any, kind: type) -> Any:
@@ -237,8 +253,33 @@ def design_from(document: Document, functions: Mapping[str, Function]) -> Design
     if not all(level is None or level in levels[column] for column, level in factors):
         raise ValueError("a regressor has an unknown level")
     knots = document.get("computed", {})
-    computed = expand_calls(map(span_of, knots), functions, lambda call, *_: list(map(float, knots[call.text])))
-    return Design(regressors, levels, computed)
+
+    def saved_knots(call: Span, _expression: Any, _symbols: Any, count: int) -> list[float]:
+        own = _numbers(knots[call.text], len(knots[call.text]), 1)
+        # Where the data have few different values, a smooth has fewer knots than were asked for.
+        if not 3 <= len(own) <= count or (np.diff(own) <= 0).any():
+            raise ValueError(f"the knots of {call.text} are too few, too many or out of order")
+        return list(map(float, own))
+
+    return Design(regressors, levels, expand_calls(map(span_of, knots), functions, saved_knots))
+
+
+def check_agrees(document: Document, model: LikelihoodModel) -> None:
+    """Check what the data decided against the model's text. Before format 3, the checksum does not cover it."""
+    design, parameters = model.design, model.expansion.symbols.parameters
+    if model.coefficients.names != [row["name"] for row in document["coefficients"]]:
+        raise ValueError("its coefficients are not the model's")
+    for key, entry in plain({"settled": model.expansion.settled, **design_entries(design)}).items():
+        if document.get(key, {}) != entry:
+            raise ValueError(f"'{key}' is not that of its model")
+    if any(len(set(levels)) < len(levels) for levels in design.levels.values()):
+        raise ValueError("a level is listed twice")
+    written = [node for own in parameters if own.varlist for node in own.varlist.walk() if node.kind == "computed"]
+    calls = {name_of(node.span) for node in written}
+    used = {column for own in design.regressors for regressor in own for column, _ in regressor.factors}
+    # A spline's regressors are named by its call and a number.
+    if any(column.rstrip("0123456789") in calls for column in used - design.computed.expressions.keys()):
+        raise ValueError("its computed covariates are not the model's")
 
 
 def _alternatives_from(document: Document) -> Alternatives:

@@ -129,3 +129,34 @@ def test_wrong_rows_spoil_only_what_needs_them():
     assert "Log-likelihood" in str(loaded.summary())
     with pytest.raises(pccdsl.DataError, match="not the data"):
         loaded.profile("lsens")
+
+
+def test_a_fit_of_format_3_opens_however_it_is_laid_out(tmp_path):
+    stored = json.loads((SAVED / "format3_duration.json").read_text(), parse_float=lambda text: float(text) + 0)
+    (tmp_path / "fit.json").write_text(json.dumps(stored, indent=3, sort_keys=True))
+    loaded = pccdsl.load(tmp_path / "fit.json")
+    assert loaded.loglik_rows(EXAMPLES / "gallery_simulated.csv").sum() == approx(stored["loglik"], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("3_duration", "-1.363,", "-1.3,"),
+        ("3_duration", "[4.72,", "[5,"),
+        ("3_duration", '"converged": true', '"converged": false'),
+        ("2_duration", "[-1.363, -0.11,", "[-1.363,"),
+        ("2_duration", "[-1.363, -0.11,", "[-0.11, -1.363,"),
+        ("2_duration", "[-1.363,", "[-2, -1.363,"),
+        ("2_duration", '"computed": {', '"computed": {}, "was": {'),
+        ("2_duration", "[4.72, 2.82,", "[4.72,"),
+        ("2_choice", '"codes": [1.0, 2.0,', '"codes": [1.0, 1.0,'),
+        ("2_choice", '["bus", "car",', '["bus", "bus",'),
+        ("2_smooth", '"s(x)": [-3.43,', '"s(x)": ['),
+        ("2_built", '"fusion": [[0.0], [1.0],', '"fusion": [[0.0], [],'),
+        ("2_built", ": [0.89, 2.3, 3.4]", ": [0.89, 2.3]"),
+    ],
+)
+def test_an_edit_to_what_the_data_decided_is_refused(name, old, new, tmp_path):
+    (tmp_path / "fit.json").write_text((SAVED / f"format{name}.json").read_text().replace(old, new))
+    with pytest.raises(pccdsl.DataError, match="damaged"):
+        pccdsl.load(tmp_path / "fit.json")

@@ -97,7 +97,7 @@ class CategoricalFamily(Family):
         base, categories = settled["baseoutcome"], self._categories
         if data_decide_categories(self.spec):
             codes, labels = settled["categories"]["codes"], settled["categories"]["labels"]
-            if len(labels or codes) != len(codes):
+            if not len(set(labels or codes)) == len(labels or codes) == len(set(codes)) == len(codes):
                 raise ValueError("the categories and their labels do not match")
             categories = Categories(len(codes), tuple(map(float, codes)), labels and tuple(map(str, labels)))
         if type(base) is not int or not 1 <= base <= categories.count:

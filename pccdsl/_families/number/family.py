@@ -53,7 +53,10 @@ class NumberFamily(Family):
         return expand_number(self.spec, self.functions)
 
     def restored(self, settled: Mapping[str, Any]) -> NumberExpansion:
-        return replace(self.expansion(), typical=tuple(map(float, settled["typical"])))
+        typical = tuple(map(float, settled["typical"]))
+        if len(typical) not in (0, 3) or not np.isfinite(typical).all():
+            raise ValueError("the outcome's typical values are not three numbers")
+        return replace(self.expansion(), typical=typical)
 
     def require_outcome(self, table: Table) -> None:
         from pccdsl._likelihood.observations.sample import require_columns

@@ -63,6 +63,8 @@ class ProbitFamily(Family):
             name: tuple(tuple(code if isinstance(code, str) else float(code) for code in stage) for stage in listed)
             for name, listed in settled["stages"].items()
         }
+        if any(not all(own) or len({*sum(own, ())}) < sum(map(len, own)) for own in stages.values()):
+            raise ValueError("a stage has no code, or the code of another")
         return expand_probit(self.spec, stages, self.functions)
 
     def require_outcome(self, table: Table) -> None:
