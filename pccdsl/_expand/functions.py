@@ -233,9 +233,18 @@ _ADDED = (
     _distribution("nbinomial", "n k p", exact.nbinomial, discrete=("k",), probability="values", is_integral=True),
     F("lnbeta", "a b", exact.lnbeta, "lnbeta", latex=_applied(r"\ln\mathrm{B}"), has_pole=True),
 )
-REPLACEABLE = frozenset({"mi", *(function.name for function in _ADDED)})
+REPLACEABLE = frozenset({"mi", "log1m", "trunc", *(function.name for function in _ADDED)})
 """Programs from before the language had these names may give their own functions the same, and theirs win."""
-ALIASES = {"log": "ln", "log1p": "ln1p", "mi": "missing", "=": "==", "~=": "!=", "~": "!"}
+ALIASES = {
+    "log": "ln",
+    "log1p": "ln1p",
+    "log1m": "ln1m",
+    "trunc": "int",
+    "mi": "missing",
+    "=": "==",
+    "~=": "!=",
+    "~": "!",
+}
 FUNCTIONS = {function.name: function for function in (*_TABLE, *_ADDED)}
 FUNCTIONS |= {alias: FUNCTIONS[name] for alias, name in ALIASES.items()}
 _NATIVE = {function.native: function for function in _TABLE if function.native is not None}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import inspect
 import itertools
 import math
@@ -10,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 
-from pccdsl._errors import counted, suggestion
+from pccdsl._errors import counted, respelling
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import ALIASES, FUNCTIONS, Function
@@ -260,8 +259,42 @@ FORMULAS = {
     "beta": "exp(lnbeta(a, b))",
     "factorial": "exp(lnfactorial(n))",
     "choose": "comb(n, k)",
+    "arcsin asin": "2*atan(x/(1 + sqrt(1 - x^2)))",
+    "arccos acos": "_pi/2 - 2*atan(x/(1 + sqrt(1 - x^2)))",
+    "arcsinh asinh": "cond(x < 0, -ln(sqrt(x^2 + 1) - x), ln(sqrt(x^2 + 1) + x))",
+    "arccosh acosh": "ln(a + sqrt(a^2 - 1)), for the argument a",
+    "arctan2 atan2": "cond(b == 0 & a < 0, _pi, 2*atan(b/(sqrt(a^2 + b^2) + a))), for the arguments (b, a)",
+    "log2": "ln(x)/ln(2)",
+    "pow": "a^b",
+    "clip": "min(max(x, a), b)",
+    "erf": "2*normal(x*sqrt(2)) - 1",
+    "erfc": "2*normal(-x*sqrt(2))",
+    "laplace": "cond(x < m, exp((x - m)/b)/2, 1 - exp((m - x)/b)/2), for the arguments (m, b, x)",
+    "laplaceden": "exp(-abs(x - m)/b)/(2*b)",
+    "F": "ibeta(a/2, b/2, a*x/(a*x + b)), for the arguments (a, b, x)",
+    "Ftail": "ibeta(b/2, a/2, b/(a*x + b)), for the arguments (a, b, x)",
+    "weibullph": "weibull(a, b^(-1/a), x)",
 }
 _BY_NAME = {name: formula for names, formula in FORMULAS.items() for name in names.split()}
+_SYNONYMS = {
+    "normal": "norm normprob",
+    "normalden": "normd normden",
+    "invnormal": "invnorm",
+    "binormal": "binorm",
+    "binomialtail": "Binomial",
+    "lnfactorial": "lnfact lfactorial",
+    "lngamma": "lgamma gammaln loggamma",
+    "lnbeta": "lbeta betaln",
+    "invlogit": "expit sigmoid inv_logit",
+    "atan": "arctan",
+    "atanh": "arctanh",
+    "ceil": "ceiling",
+    "cond": "ifelse",
+    "min": "pmin",
+    "max": "pmax",
+}
+"""The names of the language's functions in older versions of Stata, and in R, SciPy and Stan."""
+_BY_SYNONYM = {other: name for name, others in _SYNONYMS.items() for other in others.split()}
 _IN_R = r"(norm|lnorm|logis|cauchy|exp|weibull|gamma|beta|chisq|t|f|pois|binom|nbinom|geom|hyper|unif)(al|ial|son)?"
 _KINDS = {
     "inverse": rf"inv.+|.+(inv|ppf|quantile)|q{_IN_R}",
@@ -282,12 +315,10 @@ def advice_for(name: str, known: Iterable[str], distributions: Iterable[str]) ->
         return "; brackets alone do that, so R's I(x^2) is (x^2)"
     if name.startswith("ln") and name[2:] in _BY_NAME:
         return f"; write it as ln({_BY_NAME[name[2:]]})"
-    kind = _kind(name)
-    if kind is None:
-        return suggestion(name, known)
-    if kind == "upper tail" and (stem := name.removesuffix("tail")) in distributions:
+    if name in _BY_SYNONYM:
+        return f"; did you mean '{_BY_SYNONYM[name]}'?"
+    if name.endswith("tail") and (stem := name.removesuffix("tail")) in distributions:
         return f"; write it as 1 - {stem}(…), which keeps its digits"
-    # Only a slip of a letter or two: invchi2 is no misspelling of invlogit, nor weibullphden of weibullden.
-    candidates = [candidate for candidate in known if _kind(candidate) == kind and len(candidate) >= len(name) - 1]
-    alike = difflib.get_close_matches(name.casefold(), candidates, 1, 0.85)
-    return suggestion(name, alike) or f"; the language has no such {kind}: write out its formula"
+    kind = _kind(name)
+    hint = respelling(name, [candidate for candidate in known if kind in (None, _kind(candidate))])
+    return hint or f"; the language has no such {kind or 'function'}: write out its formula"

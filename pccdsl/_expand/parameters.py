@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pccdsl import _limits
-from pccdsl._errors import listing, suggestion
+from pccdsl._errors import listing, respelling
 from pccdsl._expand import numlist
 from pccdsl._syntax.arguments import ParameterSpec
 from pccdsl._syntax.parser import Node
@@ -42,7 +42,7 @@ def read_prior(node: Node, constant: numlist.Constant, limits: tuple[float, floa
     """`shares` is the size of a simplex, and otherwise 0."""
     family = node.word if node.kind in ("call", "column") else node.span.text
     if family not in FAMILIES:
-        hint = "; for a uniform prior, declare range(a b)" if family == "uniform" else suggestion(family, FAMILIES)
+        hint = "; for a uniform prior, declare range(a b)" if family == "uniform" else respelling(family, FAMILIES)
         raise node.span.error(f"a prior is one of {listing(FAMILIES)}{hint}")
     if (family == "dirichlet") != bool(shares):
         raise node.span.error("dirichlet is the prior of a simplex, and of nothing else")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
-from pccdsl._errors import suggestion
+from pccdsl._errors import respelling
 from pccdsl._syntax import options
 from pccdsl._syntax.options import Option
 from pccdsl._syntax.parser import Node, parse, plain_name
@@ -176,7 +176,7 @@ def _read_sides(option: Option, is_ordinal: bool) -> Sides:
 def read_correlation(option: Option) -> CorrelationSpec:
     given = list(options.scan(option.argument, _STRUCTURES)) if re.match(options.NAME, option.argument.text) else []
     if len(given) != 1:
-        hint = suggestion(option.argument.text, _STRUCTURES)
+        hint = respelling(option.argument.text, _STRUCTURES)
         raise option.argument.error(f"corr() takes one of none, full, groups(A B | C) and factor(r){hint}")
     (structure,) = given
     if structure.name == "groups":
@@ -223,7 +223,7 @@ def read_vce(span: Span) -> Vce:
         (kind for kind, least in _KINDS.items() if kind.startswith(first.text) and len(first.text) >= least), None
     )
     if kind is None:
-        raise first.error(f"vce is oim, opg, robust, cluster COLUMN or bootstrap{suggestion(first.text, _KINDS)}")
+        raise first.error(f"vce is oim, opg, robust, cluster COLUMN or bootstrap{respelling(first.text, _KINDS)}")
     if kind == "cluster" and len(rest) == 1 and not tail:
         return Vce(kind, options.column_name(rest[0]).word)
     if kind == "bootstrap" and (rest or tail):

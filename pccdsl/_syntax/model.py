@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pccdsl import _limits
-from pccdsl._errors import suggestion
+from pccdsl._errors import respelling
 from pccdsl._syntax import options
 from pccdsl._syntax.arguments import (
     CorrelationSpec,
@@ -241,7 +241,7 @@ def _read_head(head: Span) -> dict[str, Any]:
         place = head.part(*bracket.span())
         weight = _WEIGHT.fullmatch(place.text)
         if weight is None:
-            hint = suggestion(place.text[1:].partition("=")[0], ("fweight", "aweight", "iweight", "pweight"))
+            hint = respelling(place.text[1:].partition("=")[0], ("fweight", "aweight", "iweight", "pweight"))
             raise place.error(f"a weight is written [fw=column], with fw, aw, iw or pw{hint}")
         fields["weight"] = Weight(weight.group(1) + "w", options.column_name(place.part(*weight.span(2))))
         pieces = [head.part(0, bracket.start()), head.part(bracket.end())]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pccdsl._errors import ModelError, listing, suggestion
+from pccdsl._errors import ModelError, listing, respelling
 from pccdsl._syntax.parser import Node, parse, plain_name
 from pccdsl._syntax.source import Span
 
@@ -105,7 +105,7 @@ Reader = Callable[[Option], Any]
 
 def choice(span: Span, choices: Iterable[str]) -> str:
     if span.text not in choices:
-        raise span.error(f"'{span.text}' is not one of {listing(choices)}{suggestion(span.text, choices)}")
+        raise span.error(f"'{span.text}' is not one of {listing(choices)}{respelling(span.text, choices)}")
     return span.text
 
 
@@ -167,7 +167,7 @@ def _unknown(place: Span, word: str, known: Iterable[str]) -> ModelError:
         return place.error("a text holds one pccfit command, and it comes first")
     if word in ("pccprob", "nlcom"):
         return place.error(f"{word} must start a line, after the model")
-    return place.error(f"unknown option '{word}'{suggestion(word, known)}")
+    return place.error(f"unknown option '{word}'{respelling(word, known)}")
 
 
 # The options that speak of the two ends of a number's range: censored(), truncated() and support().

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
-from pccdsl._errors import suggestion
+from pccdsl._errors import respelling
 from pccdsl._syntax import options
 from pccdsl._syntax.options import Option
 from pccdsl._syntax.parser import Node, parse, plain_name
@@ -72,7 +72,7 @@ def _subset(span: Span) -> Node | str:
     if span.text in FAMILIES_OF_SUBSETS:
         return span.text
     if not span.text or span.text[0].isalpha():
-        hint = suggestion(span.text, FAMILIES_OF_SUBSETS)
+        hint = respelling(span.text, FAMILIES_OF_SUBSETS)
         raise span.error(f"subsets are probs, cprobs, tprobs, or category numbers such as 1 2 | 3/5{hint}")
     return parse(span, "numlist")
 

@@ -18,7 +18,7 @@ from pccdsl._data import cells
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.files import read_table
 from pccdsl._data.table import Table
-from pccdsl._errors import DataError, listing, suggestion
+from pccdsl._errors import DataError, listing, respelling
 from pccdsl._paths import exists
 
 TYPED = "the typed case"
@@ -183,7 +183,7 @@ def _known_values(table: Table, name: str, levels: Sequence[str], codes: Sequenc
         level = next((by_text[each] for each in (text, plain, text.casefold()) if each in by_text), None)
         is_unknown = level is None and means_unknown(plain, codes)
         if levels and level is None and not is_unknown and (column.codes == code).any():
-            problem = f"the reference has no '{text}', only {listing(levels)}{suggestion(text, levels)}"
+            problem = f"the reference has no '{text}', only {listing(levels)}{respelling(text, levels)}"
             raise table.refuse(
                 column.codes == code, name, f"{problem.rstrip('?')}. Leave the cell empty if it is unknown"
             )

@@ -1,5 +1,6 @@
 """What users of Stata and R write out of habit gives their result, a warning, or advice that fits."""
 
+import math
 import re
 
 import numpy as np
@@ -121,6 +122,16 @@ WITHOUT_R_NAME = {
     "beta": special.beta(1.7, 2.1),
     "factorial": 5040,
     "choose": 35,
+    **{name: getattr(math, name)(0.7) for name in ("asin", "acos", "asinh", "log2", "erf", "erfc")},
+    "acosh": math.acosh(1.7),
+    "atan2": math.atan2(2.1, 1.7),
+    "pow": 1.7**2.1,
+    "clip": 1.7,
+    "laplace": stats.laplace.cdf(0.7, 0.4, 2.1),
+    "laplaceden": stats.laplace.pdf(0.7, 0.4, 2.1),
+    "F": stats.f.cdf(0.7, 1.7, 2.1),
+    "Ftail": stats.f.sf(0.7, 1.7, 2.1),
+    "weibullph": 1 - math.exp(-2.1 * 0.7**1.7),
 }
 
 
@@ -132,7 +143,7 @@ def test_advised_formulas_are_right(known_as):
         law = IN_SCIPY[name[1:]]
         density, at = (law.pmf, 3) if hasattr(law.dist, "pmf") else (law.pdf, 0.7)
         expected = {"d": density(at), "p": law.cdf(at), "q": law.ppf(0.2)}[name[0]]
-    formula = re.sub(r"\b[a-z]+\b(?!\()", lambda word: str(AT[word.group()]), FORMULAS[known_as])
+    formula = re.sub(r"\b[a-z]+\b(?!\()", lambda word: str(AT[word.group()]), FORMULAS[known_as].partition(", for")[0])
     assert float(pccdsl.compile(f"numcat(2) expr({formula})").expand()[1]) == approx(expected)
 
 
@@ -184,3 +195,32 @@ def test_missing_values_in_branches_not_taken(text):
     assert "missing(wage)" not in message("cond(works, wage, 0)", data | {"works": [1, 1, 1, 0]})
     assert "missing(wage)" not in message("cond(works, wage, 0) + wage", data)
     assert fit(text % "cond(works & !missing(wage), wage, 0)", data).nobs == 4
+
+
+def test_other_names_of_stata():
+    assert float(pccdsl.compile("numcat(2) expr(trunc(-2.7)*log1m(0.5))").expand()[1]) == approx(2 * math.log(2))
+    assert pccdsl.compile("numcat(2) expr(trunc(x))", functions={"trunc": abs})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"expr({name}(x))" for name in ("asin", "coth", "trigamma", "nchi2", "nbetaden", "lognormal", "exp2")),
+        *(f"expr({name}(x))" for name in ("gammaq", "invnormalden", "mean2", "sort", "cexp", "loglogistic")),
+        "params(a:, prior(halfnormal(1))) expr({a})",
+        "params(a:, prior(invgamma(1, 1))) expr({a})",
+        "clogit",
+        "oprobit xtlogit",
+    ],
+)
+def test_no_suggestion_has_another_meaning(text):
+    with pytest.raises(pccdsl.ModelError) as caught:
+        pccdsl.compile(f"numcat(2) {text}")
+    assert "did you mean" not in str(caught.value)
+
+
+def test_another_level_is_no_misspelling():
+    with pytest.raises(pccdsl.DataError, match=r"never saw the level 'female', only child, male$"):
+        fit("pccfit g, outcome(y) logit", {"g": ["male", "child"] * 4, "y": [0, 0, 1, 1] * 2}).predict(
+            {"g": ["female"]}
+        )

@@ -16,7 +16,7 @@ from pccdsl._data.design import Design, check_fewest_coefficients, plan_design, 
 from pccdsl._data.identities import warn_of_doubtful_identities
 from pccdsl._data.missing_codes import may_have_extended_missing, warn_of_missing_codes
 from pccdsl._data.table import Table
-from pccdsl._errors import DataError, OfAllRows, caution, counted, listing, suggestion
+from pccdsl._errors import DataError, OfAllRows, caution, counted, listing, respelling
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.computed import expand_calls
@@ -230,7 +230,7 @@ def warn_of_doubtful_inputs(table: Table, inputs: Mapping[Input, Floats], spec: 
         elif key.reading == "equals" and (values == 1).any():
             warn_of_doubtful_identities(table, key.column, table.distinct(key.column).texts, like=key.text)
         elif key.reading == "equals":
-            hint = suggestion(key.text, table.distinct(key.column).texts[:1000])
+            hint = respelling(key.text, table.distinct(key.column).texts[:1000])
             caution(OfAllRows(f"{table.name}: no row has \"{key.text}\" in column '{key.column}'{hint}"))
 
 
