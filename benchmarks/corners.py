@@ -104,6 +104,27 @@ def long_sum(terms):
     report_case(first=seconds, compiling=durations["/jax/core/compile/backend_compile_duration"])
 
 
+def files(count):
+    with tempfile.TemporaryDirectory() as folder:
+        data = small_data(60_000)
+        for number, rows in enumerate(np.array_split(data.index, int(count))):
+            data.loc[rows].to_parquet(Path(folder) / f"{number}.parquet", index=False)
+        fit_twice("pccfit x, outcome(y) ologit", folder)
+
+
+def graves(people, method):
+    """Each range has its own ends, with two decimals. The two groups get a log-rank test."""
+    from pccdsl.demography import cemetery
+
+    random, people = np.random.default_rng(0), int(people)
+    ages, margins = random.uniform(0, 70, people), random.uniform(1, 8, people)
+    data = {"low": (ages - margins).clip(0).round(2), "high": (ages + margins).round(2), "sex": np.arange(people) % 2}
+    by = "sex" if method == "spread" else None
+    with warnings.catch_warnings(action="ignore"):
+        seconds, _ = timed(lambda: cemetery(data, from_="low", to="high", upper="excluded", method=method, by=by))
+    report_case(first=seconds)
+
+
 def typical(*arguments):
     """The middle one of three runs."""
     return sorted((in_fresh_process(__file__, *arguments) for _ in range(3)), key=lambda run: run["first"])[1]
@@ -158,11 +179,32 @@ def like_terms():
     verdict(label, many["compiling"] / few["compiling"], 1.5, False)
 
 
-COMPARISONS = [against_tmb, continuation_ratio, many_levels, incomplete_beta, bootstrap_with_covariates, like_terms]
+def small_files():
+    few, many = typical("files", 4), typical("files", 400)
+    show(four=few, four_hundred=many)
+    verdict("first fit, 400 Parquet files / 4", many["first"] / few["first"], 4, False)
+
+
+def ranges_with_decimals():
+    verdict("a smooth of 300 ranges, seconds", typical("graves", 300, "smooth")["first"], 8, False)
+    verdict("the log-rank test of 3,000 ranges, seconds", typical("graves", 3000, "spread")["first"], 4, False)
+
+
+COMPARISONS = [
+    against_tmb,
+    continuation_ratio,
+    many_levels,
+    incomplete_beta,
+    bootstrap_with_covariates,
+    like_terms,
+    small_files,
+    ranges_with_decimals,
+]
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--case"]:
-        {each.__name__: each for each in (continuation, factor, link, resampled, long_sum)}[sys.argv[2]](*sys.argv[3:])
+        cases = (continuation, factor, link, resampled, long_sum, files, graves)
+        {each.__name__: each for each in cases}[sys.argv[2]](*sys.argv[3:])
     else:
         for comparison in COMPARISONS:
             if comparison.__name__ in sys.argv or len(sys.argv) == 1:

@@ -67,6 +67,8 @@ def read(
         raise DataError("header= is the number of a line, counted from 1")
     table = read_table(path, Overrides(encoding, delimiter, decimal, header, sheet, cells.listed_codes(missing)))
     frame = frame_of(table)
+    for name in sorted(table.lost_orders):
+        table.category_type(name)  # It warns, since the frame will not show that there was an order.
     labels = {
         column: [(code if isinstance(code, str) else float(code), label) for code, label in labels.items()]
         for column, labels in table.value_labels.items()

@@ -27,6 +27,7 @@ _PLAIN = re.compile(
     r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?[0-9]*\.[0-9]+[dD][-+][0-9]+|[-+]?[iI]nf(inity)?"
 )
 _CURRENCY = re.compile(r"[-+−]?([$£€¥]) ?-?[\d.,' ’]+|[-+−]?[\d.,' ’]+([$£€¥])")
+_BRACKETED = re.compile(r"([$£€¥]?) ?\( ?([^-−()]+?) ?\) ?([$£€¥%]?)")
 _SPREADSHEET_ERROR = re.compile(r"#[A-ZÄÖÜ¡¿/0_]{3,12}[!?]|#NOMBRE\?|#{3,}|Err:\d{3}")
 _WITH_MARK = {mark: re.compile(rf"[-+]?[0-9]*[{mark}][0-9]+([eE][-+]?[0-9]+)?") for mark in ".,"}
 _GROUPED = {
@@ -91,26 +92,28 @@ def fault_of(cell: Any) -> str:
     if isinstance(cell, UncomputedFormula):
         return f"the formula {cell} has no stored value; open the workbook in a spreadsheet program, and save it"
     if isinstance(cell, datetime.timedelta | np.timedelta64):
-        return "this is a duration; choose a unit and give it as a number, as with column / pd.Timedelta(days=1)"
+        return "this is a duration; choose a unit and give it as a number (in pandas, column / pd.Timedelta(days=1))"
     return ""
-
-
-def advice_for(cell: Any) -> str:
-    """The tail of a message that the cell is no number."""
-    if looks_like_date(cell):
-        return f"; {DATE_ADVICE}"
-    has_digits = any(map(str.isdigit, str(cell)))
-    return "" if has_digits else "; if it means a missing value, list it in --missing"
 
 
 def shortest(value: float) -> str:
     return repr(value + 0.0).removesuffix(".0")
 
 
+def is_date(cell: Any) -> bool:
+    """Tell whether the cell is stored as a date, a time of day or a period such as a month."""
+    return isinstance(cell, datetime.date | datetime.time | pd.Period)
+
+
 def looks_like_date(cell: Any) -> bool:
-    return isinstance(cell, datetime.date | datetime.time) or (
-        isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip()))
-    )
+    return is_date(cell) or (isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip())))
+
+
+def in_brackets(text: str) -> str | None:
+    """Return the number in a cell such as (1,200) or $(5). It may be negative, as in accounts, or only uncertain."""
+    match = _BRACKETED.fullmatch(text)
+    inside = "".join(match.groups()) if match else ""
+    return inside if any(as_number(inside, mark) is not None for mark in ".,") else None
 
 
 def currency_of(text: str) -> str:
@@ -122,7 +125,9 @@ def is_quantity(text: str) -> bool:
     """Whether it is a number under some decimal mark, or was plainly meant for one."""
     if text[:1].isalpha():
         return as_number(text) is not None
-    return any(as_number(text, mark) is not None for mark in ".,") or bool(re.fullmatch(r"\([$£€¥].*\d\)", text))
+    if inside := in_brackets(text):
+        return not re.fullmatch(r"\d\d?", inside)  # Levels are often numbered (1), (2) and so on.
+    return any(as_number(text, mark) is not None for mark in ".,")
 
 
 def _bare(text: str) -> str:

@@ -17,6 +17,9 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
 
 _ROWS_THAT_SHOW_THE_MARK, _CELLS_THAT_SHOW_THE_MARK = 2000, 60_000
+"""How much of a file's head is searched for its decimal mark. Cells are matched one by one, which is slow."""
+_EXACT_POWERS = np.array([float(10**power) for power in range(23)])
+"""The powers of ten that double precision holds exactly."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,40 @@ def distinct_cells(series: pd.Series, text_of: Callable[[Any], str | None]) -> D
     numbering = {text: number for number, text in enumerate(kept)}
     renumbered = np.array([*(-1 if text is None else numbering[text] for text in texts), -1], dtype=np.intp)
     return Distinct(renumbered[codes], list(kept), list(kept.values()))
+
+
+def with_typed_digits(column: pd.Series) -> pd.Series:
+    """Widen single or half precision to the decimals that were typed: 0.3 is stored as 0.30000001, which is over 0.3.
+
+    Any other column is returned as it is.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = pd.Series(column.dtype.categories)
+        widened = with_typed_digits(levels)
+        return column if widened is levels else column.cat.rename_categories(widened.to_numpy())
+    stored = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
+    if column.dtype.kind != "f" or stored.itemsize >= 8:
+        return column
+    return pd.Series(_shortest_decimals(column.to_numpy(stored, na_value=np.nan)), column.index, name=column.name)
+
+
+def _shortest_decimals(narrow: NDArray[Any]) -> Floats:
+    """Round each number to the fewest digits that give it back. Going through text would be far slower."""
+    values = narrow.astype(float)
+    left = np.flatnonzero(np.isfinite(values) & (values != 0))
+    places = np.finfo(narrow.dtype).precision - 1 - np.floor(np.log10(np.abs(values[left]))).astype(int)
+    while len(left):
+        # Rounding is exact only while the power of ten is. The few numbers beyond that go through text.
+        is_far = np.abs(places) >= len(_EXACT_POWERS)
+        values[left[is_far]] = narrow[left[is_far]].astype(str).astype(float)
+        left, places = left[~is_far], places[~is_far]
+        up, down = _EXACT_POWERS[places.clip(0)], _EXACT_POWERS[(-places).clip(0)]
+        rounded = np.rint(values[left] * up / down) * down / up
+        with np.errstate(over="ignore"):
+            fits = rounded.astype(narrow.dtype) == narrow[left]
+        values[left[fits]] = rounded[fits]
+        left, places = left[~fits], places[~fits] + 1
+    return values
 
 
 class Columns(ABC):
@@ -125,10 +162,11 @@ class FrameColumns(Columns):
     def stored(self, position: int) -> pd.Series:
         column = self._column(position)
         arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
-        if arrow_type is None or not hasattr(arrow_type, "ordered"):
-            return column
-        categorical = column.array.__arrow_array__().to_pandas().set_axis(column.index)
-        return categorical if arrow_type.ordered else categorical.astype(object)
+        if arrow_type is not None and hasattr(arrow_type, "ordered"):
+            column = with_typed_digits(column.array.__arrow_array__().to_pandas().set_axis(column.index))
+            column = column if arrow_type.ordered else column.astype(object)
+        self._views[position] = with_typed_digits(column)
+        return self._views[position]
 
     def is_numeric(self, position: int) -> bool:
         return bool(self._column(position).dtype.kind in "iufb")

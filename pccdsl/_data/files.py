@@ -57,10 +57,8 @@ def read_file(path: str | os.PathLike[str], overrides: Overrides, headed: bool) 
         raise DataError("the decimal mark is . or ,")
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return name, spreadsheet_grid(content, name, overrides.sheet)
-    if (table := binary_table(content, name, overrides.missing)) is not None:
-        return name, table
-    if content.startswith(b"ARROW1"):
-        raise DataError(f"{name} is a Feather file; save it as Parquet, or in Python pass the table that Arrow reads")
+    if (table := binary_table(content, name)) is not None:
+        return name, replace(table, missing=overrides.missing)
     content = as_utf8(content, name, overrides.encoding)
     head = content[: max(HEAD_CHARACTERS, 5 * content.find(b"\n"))].decode(errors="ignore")
     _refuse_what_is_not_data(head, name)

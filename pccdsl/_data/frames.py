@@ -12,19 +12,21 @@ import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._data import cells
-from pccdsl._data.columns import Columns, FrameColumns
+from pccdsl._data.columns import Columns, FrameColumns, with_typed_digits
 from pccdsl._data.identities import has_twins
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError
 
-_MOST_CELLS_COPIED = 5_000_000
-
 
 def columns_of(data: Any) -> Columns:
+    """Take a copy of the caller's data, since a fit keeps its rows and later changes must not reach them.
+
+    Copy-on-write would not do: pandas 2 lacks it, and any frame may be a view of an array that is then written to.
+    """
     if isinstance(data, pd.DataFrame):
-        return FrameColumns(_detached(data))
+        return FrameColumns(data.copy())
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        return FrameColumns(_detached(_from_arrays(data)))
+        return FrameColumns(_from_arrays(data).copy())
     import narwhals
 
     frame = narwhals.from_native(data, pass_through=True)
@@ -53,18 +55,13 @@ def _by_position(values: Any) -> Any:
     return getattr(values, "array", values)
 
 
-def _detached(frame: pd.DataFrame) -> pd.DataFrame:
-    """A fit keeps its rows, and later changes to the caller's frame must not reach them.
-
-    A large frame is shared to save memory; from version 3, pandas copies it when it is written to.
-    """
-    return frame.copy(deep=frame.size < _MOST_CELLS_COPIED)
-
-
 class _NarwhalsColumns(Columns):
+    """The columns of a polars or Arrow table. Each is copied when first used, as it may be a view of a NumPy array."""
+
     def __init__(self, frame: Any) -> None:
         super().__init__(list(frame.columns), pd.RangeIndex(len(frame)))
         self._native = frame.to_native()
+        self._copies: dict[int, pd.Series] = {}
 
     def _column(self, position: int) -> Any:
         import narwhals
@@ -75,18 +72,25 @@ class _NarwhalsColumns(Columns):
         import narwhals
 
         dtype = self._column(position).dtype
+        if dtype in (narwhals.Int128, narwhals.UInt128):
+            return False  # NumPy has no such type, so these are read cell by cell.
         return bool(dtype.is_integer() or dtype.is_float() or dtype == narwhals.Boolean)
 
     def stored(self, position: int) -> pd.Series:
+        if position not in self._copies:
+            self._copies[position] = with_typed_digits(self._as_series(position))
+        return self._copies[position]
+
+    def _as_series(self, position: int) -> pd.Series:
         import narwhals
 
         column = self._column(position)
-        if column.dtype.is_integer() and column.null_count():
-            return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
+        if self.is_numeric(position) and column.dtype.is_integer() and column.null_count():
+            return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy(), True))
         if column.dtype == narwhals.Boolean:
             column = column.cast(narwhals.Float64)
         if self.is_numeric(position):
-            return pd.Series(column.to_numpy(), copy=False)
+            return pd.Series(column.to_numpy(), copy=True)
         if column.dtype == narwhals.Enum:
             return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories, ordered=True))
         # An Arrow dictionary may be ordered. The order of a polars Categorical is only that of arrival.
@@ -130,6 +134,8 @@ def _measurements(table: Table, name: str) -> Floats | None:
 
 def _typed(table: Table, name: str) -> Any:
     column = table.distinct_as_they_are(name)
+    if column.cells and all(map(cells.is_date, column.cells)):
+        return np.array([*column.cells, None], dtype=object)[column.codes]
     if not table.is_text(name) and not any(map(_LOSES_DIGITS.fullmatch, column.texts)):
         # In an outcome's column, "2,4" is a set of categories.
         may_be_sets = table.delimiter == "," and any(re.fullmatch(r"\d+(,\d\d?)+", text) for text in column.texts)

@@ -14,7 +14,7 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
 from pccdsl._data.columns import Distinct
 from pccdsl._data.table import Table
-from pccdsl._errors import caution, listing, suggestion
+from pccdsl._errors import caution, listing, respelling
 
 _WHOLE = re.compile(r"([-+]?\d+)([.,]0*)?")
 _PERHAPS_MISSING = re.compile(r"[-–—]{1,3}|\?\?+|n\.? ?a\.?|n\.? ?d\.|k\.? ?a\.|#?n/[ad]|missing", re.IGNORECASE)
@@ -51,8 +51,7 @@ def levels_of(table: Table, name: str) -> tuple[str, ...]:
     column = table.distinct(name)
     texts, numbers = _level_names(table, name, column)
     warn_of_doubtful_identities(table, name, list(dict.fromkeys(texts)))
-    dtype = table.series(name).dtype
-    if isinstance(dtype, pd.CategoricalDtype):
+    if (dtype := table.category_type(name)) is not None:
         declared, present = [cells.as_text(category) for category in dtype.categories], set(texts)
         if present <= set(declared):
             return tuple(dict.fromkeys(text for text in declared if text in present and text))
@@ -80,7 +79,7 @@ def level_codes(table: Table, name: str, levels: Sequence[str]) -> Floats:
     if (by_row < 0).any():
         text = texts[column.codes[(by_row < 0).argmax()]]
         raise table.refuse(
-            by_row < 0, name, f"the fit never saw the level '{text}', only {listing(levels)}{suggestion(text, levels)}"
+            by_row < 0, name, f"the fit never saw the level '{text}', only {listing(levels)}{respelling(text, levels)}"
         )
     return by_row
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import struct
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import pandas as pd
 from pccdsl._arrays import Floats
 from pccdsl._data.table import IN_MEMORY, Table
 from pccdsl._errors import caution, counted
+from pccdsl._paths import expanded
 
 _USUAL_CODE = re.compile(r"-[19]|-?(9{2,}|9+[78]|7{3,}|8{3,})|-(77|88)|-?99+\.9+")
 _FEWEST_OTHERS = 3
@@ -60,7 +60,7 @@ def _is_extended(cell: object) -> bool:
 
 def _in_stata_file(table: Table, column: str) -> bool:
     """A table keeps no kinds of missing value, as reading them is slow. This reads them, for one column."""
-    path = Path(table.name).expanduser()
+    path = expanded(table.name)
     if not path.is_file():
         return True  # A pipe cannot be read twice.
     name = table.columns.headings[table.position(column)]

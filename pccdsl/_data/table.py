@@ -38,6 +38,8 @@ class Table:
     missing: tuple[str, ...] = ()
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     variable_labels: Mapping[str, str | None] = field(default_factory=dict)
+    date_formats: Mapping[str, str] = field(default_factory=dict)
+    lost_orders: frozenset[str] = frozenset()
     rows: Indices | None = None
 
     def __len__(self) -> int:
@@ -85,6 +87,33 @@ class Table:
     def series(self, name: str) -> pd.Series:
         column = self.columns.stored(self.position(name))
         return column if self.rows is None else column.iloc[self.rows]
+
+    def category_type(self, name: str) -> pd.CategoricalDtype | None:
+        """Return the declared levels of a categorical column, with a warning if its file has lost their order."""
+        if self.names[self.position(name)] in self.lost_orders:
+            caution(
+                f"{self.name}: '{name}' was saved as ordered categories, but the file does not hold their order, so "
+                "they are taken as ascending. If they are not, signs may be reversed: list them in categories() or "
+                "levels(), or save them as text, as with .cat.rename_categories(str)"
+            )
+        dtype = self.columns.stored(self.position(name)).dtype
+        return dtype if isinstance(dtype, pd.CategoricalDtype) else None
+
+    def date_advice(self, name: str) -> str:
+        """Say what to do about a date in a column of numbers. Only what was typed can be a date by accident."""
+        if not all(map(cells.looks_like_date, column := self.distinct_as_they_are(name).cells)):
+            return cells.DATE_ADVICE
+        advice = "the column holds dates or times; compute a number from them, such as the days since a start"
+        is_typed = self.lines is not None or not all(map(cells.is_date, column))
+        return f"{advice}. Or {cells.DATE_ADVICE}" if is_typed else advice
+
+    def advice_for(self, name: str, cell: Any) -> str:
+        """Return the end of the message that this cell of the column is not a number."""
+        if cells.looks_like_date(cell):
+            return f"; {self.date_advice(name)}"
+        if inside := cells.in_brackets(text := cells.as_text(cell) or ""):
+            return f"; brackets may mark a negative amount or an uncertain value, so write -{inside} or {inside}"
+        return "" if any(map(str.isdigit, text)) else "; if it means a missing value, list it in --missing"
 
     def labels_of(self, name: str) -> dict[str, str]:
         """A Stata or SPSS column's value labels, by the text of their codes."""
@@ -170,7 +199,7 @@ class Table:
         if isinstance(self.columns.stored(self.position(name)).dtype, pd.CategoricalDtype):
             return True
         column = self.distinct_as_they_are(name)
-        if any(not isinstance(cell, str) and cells.looks_like_date(cell) for cell in column.cells):
+        if any(map(cells.is_date, column.cells)):
             return False
         numeric = column.rows_with(cells.is_quantity(text) for text in column.texts)
         return bool(column.texts) and bool(numeric.sum() * 4 < (column.codes >= 0).sum())
@@ -184,9 +213,9 @@ class Table:
         if None in parsed:
             bad = column.rows_with(value is None for value in parsed)
             first = column.codes[bad.argmax()]
-            text, advice = column.texts[first], cells.advice_for(column.cells[first])
+            text, advice = column.texts[first], self.advice_for(name, column.cells[first])
             are_all_words = len(column.texts) > 1 and bad[column.codes >= 0].all()
-            if advice and are_all_words and not cells.looks_like_date(column.cells[first]):
+            if advice and are_all_words and not (any(map(str.isdigit, text)) or cells.is_date(column.cells[first])):
                 advice = "; the column holds words, and needs numbers here, such as 0 and 1"
             raise self.refuse(bad, name, f"'{text[:60]}' is not a number{advice}")
         values = np.array([*parsed, np.nan], dtype=float)

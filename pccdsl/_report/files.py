@@ -23,25 +23,66 @@ _LARGEST_DOUBLE = 8e307
 _LARGEST_EXACT_INTEGER = 2**53
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 _NOT_IN_A_NAME = re.compile(r"[^\w]|[\x80-\xbf]")
+_STATA_EPOCH = np.datetime64("1960")
+_STATA_UNITS = {"%tc": "ms", "%td": "D", "%tm": "M", "%tq": "3M", "%th": "6M"}
+"""What a date counts from the epoch, by its format. Stata's weeks, leap seconds and business days have no such unit."""
 
 
 def as_stata(table: pd.DataFrame, labels_from: Table | None = None) -> bytes:
-    """A column that comes from `labels_from` keeps its labels. Any other is labelled by its heading."""
+    """A column that comes from `labels_from` keeps its labels and date format. Any other is labelled by its heading."""
     headings = [str(heading) for heading in table.columns]
     known_values = labels_from.value_labels if labels_from is not None else {}
     known_variables = labels_from.variable_labels if labels_from is not None else {}
-    columns, variable_labels, value_labels = {}, {}, {}
+    known_formats = labels_from.date_formats if labels_from is not None else {}
+    columns, variable_labels, value_labels, formats = {}, {}, {}, []
     for position, (heading, name) in enumerate(zip(headings, _legal_names(headings), strict=True)):
         labels = known_values.get(heading, {})
-        columns[name] = _storable(_as_codes(table.iloc[:, position].reset_index(drop=True), labels))
+        column, date_format = _as_stata_dates(_as_codes(table.iloc[:, position].reset_index(drop=True), labels))
+        columns[name] = _storable(column)
+        formats.append(date_format or (known_formats.get(heading) if columns[name].dtype.kind in "iuf" else None))
         variable_labels[name] = one_line(known_variables.get(heading) or heading)[:_LONGEST_LABEL]
         if columns[name].dtype.kind in "iuf" and (kept := _for_whole_numbers(labels, heading)):
             value_labels[name] = kept
     buffer = io.BytesIO()
-    pd.DataFrame(columns).to_stata(
-        buffer, write_index=False, version=118, variable_labels=variable_labels, value_labels=value_labels
+    writer = pd.io.stata.StataWriterUTF8(
+        buffer,
+        pd.DataFrame(columns),
+        write_index=False,
+        version=118,
+        variable_labels=variable_labels,
+        value_labels=value_labels,
     )
+    writer.fmtlist = [own or usual for own, usual in zip(formats, writer.fmtlist, strict=True)]
+    writer.write_file()
     return buffer.getvalue()
+
+
+def _as_stata_dates(column: pd.Series) -> tuple[pd.Series, str | None]:
+    """Convert dates or times to Stata's numbers, and give their format. Any other column stays, and has no format."""
+    kind = pd.api.types.infer_dtype(column.dropna())
+    if kind == "time":
+        return pd.to_timedelta(column.map(str, na_action="ignore")) / pd.Timedelta(milliseconds=1), "%tcHH:MM:SS"
+    if kind not in ("date", "datetime", "datetime64"):
+        return column, None
+    # Stata has no time zones, so the time on the clock is kept.
+    moments = [None if pd.isna(cell) else pd.Timestamp(cell).tz_localize(None) for cell in column]
+    elapsed = np.array(moments, "datetime64[ms]") - _STATA_EPOCH
+    days = elapsed / np.timedelta64(1, "D")
+    return (pd.Series(elapsed / np.timedelta64(1, "ms")), "%tc") if (days % 1 > 0).any() else (pd.Series(days), "%td")
+
+
+def _with_dates(table: pd.DataFrame, formats: Mapping[str, str]) -> pd.DataFrame:
+    """Convert Stata's dates from numbers, for a file that has no display formats. A period becomes its first day."""
+    table = table.copy(deep=False)
+    for heading, shown in formats.items():
+        unit = _STATA_UNITS.get(shown.replace("%-", "%").replace("%d", "%td")[:3])
+        if unit and list(table.columns).count(heading) == 1 and table[heading].dtype.kind in "iuf":
+            steps = np.floor(table[heading].to_numpy(float, na_value=np.nan))
+            with np.errstate(invalid="ignore"):
+                dates = _STATA_EPOCH + steps.astype(f"timedelta64[{unit}]")
+            cells = dates.astype("datetime64[ms]" if unit == "ms" else "datetime64[D]").astype(object)
+            table[heading] = pd.Series(cells, table.index, object)
+    return table
 
 
 def _legal_name(heading: str) -> str:
@@ -137,6 +178,8 @@ def _xlsx(table: pd.DataFrame) -> bytes:
         raise ValueError(f"a sheet has at most {_EXCEL_ROWS:,} rows and {_EXCEL_COLUMNS:,} columns")
 
     def legal(cell: Any) -> Any:
+        if isinstance(cell, pd.Timestamp):
+            return cell.tz_localize(None)  # Excel has no time zones.
         return printable(cell, keep="\n\t") if isinstance(cell, str) else cell
 
     buffer = io.BytesIO()
@@ -180,10 +223,11 @@ PICTURE_ENDINGS = (".png", ".svg", ".pdf")
 
 
 def write_table(path: PathLike, table: pd.DataFrame, labels_from: Table | None = None) -> None:
-    """`labels_from` are the data whose columns the table repeats, for the one format that has labels."""
+    """`labels_from` are the data whose columns the table repeats, with their labels and date formats."""
     writer = TABLE_WRITERS[check_target(path, TABLE_WRITERS).suffix.lower()]
     try:
-        content = as_stata(table, labels_from) if writer is as_stata else writer(table)
+        formats = {} if labels_from is None else labels_from.date_formats
+        content = as_stata(table, labels_from) if writer is as_stata else writer(_with_dates(table, formats))
     except OSError as error:  # A workbook is put together in temporary files.
         raise Error(f"{path} cannot be written: {reason(error)}") from None
     except ValueError as error:

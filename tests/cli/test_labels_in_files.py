@@ -121,3 +121,25 @@ def test_no_character_splits_or_cuts_a_row(tmp_path):
 def test_a_table_too_large_for_a_sheet(tmp_path):
     with pytest.raises(pccdsl.Error, match=r"write a \.csv file"):
         write_table(tmp_path / "t.xlsx", pd.DataFrame(np.zeros((1, 16_385))))
+
+
+def test_dates_of_stata_stay_dates(run):
+    units = {"day": "td", "moment": "tc", "month": "tm", "quarter": "tq"}
+    dates = pd.to_datetime(pd.Series([None] + ["2020-04-01"] * 9))
+    PEOPLE.assign(**dict.fromkeys(units, dates)).to_stata("data.dta", convert_dates=units, write_index=False)
+    for out, read in (("o.dta", pd.read_stata), ("o.csv", pd.read_csv), ("o.xlsx", pd.read_excel)):
+        run("impute", LABELLED_MODEL, "data.dta", "--m", 1, "--out", out)
+        for column in units:
+            assert list(pd.to_datetime(read(out)[column])) == list(dates[:9])
+    formats = pyreadstat.read_dta("o.dta")[1].original_variable_types
+    assert all(formats[column] == f"%{unit}" for column, unit in units.items())
+
+
+@pytest.mark.parametrize("source", ["data.parquet", "data.xlsx", "data.sav"])
+def test_other_dates_become_those_of_stata(run, source):
+    day = pd.to_datetime(pd.Series([None] + ["1955-04-03"] * 9))
+    rows = PEOPLE.assign(day=day, moment=day + pd.Timedelta(hours=6))
+    {"t": rows.to_parquet, "x": rows.to_excel, "v": lambda path: pyreadstat.write_sav(rows, path)}[source[-1]](source)
+    run("impute", LABELLED_MODEL, source, "--m", 1, "--out", "o.dta")
+    for column in ("day", "moment"):
+        assert list(pd.read_stata("o.dta")[column]) == list(rows[column][:9])

@@ -148,6 +148,8 @@ def _over_shards(pilot: Pilot, pieces: Pieces, coefficients: UserCoefficients) -
     with recorded(held_back=True) as of_levels:
         for column in problem.model.design.levels:
             levels_of(selection.table, column)
+        for column in sorted(selection.table.lost_orders & {*pilot.columns} - problem.model.design.levels.keys()):
+            selection.table.category_type(column)
     return problem, of_the_whole((size.cautions for size in sizes), of_levels)
 
 
@@ -214,6 +216,7 @@ def fit_shards(
                 f"Fitted in {counted(len(pieces), 'shard')}. The start and the checks of the model's form are from "
                 f"{counted(len(problem.sample.weights), 'row')} of them."
             )
+            findings.notes.extend(filter(None, [source.note]))
             estimates = conclude(problem, findings, vce, _refuse_bootstrap, spread=spread_over_shards)
         assert isinstance(problem.integrator, OverShards)
         sample = describe_shards(problem.integrator.shards, problem.integrator.integration, problem)

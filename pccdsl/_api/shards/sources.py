@@ -15,9 +15,9 @@ import pandas as pd
 
 from pccdsl._api.compiled import Compiled
 from pccdsl._arrays import Indices
-from pccdsl._data.binary_files import RowGroups, parts_of_folder
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.design import Design
+from pccdsl._data.folders import RowGroups, read_folder
 from pccdsl._data.identities import folded
 from pccdsl._data.table import IN_MEMORY, Table
 from pccdsl._errors import ModelError
@@ -26,7 +26,7 @@ from pccdsl._likelihood.coordinates.scaling import Scaling
 from pccdsl._likelihood.effects.grouping import read_groups
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.sample import Whole
-from pccdsl._parallel.pieces import DaskPieces, LocalPieces, Pieces
+from pccdsl._parallel.pieces import DaskPieces, LocalPieces, Pieces, joined
 from pccdsl._paths import is_folder
 from pccdsl._results import saved
 from pccdsl._syntax.arguments import RandomPart
@@ -34,6 +34,7 @@ from pccdsl._syntax.arguments import RandomPart
 ORIGIN, KEY = "_pccdsl_origin", "_pccdsl_key"
 """Added columns: a row's file or partition and its number there, in one integer; and a hash of its group."""
 _BITS_FOR_THE_ROW = 40
+"""Of an origin's 63 bits, this leaves room for 10¹² rows in each of eight million files."""
 
 
 class WatchedColumns(FrameColumns):
@@ -50,6 +51,8 @@ class WatchedColumns(FrameColumns):
 
 @dataclass(frozen=True, eq=False)
 class PieceTable(Table):
+    """One piece as a table. Its `origins` let an error name the file and the row in it, even after a shuffle."""
+
     columns: WatchedColumns
     origins: Indices = field(kw_only=True)
     files: Sequence[str] = field(kw_only=True)
@@ -66,18 +69,25 @@ class Names:
     whole: str
     files: Sequence[str]
     missing: tuple[str, ...]
+    lost_orders: frozenset[str] = frozenset()
 
     def table(self, frame: pd.DataFrame) -> PieceTable:
         columns = WatchedColumns(frame.drop(columns=[ORIGIN, KEY], errors="ignore"))
         origins = frame[ORIGIN].to_numpy()
-        return PieceTable(columns, self.whole, missing=self.missing, origins=origins, files=self.files)
+        return PieceTable(
+            columns, self.whole, missing=self.missing, lost_orders=self.lost_orders, origins=origins, files=self.files
+        )
 
 
 @dataclass(frozen=True)
 class ShardSource:
+    """Where the pieces come from: a folder of Parquet files, or the partitions of a Dask frame."""
+
     names: Names
     pieces: Callable[[list[Any] | None], Pieces]
     """Reads the pieces with at least the named columns, or with all columns if it is given None."""
+    note: str = ""
+    """What the fit says of the files that were read, and of those that were not."""
 
 
 def _is_dask_client(executor: Any) -> bool:
@@ -97,29 +107,35 @@ def source_of(data: Any, executor: Any, missing: tuple[str, ...]) -> ShardSource
     return ShardSource(Names(IN_MEMORY, files, missing), lambda _: pieces)
 
 
-def _numbered(frame: pd.DataFrame, file: int, first_row: int = 0) -> pd.DataFrame:
-    origins = (file << _BITS_FOR_THE_ROW) + first_row + np.arange(len(frame), dtype=np.int64)
-    return frame.reset_index(drop=True).assign(**{ORIGIN: origins})
+def _origins(file: int, first_row: int, rows: int) -> Indices:
+    return (file << _BITS_FOR_THE_ROW) + first_row + np.arange(rows, dtype=np.int64)
 
 
-def _read(part: RowGroups, columns: list[Any] | None) -> pd.DataFrame:
-    return _numbered(part.read(columns), part.file, part.first_row)
+def _numbered(frame: pd.DataFrame, partition: int) -> pd.DataFrame:
+    return frame.reset_index(drop=True).assign(**{ORIGIN: _origins(partition, 0, len(frame))})
+
+
+def _read(piece: list[RowGroups], columns: list[Any]) -> pd.DataFrame:
+    frame = joined([run.read(columns) for run in piece])
+    return frame.assign(**{ORIGIN: np.concatenate([_origins(run.file, run.first_row, run.rows) for run in piece])})
 
 
 def _parquet_folder(name: str, client: Any, missing: tuple[str, ...]) -> ShardSource:
-    files, parts = parts_of_folder(name)
+    folder = read_folder(name)
 
     def pieces(columns: list[Any] | None) -> Pieces:
+        read = partial(_read, columns=folder.columns if columns is None else columns)
         if client is None:
-            return LocalPieces([partial(_read, part, columns) for part in parts])
-        return DaskPieces(client, client.map(partial(_read, columns=columns), parts, pure=False))
+            return LocalPieces([partial(read, piece) for piece in folder.pieces])
+        return DaskPieces(client, client.map(read, folder.pieces, pure=False))
 
-    return ShardSource(Names(name, files, missing), pieces)
+    return ShardSource(Names(name, folder.files, missing, frozenset(folder.lost_orders)), pieces, folder.note)
 
 
 # What another process needs to make its part of the problem.
 
 _MOST_MODELS_KEPT = 4
+"""A worker outlives its fits, so it keeps the kernels of only the last few models."""
 _models: dict[str, LikelihoodModel] = {}
 _lock = threading.Lock()
 

@@ -20,7 +20,7 @@ from pccdsl._data.category_sets import category_lookup, category_set
 from pccdsl._data.columns import distinct_cells
 from pccdsl._data.identities import distinct_rows
 from pccdsl._data.table import Table
-from pccdsl._errors import DataError, caution, listing, suggestion
+from pccdsl._errors import DataError, caution, listing, respelling
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._expand.expansion import Categories
 from pccdsl._likelihood.observations.outcome import Observed, Outcome
@@ -244,9 +244,8 @@ def _from_cells(table: Table, name: str, categories: Categories) -> tuple[Indice
     bad = column.rows_with(isinstance(members, str) for members in sets)
     if bad.any():
         first = int(column.codes[bad.argmax()])
-        raise table.refuse(
-            bad, name, f"'{texts[first][:60]}' {sets[first]}{_advice(column.cells[first], texts[first], categories)}"
-        )
+        advice = _advice(column.cells[first], texts[first], categories, table.date_advice(name))
+        raise table.refuse(bad, name, f"'{texts[first][:60]}' {sets[first]}{advice}")
     return column.codes, [members for members in sets if not isinstance(members, str)]
 
 
@@ -258,13 +257,13 @@ def _truth_as_code(text: str) -> str:
     return f"{cells.as_number(text):g}" if cells.is_truth_value(text) else text
 
 
-def _advice(cell: object, text: str, categories: Categories) -> str:
+def _advice(cell: object, text: str, categories: Categories, for_a_date: str) -> str:
     """Suggest what to do about a cell that names no category."""
     known = f"; the categories are {listing(categories.names)}"
-    if hint := suggestion(text, categories.labels or ()):
+    if hint := respelling(text, categories.labels or ()):
         return hint
     if cells.looks_like_date(cell):
-        return f"{known}; {cells.DATE_ADVICE}"
+        return f"{known}; {for_a_date}"
     number = cells.as_number(text)
     if number is None:
         return known + ("" if categories.labels else "; to use words, list them in labels()")

@@ -124,11 +124,11 @@ def _numbered(table: Table, spec: ModelSpec) -> Categories:
 
 def _of_columns(table: Table, names: list[str], spec: ModelSpec) -> Categories:
     """Find the categories, and their order, from the cells of outcome() or between()."""
-    first, dtype = names[0], table.series(names[0]).dtype
+    first, dtype = names[0], table.category_type(names[0])
     texts = list(dict.fromkeys(text for name in names for text in table.distinct(name).texts))
     numbers = {text: cells.as_number(text) for text in texts}
-    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
-    if is_ordered:
+    is_ordered = dtype is not None and dtype.ordered
+    if dtype is not None and is_ordered:
         texts = [text for text in map(cells.as_text, dtype.categories) if text is not None and text in numbers]
     codes = [number for text in texts if (number := numbers[text]) is not None]
     codes = list(dict.fromkeys(codes if is_ordered else sorted(codes)))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from pccdsl._arrays import Flags, Floats, Indices
-from pccdsl._data import cells
 from pccdsl._data.columns import Distinct
 from pccdsl._data.design import read_inputs
 from pccdsl._data.table import Table
@@ -168,7 +167,7 @@ def _from_cells(table: Table, name: str, is_count: bool) -> tuple[Floats, Floats
             bad = column.rows_with(number is None for number in numbers)
             first = column.codes[bad.argmax()]
             problem = f"'{column.texts[first][:60]}' is neither a number nor a range such as 20-30, 60+ or <5"
-            raise table.refuse(bad, name, problem + cells.advice_for(column.cells[first]))
+            raise table.refuse(bad, name, problem + table.advice_for(name, column.cells[first]))
         values = _checked(table, name, np.array([*numbers, np.nan], float)[column.codes], is_count)
         ends.append(values - outward * is_count * column.rows_with(bool(part[2 + side]) for part in parts))
     return ends[0], ends[1]

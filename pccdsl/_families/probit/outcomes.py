@@ -73,6 +73,9 @@ def stages_in(table: Table, response: Response) -> Stages:
         for text, code in zip(column.texts, table.parse(name, column), strict=True):
             codes |= {code} if code is not None else {cells.as_number(end) for end in re.split(DASHES, text)}
     occurring = sorted(code for code in codes if code is not None and code not in response.missing_codes)
+    if (declared := table.category_type(response_columns(table, response)[0])) is not None and declared.ordered:
+        place = {cells.as_number(cells.as_text(level) or ""): at for at, level in enumerate(declared.categories)}
+        occurring.sort(key=lambda code: place.get(code, len(place)))
     if not 2 <= len(occurring) <= _MOST_STAGES_FOUND:
         advice = (
             "an ordinal response needs two or more, coded as numbers or as an ordered Categorical"
@@ -86,7 +89,7 @@ def stages_in(table: Table, response: Response) -> Stages:
 def _ordered_words(table: Table, response: Response) -> list[str]:
     """List the categories that occur, if the columns are ordered Categoricals of words; otherwise none."""
     names = response_columns(table, response)
-    first, *others = (table.series(name).dtype for name in names)
+    first, *others = (table.category_type(name) for name in names)
     if not isinstance(first, pd.CategoricalDtype) or not first.ordered:
         return []
     if any(first != other for other in others):
@@ -128,7 +131,7 @@ def _stage_ranges(table: Table, name: str, response: Response) -> Floats:
             possible = set()
         if not possible or len(possible) <= max(possible) - min(possible):
             is_date = cells.looks_like_date(column.cells[position])
-            advice = cells.DATE_ADVICE if is_date else "add it to levels(), or to missing()"
+            advice = table.date_advice(name) if is_date else "add it to levels(), or to missing()"
             problem = (
                 f"'{text[:60]}' is not a stage or a run of stages; the levels are "
                 f"{listing(response.stage_names, 20)}; {advice}"
