@@ -12,6 +12,7 @@ DASHES = r"\s*(?:[-–—−/:]|\bto\b)\s*"
 
 
 def category_lookup(codes: Sequence[float], labels: Sequence[str] | None) -> dict[float | str, int]:
+    """Map each code and label to its category's position. A label also matches in any case, if that is unambiguous."""
     lookup: dict[float | str, int] = {code: position for position, code in enumerate(codes)}
     folded = [" ".join(label.split()).casefold() for label in labels or ()]
     lookup |= {label: position for position, label in enumerate(folded) if folded.count(label) == 1}
@@ -19,8 +20,9 @@ def category_lookup(codes: Sequence[float], labels: Sequence[str] | None) -> dic
 
 
 def category_set(cell: str, lookup: Mapping[float | str, int]) -> frozenset[int]:
-    """Positions from 0. A ValueError says what is wrong with the cell."""
+    """Return the positions, from 0, of the categories that the cell allows. A ValueError says what is wrong with it."""
     text = " ".join(cell.split())
+    # This is room to list all of the 5,000 categories that a model may have.
     if len(text) > 30_000:
         raise ValueError("is too long to be a set of categories")
     if (label := lookup.get(text, lookup.get(text.casefold()))) is not None:
@@ -35,6 +37,8 @@ def category_set(cell: str, lookup: Mapping[float | str, int]) -> frozenset[int]
 
 
 def category_reading(text: str, lookup: Mapping[float | str, int], by_label: bool) -> frozenset[int]:
+    """Read the text as labels or as codes. The set is empty if it has no such reading."""
+
     def single(word: str) -> int | None:
         if by_label:
             return lookup.get(word, lookup.get(word.casefold()))
@@ -44,6 +48,7 @@ def category_reading(text: str, lookup: Mapping[float | str, int], by_label: boo
         position = single(piece)
         if position is not None:
             return frozenset([position])
+        # Every dash is tried as the middle of a range, which takes quadratic time. No two labels are so long.
         if len(piece) > 500:
             return frozenset()
         ends = {(single(piece[: dash.start()]), single(piece[dash.end() :])) for dash in re.finditer(DASHES, piece)}

@@ -55,7 +55,7 @@ class UncomputedFormula:
 
 
 def as_text(cell: Any) -> str | None:
-    """The cell without stray spaces, a number in its shortest form, and None if it is missing."""
+    """Return the cell without stray spaces, a number in its shortest form, or None if it is missing."""
     if isinstance(cell, bytes):
         cell = cell.decode("utf-8", "replace")
     if isinstance(cell, str):
@@ -77,7 +77,7 @@ def as_text(cell: Any) -> str | None:
 
 
 def listed_codes(codes: Any) -> tuple[str, ...]:
-    """The user's codes for a missing value: a list, a number, or a text with spaces or commas between them."""
+    """Read the user's missing codes from a list, a number, or a text with spaces or commas between them."""
     if isinstance(codes, str):
         codes = re.split(r"[\s,;]+", codes)
     listed = codes if isinstance(codes, Iterable) else [codes]
@@ -85,7 +85,7 @@ def listed_codes(codes: Any) -> tuple[str, ...]:
 
 
 def fault_of(cell: Any) -> str:
-    """Why the cell can be neither a number nor a level; empty if it can."""
+    """Say why the cell can be neither a number nor a level, or return an empty text if it can."""
     if isinstance(cell, str):
         is_error = cell[:1] in "#E" and _SPREADSHEET_ERROR.fullmatch(cell.strip())
         return f"{cell.strip()} is a spreadsheet's error; mend its formula, or empty the cell" if is_error else ""
@@ -122,7 +122,7 @@ def currency_of(text: str) -> str:
 
 
 def is_quantity(text: str) -> bool:
-    """Whether it is a number under some decimal mark, or was plainly meant for one."""
+    """Tell whether the text is a number under some decimal mark, or was plainly meant for one."""
     if text[:1].isalpha():
         return as_number(text) is not None
     if inside := in_brackets(text):
@@ -131,13 +131,14 @@ def is_quantity(text: str) -> bool:
 
 
 def _bare(text: str) -> str:
+    """Strip a number of its currency, percent sign and leading apostrophe, and give it an ASCII minus."""
     if sign := currency_of(text):
         text = text.replace(sign + " ", "").replace(sign, "")
     return text.replace("−", "-").replace("–", "-").removeprefix("'").removesuffix("%").rstrip()
 
 
 def proven_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell shows beyond doubt: 0,5 and 1.234,5 do, and 1,234 does not."""
+    """Find the decimal marks that some cell shows beyond doubt: 0,5 and 1.234,5 do, and 1,234 does not."""
     proven: set[str] = set()
     for text in texts:
         marks = "." * text.count(".") + "," * text.count(",")
@@ -156,7 +157,7 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
 
 
 def is_ambiguous(text: str, mark: str) -> bool:
-    """Whether the mark in it could be a decimal mark, or could group thousands."""
+    """Tell whether the mark in the text could be a decimal mark and could also group thousands."""
     return bool(_WITH_MARK[mark].fullmatch(_bare(text)) and _GROUPED[mark].fullmatch(_bare(text)))
 
 
@@ -165,6 +166,7 @@ def is_truth_value(text: str) -> bool:
 
 
 def as_number(text: str, decimal: str = ".") -> float | None:
+    """Read a number, a percentage, an amount of money or a truth value. Return None for anything else."""
     if _SIMPLE[decimal].fullmatch(text):
         return float(text.replace(",", "."))
     if text.casefold() in _TRUTH:

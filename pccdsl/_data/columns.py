@@ -40,12 +40,12 @@ class Distinct:
         )
 
     def rows_with(self, flags: Iterable[bool]) -> NDArray[np.bool_]:
-        """From a flag for each distinct cell to one for each row."""
+        """Turn a flag for each distinct cell into one for each row. Missing rows get False."""
         return np.array([*flags, False])[self.codes]
 
 
 def distinct_cells(series: pd.Series, text_of: Callable[[Any], str | None]) -> Distinct:
-    """`text_of` gives a cell's text, or None if it is missing."""
+    """Factorise a column by its cells' texts. `text_of` gives a cell's text, or None if it is missing."""
     try:
         codes, uniques = pd.factorize(series)
     except TypeError:
@@ -93,10 +93,12 @@ def _shortest_decimals(narrow: NDArray[Any]) -> Floats:
 
 
 class Columns(ABC):
+    """The columns of one source, by position. A subclass supplies `stored`, and may have a quicker `numbers`."""
+
     def __init__(self, headings: list[Any], index: pd.Index) -> None:
         self.headings, self.index = headings, index
         self.distinct: dict[tuple[int, tuple[str, ...]], Distinct] = {}
-        """Those worked out so far, by position and codes for missing values."""
+        """A cache of factorised columns, by position and the user's missing codes."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -115,14 +117,14 @@ class Columns(ABC):
 
     @abstractmethod
     def stored(self, position: int) -> pd.Series:
-        """The cells as they are kept: for a text file, as typed."""
+        """Return the cells as the source keeps them, which for a text file is as they were typed."""
 
     def is_numeric(self, position: int) -> bool:
-        """Whether the cells are kept as numbers, so that there is no typed form."""
+        """Tell whether the cells are stored as numbers, so that there is no typed form."""
         return False
 
     def numbers(self, position: int) -> Floats | None:
-        """NaN where a cell is missing. None if the cells have to be looked at one by one."""
+        """Return the numbers, with NaN where missing, or None if the cells have to be parsed one by one."""
         if not self.is_numeric(position):
             return None
         series = self.stored(position)
@@ -130,20 +132,20 @@ class Columns(ABC):
         return np.asarray(series.values if is_plain else series.to_numpy(float, na_value=np.nan), float)
 
     def expect(self, positions: Iterable[int], as_typed: bool) -> None:  # noqa: B027
-        """A hint that these will be asked for, so that they can be fetched together."""
+        """Note that these columns will be asked for, so that they can be fetched together."""
 
     def first_cells(self, rows: int) -> Iterable[Any]:
         return ()
 
     @cached_property
     def decimal_marks(self) -> set[str]:
-        """Those that some cell of the first rows shows beyond doubt."""
+        """The decimal marks that some cell of the first rows shows beyond doubt."""
         rows = max(1, min(_ROWS_THAT_SHOW_THE_MARK, _CELLS_THAT_SHOW_THE_MARK // max(len(self.headings), 1)))
         return cells.proven_marks({cell.strip() for cell in self.first_cells(rows) if isinstance(cell, str)})
 
 
 class FrameColumns(Columns):
-    """Those of a pandas DataFrame, which is never changed."""
+    """The columns of a pandas DataFrame, which is never changed."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__(list(frame.columns), frame.index)
@@ -154,7 +156,7 @@ class FrameColumns(Columns):
         return super().__getstate__() | {"_views": {}}
 
     def _column(self, position: int) -> pd.Series:
-        """A fit asks for each column a dozen times, and pandas takes longer to find one than to read a short one."""
+        """Fetch a column once. A fit asks for each a dozen times, and pandas is slow to find one."""
         if position not in self._views:
             self._views[position] = self._frame.iloc[:, position]
         return self._views[position]

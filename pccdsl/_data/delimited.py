@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from pccdsl._data.layout import SPACES, Grid, Row, is_number_like
+from pccdsl._data.layout import HEAD_ROWS, SPACES, Grid, Row, is_number_like
 from pccdsl._errors import DataError
 
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
@@ -19,10 +19,15 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])')
 ONE_COLUMN = "\x1f"
 """The delimiter of a file that has none."""
 HEAD_CHARACTERS = 200_000
+"""How much text the delimiter is guessed from. It holds the `HEAD_ROWS` of a file with a hundred columns."""
+_LEAD, _LEAD_OF_SPACES = 0.15, 0.3
+"""How much better a later one of `_DELIMITERS` must score. Spaces need more, since labels and titles hold them too."""
+_PENALTY_FOR_QUOTES = 0.6
+"""The share of its score that a delimiter loses if it leaves quotes in every row. Some cells do hold them."""
 
 
 def delimiter_of(head: str, stated: str | None, headed: bool) -> str:
-    """As the user states it, or as Excel's line `sep=;` does, or as the file's head shows it."""
+    """Take the delimiter that the user states, or that of Excel's line `sep=;`, or else guess it from the head."""
     declared = _DECLARATION.match(head)
     delimiter = _DELIMITER_NAMES.get(stated or "", stated) or (declared.group(1) if declared else None)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -51,7 +56,7 @@ def _parsed(lines: Iterable[str], delimiter: str, strict: bool = False) -> Itera
 
 
 def _records(lines: Sequence[str], delimiter: str, name: str) -> Iterator[tuple[int, Row]]:
-    """Each row with its first line, from 0."""
+    """Yield each row's first line, counted from 0, and its cells."""
     position = 0
     while position < len(lines):
         line, count = lines[position], 1
@@ -79,7 +84,7 @@ def _with_quotes_doubled(line: str, delimiter: str) -> str:
 
 
 def _with_open_quote(lines: Sequence[str], position: int, delimiter: str) -> tuple[Row, int]:
-    """The row that starts at this line, and how many lines it takes.
+    """Read a row whose line ends within quotes, and return it with the number of lines that it takes.
 
     The quotation mark may open a cell with line breaks. Or it is a stray one, and must not swallow the rows below.
     """
@@ -102,10 +107,10 @@ def _with_open_quote(lines: Sequence[str], position: int, delimiter: str) -> tup
 
 
 def _sniffed(head: str, headed: bool) -> str:
-    """The delimiter under which most lines have one width above 1, a line of names among them."""
+    """Guess the delimiter under which most lines have the same width above 1, with a line of names among them."""
     best, best_share = ONE_COLUMN, 0.0
     for delimiter in _DELIMITERS:
-        records = itertools.islice(_records(_lines(head, delimiter), delimiter, ""), 200)
+        records = itertools.islice(_records(_lines(head, delimiter), delimiter, ""), HEAD_ROWS)
         try:
             rows = [row for _, row in records if any(map(str.strip, row))]
         except DataError:
@@ -121,7 +126,7 @@ def _sniffed(head: str, headed: bool) -> str:
         share = sum(len(row) == width for row in rows) / len(rows)
         share += any(len(row) == width or len(row) == width - 1 for row in names) * headed
         # Under the wrong delimiter, quotation marks end up inside the cells.
-        share *= 1 - 0.6 * sum(any('"' in cell for cell in row) for row in rows) / len(rows)
-        if share > best_share + (0.3 if best_share and delimiter == SPACES else 0.15 if best_share else 0):
+        share *= 1 - _PENALTY_FOR_QUOTES * sum(any('"' in cell for cell in row) for row in rows) / len(rows)
+        if share > best_share + bool(best_share) * (_LEAD_OF_SPACES if delimiter == SPACES else _LEAD):
             best, best_share = delimiter, share
     return best

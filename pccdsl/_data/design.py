@@ -28,6 +28,7 @@ CONSTANT = "_cons"
 DesignMatrix = Any
 """Regressors × rows: an array, or with many indicators SciPy's `csc_array`."""
 _MANY_INDICATORS = 100
+"""From this many, a matrix is sparse. With fewer, a dense one is small enough, and can be whitened."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,9 @@ class Regressor:
 
 @dataclass(frozen=True)
 class Design:
+    """What the design matrices are made of: each parameter's regressors, and each factor's levels."""
+
     regressors: tuple[tuple[Regressor, ...], ...]
-    """For each parameter."""
     levels: Mapping[str, tuple[str, ...]]
     computed: Computed = field(default_factory=Computed)
 
@@ -71,7 +73,7 @@ class Design:
 
     @property
     def required_columns(self) -> list[str]:
-        """Those that no row may lack."""
+        """The columns in which a missing value drops the row."""
         named = {column for regressor in itertools.chain(*self.regressors) for column, _ in regressor.factors}
         optional = self.computed.symbols.tested_for_missing - named - self.levels.keys()
         return list(dict.fromkeys(key.column for key in self.inputs if key.column not in optional))
@@ -82,7 +84,7 @@ class Design:
         )
 
     def column(self, regressor: Regressor, values: Values) -> Any:
-        """The regressor's value in each row. The constant is the number 1."""
+        """Compute the regressor's value in each row. The constant is the number 1."""
         parts = [
             values[self.key_of(column, None)]
             if level is None
@@ -92,7 +94,7 @@ class Design:
         return math.prod(parts[1:], start=parts[0]) if parts else 1.0
 
     def matrix(self, parameter: int, values: Values, rows: int) -> DesignMatrix | None:
-        """Regressors × rows, or None for a parameter that is only a constant."""
+        """Build the design matrix, regressors × rows, or return None for a parameter that is only a constant."""
         regressors = self.regressors[parameter]
         if regressors == (Regressor(()),):
             return None
@@ -109,7 +111,7 @@ class Design:
 
     @cached_property
     def _is_sparse(self) -> list[bool]:
-        """Only regressors of 0 and 1 stay well conditioned without being whitened, which would fill the matrix."""
+        """Whether each parameter's matrix is sparse. Only indicators can do without whitening, which would fill it."""
         others = [[regressor for regressor in own if not regressor.is_indicator] for own in self.regressors]
         return [
             len(own) - len(rest) >= _MANY_INDICATORS > len(rest) and not any(map(_is_of_a_smooth, rest))
@@ -159,7 +161,7 @@ def _too_many_coefficients(parameter: Parameter, reason: str) -> ModelError:
 
 
 def check_fewest_coefficients(parameters: Sequence[Parameter], table: Table) -> None:
-    """From the columns' names alone, before any is read. Each term is taken to have one coefficient."""
+    """Refuse too large a model before any column is read, counting one coefficient for each term."""
     total = 0
     for parameter in parameters:
         terms = len(varlist.terms(parameter.varlist, table)) if parameter.varlist else 0
@@ -169,7 +171,7 @@ def check_fewest_coefficients(parameters: Sequence[Parameter], table: Table) -> 
 
 
 def plan_design(parameters: Sequence[Parameter], table: Table | None, computed: Computed) -> Design:
-    """Without a table, every variable must be a plain name, and is taken to hold numbers."""
+    """Settle the regressors and levels. Without a table, every variable must be a plain name, and is numeric."""
     levels: dict[str, tuple[str, ...]] = {}
     regressors = []
     total = 0
@@ -215,7 +217,7 @@ def _warn_of_columns_before_brackets(written: Node, table: Table) -> None:
 def _with_level_found(
     variable: varlist.Variable, table: Table, levels: Mapping[str, tuple[str, ...]]
 ) -> varlist.Variable:
-    """ib(last) and ib("Low") become "ib=" and the level itself."""
+    """Replace ib(last) and ib("Low") by "ib=" and the level itself."""
     if not variable.operator.startswith("ib("):
         return variable
     written, known = variable.operator[3:-1].strip(), levels[variable.column]
@@ -231,7 +233,7 @@ def _sizes(variables: Iterable[varlist.Variable], levels: Mapping[str, tuple[str
 
 
 def _with_one_base(terms: list[varlist.Term], written: Node, table: Table) -> list[varlist.Term]:
-    """As in Stata, a base that is stated in one term holds for that variable throughout the list."""
+    """Apply a base level that is stated in one term to that variable throughout the list, as Stata does."""
     bases = varlist.stated_bases(written, table)
     for position, operators in bases.items():
         if len(set(operators)) > 1:
@@ -247,6 +249,7 @@ def _with_one_base(terms: list[varlist.Term], written: Node, table: Table) -> li
 
 
 def _typed(variable: varlist.Variable, table: Table | None, levels: dict[str, tuple[str, ...]]) -> varlist.Variable:
+    """Decide whether a variable is continuous or a factor, and add a factor's levels to `levels`."""
     column, operator = variable.column, variable.operator
     if table is None or variable.call:
         return replace(variable, operator="c")
@@ -269,7 +272,10 @@ def _base(variable: varlist.Variable, levels: Mapping[str, tuple[str, ...]]) -> 
 
 
 def _base_cell(term: varlist.Term, levels: Mapping[str, tuple[str, ...]]) -> tuple[tuple[str, str | None], ...] | None:
-    """A term made only of factors leaves out the cell in which all are at their base: the constant covers it."""
+    """Return the cell in which all of a term's factors are at their base, which the constant covers.
+
+    A term with any other kind of variable has none.
+    """
     if any(variable.role != "i" for variable in term):
         return None
     return tuple((variable.column, _base(variable, levels)) for variable in term)
@@ -282,7 +288,10 @@ def _choices(
     parameter: Parameter,
     computed: Computed,
 ) -> list[list[tuple[str, str | None]]]:
-    """A factor drops its base level where the term without that factor is also in the equation."""
+    """List the regressors of each variable in a term, whose products are the term's regressors.
+
+    A factor drops its base level where the term without that factor is also in the equation.
+    """
     choices: list[list[tuple[str, str | None]]] = []
     place = parameter.varlist.span if parameter.varlist else parameter.span
     for position, variable in enumerate(term):
@@ -306,7 +315,7 @@ def _choices(
 
 
 def read_inputs(table: Table, inputs: Iterable[Input], levels: Mapping[str, Sequence[str]]) -> dict[Input, Floats]:
-    """Each input as numbers, with NaN where its column is missing."""
+    """Read each input as numbers, with NaN where its column is missing."""
     values = {}
     for key in inputs:
         if key.reading == "level":

@@ -74,7 +74,7 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def _decoded_by_guess(content: bytes, name: str) -> str:
-    """UTF-8 with a few bytes from elsewhere, as after pasting, is still UTF-8."""
+    """Decode text of an unknown encoding. UTF-8 with a few foreign bytes, as after pasting, is still read as UTF-8."""
     if not content.startswith(tuple(mark for mark, _ in _MARKS)) and b"\x00" not in content[:2000]:
         text = content.decode("utf-8", "surrogateescape")
         strays = _STRAY_BYTE.findall(text)
@@ -88,6 +88,7 @@ def _decoded_by_guess(content: bytes, name: str) -> str:
 
 
 def _guess(content: bytes, name: str) -> str:
+    """Name the encoding, by a byte-order mark, by UTF-16's zero bytes, or by the alphabet that the words fit."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

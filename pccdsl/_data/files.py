@@ -45,7 +45,7 @@ def read_table(data: Any, overrides: Overrides = _NO_OVERRIDES) -> Table:
 
 
 def read_file(path: str | os.PathLike[str], overrides: Overrides, headed: bool) -> tuple[str, Table | Grid]:
-    """The file's name for messages, and its content. The kind of file is told by its content, not its name.
+    """Return the file's name for messages, and its content. The format is told by the content, not the name.
 
     With `headed`, the file is known to be a table under a row of names.
     """
@@ -78,10 +78,11 @@ def _refuse_what_is_not_data(head: str, name: str) -> None:
 
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
 _PIECE = 1 << 24
+"""The bytes unpacked between two checks of the limit on size."""
 
 
 def _uncompressed(content: bytes, name: str) -> bytes:
-    """The bytes themselves, if they are not compressed or are a workbook."""
+    """Unpack a compressed file. Any other, and a workbook, is returned as it is."""
     if content.startswith(b"\x28\xb5\x2f\xfd"):
         raise DataError(f"{name} is compressed with zstd; use gzip, bzip2, xz or zip, or unpack it")
     try:
@@ -94,6 +95,7 @@ def _uncompressed(content: bytes, name: str) -> bytes:
 
 
 def _only_member(content: bytes, name: str) -> bytes:
+    """Unpack a zip archive of one file. A workbook is a zip archive too, and is returned whole."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(member.file_size for member in archive.infolist()) > _limits.UNPACKED_BYTES:
         raise _too_large(name)

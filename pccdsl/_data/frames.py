@@ -49,7 +49,7 @@ def _from_arrays(data: Any) -> pd.DataFrame:
 
 
 def _by_position(values: Any) -> Any:
-    """Aligning Series by their index would invent missing values. And beside a None, pandas rounds long integers."""
+    """Prepare a column for pandas, which would align a Series by its index, and round long integers beside a None."""
     if isinstance(values, list) and any(type(value) is int and abs(value) > 2**53 for value in values):
         return np.array(values, dtype=object)
     return getattr(values, "array", values)
@@ -102,11 +102,14 @@ class _NarwhalsColumns(Columns):
 # A table's rows as a DataFrame, for results that add columns to the data, and for `pccdsl.read`.
 
 _MOST_FRACTIONS_OF_IDENTIFIERS = 100
+"""Identifiers such as 12.3 have at most two digits after the point. More fractions than that are measurements."""
+_ROWS_THAT_SHOW_FRACTIONS = 20_000
+"""Counting fractions needs a sort, so only the head of a long column is used."""
 _LOSES_DIGITS = re.compile(r"[-+]?(0\d+|\d{16,})")
 
 
 def frame_of(table: Table) -> pd.DataFrame:
-    """A copy. Numbers that were read as text become numbers, unless that would lose what tells them apart."""
+    """Copy the table to a DataFrame. Typed numbers become numeric, unless that would merge identifiers."""
     names = table.names
     is_typed = [table.lines is not None and names.count(name) == 1 for name in names]
     table.expect(name for name, typed in zip(names, is_typed, strict=True) if typed)
@@ -125,14 +128,18 @@ def frame_of(table: Table) -> pd.DataFrame:
 
 
 def _measurements(table: Table, name: str) -> Floats | None:
-    """The numbers, if they have so many different fractions that they can be no identifiers."""
+    """Return the column as numbers if it has too many different fractions to be identifiers, and otherwise None."""
     values = table.plain_numbers(name)
     return (
-        values if values is not None and len(np.unique(values[:20_000] % 1)) > _MOST_FRACTIONS_OF_IDENTIFIERS else None
+        values
+        if values is not None
+        and len(np.unique(values[:_ROWS_THAT_SHOW_FRACTIONS] % 1)) > _MOST_FRACTIONS_OF_IDENTIFIERS
+        else None
     )
 
 
 def _typed(table: Table, name: str) -> Any:
+    """Convert a typed column to dates or numbers where that loses nothing, and otherwise keep its texts."""
     column = table.distinct_as_they_are(name)
     if column.cells and all(map(cells.is_date, column.cells)):
         return np.array([*column.cells, None], dtype=object)[column.codes]

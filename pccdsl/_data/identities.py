@@ -21,18 +21,18 @@ _PERHAPS_MISSING = re.compile(r"[-–—]{1,3}|\?\?+|n\.? ?a\.?|n\.? ?d\.|k\.? ?
 
 
 def _as_typed(text: str) -> str:
-    """What tells it from another spelling of the same number. 1.10 can be another site than 1.1, but 1.0 is 1."""
+    """Reduce a number's text to what could tell identifiers apart: 1.10 may be another site than 1.1, but 1.0 is 1."""
     whole = _WHOLE.fullmatch(text)
     return re.sub(r"^\+|^-(?=0$)", "", whole.group(1)) if whole else text.replace(",", ".")
 
 
 def has_twins(texts: Sequence[str], numbers: Sequence[float | None]) -> bool:
-    """Whether two cells are the same number and yet may be different things."""
+    """Tell whether two cells are the same number and yet may be different identifiers, as 1.1 and 1.10 are."""
     return len(set(numbers)) < len(texts) and len(set(numbers)) < len(set(map(_as_typed, texts)))
 
 
 def _level_names(table: Table, name: str, column: Distinct) -> tuple[list[str], list[float] | None]:
-    """The level that each distinct cell stands for, and the levels as numbers if all are."""
+    """Name the level of each distinct cell. Also return the levels as numbers, if all of them are."""
     is_stored = table.is_stored_as_numbers(name)
     parsed = list(map(float, column.texts)) if is_stored else table.parse(name, column)
     numbers = [number for number in parsed if number is not None]
@@ -48,6 +48,7 @@ def _level_names(table: Table, name: str, column: Distinct) -> tuple[list[str], 
 
 
 def levels_of(table: Table, name: str) -> tuple[str, ...]:
+    """List a factor's levels, in their declared order, or else sorted as numbers or as text."""
     column = table.distinct(name)
     texts, numbers = _level_names(table, name, column)
     warn_of_doubtful_identities(table, name, list(dict.fromkeys(texts)))
@@ -61,7 +62,7 @@ def levels_of(table: Table, name: str) -> tuple[str, ...]:
 
 
 def level_codes(table: Table, name: str, levels: Sequence[str]) -> Floats:
-    """Each row's position among the levels, or NaN."""
+    """Return each row's position among the fit's levels, or NaN. A level that the fit never saw is an error."""
     column = table.distinct(name)
     texts, numbers = _level_names(table, name, column)
     position = {level: float(number) for number, level in enumerate(levels)}
@@ -96,7 +97,7 @@ def _refuse_numbers_for_twins(table: Table, name: str, column: Distinct, levels:
 
 
 def warn_of_other_labels(table: Table, fitted_to: Table, names: Iterable[str]) -> None:
-    """Codes are matched as they are, though two files may give them different meanings."""
+    """Warn where new data label a code otherwise than the fit's data did, since rows are matched by their codes."""
     for name in names:
         here, original = table.labels_of(name), fitted_to.labels_of(name)
         for code in sorted(here.keys() & original.keys()):
@@ -109,20 +110,23 @@ def warn_of_other_labels(table: Table, fitted_to: Table, names: Iterable[str]) -
 
 
 def group_codes(table: Table, name: str) -> Distinct:
-    """A column of clusters or groups, with a warning of what may be a slip."""
+    """Read a column of clusters or groups, with a warning of what may be typing errors."""
     column = table.distinct(name)
     warn_of_doubtful_identities(table, name, column.texts)
     return column
 
 
 def folded(text: str) -> str | float:
-    """It is the same for the spellings of one identity."""
+    """Return a key that is the same for all spellings of one identifier, such as 01 and 1, or Site and site."""
     number = cells.as_number(text.replace(",", "."))
     return text.casefold().strip("\"'") if number is None or abs(number) >= 2**53 else number
 
 
 def warn_of_doubtful_identities(table: Table, name: str, texts: Sequence[str], like: str | None = None) -> None:
-    """Of the distinct `texts`: those that differ only in spelling, or only in that from `like`; and marks for a gap."""
+    """Warn of distinct `texts` that differ only in spelling, and of any that may mean a missing value.
+
+    With `like`, only the spellings of that one text count.
+    """
     if table.is_stored_as_numbers(name):
         if table.series(name).dtype.kind == "f" and any(abs(float(text)) >= 2**53 for text in texts):
             caution(
@@ -152,10 +156,11 @@ def warn_of_doubtful_identities(table: Table, name: str, texts: Sequence[str], l
 # Recognising rows that are alike: to compute each only once, and to tell whether two samples are the same.
 
 _GLANCE = 4000
+"""The size of the sample that shows whether rows repeat. If each comes twice, it has about 4000²/2n equal pairs."""
 
 
 def distinct_rows(columns: Sequence[Any], count: int) -> tuple[Indices, Indices] | None:
-    """The first row of each kind and each row's kind; None where too few rows repeat for merging to pay."""
+    """Return the first row of each kind, and each row's kind. Return None if too few repeat for merging to pay."""
     if count > 4 * _GLANCE:
         glance = np.random.default_rng(0).choice(count, _GLANCE, replace=False)
         if _kinds([column[glance] for column in columns], _GLANCE).max() + 1 > _GLANCE - 0.5 * _GLANCE**2 / count:
@@ -166,7 +171,7 @@ def distinct_rows(columns: Sequence[Any], count: int) -> tuple[Indices, Indices]
 
 
 def _kinds(columns: Sequence[Any], count: int) -> Indices:
-    """Numbered in order of first appearance."""
+    """Number the distinct rows in the order of their first appearance."""
     kinds = np.zeros(count, np.intp)
     for column in columns:
         codes, values = pd.factorize(column, use_na_sentinel=False)
@@ -177,12 +182,12 @@ def _kinds(columns: Sequence[Any], count: int) -> Indices:
 
 
 def fingerprint(columns: Iterable[Any]) -> str:
-    """A checksum that ignores the order of the rows."""
+    """Compute a checksum that ignores the order of the rows. Saved fits hold it, so it must never change."""
     return f"{int(row_keys(columns).sum(dtype=np.uint64)):016x}"
 
 
 def row_keys(columns: Iterable[Any]) -> np.typing.NDArray[np.uint64]:
-    """A hash of each row that ignores noise beyond single precision (splitmix64's mixing)."""
+    """Hash each row by splitmix64's mixing, ignoring any noise beyond single precision."""
     state = np.zeros(1, np.uint64)
     for column in columns:
         with np.errstate(over="ignore"):

@@ -47,8 +47,9 @@ class Merged:
 
 @dataclass(frozen=True)
 class Grid:
-    """`lines` has each row's first line in the file, where a cell with a line break makes that differ from its number.
+    """A text file or a sheet as rows of cells, before the table is found in it.
 
+    `lines` has each row's first line in the file, which a cell with a line break makes differ from its number.
     `quotes_first_cells` says whether the rows start with a quotation mark, as R's row names do.
     """
 
@@ -77,6 +78,8 @@ def is_empty(row: Row) -> bool:
 
 # Only a file's first and last rows are looked at to find the table, so that a large one need not be taken apart.
 HEAD_ROWS, TAIL_ROWS = 200, 60
+_MOST_ROWS_OF_A_TITLE = 60
+"""A title, like the notes in the tail, is taken to fit on one printed page."""
 TOTAL = re.compile(
     r"(grand |sub)?totale?s?|totaux|sum|summe|somme|gesamt(summe|ergebnis)?|insgesamt|σ|∑", re.IGNORECASE
 )
@@ -93,7 +96,7 @@ _NOTE = re.compile(
 
 @dataclass(frozen=True)
 class Header:
-    """`position` counts the grid's rows from 0. With `has_row_names`, the first column had no heading."""
+    """The row of column names, at `position` from 0. With `has_row_names`, the first column had no heading."""
 
     position: int
     names: Row
@@ -103,7 +106,7 @@ class Header:
 def find_header(grid: Grid, name: str, stated_line: int | None) -> Header:
     lines = grid.lines or range(1, len(grid.rows) + 1)
     if stated_line is None:
-        position = _below_merged_headings(grid, _likeliest_header(grid.rows[:60], name))
+        position = _below_merged_headings(grid, _likeliest_header(grid.rows[:_MOST_ROWS_OF_A_TITLE], name))
     elif stated_line in lines:
         position = lines.index(stated_line)
     else:
@@ -119,7 +122,10 @@ def find_header(grid: Grid, name: str, stated_line: int | None) -> Header:
 
 
 def _likeliest_header(head: list[Row], name: str) -> int:
-    """The fullest of the rows of text that come before the data; what is above it is a title."""
+    """Find the fullest of the rows of text that come before the data. What is above it is a title.
+
+    The table's own columns are the `dense` ones, which most rows fill, up to the first empty column.
+    """
     width, rows = max(map(filled, head), default=0), [row for row in head if not is_empty(row)]
     counts = Counter(column for row in rows for column, cell in enumerate(row) if not is_blank(cell))
     dense = {column for column, count in counts.items() if 2 * count > len(rows)}
@@ -149,12 +155,12 @@ def _likeliest_header(head: list[Row], name: str) -> int:
 
 
 def _below_merged_headings(grid: Grid, position: int) -> int:
-    """A heading that is merged downward shows how tall the header is."""
+    """Move to the header's last row, where a heading that is merged downward shows it to be several rows tall."""
     return max([position, *(area.rows[-1] for area in grid.merged if area.rows[0] == position)])
 
 
 def _names(grid: Grid, position: int) -> Row:
-    """A name that occurs under several merged headings, as L under Femur and Tibia, becomes Femur_L."""
+    """Return the column names. One that occurs under several merged headings, as L under Femur, becomes Femur_L."""
     names = list(grid.rows[position])
     groups: dict[int, object] = {}
     for area in grid.merged:
@@ -173,7 +179,7 @@ def _names(grid: Grid, position: int) -> Row:
 
 
 def rows_of_the_table(header: Header, head: Sequence[Row], tail: Sequence[Row], lines: Sequence[int], name: str) -> int:
-    """How many of the `tail` rows belong to the table. The rest are reported.
+    """Count the `tail` rows that belong to the table, and warn of the totals and notes below them.
 
     `head` are earlier rows of the table, and `lines` the tail's lines in the file.
     """
@@ -200,7 +206,7 @@ def rows_of_the_table(header: Header, head: Sequence[Row], tail: Sequence[Row], 
 
 
 class _Footer:
-    """Judges a last row by the rows above it."""
+    """The rows above a last row, by which that row is judged to be data or a footer."""
 
     def __init__(self, header: Header, above: list[Row]) -> None:
         self.names = header.names
@@ -217,6 +223,7 @@ class _Footer:
 
     @cached_property
     def _usual_fill(self) -> int:
+        """The median number of filled cells in a row, from about 20 evenly spaced rows."""
         sample = self.above[:: 1 + len(self.above) // 20]
         return sorted(map(filled, sample))[len(sample) // 2]
 
@@ -224,11 +231,12 @@ class _Footer:
         return [row[column] for row in self.body if column < len(row) and cells.as_text(row[column]) is not None]
 
     def _holds_numbers(self, column: int) -> bool:
+        """Tell whether the column is numeric, allowing a tenth of its cells to be remarks."""
         values = self._column(column)
         return sum(map(is_number_like, values)) > 0.9 * len(values) > 0
 
     def kind_of(self, row: Row) -> str | None:
-        """One of "totals", "perhaps totals", "note" and "legend"; None for a row of data."""
+        """Classify a row as "totals", "perhaps totals", "note" or "legend". Return None for a row of data."""
         if not self.body:
             return None
         used = [column for column, cell in enumerate(row) if not is_blank(cell)]
@@ -255,7 +263,7 @@ class _Footer:
         return "note" if is_unlike_the_rest and is_prose else None
 
     def _holds_a_sum(self, row: Row) -> bool:
-        """Whether a cell is its column's sum; in a long table, more than the sum of the rows that were looked at."""
+        """Tell whether a cell is its column's sum or, in a long table, exceeds the sum of the rows that were seen."""
         for column, cell in enumerate(row):
             *values, last = (_number_in(entry) for entry in (*self._column(column), cell))
             if sum(value > 0 for value in values) > 2 and min(values) >= 0 < last:
@@ -265,7 +273,7 @@ class _Footer:
         return False
 
     def _is_beyond_a_spacer(self, column: int) -> bool:
-        """Whether an empty column stands between the table and this one, as before a legend."""
+        """Tell whether an empty column stands between the table and this one, as before a legend."""
         is_spacer = [is_blank(name) and not self._column(position) for position, name in enumerate(self.names[:column])]
         return False in is_spacer and any(is_spacer[is_spacer.index(False) :])
 
@@ -276,7 +284,10 @@ def _number_in(cell: object) -> float:
 
 
 def warn_of_short_rows(header: Header, widths: Indices, lines: Indices, name: str) -> None:
-    """Some programs leave off a row's empty last cells. But where few rows are short, a cell may have dropped out."""
+    """Warn if up to a tenth of the rows are short, since a cell may have dropped out of them.
+
+    Where more are short, the program that wrote them leaves off empty last cells.
+    """
     named = max((column + 1 for column, heading in enumerate(header.names) if not is_blank(heading)), default=0)
     short = lines[(widths > 1) & (widths < named)]
     if 0 < len(short) <= max(2, len(lines) // 10):
@@ -287,7 +298,7 @@ def warn_of_short_rows(header: Header, widths: Indices, lines: Indices, name: st
 
 
 def _shape(cell: object) -> str:
-    """The same for 'Grave 7' and 'Grave 12'."""
+    """Replace a cell's numbers by 0, so that 'Grave 7' and 'Grave 12' are alike."""
     return re.sub(r"\d+", "0", str(cell).strip())
 
 
@@ -325,7 +336,7 @@ def table_of_grid(grid: Grid, name: str, overrides: Overrides) -> Table:
 
 
 def _fitted(row: Row, header: Header, grid: Grid, line: int, name: str) -> Row:
-    """A row of another width than the header's. Cells may be left off at its end, if it is clear which."""
+    """Pad or cut a row to the header's width. It is an error if cells would be lost, or if it is unclear which lack."""
     width = len(header.names)
     if not is_empty(row[width:]) or (
         len(row) < width and width > 1 and (grid.delimiter == SPACES or header.has_row_names)
@@ -336,7 +347,7 @@ def _fitted(row: Row, header: Header, grid: Grid, line: int, name: str) -> Row:
 
 
 def _with_merged_cells_filled(grid: Grid, top: int) -> list[Row]:
-    """A merged range shows its value in all its cells."""
+    """Copy the value of each merged range below the header into all its cells."""
     rows = [list(row) for row in grid.rows] if grid.merged else grid.rows
     for area in grid.merged:
         shown = rows[area.rows[0]][area.columns[0]]
@@ -346,7 +357,7 @@ def _with_merged_cells_filled(grid: Grid, top: int) -> list[Row]:
 
 
 def _distinct_columns(grid: Grid, header: Header, frame: pd.DataFrame) -> list[int]:
-    """Columns that are merged in the header and in every row are one wide column."""
+    """List the columns to keep. Those that are merged in the header and in every row are one wide column."""
     continued = {column for area in grid.merged if header.position in area.rows for column in area.columns[1:]}
     return [
         column

@@ -19,15 +19,23 @@ from pccdsl._data.layout import SPACES, TOTAL, Grid, Overrides, Row, filled, is_
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, caution
 
+Line = tuple[int, Row]
+"""A row of cells, after its line number in the file."""
+_ROUNDING_OF_TOTALS = 2e-3
+"""The relative error allowed in a total, since published tables round their fractional counts."""
 _LABEL_HEADING = re.compile(
     r"(stage|stade|stadium|stufe|phase|score|class|klasse|age|âge|alter|id|no|nr|index|unnamed: 0)e?s?\b\D*",
     re.IGNORECASE,
 )
+"""Headings of the top left cell that show the numbers to its right to be a header."""
 _STAGE_HEADING = re.compile(r"(stage|stade|stadium|stufe|phase|score|id|no|nr|index|unnamed: 0)s?\b\D*", re.IGNORECASE)
+"""Headings that show the numbers below them to be labels. "Age" and "class" do not, as they also head counts."""
 
 
 @dataclass(frozen=True)
 class Matrix:
+    """A table of counts, rows × columns, without its totals. `name` is that of its source, for messages."""
+
     name: str
     values: Floats
     row_labels: list[str] | None = None
@@ -39,7 +47,7 @@ class Matrix:
 
 
 def read_matrix(source: Any, name: str, overrides: Overrides | None = None) -> Matrix:
-    """From a file, a DataFrame or Series, or an array. `name` is for messages where there is no file."""
+    """Read counts from a file, a DataFrame or Series, or an array. `name` is for messages where there is no file."""
     overrides = overrides or Overrides()
     if isinstance(source, Matrix):
         return source
@@ -50,6 +58,7 @@ def read_matrix(source: Any, name: str, overrides: Overrides | None = None) -> M
         header = [] if isinstance(frame.columns, pd.RangeIndex) else [[str(column) for column in frame.columns]]
         rows = header + frame.to_numpy(object).tolist()
         if not isinstance(frame.index, pd.RangeIndex):
+            # As in a spreadsheet, an apostrophe keeps a numeric label from being read as a count.
             labels = [""] * len(header) + [f"'{label}" for label in frame.index]
             rows = [[label, *row] for label, row in zip(labels, rows, strict=True)]
         source, overrides = Grid(rows), replace(overrides, header=1 if header else None)
@@ -67,30 +76,9 @@ def _text(cell: Any) -> str:
 
 
 def _from_grid(grid: Grid, name: str, overrides: Overrides) -> Matrix:
-    lines = [(number, list(row)) for number, row in enumerate(grid.rows, 1) if not is_empty(row)]
-    lines = [(number, row) for number, row in lines if number >= (overrides.header or 0)]
-    used = [
-        column
-        for column in range(max((len(row) for _, row in lines), default=0))
-        if any(column < len(row) and not is_blank(row[column]) for _, row in lines)
-    ]
-    lines = [(number, [row[column] for column in used if column < len(row)]) for number, row in lines]
-    candidates = {position: row for position, (number, row) in enumerate(lines) if number != overrides.header}
-    numeric = [
-        position
-        for position, row in candidates.items()
-        if 2 * sum(map(is_number_like, row)) >= len(row) - (grid.delimiter == SPACES) > -1 and is_number_like(row[-1])
-    ]
-    numeric = numeric or [position for position, row in candidates.items() if any(map(is_number_like, row[1:]))]
-    if not numeric:
-        raise DataError(f"{name} holds no table of numbers")
-    body = lines[numeric[0] : numeric[-1] + 1]
-    for number, row in lines[numeric[-1] + 1 :]:
-        if filled(row) > 1 and (grid.delimiter != SPACES or sum(map(is_number_like, row)) * 2 >= len(row)):
-            body.append((number, row))
-    header = lines[numeric[0] - 1][1] if numeric[0] else None
-    if overrides.header is None and len(body) > 1 and _is_numeric_header(body, header):
-        header, body = body[0][1], body[1:]
+    """Split a grid into its header, its row labels and its counts."""
+    lines = _filled_lines(grid, overrides.header)
+    header, body = _header_and_body(lines, grid.delimiter, name, overrides.header)
     width = len(body[0][1])
     for number, row in body:
         if len(row) != width:
@@ -101,7 +89,7 @@ def _from_grid(grid: Grid, name: str, overrides: Overrides) -> Matrix:
     if header is not None and (
         len(header) not in (width - 1, width) or filled(header) < width - 1 or (len(header) == 1 < width - 1)
     ):
-        header = None
+        header = None  # It does not match the columns, so it is a title.
     labelled = width > 1 and _has_row_labels(name, header, [row[0] for _, row in body], width)
     values = _numbers(
         name, [(number, row[labelled:]) for number, row in body], grid.delimiter, overrides, int(labelled)
@@ -113,8 +101,50 @@ def _from_grid(grid: Grid, name: str, overrides: Overrides) -> Matrix:
     return Matrix(name, values, row_labels, column_labels)
 
 
-def _is_numeric_header(body: list[tuple[int, Row]], above: Row | None) -> bool:
-    """Whether the first row of numbers is really the age classes' limits."""
+def _filled_lines(grid: Grid, stated_header: int | None) -> list[Line]:
+    """Return the lines from any stated header on, without the empty rows and columns."""
+    lines = [(number, list(row)) for number, row in enumerate(grid.rows, 1) if not is_empty(row)]
+    lines = [(number, row) for number, row in lines if number >= (stated_header or 0)]
+    used = [
+        column
+        for column in range(max((len(row) for _, row in lines), default=0))
+        if any(column < len(row) and not is_blank(row[column]) for _, row in lines)
+    ]
+    return [(number, [row[column] for column in used if column < len(row)]) for number, row in lines]
+
+
+def _header_and_body(
+    lines: list[Line], delimiter: str | None, name: str, stated_header: int | None
+) -> tuple[Row | None, list[Line]]:
+    """Find the lines of counts, and the line above them, which may be a header or only a title.
+
+    A line of counts is at least half numbers, and ends in one. Between spaces, its label may take one more cell.
+    """
+    candidates = {position: row for position, (number, row) in enumerate(lines) if number != stated_header}
+    numeric = [
+        position
+        for position, row in candidates.items()
+        if 2 * sum(map(is_number_like, row)) >= len(row) - (delimiter == SPACES) > -1 and is_number_like(row[-1])
+    ]
+    numeric = numeric or [position for position, row in candidates.items() if any(map(is_number_like, row[1:]))]
+    if not numeric:
+        raise DataError(f"{name} holds no table of numbers")
+    body = lines[numeric[0] : numeric[-1] + 1]
+    # A later line with several cells is kept, so that a faulty last row is an error and not a footnote.
+    for number, row in lines[numeric[-1] + 1 :]:
+        if filled(row) > 1 and (delimiter != SPACES or sum(map(is_number_like, row)) * 2 >= len(row)):
+            body.append((number, row))
+    header = lines[numeric[0] - 1][1] if numeric[0] else None
+    if stated_header is None and len(body) > 1 and _is_numeric_header(body, header):
+        return body[0][1], body[1:]
+    return header, body
+
+
+def _is_numeric_header(body: list[Line], above: Row | None) -> bool:
+    """Tell whether the first row of numbers is really a header of age limits.
+
+    It must ascend, and its first cell must be absent, blank or a heading. `above` is the line before it.
+    """
     first, second = body[0][1], body[1][1]
     is_short = len(first) == len(second) - 1
     ages = [cells.as_number(_text(cell)) for cell in first[not is_short :]]
@@ -129,6 +159,7 @@ def _is_numeric_header(body: list[tuple[int, Row]], above: Row | None) -> bool:
 
 
 def _has_row_labels(name: str, header: Row | None, first_column: Row, width: int) -> bool:
+    """Tell whether the first column holds labels: it is mostly words, is headed as labels, or counts 1, 2, 3 …."""
     if 2 * sum(map(is_number_like, first_column)) < len(first_column) or TOTAL.fullmatch(_text(first_column[-1])):
         return True
     if header is not None and (
@@ -145,9 +176,11 @@ def _has_row_labels(name: str, header: Row | None, first_column: Row, width: int
     return counts_up
 
 
-def _numbers(
-    name: str, body: list[tuple[int, Row]], delimiter: str | None, overrides: Overrides, skipped: int
-) -> Floats:
+def _numbers(name: str, body: list[Line], delimiter: str | None, overrides: Overrides, skipped: int) -> Floats:
+    """Read the counts as one long column, so that all share a decimal mark, and cite a fault by line and column.
+
+    `skipped` is the number of columns of labels to their left.
+    """
     width = len(body[0][1])
     flat = pd.DataFrame({"cell": pd.Series([cell for _, row in body for cell in row], dtype=object)})
     lines = np.repeat([number for number, _ in body], width)
@@ -171,10 +204,11 @@ def _numbers(
 
 
 def _without_totals(matrix: Matrix) -> Matrix:
+    """Drop a last row or column of totals. One that is labelled so must add up, and any other gets a warning."""
     for kind in ("row", "column"):
         values, labels = matrix.values, matrix.row_labels
         is_labelled = labels is not None and TOTAL.fullmatch(labels[-1].strip(" :")) is not None
-        adds_up = len(values) > 1 and np.allclose(values[:-1].sum(axis=0), values[-1], rtol=2e-3, atol=0)
+        adds_up = len(values) > 1 and np.allclose(values[:-1].sum(axis=0), values[-1], rtol=_ROUNDING_OF_TOTALS, atol=0)
         if is_labelled and not adds_up:
             raise DataError(
                 f"{matrix.name}: the last {kind} is headed '{(labels or [''])[-1]}', "

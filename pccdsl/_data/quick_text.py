@@ -37,14 +37,17 @@ from pccdsl._data.table import Table
 from pccdsl._errors import muted
 
 _PIECE = 1 << 20
+"""The bytes that a thread scans at once. Its temporary arrays then stay in the processor's cache."""
 _FEWEST_LINES, _MOST_THREADS = 2000, 4
+"""A call of pandas has a fixed cost, so it gets many lines. Each thread holds a piece in memory, so they are few."""
 _NEWLINE, _QUOTE, _TAB = b'\n"\t'
 _MOST_PASSES = 6
+"""A fit announces its columns and needs fewer passes. A caller that needs more is going through all the columns."""
 Result = TypeVar("Result")
 
 
 def quick_table(content: bytes, name: str, delimiter: str, overrides: Overrides) -> Table | None:
-    """`content` is UTF-8. None for a file that is short or irregular."""
+    """Read UTF-8 text as a table. Return None for a short or irregular file, which is then read cell by cell."""
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     content = content if content.endswith(b"\n") else content + b"\n"
@@ -89,7 +92,7 @@ def quick_table(content: bytes, name: str, delimiter: str, overrides: Overrides)
 
 
 def _on_all_cores(work: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
-    """NumPy and pandas' parser let other threads run."""
+    """Map over the pieces in threads, which helps because NumPy and pandas' parser release the interpreter's lock."""
     if len(pieces) == 1:
         return [work(pieces[0])]
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
@@ -97,7 +100,7 @@ def _on_all_cores(work: Callable[[Any], Result], pieces: Sequence[Any]) -> list[
 
 
 def _scan(content: bytes, delimiter: str) -> tuple[Indices, Indices] | None:
-    """Where each line starts, with the file's end, and its number of cells. None unless all quoting is regular."""
+    """Find where each line starts, with the file's end, and its number of cells. Return None on irregular quoting."""
     cuts = [0]
     while cuts[-1] < len(content):
         cuts.append(content.find(b"\n", cuts[-1] + _PIECE) + 1 or len(content))
@@ -110,7 +113,7 @@ def _scan(content: bytes, delimiter: str) -> tuple[Indices, Indices] | None:
 
 
 def _scan_lines(piece: NDArray[np.uint8], delimiter: str) -> tuple[Indices, Indices] | None:
-    """Where each of these whole lines ends, and its number of cells."""
+    """Find where each of these whole lines ends, and its number of cells."""
     ends, is_quote = piece == _NEWLINE, piece == _QUOTE
     is_edge = (piece == ord(delimiter)) | ends
     if delimiter == SPACES:
@@ -128,14 +131,17 @@ def _scan_lines(piece: NDArray[np.uint8], delimiter: str) -> tuple[Indices, Indi
 
 @cache
 def _exact_parsing() -> dict[str, str]:
-    """Older versions of pandas round the last digit of a long number wrongly, unless they are asked not to."""
+    """Return the option that older versions of pandas need to round the last digit of a long number correctly."""
     values = np.random.default_rng(0).normal(size=200) * 10.0 ** np.arange(-100, 100)
     parsed = pd.read_csv(io.StringIO("\n".join(map(repr, values.tolist()))), header=None)[0]
     return {} if (parsed == values).all() else {"float_precision": "round_trip"}
 
 
 class TextColumns(Columns):
-    """`starts` has where each of the table's lines starts, and where the last ends. The lines `kept` are its rows."""
+    """The columns of a regular text file, each parsed when it is first wanted.
+
+    `starts` has where each of the table's lines starts, and where the last ends. The lines `kept` are its rows.
+    """
 
     def __init__(
         self, content: bytes, starts: Indices, kept: Indices, headings: list[Any], delimiter: str, decimal: str | None
@@ -178,7 +184,7 @@ class TextColumns(Columns):
         return next(iter(proven)) if len(proven) == 1 else "." if not proven and self._delimiter != ";" else None
 
     def _read_what_is_wanted(self) -> None:
-        """One pass over the file. After a few, the caller evidently wants more than it said, and gets everything."""
+        """Parse the wanted columns in one pass over the file. After `_MOST_PASSES`, parse all columns."""
         self._passes += 1
         texts = self._wanted_texts - self._texts.keys()
         wanted = set(range(len(self.headings))) if self._passes > _MOST_PASSES else self._wanted_numbers
@@ -187,7 +193,7 @@ class TextColumns(Columns):
         parsed = {column: np.empty(count, object if column in texts else float) for column in texts | numbers}
 
         def parse(lines: range) -> set[int]:
-            """Gives the columns in which some cell is no plain number."""
+            """Parse these lines, and return the columns in which some cell is no plain number."""
             irregular = set()
             for position, column in self._parsed(lines, texts, numbers).items():
                 if position in texts or self._are_plain_numbers(column):
@@ -205,7 +211,7 @@ class TextColumns(Columns):
         self._wanted_texts |= irregular & self._wanted_numbers
 
     def _parsed(self, lines: range, texts: set[int], numbers: set[int]) -> pd.DataFrame:
-        """With a row of zeros first. Given a first row of full width, pandas takes every later one as it comes."""
+        """Parse the lines under a full row of zeros, since pandas takes the table's width from its first row."""
         names = list(range(len(self.headings) + 1))
         first_row = (self._delimiter.join("0" * len(names)) + "\n").encode()
         return pd.read_csv(

@@ -39,6 +39,7 @@ def spreadsheet_grid(content: bytes, name: str, title: str | None) -> Grid:
 
 
 def _chosen(sheets: list[_Sheet], name: str, title: str | None) -> Grid:
+    """Read the sheet with this title, or else the only visible one that holds data."""
     if title is not None:
         grid = next((candidate.read() for candidate in sheets if candidate.title == title), Grid([]))
         if len(grid.rows) < 2:
@@ -62,7 +63,7 @@ def _chosen(sheets: list[_Sheet], name: str, title: str | None) -> Grid:
 
 
 def _grid(rows: list[Row], merged: list[Merged]) -> Grid:
-    """Cut to the cells that hold something: formatting alone can make a sheet a million rows long."""
+    """Make a grid of the cells that hold something, since formatting alone can make a sheet a million rows long."""
     for row in rows:
         while row and row[-1] in (None, ""):
             row.pop()
@@ -99,7 +100,7 @@ def _sheets_of_xlsx(content: bytes, name: str) -> list[_Sheet]:
 
 
 def _mark_uncomputed_formulas(rows: list[Row], xml: bytes, is_computed_on_opening: bool) -> None:
-    """A program that writes formulas without computing them stores no value, or 0 for each and asks Excel to do it."""
+    """Mark the formulas that have no true value. A program that does not compute them stores none, or 0 for each."""
     from openpyxl.utils.cell import coordinate_to_tuple
 
     formulas = _FORMULA.findall(xml)

@@ -21,13 +21,17 @@ from pccdsl._data.columns import Distinct as Distinct
 from pccdsl._errors import DataError, caution, counted, listing, suggestion
 
 IN_MEMORY = "the data"
+_LEAST_SHARE_OF_NUMBERS = 0.25
+"""With this share of numbers, a column is taken as numeric. It is low, since an error is safer than a factor."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`rows` picks from the columns, which are never changed. `lines` has each of their rows' line in its file.
+    """A selection of rows from columns that are never changed, with what is needed to read and cite their cells.
 
-    `missing` are the user's own codes for a missing value. No fit reads `variable_labels`; outputs pass them on.
+    `rows` are the selected positions, or None for all. `lines` has each row's line in a text file or sheet, and is None
+    for other sources. `missing` are the user's own codes for a missing value. `lost_orders` names the ordered factors
+    whose file did not keep their order. No fit reads `variable_labels` or Stata's `date_formats`; outputs pass them on.
     """
 
     columns: Columns
@@ -61,13 +65,14 @@ class Table:
         return self if keep.all() else replace(self, rows=self.positions[keep])
 
     def take(self, rows: Indices) -> Table:
-        """The rows in this order. One may come several times."""
+        """Select these rows in this order. A row may come several times."""
         return replace(self, rows=self.positions[rows])
 
     def has(self, name: str) -> bool:
         return name.casefold() in self.columns.by_name
 
     def position(self, name: str) -> int:
+        """Find a column by its name. Letter case counts only where it tells two columns apart."""
         fitting = self.columns.by_name.get(name.casefold(), [])
         fitting = [position for position in fitting if self.names[position] == name] or fitting
         if len(fitting) > 1:
@@ -79,7 +84,7 @@ class Table:
         return fitting[0]
 
     def expect(self, names: Iterable[str], as_typed: bool = False) -> None:
-        """Says which columns will be read, as numbers or as typed, so that a large file is gone through only once."""
+        """Announce which columns will be read, as numbers or as typed, so that a large file is parsed only once."""
         self.columns.expect(
             [position for name in names for position in self.columns.by_name.get(name.casefold(), [])], as_typed
         )
@@ -116,11 +121,12 @@ class Table:
         return "" if any(map(str.isdigit, text)) else "; if it means a missing value, list it in --missing"
 
     def labels_of(self, name: str) -> dict[str, str]:
-        """A Stata or SPSS column's value labels, by the text of their codes."""
+        """Return a Stata or SPSS column's value labels, by the text of their codes."""
         labels = self.value_labels.get(self.names[self.position(name)], {})
         return {text: label for code, label in labels.items() if (text := cells.as_text(code)) is not None}
 
     def place(self, row: int) -> str:
+        """Name a selected row for a message, by its number and line in the source."""
         position = int(row if self.rows is None else self.rows[row])
         if self.lines is not None:
             return f"{self.name}, row {position + 1} (line {self.lines[position]})"
@@ -128,7 +134,7 @@ class Table:
         return f"{self.name}, row {position + 1}{index}"
 
     def refuse(self, bad: Flags, columns: str | Sequence[str], problem: str) -> DataError:
-        """An error for the first of the marked rows."""
+        """Build the error that cites the first of the `bad` rows and counts the rest."""
         where = f"column '{columns}'" if isinstance(columns, str) else f"columns {listing(columns)}"
         more = int(bad.sum()) - 1
         others = f" ({counted(more, 'more row')} like this)" if more else ""
@@ -139,13 +145,14 @@ class Table:
 
     @cached_property
     def _missing_numbers(self) -> list[float]:
-        """The code 9.999 has decimals. Only where the decimal mark is stated to be a comma may it also be 9999."""
+        """The user's missing codes as numbers. 9.999 also means 9999 only if the stated decimal mark is a comma."""
         return [number for code in self.missing for number in _readings(code, ".,")[: 2 if self.decimal == "," else 1]]
 
     def text_of(self, cell: Any, marks: str = "") -> str | None:
-        """As `cells.as_text`, with the user's codes for missing values too.
+        """Return the cell's text, or None if it is missing, also by the user's own codes.
 
-        A cell such as 9.999 is one of two numbers. It is a code if it is one under any of these decimal `marks`.
+        A cell such as 9.999 has two readings as a number. Only those under the decimal `marks` are compared with the
+        codes.
         """
         text = cells.as_text(cell)
         if text is None or not self.missing:
@@ -156,6 +163,7 @@ class Table:
         return None if text in self.missing or any(number in self._missing_numbers for number in numbers) else text
 
     def _whole_column(self, name: str) -> Distinct:
+        """Find the distinct cells of all rows. The decimal mark is settled first if a missing code depends on it."""
         stored = self.columns.stored(self.position(name))
         column = distinct_cells(stored, self.text_of)
         if not self.missing or all(self.text_of(cell, ".,") for cell in column.cells):
@@ -167,13 +175,14 @@ class Table:
         return distinct_cells(stored, partial(self.text_of, marks=marks))
 
     def distinct_as_they_are(self, name: str) -> Distinct:
-        """Also with cells that stand for no value at all, such as a spreadsheet's #DIV/0!."""
+        """Return the distinct cells, without refusing those that have no value, such as a spreadsheet's #DIV/0!."""
         position, known = self.position(name), self.columns.distinct
         if (position, self.missing) not in known:
             known[position, self.missing] = self._whole_column(name)
         return known[position, self.missing] if self.rows is None else known[position, self.missing].take(self.rows)
 
     def distinct(self, name: str) -> Distinct:
+        """Return the column as identities, such as levels or groups. A cell that has no value is an error."""
         column = self.distinct_as_they_are(name)
         if not self.is_stored_as_numbers(name) and any(faults := list(map(cells.fault_of, column.cells))):
             bad = column.rows_with(map(bool, faults))
@@ -181,7 +190,7 @@ class Table:
         return column
 
     def plain_numbers(self, name: str) -> Floats | None:
-        """The numbers, if they can be had without looking at each cell."""
+        """Return the column as numbers, or None if its cells have to be parsed one by one."""
         values = self.columns.numbers(self.position(name))
         if values is None:
             return None
@@ -193,7 +202,10 @@ class Table:
         return np.asarray(self.distinct_as_they_are(name).codes < 0 if values is None else np.isnan(values))
 
     def is_text(self, name: str) -> bool:
-        """A column of numbers with a slip in it is not text: reading it as numbers names the slip."""
+        """Tell whether the column is a factor by default: it is categorical, or few of its cells are numbers.
+
+        A column of numbers with some typing errors is not, so that reading it as numbers cites the first error.
+        """
         if self.plain_numbers(name) is not None:
             return False
         if isinstance(self.columns.stored(self.position(name)).dtype, pd.CategoricalDtype):
@@ -202,10 +214,10 @@ class Table:
         if any(map(cells.is_date, column.cells)):
             return False
         numeric = column.rows_with(cells.is_quantity(text) for text in column.texts)
-        return bool(column.texts) and bool(numeric.sum() * 4 < (column.codes >= 0).sum())
+        return bool(column.texts) and bool(numeric.sum() < _LEAST_SHARE_OF_NUMBERS * (column.codes >= 0).sum())
 
     def numbers(self, name: str) -> Floats:
-        """NaN where a cell is missing. The array may be the caller's own, and must not be written to."""
+        """Return the column as numbers, with NaN where it is missing. The array is shared, so do not write to it."""
         if (values := self.plain_numbers(name)) is not None:
             return values
         column = self.distinct(name)
@@ -223,7 +235,7 @@ class Table:
         return values[column.codes]
 
     def _warn_of_mixed_kinds(self, name: str, column: Distinct, values: Floats) -> None:
-        """0.5 may stand beside 33%, and 1 beside TRUE. 47.4 is on another scale."""
+        """Warn if percentages or truth values stand beside numbers over 1, as 47.4 beside 33%. The scales differ."""
         is_share = np.array([text[-1] == "%" or cells.is_truth_value(text) for text in column.texts], bool)
         shares, others = column.rows_with(is_share), column.rows_with(~is_share & (np.abs(values) > 1))
         if shares.any() and others.any():
@@ -236,7 +248,7 @@ class Table:
             caution(str(self.refuse(odd, name, f"{problem}; write the whole column in one way")))
 
     def parse(self, name: str, column: Distinct) -> list[float | None]:
-        """Each distinct cell as a number, or None."""
+        """Read each distinct cell as a number, with None for one that is not. Mixed currencies are an error."""
         decimal = self.decimal or self._decimal_mark(name, column)
         signs = [cells.currency_of(text) for text in column.texts]
         if len(currencies := list(dict.fromkeys(filter(None, signs)))) > 1:
@@ -248,6 +260,11 @@ class Table:
         ]
 
     def _decimal_mark(self, name: str, column: Distinct) -> str:
+        """Settle the column's decimal mark, or refuse it.
+
+        A cell such as 0,5 proves the mark. If there are only cells such as 1,234, the file's other columns and its
+        delimiter may decide.
+        """
         texts = [text for text, cell in zip(column.texts, column.cells, strict=True) if isinstance(cell, str)]
         if self.delimiter == "," and not any("," in text for text in texts):
             return "."
@@ -281,5 +298,5 @@ class Table:
 
 
 def _readings(text: str, marks: str) -> list[float]:
-    """The text as a number, under each of the decimal marks that allows it."""
+    """Read the text as a number under each of the decimal marks that allows it."""
     return [number for mark in marks if (number := cells.as_number(text, mark)) is not None]

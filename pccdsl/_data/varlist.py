@@ -18,9 +18,10 @@ from pccdsl._syntax.source import Span
 
 @dataclass(frozen=True)
 class Variable:
-    """`operator` is "c", "i", "ib2", "ibn" and the like, or "" where the column's type decides.
+    """A column as one factor of a term.
 
-    It is "=2" for the indicator of one level. A computed covariate has its `call`, and the name of that as `column`.
+    `operator` is "c", "i", "ib2", "ibn" and the like, "=2" for the indicator of one level, or "" where the column's
+    type decides. A computed covariate has its `call`, and the name of that as `column`.
     """
 
     column: str
@@ -29,7 +30,7 @@ class Variable:
 
     @property
     def role(self) -> str:
-        """What tells two uses of one column apart."""
+        """How the column is used, whatever its base level: "c", "i", or one level's indicator."""
         return "c" if self.operator in ("", "c") else self.operator if self.operator.startswith("=") else "i"
 
 
@@ -37,19 +38,19 @@ Term = tuple[Variable, ...]
 
 
 def signature(term: Iterable[Variable]) -> tuple[tuple[str, str], ...]:
-    """It is the same for all spellings of one term, whatever their order and base levels."""
+    """Return a key that is the same for all spellings of one term, whatever their order and base levels."""
     return tuple(sorted((variable.column, variable.role) for variable in term))
 
 
 def needs_data(varlist: Node) -> bool:
-    """Whether the regressors cannot be told from the text, even if every plain name is a column of numbers."""
+    """Tell whether the regressors depend on the data, even if every plain name is a column of numbers."""
     if any(node.kind in ("pattern", "name_range") for node in varlist.walk()):
         return True
     return any(variable.operator not in ("", "c") for term in terms(varlist, None) for variable in term)
 
 
 def terms(varlist: Node, table: Table | None) -> list[Term]:
-    """Each distinct term once."""
+    """Expand a varlist into its distinct terms, in the order in which they are written."""
     distinct: dict[tuple[tuple[str, str], ...], Term] = {}
     for term in _terms_as_written(_as_meant(varlist, table), table, ""):
         distinct.setdefault(signature(term), term)
@@ -62,7 +63,7 @@ def calls_in(varlists: Iterable[Node | None], table: Table | None) -> list[Span]
 
 
 def columns_before_brackets(varlist: Node, table: Table | None) -> list[Node]:
-    """What looks like a call, but means a column and then a list in brackets, because the table has that column."""
+    """Find what looks like a call, but means a column and then a list in brackets, as the table has that column."""
 
     def has_that_reading(call: Node) -> bool:
         try:
@@ -83,7 +84,7 @@ def _as_meant(varlist: Node, table: Table | None) -> Node:
 
 
 def stated_bases(varlist: Node, table: Table) -> dict[int, list[str]]:
-    """By the column's position, the operators such as "ib2" that name a base level for it."""
+    """List the operators such as "ib2" that name a base level, by the position of their column."""
     bases: dict[int, list[str]] = {}
     for variable in dict.fromkeys(itertools.chain(*_terms_as_written(_as_meant(varlist, table), table, ""))):
         if re.fullmatch(r"ib(\d+|\(.*\))", variable.operator):

@@ -9,8 +9,6 @@ from __future__ import annotations
 import itertools
 from dataclasses import replace
 
-import pandas as pd
-
 from pccdsl import _limits
 from pccdsl._data import cells
 from pccdsl._data.category_sets import category_lookup, category_reading
