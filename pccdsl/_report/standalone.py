@@ -42,6 +42,8 @@ def read_column(data: Any, name: str, reading: str = "value", text: str = "") ->
     if name not in data:
         name = next((heading for heading in data if heading.casefold() == name.casefold()), name)
     cells = np.asarray(data[name])
+    if cells.dtype in (np.float16, np.float32):
+        cells = cells.astype(str).astype(float)  # As in the fit, a stored 0.30000001 is the 0.3 that was typed.
     if reading == "value" and cells.dtype.kind in "iufb":
         return cells.astype(float)
     texts = np.array([cell_text(cell) for cell in cells])

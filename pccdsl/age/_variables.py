@@ -14,7 +14,7 @@ from pccdsl._data import cells
 from pccdsl._data.columns import FrameColumns
 from pccdsl._data.files import read_table
 from pccdsl._data.table import Table
-from pccdsl._errors import DataError, listing, suggestion
+from pccdsl._errors import DataError, listing, respelling, suggestion
 
 _SIDE_RULES = ("left", "right", "mean", "lowest", "highest")
 """Those of yada. sides() has the same names for them."""
@@ -117,7 +117,7 @@ class _Row:
     def choice(self, column: str, choices: tuple[str, ...]) -> str:
         text = self.text(column).casefold()
         if text not in choices:
-            raise self.refuse(column, f"'{text}' is not one of {listing(choices)}{suggestion(text, choices)}")
+            raise self.refuse(column, f"'{text}' is not one of {listing(choices)}{respelling(text, choices)}")
         return text
 
     def codes(self, column: str, text: str) -> tuple[str, ...]:

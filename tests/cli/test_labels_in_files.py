@@ -126,7 +126,7 @@ def test_a_table_too_large_for_a_sheet(tmp_path):
 def test_dates_of_stata_stay_dates(run):
     units = {"day": "td", "moment": "tc", "month": "tm", "quarter": "tq"}
     dates = pd.to_datetime(pd.Series([None] + ["2020-04-01"] * 9))
-    PEOPLE.assign(**dict.fromkeys(units, dates)).to_stata("data.dta", convert_dates=units, write_index=False)
+    PEOPLE.assign(**dict.fromkeys(units, dates)).to_stata("data.dta", convert_dates=dict(units), write_index=False)
     for out, read in (("o.dta", pd.read_stata), ("o.csv", pd.read_csv), ("o.xlsx", pd.read_excel)):
         run("impute", LABELLED_MODEL, "data.dta", "--m", 1, "--out", out)
         for column in units:

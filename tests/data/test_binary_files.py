@@ -3,6 +3,7 @@
 import datetime
 import gzip
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -138,3 +139,11 @@ def test_integers_of_128_bits():
 def test_a_number_in_brackets_is_neither_guessed_at_nor_a_level(cells):
     with pytest.raises(pccdsl.DataError, match="brackets may mark a negative amount or an uncertain value"):
         fit(ORDERED, ROWS.assign(x=cells * 60))
+
+
+def test_an_exported_module_takes_the_same_rows_in_single_precision():
+    rows = ROWS.astype({"x": "float32"})
+    result, module = fit("pccfit x if x <= 0.3, outcome(y) ologit", rows), {}
+    exec(result.model.to_jax(rows), module)
+    with jax.enable_x64():
+        assert float(module["loglik"](result.params.to_numpy(), rows)) == approx(result.llf)
