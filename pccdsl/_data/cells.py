@@ -27,6 +27,7 @@ _PLAIN = re.compile(
     r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?[0-9]*\.[0-9]+[dD][-+][0-9]+|[-+]?[iI]nf(inity)?"
 )
 _CURRENCY = re.compile(r"[-+−]?([$£€¥]) ?-?[\d.,' ’]+|[-+−]?[\d.,' ’]+([$£€¥])")
+_BRACKETED = re.compile(r"([$£€¥]?) ?\( ?([^-−()]+?) ?\) ?([$£€¥%]?)")
 _SPREADSHEET_ERROR = re.compile(r"#[A-ZÄÖÜ¡¿/0_]{3,12}[!?]|#NOMBRE\?|#{3,}|Err:\d{3}")
 _WITH_MARK = {mark: re.compile(rf"[-+]?[0-9]*[{mark}][0-9]+([eE][-+]?[0-9]+)?") for mark in ".,"}
 _GROUPED = {
@@ -54,7 +55,7 @@ class UncomputedFormula:
 
 
 def as_text(cell: Any) -> str | None:
-    """The cell without stray spaces, a number in its shortest form, and None if it is missing."""
+    """Return the cell without stray spaces, a number in its shortest form, or None if it is missing."""
     if isinstance(cell, bytes):
         cell = cell.decode("utf-8", "replace")
     if isinstance(cell, str):
@@ -76,7 +77,7 @@ def as_text(cell: Any) -> str | None:
 
 
 def listed_codes(codes: Any) -> tuple[str, ...]:
-    """The user's codes for a missing value: a list, a number, or a text with spaces or commas between them."""
+    """Read the user's missing codes from a list, a number, or a text with spaces or commas between them."""
     if isinstance(codes, str):
         codes = re.split(r"[\s,;]+", codes)
     listed = codes if isinstance(codes, Iterable) else [codes]
@@ -84,33 +85,35 @@ def listed_codes(codes: Any) -> tuple[str, ...]:
 
 
 def fault_of(cell: Any) -> str:
-    """Why the cell can be neither a number nor a level; empty if it can."""
+    """Say why the cell can be neither a number nor a level, or return an empty text if it can."""
     if isinstance(cell, str):
         is_error = cell[:1] in "#E" and _SPREADSHEET_ERROR.fullmatch(cell.strip())
         return f"{cell.strip()} is a spreadsheet's error; mend its formula, or empty the cell" if is_error else ""
     if isinstance(cell, UncomputedFormula):
         return f"the formula {cell} has no stored value; open the workbook in a spreadsheet program, and save it"
     if isinstance(cell, datetime.timedelta | np.timedelta64):
-        return "this is a duration; choose a unit and give it as a number, as with column / pd.Timedelta(days=1)"
+        return "this is a duration; choose a unit and give it as a number (in pandas, column / pd.Timedelta(days=1))"
     return ""
-
-
-def advice_for(cell: Any) -> str:
-    """The tail of a message that the cell is no number."""
-    if looks_like_date(cell):
-        return f"; {DATE_ADVICE}"
-    has_digits = any(map(str.isdigit, str(cell)))
-    return "" if has_digits else "; if it means a missing value, list it in --missing"
 
 
 def shortest(value: float) -> str:
     return repr(value + 0.0).removesuffix(".0")
 
 
+def is_date(cell: Any) -> bool:
+    """Tell whether the cell is stored as a date, a time of day or a period such as a month."""
+    return isinstance(cell, datetime.date | datetime.time | pd.Period)
+
+
 def looks_like_date(cell: Any) -> bool:
-    return isinstance(cell, datetime.date | datetime.time) or (
-        isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip()))
-    )
+    return is_date(cell) or (isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip())))
+
+
+def in_brackets(text: str) -> str | None:
+    """Return the number in a cell such as (1,200) or $(5). It may be negative, as in accounts, or only uncertain."""
+    match = _BRACKETED.fullmatch(text)
+    inside = "".join(match.groups()) if match else ""
+    return inside if any(as_number(inside, mark) is not None for mark in ".,") else None
 
 
 def currency_of(text: str) -> str:
@@ -119,20 +122,23 @@ def currency_of(text: str) -> str:
 
 
 def is_quantity(text: str) -> bool:
-    """Whether it is a number under some decimal mark, or was plainly meant for one."""
+    """Tell whether the text is a number under some decimal mark, or was plainly meant for one."""
     if text[:1].isalpha():
         return as_number(text) is not None
-    return any(as_number(text, mark) is not None for mark in ".,") or bool(re.fullmatch(r"\([$£€¥].*\d\)", text))
+    if inside := in_brackets(text):
+        return not re.fullmatch(r"\d\d?", inside)  # Levels are often numbered (1), (2) and so on.
+    return any(as_number(text, mark) is not None for mark in ".,")
 
 
 def _bare(text: str) -> str:
+    """Strip a number of its currency, percent sign and leading apostrophe, and give it an ASCII minus."""
     if sign := currency_of(text):
         text = text.replace(sign + " ", "").replace(sign, "")
     return text.replace("−", "-").replace("–", "-").removeprefix("'").removesuffix("%").rstrip()
 
 
 def proven_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell shows beyond doubt: 0,5 and 1.234,5 do, and 1,234 does not."""
+    """Find the decimal marks that some cell shows beyond doubt: 0,5 and 1.234,5 do, and 1,234 does not."""
     proven: set[str] = set()
     for text in texts:
         marks = "." * text.count(".") + "," * text.count(",")
@@ -151,7 +157,7 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
 
 
 def is_ambiguous(text: str, mark: str) -> bool:
-    """Whether the mark in it could be a decimal mark, or could group thousands."""
+    """Tell whether the mark in the text could be a decimal mark and could also group thousands."""
     return bool(_WITH_MARK[mark].fullmatch(_bare(text)) and _GROUPED[mark].fullmatch(_bare(text)))
 
 
@@ -160,6 +166,7 @@ def is_truth_value(text: str) -> bool:
 
 
 def as_number(text: str, decimal: str = ".") -> float | None:
+    """Read a number, a percentage, an amount of money or a truth value. Return None for anything else."""
     if _SIMPLE[decimal].fullmatch(text):
         return float(text.replace(",", "."))
     if text.casefold() in _TRUTH:

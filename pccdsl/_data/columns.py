@@ -17,6 +17,9 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data import cells
 
 _ROWS_THAT_SHOW_THE_MARK, _CELLS_THAT_SHOW_THE_MARK = 2000, 60_000
+"""How much of a file's head is searched for its decimal mark. Cells are matched one by one, which is slow."""
+_EXACT_POWERS = np.array([float(10**power) for power in range(23)])
+"""The powers of ten that double precision holds exactly."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,12 @@ class Distinct:
         )
 
     def rows_with(self, flags: Iterable[bool]) -> NDArray[np.bool_]:
-        """From a flag for each distinct cell to one for each row."""
+        """Turn a flag for each distinct cell into one for each row. Missing rows get False."""
         return np.array([*flags, False])[self.codes]
 
 
 def distinct_cells(series: pd.Series, text_of: Callable[[Any], str | None]) -> Distinct:
-    """`text_of` gives a cell's text, or None if it is missing."""
+    """Factorise a column by its cells' texts. `text_of` gives a cell's text, or None if it is missing."""
     try:
         codes, uniques = pd.factorize(series)
     except TypeError:
@@ -55,11 +58,47 @@ def distinct_cells(series: pd.Series, text_of: Callable[[Any], str | None]) -> D
     return Distinct(renumbered[codes], list(kept), list(kept.values()))
 
 
+def with_typed_digits(column: pd.Series) -> pd.Series:
+    """Widen single or half precision to the decimals that were typed: 0.3 is stored as 0.30000001, which is over 0.3.
+
+    Any other column is returned as it is.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = pd.Series(column.dtype.categories)
+        widened = with_typed_digits(levels)
+        return column if widened is levels else column.cat.rename_categories(widened.to_numpy())
+    stored = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
+    if column.dtype.kind != "f" or stored.itemsize >= 8:
+        return column
+    return pd.Series(_shortest_decimals(column.to_numpy(stored, na_value=np.nan)), column.index, name=column.name)
+
+
+def _shortest_decimals(narrow: NDArray[Any]) -> Floats:
+    """Round each number to the fewest digits that give it back. Going through text would be far slower."""
+    values = narrow.astype(float)
+    left = np.flatnonzero(np.isfinite(values) & (values != 0))
+    places = np.finfo(narrow.dtype).precision - 1 - np.floor(np.log10(np.abs(values[left]))).astype(int)
+    while len(left):
+        # Rounding is exact only while the power of ten is. The few numbers beyond that go through text.
+        is_far = np.abs(places) >= len(_EXACT_POWERS)
+        values[left[is_far]] = narrow[left[is_far]].astype(str).astype(float)
+        left, places = left[~is_far], places[~is_far]
+        up, down = _EXACT_POWERS[places.clip(0)], _EXACT_POWERS[(-places).clip(0)]
+        rounded = np.rint(values[left] * up / down) * down / up
+        with np.errstate(over="ignore"):
+            fits = rounded.astype(narrow.dtype) == narrow[left]
+        values[left[fits]] = rounded[fits]
+        left, places = left[~fits], places[~fits] + 1
+    return values
+
+
 class Columns(ABC):
+    """The columns of one source, by position. A subclass supplies `stored`, and may have a quicker `numbers`."""
+
     def __init__(self, headings: list[Any], index: pd.Index) -> None:
         self.headings, self.index = headings, index
         self.distinct: dict[tuple[int, tuple[str, ...]], Distinct] = {}
-        """Those worked out so far, by position and codes for missing values."""
+        """A cache of factorised columns, by position and the user's missing codes."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -78,14 +117,14 @@ class Columns(ABC):
 
     @abstractmethod
     def stored(self, position: int) -> pd.Series:
-        """The cells as they are kept: for a text file, as typed."""
+        """Return the cells as the source keeps them, which for a text file is as they were typed."""
 
     def is_numeric(self, position: int) -> bool:
-        """Whether the cells are kept as numbers, so that there is no typed form."""
+        """Tell whether the cells are stored as numbers, so that there is no typed form."""
         return False
 
     def numbers(self, position: int) -> Floats | None:
-        """NaN where a cell is missing. None if the cells have to be looked at one by one."""
+        """Return the numbers, with NaN where missing, or None if the cells have to be parsed one by one."""
         if not self.is_numeric(position):
             return None
         series = self.stored(position)
@@ -93,20 +132,20 @@ class Columns(ABC):
         return np.asarray(series.values if is_plain else series.to_numpy(float, na_value=np.nan), float)
 
     def expect(self, positions: Iterable[int], as_typed: bool) -> None:  # noqa: B027
-        """A hint that these will be asked for, so that they can be fetched together."""
+        """Note that these columns will be asked for, so that they can be fetched together."""
 
     def first_cells(self, rows: int) -> Iterable[Any]:
         return ()
 
     @cached_property
     def decimal_marks(self) -> set[str]:
-        """Those that some cell of the first rows shows beyond doubt."""
+        """The decimal marks that some cell of the first rows shows beyond doubt."""
         rows = max(1, min(_ROWS_THAT_SHOW_THE_MARK, _CELLS_THAT_SHOW_THE_MARK // max(len(self.headings), 1)))
         return cells.proven_marks({cell.strip() for cell in self.first_cells(rows) if isinstance(cell, str)})
 
 
 class FrameColumns(Columns):
-    """Those of a pandas DataFrame, which is never changed."""
+    """The columns of a pandas DataFrame, which is never changed."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__(list(frame.columns), frame.index)
@@ -117,7 +156,7 @@ class FrameColumns(Columns):
         return super().__getstate__() | {"_views": {}}
 
     def _column(self, position: int) -> pd.Series:
-        """A fit asks for each column a dozen times, and pandas takes longer to find one than to read a short one."""
+        """Fetch a column once. A fit asks for each a dozen times, and pandas is slow to find one."""
         if position not in self._views:
             self._views[position] = self._frame.iloc[:, position]
         return self._views[position]
@@ -125,10 +164,11 @@ class FrameColumns(Columns):
     def stored(self, position: int) -> pd.Series:
         column = self._column(position)
         arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
-        if arrow_type is None or not hasattr(arrow_type, "ordered"):
-            return column
-        categorical = column.array.__arrow_array__().to_pandas().set_axis(column.index)
-        return categorical if arrow_type.ordered else categorical.astype(object)
+        if arrow_type is not None and hasattr(arrow_type, "ordered"):
+            column = with_typed_digits(column.array.__arrow_array__().to_pandas().set_axis(column.index))
+            column = column if arrow_type.ordered else column.astype(object)
+        self._views[position] = with_typed_digits(column)
+        return self._views[position]
 
     def is_numeric(self, position: int) -> bool:
         return bool(self._column(position).dtype.kind in "iufb")

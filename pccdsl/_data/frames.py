@@ -12,19 +12,21 @@ import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._data import cells
-from pccdsl._data.columns import Columns, FrameColumns
+from pccdsl._data.columns import Columns, FrameColumns, with_typed_digits
 from pccdsl._data.identities import has_twins
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError
 
-_MOST_CELLS_COPIED = 5_000_000
-
 
 def columns_of(data: Any) -> Columns:
+    """Take a copy of the caller's data, since a fit keeps its rows and later changes must not reach them.
+
+    Copy-on-write would not do: pandas 2 lacks it, and any frame may be a view of an array that is then written to.
+    """
     if isinstance(data, pd.DataFrame):
-        return FrameColumns(_detached(data))
+        return FrameColumns(data.copy())
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        return FrameColumns(_detached(_from_arrays(data)))
+        return FrameColumns(_from_arrays(data).copy())
     import narwhals
 
     frame = narwhals.from_native(data, pass_through=True)
@@ -47,24 +49,19 @@ def _from_arrays(data: Any) -> pd.DataFrame:
 
 
 def _by_position(values: Any) -> Any:
-    """Aligning Series by their index would invent missing values. And beside a None, pandas rounds long integers."""
+    """Prepare a column for pandas, which would align a Series by its index, and round long integers beside a None."""
     if isinstance(values, list) and any(type(value) is int and abs(value) > 2**53 for value in values):
         return np.array(values, dtype=object)
     return getattr(values, "array", values)
 
 
-def _detached(frame: pd.DataFrame) -> pd.DataFrame:
-    """A fit keeps its rows, and later changes to the caller's frame must not reach them.
-
-    A large frame is shared to save memory; from version 3, pandas copies it when it is written to.
-    """
-    return frame.copy(deep=frame.size < _MOST_CELLS_COPIED)
-
-
 class _NarwhalsColumns(Columns):
+    """The columns of a polars or Arrow table. Each is copied when first used, as it may be a view of a NumPy array."""
+
     def __init__(self, frame: Any) -> None:
         super().__init__(list(frame.columns), pd.RangeIndex(len(frame)))
         self._native = frame.to_native()
+        self._copies: dict[int, pd.Series] = {}
 
     def _column(self, position: int) -> Any:
         import narwhals
@@ -75,18 +72,25 @@ class _NarwhalsColumns(Columns):
         import narwhals
 
         dtype = self._column(position).dtype
+        if dtype in (narwhals.Int128, narwhals.UInt128):
+            return False  # NumPy has no such type, so these are read cell by cell.
         return bool(dtype.is_integer() or dtype.is_float() or dtype == narwhals.Boolean)
 
     def stored(self, position: int) -> pd.Series:
+        if position not in self._copies:
+            self._copies[position] = with_typed_digits(self._as_series(position))
+        return self._copies[position]
+
+    def _as_series(self, position: int) -> pd.Series:
         import narwhals
 
         column = self._column(position)
-        if column.dtype.is_integer() and column.null_count():
-            return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
+        if self.is_numeric(position) and column.dtype.is_integer() and column.null_count():
+            return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy(), True))
         if column.dtype == narwhals.Boolean:
             column = column.cast(narwhals.Float64)
         if self.is_numeric(position):
-            return pd.Series(column.to_numpy(), copy=False)
+            return pd.Series(column.to_numpy(), copy=True)
         if column.dtype == narwhals.Enum:
             return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories, ordered=True))
         # An Arrow dictionary may be ordered. The order of a polars Categorical is only that of arrival.
@@ -98,11 +102,14 @@ class _NarwhalsColumns(Columns):
 # A table's rows as a DataFrame, for results that add columns to the data, and for `pccdsl.read`.
 
 _MOST_FRACTIONS_OF_IDENTIFIERS = 100
+"""Identifiers such as 12.3 have at most two digits after the point. More fractions than that are measurements."""
+_ROWS_THAT_SHOW_FRACTIONS = 20_000
+"""Counting fractions needs a sort, so only the head of a long column is used."""
 _LOSES_DIGITS = re.compile(r"[-+]?(0\d+|\d{16,})")
 
 
 def frame_of(table: Table) -> pd.DataFrame:
-    """A copy. Numbers that were read as text become numbers, unless that would lose what tells them apart."""
+    """Copy the table to a DataFrame. Typed numbers become numeric, unless that would merge identifiers."""
     names = table.names
     is_typed = [table.lines is not None and names.count(name) == 1 for name in names]
     table.expect(name for name, typed in zip(names, is_typed, strict=True) if typed)
@@ -121,15 +128,21 @@ def frame_of(table: Table) -> pd.DataFrame:
 
 
 def _measurements(table: Table, name: str) -> Floats | None:
-    """The numbers, if they have so many different fractions that they can be no identifiers."""
+    """Return the column as numbers if it has too many different fractions to be identifiers, and otherwise None."""
     values = table.plain_numbers(name)
     return (
-        values if values is not None and len(np.unique(values[:20_000] % 1)) > _MOST_FRACTIONS_OF_IDENTIFIERS else None
+        values
+        if values is not None
+        and len(np.unique(values[:_ROWS_THAT_SHOW_FRACTIONS] % 1)) > _MOST_FRACTIONS_OF_IDENTIFIERS
+        else None
     )
 
 
 def _typed(table: Table, name: str) -> Any:
+    """Convert a typed column to dates or numbers where that loses nothing, and otherwise keep its texts."""
     column = table.distinct_as_they_are(name)
+    if column.cells and all(map(cells.is_date, column.cells)):
+        return np.array([*column.cells, None], dtype=object)[column.codes]
     if not table.is_text(name) and not any(map(_LOSES_DIGITS.fullmatch, column.texts)):
         # In an outcome's column, "2,4" is a set of categories.
         may_be_sets = table.delimiter == "," and any(re.fullmatch(r"\d+(,\d\d?)+", text) for text in column.texts)
