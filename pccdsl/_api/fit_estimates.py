@@ -157,8 +157,7 @@ class FitEstimates(FitState):
         >>> pccdsl.compile("pccfit [iw=w], outcome(y) logit").fit({"y": [0, 1], "w": [30.5, 70]}).sum_of_weights
         100.5
         """
-        weight = self._compiled.spec.weight
-        if weight is None or weight.kind not in ("iw", "pw"):
+        if self._fitted.weight_kind not in ("iw", "pw"):
             return float(self.nobs)
         return float(self._sample.get("sum_of_weights", math.nan))
 

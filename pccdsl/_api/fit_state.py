@@ -49,6 +49,7 @@ def describe_sample(problem: Problem, is_reweighted: bool) -> dict[str, Any]:
     return {
         **checksums(problem),
         "is_reweighted": is_reweighted,
+        "weight_kind": problem.sample.weight_kind,
         "sum_of_weights": float(problem.sample.weights.sum()),
         "covariates": covariate_summaries(problem.sample),
     }
@@ -121,6 +122,7 @@ def from_document(
             lambda: None,
             saved.posted_from(document),
             limits,
+            document["sample"].get("weight_kind", compiled.spec.weight and compiled.spec.weight.kind),
         )
         return compiled, fitted, saved.reports_from(document), saved.sample_from(document)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:

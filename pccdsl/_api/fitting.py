@@ -75,7 +75,8 @@ def estimate(
 
 def as_fitted(compiled: Compiled, problem: Problem, estimates: Estimates) -> Fitted:
     estimates = replace(estimates, warnings=(*problem.model.expansion.warnings, *estimates.warnings))
-    return Fitted(compiled.family.parts.predictive(problem.model), estimates, compiled.functions, lambda: problem)
+    predictive = compiled.family.parts.predictive(problem.model)
+    return Fitted(predictive, estimates, compiled.functions, lambda: problem, weight_kind=problem.sample.weight_kind)
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import TYPE_CHECKING
@@ -47,6 +46,8 @@ class Fitted:
     """The results that `post` has stored, by their names, for use in later expressions."""
     limits: dict[str, float] = field(default_factory=dict)
     """One-sided profile limits of probabilities on the boundary, kept so that a saved fit can show them."""
+    weight_kind: str | None = None
+    """That of the sample, which after a refit may differ from the text's."""
 
     @property
     def model(self) -> LikelihoodModel:
@@ -59,14 +60,7 @@ class Fitted:
 
     @property
     def has_sampling_weights(self) -> bool:
-        """Whether the fit has sampling weights.
-
-        Its sample decides, since a refit's weights may differ from the text's.
-        """
-        with suppress(DataError):  # Wrong rows given to `load` are an error only for what needs the rows.
-            if (problem := self.estimation_problem()) is not None:
-                return problem.sample.weight_kind == "pw"
-        return (weight := self.model.expansion.spec.weight) is not None and weight.kind == "pw"
+        return self.weight_kind == "pw"
 
     @property
     def distrusts_likelihood(self) -> bool:

@@ -57,6 +57,8 @@ def _long(
     table = pd.DataFrame(rows, columns=["quantity", "label"]).join(results)
     is_share = ~table.quantity.isin(["life_expectancy", "mean_age"]) & (table.se != 0)
     table.loc[is_share, ["lb", "ub"]] = _on_the_logit_scale(results[is_share])
+    # In the last class that anybody reaches, life expectancy is only the assumption that deaths fall at mid-class.
+    table.loc[(table.quantity == "life_expectancy") & (table.se < 1e-9 * table.est), ["se", "lb", "ub"]] = np.nan
     table["est"] = table.est.round(10)
     assumptions = (
         f"The population is taken as stationary, and deaths as falling at mid-class. "

@@ -46,3 +46,18 @@ def test_the_kind_of_weight_does_not_turn_on_whole_numbers():
     assert list(result.refit(weights, kind="pw").bse) == approx(list(sampled.bse), rel=1e-6)
     with pytest.raises(pccdsl.DataError, match="taken as frequencies"):
         result.refit(weights + 0.001)
+
+
+def test_a_saved_refit_keeps_the_kind_and_the_sum_of_its_weights(tmp_path):
+    data = {"y": [0, 1, 1, 0, 1, 0, 0, 1], "x": [1, 2, 3, 4, 5, 6, 7, 8]}
+    larger, smaller = (
+        pccdsl.compile(f"pccfit {covariates}, outcome(y) logit").fit(data).refit([1.5, 2.5] * 4, kind="pw")
+        for covariates in ("x", "")
+    )
+    larger.save(tmp_path / "fit.json")
+    loaded = pccdsl.load(tmp_path / "fit.json")
+    assert loaded.sum_of_weights == larger.sum_of_weights == 16
+    with pytest.raises(pccdsl.ModelError, match="sampling weights"):
+        loaded.lrtest(smaller)
+    with pytest.raises(pccdsl.DataError, match="its weights were not saved"):
+        loaded.refit([1] * 8, data=data)

@@ -19,6 +19,7 @@ def test_life_table_by_hand():
     assert list(table.se["death_rate"]) == approx([0.04, np.sqrt(0.375 * 0.625 / 80), 0], abs=1e-8)
     assert list(table.est["living"]) == approx(np.array([9, 13, 5]) / 27)
     assert list(table.est["life_expectancy"]) == approx([27, 22.5, 10])
+    assert list(table.lb["life_expectancy"].isna()) == [False, False, True]
     spread = stats.rv_discrete(values=([5, 20, 40], [0.2, 0.3, 0.5])).std()
     assert list(table.loc["mean_age", ["est", "se"]]) == approx([27, spread / 10])
     by_survivors = demography.lifetable(result, "0 10 30 50", living="survivors").set_index("quantity")

@@ -17,9 +17,28 @@ from pccdsl._estimate.optimiser.newton import maximise
 from pccdsl._estimate.optimiser.objective import Pulled, Quantity, surface_of
 from pccdsl._likelihood.problem import Problem
 
+_MOST_STEPS = 300
+"""The most Newton steps toward one target. A start on a boundary may need a hundred."""
+_FURTHEST_START = 6
+"""A climb starts no further from the interior, in logarithms or logits, since the gradient vanishes beyond."""
+_FIRST_TARGET = 1.2
+"""The first target, as a multiple of the Wald limit. For a parabola it then lies just outside the interval."""
+_DOUBLINGS = 12
+"""Each target is twice as far as the last. A limit beyond 2,000 Wald half-widths is reported as infinite."""
+_DOUBLINGS_BEFORE_AN_END, _DOUBLINGS_WHILE_LEVEL = 2, 5
+"""A profile is followed so far before it is taken to have ended at a limit, and so far if it has not fallen at all."""
+_NO_FALL, _NO_CHANGE = 1e-6, 1e-8
+"""Smaller values of the statistic, and smaller changes in it, are within the error of the climbs."""
+_HIGHER_MAXIMUM, _JUMP = 0.1, 0.2
+"""A statistic this far below 0, or this far from the critical value at a root, is more than a climb's error."""
+
 
 class Profile:
-    """The profile of one quantity. It keeps the points that it has solved, and starts each climb from the nearest."""
+    """The profile of one quantity. It keeps the points that it has solved, and starts each climb from the nearest.
+
+    `scale` is the quantity's standard error, or failing that its unit. `_interior` is the optimum moved back from any
+    boundary. A target is where the penalty pulls; the value that a climb reaches is a little nearer the estimate.
+    """
 
     def __init__(self, problem: Problem, estimates: Estimates, quantity: Quantity, is_linear: bool) -> None:
         self.is_linear = is_linear
@@ -37,8 +56,10 @@ class Profile:
         unit = float(np.linalg.norm(gradient @ problem.user_jacobian(self._interior))) if is_linear else 1.0
         self.scale = error if error > 0 else unit or 1.0
         self._is_infinite = not error > 0 and abs(self.estimate - self._at_interior) > self.scale
-        self._met_invalid_values = False
+        self._invalid_near: set[float] = set()
+        """The targets whose climbs met values at which the model is not valid."""
         self._solved: dict[float, tuple[float, float, Unconstrained]] = {}
+        """For each target, the value reached, the statistic there, and a start for the next climb."""
 
     def at(self, target: float) -> tuple[float, float]:
         """Find a point of the profile near the target. Return the quantity and the likelihood-ratio statistic."""
@@ -48,12 +69,14 @@ class Profile:
             u = self._solved[nearest][2] if nearest in self._solved else self._interior
             if self.estimates.flat.size:
                 # What lay on a boundary at the last target may have to leave it at this one.
-                u = Unconstrained(np.clip(u, self._interior - 6, self._interior + 6))
+                u = Unconstrained(np.clip(u, self._interior - _FURTHEST_START, self._interior + _FURTHEST_START))
             start = pulled.point(u)
-            climb = maximise(pulled, start, 300) if start.value > -math.inf else None
-            u, self._met_invalid_values = (u, True) if climb is None else (climb.point.u, climb.met_invalid_values)
+            climb = maximise(pulled, start, _MOST_STEPS) if start.value > -math.inf else None
+            u = u if climb is None else climb.point.u
+            if climb is None or climb.met_invalid_values:
+                self._invalid_near.add(target)
             fall = 2 * (self.highest - self.objective.value(u)) * self.problem.sample.unit_weight
-            if fall < -0.1:
+            if fall < -_HIGHER_MAXIMUM:
                 caution(
                     "the profile found a higher log-likelihood than the fit's; fit again from other starting values"
                 )
@@ -75,16 +98,17 @@ class Profile:
         origin = side * max(side * self.estimate, side * self._at_interior)
         if self._is_infinite and origin == self.estimate:
             return side * math.inf
-        for doubling in range(12):
-            outer = origin + side * self.scale * 1.2 * math.sqrt(critical) * 2**doubling
+        for doubling in range(_DOUBLINGS):
+            outer = origin + side * self.scale * _FIRST_TARGET * math.sqrt(critical) * 2**doubling
             value, fall = self.at(outer)
             if fall > critical:
                 return self._crossing(inner, outer, critical)
-            if doubling > 2 and abs(value - reached) < 1e-9 * self.scale:
+            may_end = doubling > _DOUBLINGS_BEFORE_AN_END
+            if may_end and abs(value - reached) < 1e-9 * self.scale:  # A constraint has stopped it.
                 return value
             # A profile that has fallen and then stays level is at its asymptote. Further out, numbers only overflow.
-            is_at_asymptote = doubling > 2 and fall > 1e-6 and abs(fall - last_fall) < 1e-8
-            if is_at_asymptote or (doubling > 5 and fall < 1e-6):
+            is_at_asymptote = may_end and fall > _NO_FALL and abs(fall - last_fall) < _NO_CHANGE
+            if is_at_asymptote or (doubling > _DOUBLINGS_WHILE_LEVEL and fall < _NO_FALL):
                 break
             inner, reached, last_fall = outer, value, fall
         return side * math.inf
@@ -93,7 +117,8 @@ class Profile:
         """Find the limit between a target inside the interval and one outside, by Brent's method."""
         from scipy.optimize import brentq
 
-        # An estimate on a boundary is too far off to be reached in one climb.
+        # An estimate on a boundary is too far off to be reached in one climb, so the bracket is first narrowed from
+        # outside, in growing steps.
         step = math.copysign(2 * self.scale, inner - outer)
         while abs(inner - outer) > 3 * abs(step):
             if self.at(outer + step)[1] < critical:
@@ -104,10 +129,10 @@ class Profile:
         def excess(target: float) -> float:
             return (0.0 if target == self.estimate else math.sqrt(self.at(target)[1])) - math.sqrt(critical)
 
-        value, fall = self.at(brentq(excess, inner, outer, xtol=1e-6 * self.scale))
-        if abs(fall - critical) > 0.2:
+        value, fall = self.at(root := brentq(excess, inner, outer, xtol=1e-6 * self.scale))
+        if abs(fall - critical) > _JUMP:
             caution("the profile jumps at one of its limits, as between two maxima, so do not rely on that limit")
-        elif self._met_invalid_values and self.estimates.flat.size:
+        elif root in self._invalid_near and self.estimates.flat.size:
             caution(
                 "near one of its limits the profile met values that cannot be computed, so the interval may be wider"
             )

@@ -14,6 +14,13 @@ from pccdsl._likelihood.coordinates.constraints import Transform
 from pccdsl._likelihood.engine import Likelihood
 from pccdsl._likelihood.problem import Problem
 
+_ROUNDING_OF_A_ROW = 1e-13
+"""The relative error of one row's log-likelihood: some hundreds of roundings, as in a special function."""
+_MOST_CANCELLATION = 1e-4
+"""With a larger error from coefficients that cancel, a likelihood-ratio statistic would lose a printed digit."""
+_STIFFNESS = 30
+"""The curvature of a profile's penalty, as a multiple of the profile's own. The target is then missed by 3%."""
+
 
 @dataclass(frozen=True)
 class Point:
@@ -47,7 +54,7 @@ def noise_at(u: Unconstrained, transform: Transform, magnitude: float, size: flo
     `magnitude` sums the rows' absolute log-likelihoods.
     """
     cancelled = transform.rounding_error(u) * math.sqrt(size)
-    return 1e-13 * (magnitude + size) + cancelled if cancelled < 1e-4 else math.inf
+    return _ROUNDING_OF_A_ROW * (magnitude + size) + cancelled if cancelled < _MOST_CANCELLATION else math.inf
 
 
 class Objective:
@@ -153,7 +160,7 @@ class Pulled:
             slope = gradient @ self.problem.scaling.matrix
             jacobian, curvature = self.problem.transform.derivatives(u, slope)
             slope = slope @ jacobian
-            stiffness = 30 / self.scale**2
+            stiffness = _STIFFNESS / self.scale**2
             miss = np.float64(value - self.target)
             hessian = plain.hessian - stiffness * (np.outer(slope, slope) + miss * curvature * self.is_linear)
             penalised = float(plain.value - 0.5 * stiffness * miss**2)

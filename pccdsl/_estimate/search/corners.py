@@ -25,6 +25,8 @@ _MOST_COORDINATES = 60
 """A larger model is not examined, since each coordinate takes two values of the likelihood."""
 _PROBE = 1e-6
 """A step this long, as a share of the coordinate's size, is beyond the error with which a climb finds a corner."""
+_MARGIN = 1e-12
+"""The coefficient is held this far, as the same share, from the corner. That is too little to show in any result."""
 _ROUNDS = 20
 """The most turns between the corner and the other coefficients. Each may move on to the next row's corner."""
 
@@ -37,7 +39,9 @@ def at_a_corner(problem: Problem, stalled: Optimum) -> Optimum | None:
     for _ in range(_ROUNDS):
         if len(corners := _corners(surface, point)) != 1:
             return None
-        held = Held(surface, corners[0], point.u[corners[0]])
+        # On the very end of a support, rounding would decide whether the extreme row is possible.
+        inward = -np.sign(point.gradient[corners[0]]) * _MARGIN * (1 + abs(point.u[corners[0]]))
+        held = Held(surface, corners[0], point.u[corners[0]] + inward)
         rest = maximise(held, held.point(Unconstrained(np.delete(point.u, corners))), problem.spec.iterate)
         point = surface.point(held.whole(rest.point.u))
         if _corners(surface, point) == corners:

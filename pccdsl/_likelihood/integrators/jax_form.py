@@ -118,14 +118,15 @@ def from_several_starts(
 def distinct_modes(search: ModeSearch, groups: int, xp: Any) -> tuple[Array, Array, Array]:
     """Return the modes that several starts have reached, their spreads and their log-masses, each as starts × groups.
 
-    They are sorted by mass. One that is negligible, or within a spread of a larger one, is replaced by the largest.
+    They are sorted by mass. One that is negligible, or that repeats a larger one, is replaced by the largest.
     """
     mode, step, spread, height = (part.reshape(-1, groups, *part.shape[1:]) for part in search)
     masses = xp.nan_to_num(height + xp.linalg.slogdet(spread)[1], nan=-xp.inf, neginf=-xp.inf)
     every, places = xp.arange(groups), np.arange(len(mode))
     order = xp.argsort(-masses, axis=0)
     mode, spread, masses = ((mode + step)[order, every], spread[order, every], masses[order, every])
-    is_twin = (_squared_distances(mode, mode, spread, xp) < 1) & (places[:, None] < places)[:, :, None]
+    is_near = _squared_distances(mode, mode, spread, xp) < 1
+    is_twin = is_near & is_near.swapaxes(0, 1) & (places[:, None] < places)[:, :, None]
     is_kept = ~is_twin.any(axis=0) & (masses > masses[0] + LEAST_LOG_SHARE_OF_A_MODE)
     order = xp.sort(xp.where(is_kept, places[:, None], len(mode)), axis=0) % len(mode)
     return mode[order, every], spread[order, every], masses[order, every]
@@ -168,7 +169,9 @@ def group_logliks(
     starts = jnp.asarray(starts_for_modes(dimensions)[: None if modes > 1 else 1], dtype)
     frozen, start = from_several_starts(lambda effects: jax.lax.stop_gradient(log_joint(effects)), starts, count, jnp)
     # The number of steps is fixed, and convergence is not tested. A centre off the mode makes the rule less accurate.
-    search = jax.lax.fori_loop(0, 8 + 4 * dimensions, lambda _, last: toward_mode(frozen, last, jnp), start)
+    # A start that has not arrived would pass for a mode of its own, and some are far away.
+    steps = (8 + 4 * dimensions) * (3 if modes > 1 else 1)
+    search = jax.lax.fori_loop(0, steps, lambda _, last: toward_mode(frozen, last, jnp), start)
     mode, step, spread, height = (part[None] for part in search)
     found = distinct_modes(search, count, jnp) if modes > 1 else (mode + step, spread, height)
     effects, log_weights = rule_around(found[0][:modes], found[1][:modes], found[2][:modes], nodes, jnp)

@@ -134,6 +134,11 @@ class ProbitStrategy(Strategy[ProbitProblem]):
         if findings.optimum.converged:
             check_correlations(problem, findings)
             check_empty_stages(problem, findings)
+        if problem.model.correlations.rank > 1 and not problem.spec.has("starts"):
+            findings.notes.append(
+                "With several factors the likelihood often has several maxima, and the search may have missed the "
+                "highest. Check with starts() before you report the loadings."
+            )
 
 
 def _with_map(problem: ProbitProblem, correlations: PositiveDefinite) -> ProbitProblem:

@@ -1,0 +1,113 @@
+"""A fit does not depend on the units of its columns. The data are simulated."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import optimize, special, stats
+from support import doubtful_fit, fit, kinds, quiet
+
+import pccdsl
+
+ROWS = 60
+CURVES = {
+    "{a}*exp(-{r}*X)": ("a: | r:, positive", lambda x: 5 * np.exp(-4 * x)),
+    "{a}*(1 - exp(-exp({r})*X))": ("a: | r:", lambda x: 5 * (1 - np.exp(-3 * x))),
+    "{a}*X/({m} + X)": ("a: | m:, positive", lambda x: 5 * x / (0.2 + x)),
+    "{a}*X^{h}/({m}^{h} + X^{h})": ("a: | m:, positive | h:, positive", lambda x: 5 * x**3 / (0.4**3 + x**3)),
+    "{a}*invlogit((X - {m})/{d})": ("a: | m: | d:, positive", lambda x: 5 * special.expit((x - 0.5) / 0.1)),
+    "{a}*exp(-((X - {m})/{d})^2)": ("a: | m: | d:, positive", lambda x: 4 * np.exp(-(((x - 0.6) / 0.2) ** 2))),
+    "{a}/(1 + exp({h}*(ln(X) - {m})))": ("a: | h: | m:", lambda x: 5 / (1 + (x / 0.3) ** 2)),
+    "{a}*X^{h}": ("a: | h:", lambda x: 5 * np.sqrt(x)),
+}
+
+
+def normal(mean, params):
+    return f"outcome(y) params({params} | s:, positive) cdf(normal(({{y}} - ({mean}))/{{s}}))"
+
+
+def random_model(random):
+    """Add a curve in x to a constant, a line or a second curve in w. Return the text and the true mean."""
+    first, second = random.choice(list(CURVES), 2, replace=False)
+    (params, curve), (others, other_curve) = CURVES[first], CURVES[second]
+    for letter in "armhd":
+        second, others = second.replace(f"{{{letter}}}", f"{{{letter}2}}"), others.replace(f"{letter}:", f"{letter}2:")
+    term, more, added = [("{c}", "c:", np.ones_like), ("{c}*X", "c:", lambda w: w), (second, others, other_curve)][
+        random.integers(3)
+    ]
+    text = normal(f"{first.replace('X', 'x')} + {term.replace('X', 'w')}", f"{params} | {more}")
+    return text, lambda x, w: curve(x) + added(w)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_nonlinear_models_have_the_same_maximum_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    text, mean = random_model(random)
+    x, w = random.uniform(0.01, 1, (2, ROWS))
+    y, model = mean(x, w) + random.normal(0, 0.15, ROWS), pccdsl.compile(text)
+    with quiet():
+        plain = model.fit({"x": x, "w": w, "y": y})
+        assert plain.llf > stats.norm.logpdf(y, mean(x, w), 0.15).sum()
+        for of_x, of_w, of_y in 10.0 ** np.array([[9, -6, -6], [-6, 9, 9], *random.integers(-6, 10, (2, 3))]):
+            other = model.fit({"x": x * of_x, "w": w * of_w, "y": y * of_y})
+            assert not other.converged or other.llf + ROWS * math.log(of_y) == approx(plain.llf, abs=1e-5)
+            assert other.converged or "^" in text  # The unit of a in a·x^h depends on h.
+
+
+def test_a_decay_in_seconds():
+    x = np.linspace(0, 86400, 25)
+    y = 2 + 5 * np.exp(-4 * x / 86400) + np.random.default_rng(0).normal(0, 0.15, 25)
+    result = fit(normal("{c} + {a}*exp(-{r}*x)", "c: | a: | r:, positive"), {"x": x, "y": y})
+    assert result.llf == approx(16.474245, abs=1e-6)
+    assert result.params["r:_cons"] == approx(4.8365e-5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "outcome(z) numcat(2) params(a: | r:, positive) expr(cond({k} == 1, 1, {a}^2*exp(-{r}*x)))",
+        "outcome(n) params(a:, positive | r:, positive) mass(poissonp({a}*exp(-{r}*x), {y}))",
+        "params(a:, positive | r:, positive) loglik(n*ln({a}*exp(-{r}*x)) - {a}*exp(-{r}*x))",
+    ],
+)
+def test_other_families_too(text):
+    random = np.random.default_rng(1)
+    x = random.uniform(0, 1, 300)
+    mean = 9 * np.exp(-4 * x)
+    data = {"n": random.poisson(mean), "z": 1 + (random.random(300) < mean / (1 + mean))}
+    plain, large = (fit(text, data | {"x": x * unit}) for unit in (1, 3e8))
+    assert large.llf == approx(plain.llf, abs=1e-8)
+    assert large.bse["r:_cons"] * 3e8 == approx(plain.bse["r:_cons"], rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 3e6])
+def test_an_sd_of_effects_and_its_profile_follow_the_unit(unit):
+    random, groups = np.random.default_rng(5), np.repeat(np.arange(6), 5)
+    y, text = 1500 + random.normal(0, 40, 6)[groups] + random.normal(0, 50, 30), normal("{m} + {u}", "m:")
+    result = fit(f"{text} random(u: g)", {"y": y * unit, "g": groups})
+    within, between = y.reshape(6, 5).var(axis=1, ddof=1).mean(), y.reshape(6, 5).mean(axis=1).var()
+    assert result.params["sd_u:_cons"] == approx(unit * math.sqrt(between - within / 5), rel=1e-6, abs=0)
+    alike = y - 0.9 * (y.reshape(6, 5).mean(axis=1) - y.mean())[groups]
+    plain, other = (doubtful_fit(f"{text} random(u: g)", {"y": alike * k, "g": groups}) for k in (1, unit))
+    assert list(other.profile("sd_u").iloc[0, 1:] / unit) == approx([0, 0, plain.profile("sd_u").ub[0]], rel=1e-5)
+
+
+def asymptotic():
+    random = np.random.default_rng(0)
+    x = random.uniform(0.01, 1, ROWS)
+    return x, 5 - 4 * 0.03**x + random.normal(0, 0.15, ROWS), normal("{a} - {b}*{r}^x", "a: | b: | r:, range(0 1)")
+
+
+def test_a_plateau_is_followed_to_its_edge_where_the_formula_shows_no_unit():
+    x, y, text = asymptotic()
+    estimates = optimize.curve_fit(lambda x, a, b, r: a - b * r**x, x, y, [5, 4, 0.03])[0]
+    result = fit(text, {"x": x * 1e7, "y": y})
+    assert [*result.params.iloc[:2], result.params["r:_cons"] ** 1e7] == approx(estimates, rel=1e-4)
+
+
+def test_an_estimate_that_no_number_can_hold_is_not_vouched_for():
+    x, y, text = asymptotic()
+    result = doubtful_fit(text, {"x": x * 1e-4, "y": y})
+    assert list(kinds(result)) == ["not_converged"]
+    assert "too near its limit" in result.diagnostics[0].message
