@@ -103,7 +103,8 @@ def as_module(model: LikelihoodModel, functions: Mapping[str, Function]) -> str:
             (layout.inputs[span], [column.word for column in part.columns])
             for part, span in zip(layout.parts, layout.spans, strict=True)
         ],
-        "NODES_AND_MODES": (rule.nodes, rule.modes) if rule else (1, 1),
+        "NODES": rule and rule.nodes,
+        "MODES": rule and rule.modes,
         "CONDITION": [formula.for_jax for formula in formulas_of(conditions, tested, scaled=False)],
         **export.constants,
     }
