@@ -114,9 +114,11 @@ def _set(variable: ContextVar[Any], value: object) -> Iterator[None]:
         variable.reset(token)
 
 
-def muted() -> AbstractContextManager[None]:
+@contextmanager
+def muted() -> Iterator[None]:
     """No cautions from inner work. Unlike `warnings.catch_warnings`, this leaves other threads alone."""
-    return _set(_is_muted, True)
+    with _set(_is_muted, True):
+        yield
 
 
 @contextmanager
