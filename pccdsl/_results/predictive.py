@@ -15,12 +15,13 @@ import pandas as pd
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, listing, suggestion
-from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects
+from pccdsl._likelihood.effects.averaging import CELLS, Averaging, RowEffects, prior_effects
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, Mean
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._results.derivatives import Variables
 
 
 @dataclass(frozen=True)
@@ -187,30 +188,43 @@ class Predictive:
         return means[0]
 
     def by_row(
-        self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats
-    ) -> tuple[Floats, Floats]:
-        """Compute a statistic for each row, at its own argument and averaged over any random effects.
+        self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats, variables: Variables
+    ) -> Floats:
+        """Compute the jets of a statistic in each row, averaged over any random effects.
 
-        The second result is its gradient, as rows × coefficients.
+        `arguments` has the jets of its argument in each row.
         """
+        marginal = self.probabilities(statistic.response) if statistic.name == "prob" else self._mean(statistic)
+        members = [k - 1 for k in statistic.subset] or [0]
 
         def averaged(repeated: Rows, shares: Floats, _: Indices) -> Floats:
-            if statistic.name == "prob":
-                members = [k - 1 for k in statistic.subset]
-                both = self.probabilities(statistic.response).with_gradients(repeated, coefficients, members)
+            if variables.columns:
+                parts = variables.of_marginals([marginal], repeated, coefficients)
+                jets = np.concatenate([part[:, members].sum(axis=1) for part in parts])
+            elif isinstance(marginal, CategoryProbabilities):
+                jets = np.column_stack(marginal.with_gradients(repeated, coefficients, members))
             else:
-                both = self._mean(statistic).with_gradients(repeated, coefficients)
-            return _weighted(np.column_stack(both), shares)
+                jets = np.column_stack(marginal.with_gradients(repeated, coefficients))
+            return _weighted(jets.reshape(repeated.count, -1), shares)
 
-        both = Averaging(watched=1).of_each_row(rows, prior_effects(self.model.effects, rows, coefficients), averaged)
-        return both[:, 0], both[:, 1:]
+        averaging = Averaging(
+            variables.shape[1], 1e-12 if variables.columns else 1e-15, min(CELLS, variables.rows_at_once)
+        )
+        effects = prior_effects(self.model.effects, rows, coefficients)
+        return averaging.of_each_row(rows, effects, averaged).reshape(rows.count, *variables.shape)
 
     def of_population(
         self, statistic: Statistic, argument: float, rows: Rows, shares: Floats, coefficients: Floats
     ) -> tuple[float, Floats]:
         """Compute a statistic and its gradient for the mixture of the rows, whose weights are `shares`."""
-        values, gradients = self.by_row(statistic, np.full(rows.count, argument), rows, coefficients)
-        return float(shares @ values), shares @ gradients
+        variables, both = Variables(self.model), np.zeros(1 + len(coefficients))
+        for span in variables.spans(rows.count):
+            arguments = variables.constant(np.full(len(shares[span]), argument))
+            with np.errstate(all="ignore"):
+                both += (
+                    shares[span] @ self.by_row(statistic, arguments, rows.take(span), coefficients, variables)[..., 0]
+                )
+        return float(both[0]), both[1:]
 
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
         """Draw Φ⁻¹(F(y)), as responses × rows, with F(y) at random from what each row's outcome leaves possible."""

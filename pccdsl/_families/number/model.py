@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -19,14 +19,16 @@ from pccdsl._data.table import Table
 from pccdsl._errors import Error, ModelError
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
+from pccdsl._expand.symbols import Input
 from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes
+from pccdsl._families.number.fitted.arguments import Law
 from pccdsl._families.number.fitted.continuous import ContinuousDistribution
 from pccdsl._families.number.fitted.counts import CountDistribution
 from pccdsl._families.number.fitted.distribution import Distribution
 from pccdsl._families.number.formulas.known_forms import is_location_and_scale, is_normal_in_effects
 from pccdsl._families.number.likelihood.continuous import ContinuousChunk, derived_expressions
 from pccdsl._families.number.likelihood.jax_form import continuous_logliks, count_logliks
-from pccdsl._families.number.likelihood.masses import CountChunk, Masses, cells_per_row
+from pccdsl._families.number.likelihood.masses import CountChunk, cells_per_row
 from pccdsl._families.number.outcomes import Observations, describe, read_observations
 from pccdsl._likelihood.engine import Chunk, RowLikelihood
 from pccdsl._likelihood.formulas.formula import Formula, formulas_of
@@ -52,6 +54,7 @@ class NumberModel(LikelihoodModel):
     """What continuous and count models share: their export, their shape, and the explanation of invalid rows."""
 
     expansion: NumberExpansion
+    distribution_type: ClassVar[type[Distribution]]
 
     @property
     @abstractmethod
@@ -65,9 +68,26 @@ class NumberModel(LikelihoodModel):
     def likelihood(self, rows: Rows, outcome: Outcome, weights: Floats, near: Floats | None = None) -> RowLikelihood:
         return NumberLikelihood(self, self.formula_set(self.formulas, rows.count), rows, outcome, weights)
 
+    @property
     @abstractmethod
+    def _expressions_of_law(self) -> tuple[list[Expr], list[Expr]]:
+        """The expressions that its `distribution_type` evaluates: those without y as an argument, and those with it."""
+
+    @cached_property
+    def _laws(self) -> dict[tuple[Input, ...], Law]:
+        return {}
+
+    def law(self, moving: tuple[Input, ...] = ()) -> Law:
+        """Lower the formulas of the fitted distribution, so that they can be differentiated in `moving` inputs too."""
+        moving = tuple(key for key in moving if key in self.expansion.symbols.covariates)
+        if moving not in self._laws:
+            blocks = self.coefficients.blocks
+            self._laws[moving] = Law(self.expansion, blocks, self._snapshots, moving, *self._expressions_of_law)
+        return self._laws[moving]
+
     def distribution(self, rows: Rows, coefficients: Floats) -> Distribution:
         """Return the distribution of the outcome in each of these rows, before any truncation."""
+        return self.distribution_type(self.law(), self.law().at(rows, coefficients))
 
     def predictor_forms(self) -> Iterable[Mapping[Expr, float]]:
         return structure.predictor_forms([self.expansion.written], self.expansion.symbols, normalised=False)
@@ -175,17 +195,19 @@ class NumberLikelihood(RowLikelihood):
 class ContinuousModel(NumberModel):
     """A model with cdf(). Its formulas are the density, F, 1 − F, and the probability of an interval."""
 
+    distribution_type = ContinuousDistribution
+
     @cached_property
-    def _derived(self) -> tuple[list[Expr], Expr]:
+    def _derived(self) -> tuple[list[Expr], list[Expr]]:
         return derived_expressions(self.expansion)
 
     @cached_property
     def formulas(self) -> list[Formula]:
         return [self.formulas_of([expression], scaled=True)[0] for expression in self._derived[0]]
 
-    @cached_property
-    def _log_odds(self) -> Formula:
-        return self.formulas_of([self._derived[1]], scaled=False)[0]
+    @property
+    def _expressions_of_law(self) -> tuple[list[Expr], list[Expr]]:
+        return self._derived[1], self._derived[1][1:2]
 
     def is_normal_in_effects(self, outcome: Outcome) -> bool:
         assert isinstance(outcome, Observations)
@@ -201,14 +223,16 @@ class ContinuousModel(NumberModel):
         ends = np.array(list(likelihood.outcome.columns()))
         return partial(continuous_logliks, [formula.for_jax for formula in self.formulas], ends)
 
-    def distribution(self, rows: Rows, coefficients: Floats) -> ContinuousDistribution:
-        blocks = self.coefficients.blocks
-        return ContinuousDistribution(self.expansion, self._log_odds, self.formulas[0], blocks, rows, coefficients)
-
 
 @dataclass(frozen=True, eq=False)
 class CountModel(NumberModel):
     """A model with mass(). Its one formula is the mass, which is summed for ranges and tails."""
+
+    distribution_type = CountDistribution
+
+    @property
+    def _expressions_of_law(self) -> tuple[list[Expr], list[Expr]]:
+        return [self.expansion.written], []
 
     @cached_property
     def formulas(self) -> list[Formula]:
@@ -232,7 +256,3 @@ class CountModel(NumberModel):
                 "terms; for counts so large, write a continuous model with cdf()"
             )
         return partial(count_logliks, self.formulas[0].for_jax, lowest, ends)
-
-    def distribution(self, rows: Rows, coefficients: Floats) -> CountDistribution:
-        expressions = self.formula_set(self.formulas, rows.count)
-        return CountDistribution(self.expansion, Masses(expressions, rows, coefficients, self.expansion.support[0]))

@@ -210,7 +210,7 @@ class Survey:
     """F on a grid of rows × points, which has each row's own quantiles and spans the range of the data's `values`."""
 
     def __init__(self, fitted: ContinuousDistribution, values: Floats) -> None:
-        self.fitted, count = fitted, fitted.rows.count
+        self.fitted, count = fitted, fitted.settings.count
         row, levels = np.repeat(np.arange(count), len(_LEVELS)), np.tile(_LEVELS, count)
         self.quantiles = Mixture(fitted, np.ones((1, count))).quantiles(row, levels, _NEAR_A_LEVEL).reshape(count, -1)
         values = np.append(values, fitted.typical)

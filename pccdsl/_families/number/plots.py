@@ -19,7 +19,6 @@ from pccdsl._families.number.expansion import outcome_nodes
 from pccdsl._families.number.model import NumberProblem
 from pccdsl._families.number.outcomes import Observations
 from pccdsl._families.number.predictive import NumberPredictive
-from pccdsl._likelihood.effects.averaging import prior_effects
 from pccdsl._report.plots import colours, legend, literal, panels
 from pccdsl._results.fitted import Fitted
 
@@ -94,12 +93,8 @@ def _averaged(fitted: Fitted, problem: NumberProblem, row: Indices, seen: Observ
         row = row[order[np.searchsorted(np.cumsum(weights[order]), steps * weights.sum())]]
         weights = np.ones(len(steps))
     rows = problem.model.rows({key: values[row] for key, values in problem.sample.inputs.items()}, len(row))
-    floor, ceiling = np.full(len(row), seen.floor.min()), np.full(len(row), seen.ceiling.max())
-    edges, widest = np.broadcast_to(grid, (len(row), len(grid))), Observations(floor, ceiling, floor, ceiling)
-    effects = prior_effects(problem.model.effects, rows, coefficients := fitted.estimates.values)
-    return np.asarray(
-        weights @ fitted.predictive.cumulative(rows, widest, edges, coefficients, effects) / weights.sum()
-    )
+    widest = float(seen.floor.min()), float(seen.ceiling.max())
+    return fitted.predictive.curve(rows, weights / weights.sum(), widest, grid, fitted.estimates.values)
 
 
 def _groups(problem: NumberProblem, columns: list[str], over: str | None) -> dict[str, Flags]:

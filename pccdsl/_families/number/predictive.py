@@ -1,12 +1,12 @@
 """What follows from the distribution of a number: predictions, statistics, draws, residuals and classes.
 
-Each result is a function of a `Mixture`. `of_each_row` and `of_all_rows` build the mixtures over any random effects.
+Each result is a function of a `Mixture`. `Mixtures` builds those over any random effects, in pieces of bounded size.
 """
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -14,25 +14,41 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._arrays import Flags, Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import ModelError, caution, counted
 from pccdsl._families.number.expansion import outcome_nodes
-from pccdsl._families.number.fitted.distribution import Distribution, Mixture, log_between, part_way, within_window
+from pccdsl._families.number.fitted.distribution import (
+    CENTRAL,
+    FULL_PRECISION,
+    Mixture,
+    log_between,
+    part_way,
+    within_window,
+)
+from pccdsl._families.number.fitted.mixtures import Mixtures, Piece
 from pccdsl._families.number.model import NumberModel
 from pccdsl._families.number.outcomes import Observations, read_window
-from pccdsl._likelihood.effects.averaging import Averaging, RowEffects, prior_effects
+from pccdsl._likelihood.effects.averaging import CELLS, Averaging, RowEffects, prior_effects
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.by_row.predictions import RowsOfPeople
 from pccdsl._results.checks.goodness import OWN_LEVELS, classes_of_values
+from pccdsl._results.derivatives import Variables
 from pccdsl._results.predictive import Classes, NewRows, Predictive, Statistic, refusal
 
-_NEGLIGIBLE_SHARE = 1e-9
-"""A node of the effects with less weight is left out if the formula is not valid there."""
-_AVERAGING = Averaging(watched=2, slack=1e-9, cells=16_384)
-"""The rule over the effects is refined by the first two results, such as the mean and the median."""
+_AVERAGING = Averaging(watched=2, slack=1e-9)
+"""The rule over the effects is refined by the first two results, such as a value and its first derivative."""
+_ROUGHLY = Averaging(slack=2e-4)
+"""For a curve in a picture. Two rules that differ by this share of its height differ by less than a pixel."""
+_CHANGE_IN_F = 1e-3
+"""A count's quantile has converged once F there changes less than this, since two rough rules can agree on a count.
+
+The error of the finer rule is then near the square of this, or less.
+"""
+_PIECES_KEPT = 6
+"""A quantile of all rows passes over them many times. Up to so many pieces are kept, and more are built anew."""
 
 
 class NumberPredictive(Predictive):
@@ -65,10 +81,21 @@ class NumberPredictive(Predictive):
         if isinstance(outcome, Observations):
             lower, upper = outcome.lower, outcome.upper
 
-        def results(mixture: Mixture, unit: Indices) -> Floats:
-            return mean_and_median(mixture, lower[unit], upper[unit])
+        def means(piece: Piece) -> Floats:
+            return _means_between(piece.mixture, lower[piece.unit], upper[piece.unit])
 
-        return of_each_row(self.model, rows, coefficients, results, effects)
+        def medians(piece: Piece) -> Floats:
+            ends = lower[piece.unit], upper[piece.unit]
+            mixture = _before_conditioning(piece.mixture, *ends)
+            values = mixture.quantiles_between(*ends, 0.5)
+            return np.column_stack([values, _watched(values, partial(mixture.tails, mixture.all_units), mixture)])
+
+        results = np.column_stack([lower, upper])
+        if len(unknown := np.flatnonzero(lower != upper)):
+            mixtures = Mixtures(self.model, rows, coefficients, effects)
+            results[unknown, :1] = mixtures.for_means(lower, upper).of_each_row(_AVERAGING, means, unknown)
+            results[unknown, 1] = mixtures.of_each_row(_AVERAGING, medians, unknown)[:, 0]
+        return results
 
     def outcome_to_condition_on(self, table: Table) -> Observations:
         seen = self.model.read_outcome(table)
@@ -81,23 +108,38 @@ class NumberPredictive(Predictive):
             self.probabilities(None)
 
     def by_row(
-        self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats
-    ) -> tuple[Floats, Floats]:
-        results = partial(_with_gradient, statistic.name, arguments)
+        self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats, variables: Variables
+    ) -> Floats:
+        def jets(piece: Piece) -> Floats:
+            mixture, own = piece.mixture, arguments[piece.unit]
+            if statistic.name == "quantile":
+                values = mixture.quantiles(mixture.all_units, scipy.special.logit(own[:, 0, 0]))
+                watched = _watched(values, partial(mixture.tails, mixture.all_units), mixture)
+                found = _quantile_jets(values, own, partial(piece.cdf, variables), mixture.distribution.step)
+            else:
+                found = piece.means(variables) if statistic.name == "mean" else piece.cdf(variables, own)[0]
+                watched = found[:, 0, 0]
+            return np.column_stack([watched, found.reshape(len(found), -1)])
+
         effects = prior_effects(self.model.effects, rows, coefficients)
-        both = of_each_row(self.model, rows, coefficients, results, effects)
-        return both[:, 0], both[:, 1:]
+        mixtures = Mixtures(self.model, rows, coefficients, effects, variables.columns)
+        mixtures = mixtures.for_means() if statistic.name == "mean" else mixtures
+        averaging = replace(
+            _AVERAGING, watched=1 + max(2, variables.shape[1]), cells=min(CELLS, variables.rows_at_once)
+        )
+        return mixtures.of_each_row(averaging, jets)[:, 1:].reshape(rows.count, *variables.shape)
 
     def of_population(
         self, statistic: Statistic, argument: float, rows: Rows, shares: Floats, coefficients: Floats
     ) -> tuple[float, Floats]:
         """Compute a statistic of all rows together. A quantile is that of their mixture, not a mean of quantiles."""
         if statistic.name != "quantile":
-            with np.errstate(all="ignore"):
-                return super().of_population(statistic, argument, rows, shares, coefficients)
-        results = partial(_with_gradient, statistic.name, np.array([argument]))
-        both = of_all_rows(self.model, rows, shares, coefficients, results)
-        return float(both[0]), both[1:]
+            return super().of_population(statistic, argument, rows, shares, coefficients)
+        variables = Variables(self.model)
+        mixtures = Mixtures(self.model, rows, coefficients, prior_effects(self.model.effects, rows, coefficients))
+        averaging = replace(_AVERAGING, watched=3, cells=min(CELLS, variables.rows_at_once))
+        both = mixtures.of_all_rows(averaging, partial(_quantile_of_all, argument, shares, variables))
+        return float(both[1]), both[2:]
 
     def simulated(self, new: NewRows, coefficients: Floats, blank: Flags, random: np.random.Generator) -> pd.DataFrame:
         return self._with_draws(new, *read_window(new.table, self.model.expansion), coefficients, blank, random)
@@ -127,10 +169,12 @@ class NumberPredictive(Predictive):
         row, values = copies.among_complete, np.full(len(copies.source), np.nan)
         levels = _uniform(random, len(row))
 
-        def draws(mixture: Mixture, unit: Indices) -> Floats:
-            return mixture.quantiles_between(lower[row[unit]], upper[row[unit]], levels[unit])
+        def draws(piece: Piece) -> Floats:
+            return piece.mixture.quantiles_between(lower[row[piece.unit]], upper[row[piece.unit]], levels[piece.unit])
 
-        drawn = of_each_row(self.model, copies.rows, coefficients, draws) if len(row) else levels
+        drawn = lower[row].astype(float)
+        if len(unknown := np.flatnonzero(lower[row] != upper[row])):
+            drawn[unknown] = Mixtures(self.model, copies.rows, coefficients).of_each_row(_AVERAGING, draws, unknown)
         if (bad := np.isnan(drawn)).any():
             place = new.table.place(int(row[bad.argmax()]))
             caution(f"{place}: no draw for {counted(int(bad.sum()), 'row')} in which the formula is no distribution")
@@ -151,18 +195,18 @@ class NumberPredictive(Predictive):
         assert isinstance(outcome, Observations)
         levels = _uniform(random, rows.count)
 
-        def scores(mixture: Mixture, unit: Indices) -> Floats:
-            seen, every, ends = outcome.take(unit), np.arange(len(unit)), mixture.distribution.ends
-            low, high = ends(every, seen.lower, seen.upper)
+        def scores(piece: Piece) -> Floats:
+            seen, mixture = outcome.take(piece.unit), piece.mixture
+            low, high = mixture.ends(seen.lower, seen.upper)
             # An exact value outside the support is not far out, but impossible.
             is_possible = (low < high) | (np.isfinite(low) & (mixture.distribution.step == 0) & seen.is_exact)
             if not is_possible.all():
-                is_possible |= seen.is_exact & (mixture.distribution.densities(seen.lower) > 0)
-            log_odds = within_window(part_way(low, high, levels[unit]), *ends(every, seen.floor, seen.ceiling))
+                is_possible |= seen.is_exact & mixture.distribution.has_density(mixture.members[0], seen.lower)
+            log_odds = within_window(part_way(low, high, levels[piece.unit]), *mixture.ends(seen.floor, seen.ceiling))
             in_lower_tail = scipy.special.ndtri_exp(scipy.special.log_expit(-np.abs(log_odds)))
             return np.where(is_possible, -np.sign(log_odds) * in_lower_tail, np.nan)
 
-        return of_each_row(self.model, rows, coefficients, scores)[None]
+        return Mixtures(self.model, rows, coefficients).of_each_row(_AVERAGING, scores)[None]
 
     def classes(self, rows: Rows, outcome: Outcome) -> list[Classes]:
         assert isinstance(outcome, Observations)
@@ -170,43 +214,54 @@ class NumberPredictive(Predictive):
         # The edges should be those of the data's own ranges, where these have few.
         ends = np.concatenate([outcome.lower - (is_count & ~outcome.is_exact), outcome.upper])
         edges, labels = classes_of_values(np.maximum(ends[np.isfinite(ends)], 0 if is_count else -np.inf), is_count)
-        in_each_row = np.broadcast_to(edges, (rows.count, len(edges)))
-        return [Classes("", labels, partial(self.cumulative, rows, outcome, in_each_row))]
+        return [Classes("", labels, partial(self._cumulative, rows, outcome, edges))]
 
     def own_classes(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> list[Classes]:
         assert isinstance(outcome, Observations)
 
-        def quantiles(mixture: Mixture, unit: Indices) -> Floats:
-            window = outcome.floor[unit], outcome.ceiling[unit]
-            return np.column_stack([mixture.quantiles_between(*window, level) for level in OWN_LEVELS])
+        def quantiles(piece: Piece) -> Floats:
+            window = outcome.floor[piece.unit], outcome.ceiling[piece.unit]
+            return np.column_stack([piece.mixture.quantiles_between(*window, level) for level in OWN_LEVELS])
 
-        edges = of_each_row(self.model, rows, coefficients, quantiles)
-        return [Classes("", [], partial(self.cumulative, rows, outcome, edges))]
+        edges = Mixtures(self.model, rows, coefficients).of_each_row(_AVERAGING, quantiles)
+        return [Classes("", [], partial(self._cumulative, rows, outcome, edges))]
 
-    def cumulative(
-        self, rows: Rows, seen: Observations, edges: Floats, coefficients: Floats, effects: RowEffects | None = None
-    ) -> Floats:
+    def _cumulative(self, rows: Rows, seen: Observations, edges: Floats, coefficients: Floats) -> Floats:
         """Compute P(Y ≤ edge) within each row's window of truncation, as rows × edges."""
 
-        def within(mixture: Mixture, unit: Indices) -> Floats:
-            every = np.arange(len(unit))
-            low = mixture.log_odds(every, seen.floor[unit] - mixture.distribution.step)[:, None]
-            high = mixture.log_odds(every, seen.ceiling[unit])[:, None]
-            at_edges = mixture.log_odds(np.repeat(every, edges.shape[1]), edges[unit].ravel()).reshape(len(unit), -1)
-            return np.asarray(scipy.special.expit(within_window(np.clip(at_edges, low, high), low, high)))
+        def within(piece: Piece) -> Floats:
+            own = edges if edges.ndim == 1 else edges[piece.unit]
+            return _cumulative(piece.mixture, seen.floor[piece.unit], seen.ceiling[piece.unit], own)
 
-        return of_each_row(self.model, rows, coefficients, within, effects)
+        return Mixtures(self.model, rows, coefficients).of_each_row(_AVERAGING, within)
+
+    def curve(self, rows: Rows, shares: Floats, window: tuple[float, float], y: Floats, coefficients: Floats) -> Floats:
+        """Average P(Y ≤ y) within a window over the rows and any random effects, as accurately as a picture needs."""
+
+        def averaged(pieces: Callable[[], Iterable[Piece]]) -> Floats:
+            total = np.zeros(len(y))
+            for piece in pieces():
+                floor, ceiling = (np.full(len(piece.unit), end) for end in window)
+                total += shares[piece.unit] @ _cumulative(piece.mixture, floor, ceiling, y)
+            return total
+
+        effects = prior_effects(self.model.effects, rows, coefficients)
+        return Mixtures(self.model, rows, coefficients, effects).for_means().of_all_rows(_ROUGHLY, averaged)
 
 
-def _with_gradient(name: str, arguments: Floats, mixture: Mixture, unit: Indices) -> Floats:
-    """Compute the statistic `name` as units × (1 + coefficients): its value, and then its gradient."""
-    if name == "mean":
-        return mixture.average(np.column_stack(mixture.distribution.means_and_gradients()))
-    if name == "quantile":
-        return quantile_with_gradient(mixture, arguments[unit])
-    y = arguments[unit]
-    gradients = mixture.distribution.cdf_gradients(np.tile(y, len(mixture.shares)))
-    return np.column_stack([scipy.special.expit(mixture.log_odds(np.arange(len(y)), y)), mixture.average(gradients)])
+def _cumulative(mixture: Mixture, floor: Floats, ceiling: Floats, edges: Floats) -> Floats:
+    """Compute P(Y ≤ edge) within each unit's window, as units × edges. The edges may be common to all units."""
+    units, count = mixture.all_units, edges.shape[-1]
+    low, high = (end[:, None] for end in mixture.ends(floor, ceiling))
+    if edges.ndim == 1:
+        at_edges = np.subtract(*np.log(mixture.tails_on_grid(edges)))
+    else:
+        at_edges = mixture.central_log_odds(np.repeat(units, count), edges.ravel()).reshape(-1, count)
+    # Conditioning on a window with little probability magnifies any error.
+    if len(narrow := np.flatnonzero(log_between(low, high) < -CENTRAL)):
+        own = np.broadcast_to(edges, at_edges.shape)[narrow]
+        at_edges[narrow] = np.column_stack([mixture.log_odds(narrow, edge) for edge in own.T])
+    return np.asarray(scipy.special.expit(within_window(np.clip(at_edges, low, high), low, high)))
 
 
 def _uniform(random: np.random.Generator, count: int) -> Floats:
@@ -214,63 +269,89 @@ def _uniform(random: np.random.Generator, count: int) -> Floats:
     return random.uniform(2.0**-54, 1, count)
 
 
-OfMixture = Callable[[Mixture, Indices], Floats]
-"""A function from a mixture, and the numbers of its units among all units, to an array of units × results."""
+def _watched(quantiles: Floats, tails: Callable[[Floats], Floats], mixture: Mixture) -> Floats:
+    """Make numbers that converge to six digits as the rule over the effects is refined, once these quantiles have."""
+    if not mixture.distribution.step or len(mixture.shares) == 1:
+        return quantiles
+    return np.asarray((quantiles + 1) * (1 + 1e-6 / _CHANGE_IN_F * tails(quantiles)[0]))
 
 
-def of_each_row(
-    model: NumberModel, rows: Rows, coefficients: Floats, results: OfMixture, effects: RowEffects | None = None
+def _quantile_jets(
+    quantiles: Floats, levels: Floats, cdf: Callable[[Floats, bool], tuple[Floats, Floats]], step: float
 ) -> Floats:
-    """Compute the `results` of each row's distribution, which is the mixture over any `effects`."""
+    """Differentiate quantiles implicitly, as roots of F(y) = level. On a jump of F the derivatives are NaN.
 
-    def of_block(repeated: Rows, shares: Floats, unit: Indices) -> Floats:
-        return results(_mixture(model.distribution(repeated, coefficients), shares, shares), unit)
-
-    return _AVERAGING.of_each_row(rows, effects, of_block)
-
-
-def of_all_rows(model: NumberModel, rows: Rows, shares: Floats, coefficients: Floats, results: OfMixture) -> Floats:
-    """Compute the `results` of one mixture of all the rows, with these `shares`, and over any random effects."""
-
-    def of_all(repeated: Rows, mixed: Floats) -> Floats:
-        weights = (mixed.reshape(-1, len(shares)) / shares).reshape(-1, 1)
-        mixture = _mixture(model.distribution(repeated, coefficients), mixed[:, None], weights)
-        return np.asarray(results(mixture, np.zeros(1, np.intp))[0])
-
-    with np.errstate(all="ignore"):
-        effects = prior_effects(model.effects, rows, coefficients)
-        return replace(_AVERAGING, cells=sys.maxsize).of_all_rows(rows, shares, effects, of_all)
-
-
-def _mixture(distribution: Distribution, shares: Floats, weights_of_nodes: Floats) -> Mixture:
-    """Build the mixture without the remote nodes of the effects at which the formula is not valid."""
-    if (is_remote := weights_of_nodes < _NEGLIGIBLE_SHARE).any():
-        shares = np.where(is_remote & ~distribution.is_valid.reshape(shares.shape), 0, shares)
-    return Mixture(distribution, shares)
-
-
-def quantile_with_gradient(mixture: Mixture, levels: Floats) -> Floats:
-    """Compute quantiles, and their gradients −dF/f by implicit differentiation. A gradient is NaN on a jump of F."""
-    quantiles = mixture.quantiles(np.arange(len(levels)), scipy.special.logit(levels))
-    distribution, at = mixture.distribution, np.tile(quantiles, len(mixture.shares))
-    slopes, densities = mixture.average(distribution.cdf_gradients(at)), mixture.average(distribution.densities(at))
-    is_on_a_jump = np.abs(mixture.log_odds(np.arange(len(levels)), quantiles) - scipy.special.logit(levels)) > 1e-6
-    return np.column_stack([quantiles, np.where(is_on_a_jump[:, None], np.nan, -slopes / densities[:, None])])
-
-
-def mean_and_median(mixture: Mixture, lower: Floats, upper: Floats) -> Floats:
-    """Compute units × (mean, median), given that the outcome lies between these ends.
-
-    The mixture's shares must already be conditional on that.
+    `levels` are jets. From the jets of y, `cdf` gives those of F and the density.
     """
-    distribution, ends = mixture.distribution, [np.tile(end, len(mixture.shares)) for end in (lower, upper)]
-    means, is_exact = distribution.means(*ends), lower == upper
-    if len(mixture.shares) > 1:
-        logs = log_between(*distribution.ends(np.arange(len(means)), *ends)).reshape(mixture.shares.shape)
-        means = mixture.average(means)
-        # The quantile is of a mixture that is then cut to these ends, which would count them a second time.
-        is_possible = (mixture.shares > 0) & ((logs > -np.inf) | is_exact)
-        before = np.where(is_possible, np.log(mixture.shares) - np.where(is_exact, 0, logs), -np.inf)
-        mixture = Mixture(distribution, scipy.special.softmax(before, axis=0))
-    means = np.where(is_exact, lower, np.where(mixture.is_valid, means, np.nan))
-    return np.column_stack([means, mixture.quantiles_between(lower, upper, 0.5)])
+    jets = np.zeros(levels.shape)
+    jets[:, 0, 0], is_on_a_jump = quantiles, np.ones(len(quantiles), bool)
+    # Each of Newton's steps makes the derivatives of one more order exact.
+    for _ in range(0 if step else min(2, levels.shape[2])):
+        found, densities = cdf(jets, True)
+        excess, level = found - levels, levels[:, 0, 0]
+        is_on_a_jump = ~(np.abs(excess[:, 0, 0]) <= 1e-6 * level * (1 - level) + 1e-15)
+        jets -= excess / densities[:, None, None]
+        jets[:, 0, 0] = quantiles
+    jets[is_on_a_jump] = np.nan
+    jets[:, 0, 0] = quantiles
+    return jets
+
+
+def _quantile_of_all(
+    level: float, shares: Floats, variables: Variables, pieces: Callable[[], Iterable[Piece]]
+) -> Floats:
+    """Find a quantile of the mixture of all rows. Return a number to watch, the quantile, and its gradient."""
+    kept, target = list(itertools.islice(pieces(), _PIECES_KEPT + 1)), scipy.special.logit([level])
+
+    def summed(function: Callable[[Piece], Floats]) -> Floats:
+        every = kept if len(kept) <= _PIECES_KEPT else pieces()
+        return np.asarray(sum(np.tensordot(shares[piece.unit], function(piece), 1) for piece in every))
+
+    def tails(y: Floats) -> Floats:
+        def of_piece(piece: Piece) -> Floats:
+            mixture = piece.mixture
+            function = mixture.central_log_odds if abs(target[0]) <= CENTRAL else mixture.log_odds
+            return np.asarray(
+                scipy.special.expit(np.outer(function(mixture.all_units, y.repeat(len(piece.unit))), [1, -1]))
+            )
+
+        return summed(of_piece)[:, None] if len(y) else np.zeros((2, 0))
+
+    def cdf(y: Floats, in_y: bool) -> tuple[Floats, Floats]:
+        def of_piece(piece: Piece) -> Floats:
+            jets, densities = piece.cdf(variables, y.repeat(len(piece.unit), axis=0), in_y)
+            return np.column_stack([densities, jets[..., 0]])
+
+        both = summed(of_piece)
+        return both[None, 1:, None], both[:1]
+
+    first = kept[0].mixture
+    if summed(lambda piece: (~piece.mixture.is_valid).astype(float)):
+        return np.full(1 + variables.shape[0], np.nan)
+    start = first.members[first.shares.argmax(axis=0)[:1], 0]
+    value = first.distribution.solve(
+        lambda _, y: np.subtract(*np.log(tails(y))), np.zeros(1, np.intp), target, FULL_PRECISION, start
+    )
+    jets = _quantile_jets(value, variables.constant(np.array([level])), cdf, first.distribution.step)
+    return np.append(_watched(value, tails, first), jets)
+
+
+def _means_between(mixture: Mixture, lower: Floats, upper: Floats) -> Floats:
+    """Compute units × 1 of means between these ends. The shares must already be conditional on those."""
+    ends = np.empty((2, len(mixture.distribution.all_rows)))
+    ends[:, mixture.members] = np.array([lower, upper])[:, None]
+    means = mixture.average(mixture.distribution.means(*ends)[mixture.members.ravel()])
+    # Rounding in the shares must not carry a mean off a mass at an end of the support.
+    lowest, highest = np.clip([lower, upper], *mixture.distribution.support)
+    return np.where(mixture.is_valid, np.clip(means, lowest, highest), np.nan)[:, None]
+
+
+def _before_conditioning(mixture: Mixture, lower: Floats, upper: Floats) -> Mixture:
+    """Undo the conditioning of the shares on these ends, since a quantile between them would count them again."""
+    distribution, components = mixture.distribution, len(mixture.shares)
+    if components == 1 or (np.isinf(lower) & np.isinf(upper)).all():
+        return mixture
+    ends = distribution.ends(mixture.members.ravel(), np.tile(lower, components), np.tile(upper, components))
+    logs = log_between(*ends).reshape(mixture.shares.shape)
+    before = np.where((mixture.shares > 0) & (logs > -np.inf), np.log(mixture.shares) - logs, -np.inf)
+    return Mixture(distribution, scipy.special.softmax(before, axis=0), mixture.members)

@@ -17,7 +17,7 @@ from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import map_in_lanes
 
-_CELLS = 131_072
+CELLS = 131_072
 """The number of pairs of a row and a node that are computed at once, which bounds the memory in use."""
 _REACHES = {9.0: 1e-17, 6.6: 1e-9}
 """The radii, in sds, at which a rule is cut off, each with about the probability that lies beyond.
@@ -103,6 +103,11 @@ class NormalEffects(RowEffects):
 
     centre: Floats
     basis: Floats
+    phases: Floats | None = None
+    """For one random predictor, a number for each row: its nodes are moved so that, plus this, they are whole steps.
+
+    The trapezoidal rule is as accurate wherever it starts. So rows that differ only in a shift can share their nodes.
+    """
 
     @staticmethod
     def of(layout: EffectLayout, rows: Rows, coefficients: Floats, centre: Floats, root: Floats) -> NormalEffects:
@@ -129,8 +134,14 @@ class NormalEffects(RowEffects):
             yield rule
 
     def at(self, rule: AveragingRule, rows: Indices) -> tuple[Floats, Floats]:
-        effects = self.centre[rows, :, None] + self.basis[rows] @ rule.nodes
-        return effects.transpose(1, 2, 0), np.repeat(rule.weights[:, None], len(rows), axis=1)
+        nodes, weights = rule.nodes, np.repeat(rule.weights[:, None], len(rows), axis=1)
+        if self.phases is not None:
+            (evenly,), phases = rule.nodes, self.phases[rows, None, None]
+            step = np.ptp(evenly) / (len(evenly) - 1)
+            nodes = evenly + (step * np.round(phases / step) - phases)
+            weights = np.exp(-(nodes[:, 0].T ** 2) / 2) * (np.abs(nodes[:, 0].T) <= evenly[-1])
+            weights /= weights.sum(axis=0)
+        return (self.centre[rows, :, None] + self.basis[rows] @ nodes).transpose(1, 2, 0), weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +170,16 @@ def prior_effects(layout: EffectLayout, rows: Rows, coefficients: Floats) -> Row
 
 OfRows = Callable[[Rows, Floats, Indices], Floats]
 """Takes rows repeated for each node, their weights (nodes × rows) and their numbers, and returns rows × results."""
+Blocks = Callable[[], Iterator[tuple[Rows, Floats, Indices]]]
+"""Starts a pass over all the rows, and yields the arguments of an `OfRows` for one block of them at a time."""
+
+
+def _at_nodes(
+    rows: Rows, effects: RowEffects | None, rule: AveragingRule | None, block: Indices
+) -> tuple[Rows, Floats]:
+    if effects is None or rule is None:
+        return rows if len(block) == rows.count else rows.take(block), np.ones((1, len(block)))
+    return effects.repeated(rows, rule, block)
 
 
 @dataclass(frozen=True)
@@ -171,42 +192,38 @@ class Averaging:
 
     watched: int | None = None
     slack: float = 1e-15
-    cells: int = _CELLS
+    cells: int = CELLS
 
-    def of_each_row(self, rows: Rows, effects: RowEffects | None, compute: OfRows) -> Floats:
-        """Average each row's results, and return rows × results. Without `effects`, the rows are taken as they are."""
+    def of_each_row(
+        self, rows: Rows, effects: RowEffects | None, compute: OfRows, among: Indices | None = None
+    ) -> Floats:
+        """Average the results of each row, or of those `among` them, and return rows × results.
+
+        Without `effects`, the rows are taken as they are.
+        """
 
         def by_rule(rule: AveragingRule | None, chosen: Indices) -> Floats:
             def of_block(block: Indices) -> Floats:
-                if effects is None or rule is None:
-                    return compute(
-                        rows if len(block) == rows.count else rows.take(block), np.ones((1, len(block))), block
-                    )
-                return compute(*effects.repeated(rows, rule, block), block)
+                return compute(*_at_nodes(rows, effects, rule, block), block)
 
-            return np.concatenate(map_in_lanes(of_block, self._blocks(chosen, len(rule.weights) if rule else 1)))
+            return np.concatenate(map_in_lanes(of_block, self._blocks(chosen, rule)))
 
-        every = np.arange(rows.count)
+        every = np.arange(rows.count) if among is None else among
         return by_rule(None, every) if effects is None else self._converged(effects, by_rule, every)
 
-    def of_all_rows(
-        self, rows: Rows, shares: Floats, effects: RowEffects | None, compute: Callable[[Rows, Floats], Floats]
-    ) -> Floats:
-        """Average one vector over rows and effects. `compute` gives the sum for a block of rows with these shares."""
-        if effects is None:
-            return compute(rows, shares)
+    def of_all_rows(self, rows: Rows, effects: RowEffects | None, compute: Callable[[Blocks], Floats]) -> Floats:
+        """Compute one vector from all the rows and their effects. Only that must converge, and not each row's part."""
 
-        def by_rule(rule: AveragingRule, _: Indices) -> Floats:
-            def of_block(block: Indices) -> Floats:
-                repeated, weights = effects.repeated(rows, rule, block)
-                return compute(repeated, (weights * shares[block]).ravel())
+        def by_rule(rule: AveragingRule | None, _: Indices) -> Floats:
+            blocks = self._blocks(np.arange(rows.count), rule)
+            with np.errstate(all="ignore"):
+                return compute(lambda: ((*_at_nodes(rows, effects, rule, block), block) for block in blocks))[None]
 
-            return np.asarray(sum(map(of_block, self._blocks(np.arange(rows.count), len(rule.weights)))))[None]
+        one = np.arange(1)
+        return np.asarray((by_rule(None, one) if effects is None else self._converged(effects, by_rule, one))[0])
 
-        return np.asarray(self._converged(effects, by_rule, np.arange(1))[0])
-
-    def _blocks(self, chosen: Indices, nodes: int) -> list[Indices]:
-        size = max(1, self.cells // nodes)
+    def _blocks(self, chosen: Indices, rule: AveragingRule | None) -> list[Indices]:
+        size = max(1, self.cells // (len(rule.weights) if rule else 1))
         return [chosen[start : start + size] for start in range(0, len(chosen), size)]
 
     def _converged(

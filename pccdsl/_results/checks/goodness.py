@@ -239,12 +239,17 @@ class PearsonTable:
         return self.predictive.own_classes(self.rows, self.outcome, self.coefficients)
 
     @cached_property
-    def _cuts_as_scores(self) -> list[Floats]:
-        return [scipy.special.ndtri(np.clip(each.cuts(self.coefficients), 0, 1)) for each in self.classes]
+    def _cuts(self) -> list[Floats]:
+        return [each.cuts(self.coefficients) for each in self.classes]
 
-    def expected(self, coefficients: Floats) -> Floats:
-        """Compute the expected count of each cell."""
-        shares = (np.diff(each.cuts(coefficients), prepend=0, append=1) for each in self.classes)
+    @cached_property
+    def _cuts_as_scores(self) -> list[Floats]:
+        return [scipy.special.ndtri(np.clip(cuts, 0, 1)) for cuts in self._cuts]
+
+    def expected(self, coefficients: Floats | None = None) -> Floats:
+        """Compute the expected count of each cell, by default at the table's own coefficients."""
+        cuts = self._cuts if coefficients is None else [each.cuts(coefficients) for each in self.classes]
+        shares = (np.diff(each, prepend=0, append=1) for each in cuts)
         return np.concatenate([(own.T @ members).ravel() for own, members in zip(shares, self.members, strict=True)])
 
     def counts(self, scores: Floats) -> Floats:
@@ -268,8 +273,8 @@ def projected_test(
     count, at = cells.rows.count, cells.coefficients
     few = cells if count <= _ROWS_SIMULATED else cells.take(random.choice(count, _ROWS_SIMULATED, replace=False))
     times = count / few.rows.count
-    expected = np.maximum(cells.expected(at), 0)
-    of_few = np.maximum(few.expected(at), 0)
+    expected = np.maximum(cells.expected(), 0)
+    of_few = np.maximum(few.expected(), 0)
     # One is added to each expected count, so that a single person in an all but empty cell is no proof.
     differences = (cells.counts(scores[:, None])[0] - expected) / np.sqrt(expected + times)
     scale = 1 / np.sqrt(of_few + 1)

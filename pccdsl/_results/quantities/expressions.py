@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,11 @@ from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expander import Expander, Numbers
 from pccdsl._expand.symbols import Input, Symbols
-from pccdsl._likelihood.formulas.assembly import Slopes
-from pccdsl._likelihood.formulas.cells import AllCells
-from pccdsl._likelihood.formulas.formula import formulas_of, values_by_row
+from pccdsl._likelihood.formulas.formula import values_by_row
 from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._lower.user_functions import Snapshots
 from pccdsl._results.by_row.predictions import flagged_rows, new_rows, warn_of_undetermined_rows
+from pccdsl._results.derivatives import Variables
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.predictive import Statistic
 from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes, takes_boundary_as_known
@@ -136,28 +136,34 @@ class RowExpression(Expressions):
         if not isinstance(text, str):
             raise ModelError('expr= is an expression in the model language, such as "exp({b})"')
         super().__init__(fitted, [parse(span_of(text, "expr"), "expression")], response)
-        (self._formula,) = formulas_of(self.expressions, self.symbols, scaled=False)
+        self._snapshots: Snapshots = {}
+
+    def jets(self, rows: Rows, coefficients: Floats, variables: Variables) -> Iterator[tuple[slice, Floats]]:
+        """Yield one run of the rows after another, with the expression's values and derivatives there."""
+        for span in variables.spans(rows.count, 1 + len(self.symbols.symbols_in(self.expressions[0]))):
+            with np.errstate(all="ignore"):
+                some = variables.with_slopes_of_regressors(rows.take(span))
+                terms = [self._jets_of_term(number, some, coefficients, variables) for number in range(len(self.terms))]
+                jets = variables.of_expression(
+                    self.expressions[0], self.symbols, some, coefficients, terms, self._snapshots
+                )
+            yield span, jets
+
+    def _jets_of_term(self, number: int, rows: Rows, coefficients: Floats, variables: Variables) -> Floats:
+        term, jets = self.terms[number], variables.constant(self.argument_of(number, rows.inputs, rows.count))
+        if not isinstance(term, Statistic):
+            jets[:, :, 0] = np.append(*self.plain_term(term, coefficients))
+            return jets
+        if variables.columns and number in self._arguments:
+            jets = variables.of_expression(self._arguments[number][0], self.symbols, rows, coefficients)
+        return self.fitted.predictive.by_row(term, jets, rows, coefficients, variables)
 
     def evaluate(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
         """Compute each row's value, and the gradients as rows × coefficients."""
-        blocks, template = self.fitted.model.coefficients.blocks, self._formula.template
-        terms = [
-            self.fitted.predictive.by_row(term, self.argument_of(number, rows.inputs, rows.count), rows, coefficients)
-            if isinstance(term, Statistic)
-            else self.plain_term(term, coefficients)
-            for number, term in enumerate(self.terms)
-        ]
-        by_term = np.array([np.broadcast_to(value, rows.count) for value, _ in terms]).reshape(-1, rows.count)
-        cells, slopes = AllCells(self._formula, rows), Slopes(blocks, rows, by_row=True)
-        jets = cells.jets([*rows.predictors(blocks, coefficients), by_term], 1)
-        gradients = np.zeros((rows.count, len(coefficients)))
-        with np.errstate(all="ignore"):
-            for slot, (parameter, first) in enumerate(zip(template.parameters, jets.first, strict=True)):
-                if parameter < len(blocks):
-                    slopes.add(cells, slot, first)
-                else:
-                    gradients += first.T * terms[template.elements[slot, 0]][1]
-            return jets.value[0], gradients + slopes.finish().T
+        both = np.empty((rows.count, 1 + len(coefficients)))
+        for span, jets in self.jets(rows, coefficients, Variables(self.fitted.model)):
+            both[span] = jets[..., 0]
+        return both[:, 0], both[:, 1:]
 
 
 def predict_expression(

@@ -3,8 +3,7 @@
 A factor's effects are contrasts between its levels, and a number's effect is its average slope. Where the model has
 jumps or kinks in a covariate, a slope does not tell the whole effect, so it gets contrasts or a note.
 
-Probabilities and means are differentiated by JAX. Any other expression takes central differences, with Richardson's
-extrapolation.
+Slopes are exact: they follow a column by the chain rule through every regressor and formula that holds it.
 """
 
 from __future__ import annotations
@@ -16,37 +15,26 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pccdsl._arrays import Array, Flags, Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._data.cells import shortest
 from pccdsl._errors import DataError, Doubt, ModelError, listing, suggestion
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
-from pccdsl._expand.functions import entry_of
+from pccdsl._expand.functions import Function, entry_of
 from pccdsl._expand.symbols import Input, Symbols, distinct_parts
 from pccdsl._likelihood.formulas.formula import values_by_row
-from pccdsl._likelihood.formulas.jax_form import predictors
 from pccdsl._likelihood.marginals import Marginal
 from pccdsl._likelihood.observations.rows import Rows
-from pccdsl._lower.xla import double_precision_on_cpu
+from pccdsl._results.derivatives import Variables
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.quantities.estimability import at_alternatives, judge, wald_table
 from pccdsl._results.quantities.expressions import RowExpression
 from pccdsl._results.quantities.probabilities import Population, population
 from pccdsl._syntax.reports import Setting
 
-_CHUNK_NUMBERS = 2_000_000
-"""The most rows × quantities × tangents in one call of JAX, which bounds the memory."""
-_LEAST_WITH_EFFECTS = 2048
-"""With random effects the rows are repeated at each node, so a call takes so many even if there are few settings."""
-_FIRST_STEP = 2e-3
-"""The first step of a difference, in sds of the covariate. It trades the error of truncation against rounding."""
-_MOST_STEP_SIZES, _STEP_DIVISOR = 5, 12
-"""How many ever smaller steps are tried, and their ratio. The last is 1e-7 sds, below which rounding would prevail."""
 _MOST_CONTRASTS = 12
 """A covariate with jumps gets contrasts if it has at most so many values. More would make too long a table."""
 Slopes = Callable[[Floats], tuple[Floats, Floats]]
@@ -102,45 +90,19 @@ class _Marginals(Subject):
         return np.concatenate([values for values, _ in parts]), np.concatenate([jacobian for _, jacobian in parts])
 
     def slopes(self, columns: Sequence[str], people: Population) -> Slopes:
-        """Differentiate in forward mode only, so that a branch of cond() that is not taken cannot spoil a slope."""
-        count, unknowns = len(self.labels), len(self.model.coefficients)
-        keys = list(people.settings.inputs)
-        size = max(16, _CHUNK_NUMBERS // (count * (1 + unknowns)))
-        size = min(size, max(people.settings.count, _LEAST_WITH_EFFECTS if people.effects.parts else 0))
+        variables = Variables(self.model, columns)
 
-        def effect(theta: Array, direction: Array, values: list[Array], shares: Array) -> tuple[Array, Array]:
-            def mean(shifts: Array) -> Array:
-                inputs = dict(zip(keys, values, strict=True))
-                inputs |= {
-                    Input(column): inputs[Input(column)] + shift for column, shift in zip(columns, shifts, strict=True)
-                }
-                at = predictors(self.model.coefficients.for_jax, theta, inputs)
-                return jnp.concatenate([marginal.jax_form(at, inputs, size) for marginal in self.marginals]) @ shares
-
-            slope = jax.jvp(mean, (jnp.zeros(len(columns)),), (direction,))[1]
-            return slope, slope
-
-        compiled = jax.jit(jax.jacfwd(effect, has_aux=True))
-
-        def summed(coefficients: Floats, rows: Rows, all_shares: Floats) -> tuple[Floats, Floats]:
-            slopes, jacobians = np.zeros((len(columns), count)), np.zeros((len(columns), count, unknowns))
-            for start in range(0, rows.count, size):
-                # The last call is padded to the compiled size, with rows whose share is 0.
-                wanted = np.arange(start, start + size)
-                taken = np.minimum(wanted, rows.count - 1)
-                values, shares = [rows.inputs[key][taken] for key in keys], all_shares[taken] * (wanted == taken)
-                for number, direction in enumerate(np.eye(len(columns))):
-                    with double_precision_on_cpu():
-                        jacobian, slope = compiled(coefficients, direction, values, shares)
-                    jacobians[number] += np.asarray(jacobian)
-                    slopes[number] += np.asarray(slope)
-            return slopes, jacobians
+        def summed(coefficients: Floats, rows: Rows, shares: Floats) -> tuple[Floats, Floats]:
+            total, start = np.zeros((len(self.labels), *variables.shape)), 0
+            for jets in variables.of_marginals(self.marginals, rows, coefficients):
+                total += np.tensordot(shares[start : (start := start + len(jets))], jets, 1)
+            return _slopes_in(total)
 
         return lambda coefficients: people.averaged(partial(summed, coefficients), coefficients, slack=1e-12)
 
 
 class _Expression(Subject):
-    """One expression. It may hold an integral or a root, which JAX cannot follow, so its slopes are differences."""
+    """One expression, which may hold statistics."""
 
     def __init__(self, fitted: Fitted, expression: RowExpression, label: str) -> None:
         self.fitted, self.expression, self.symbols = fitted, expression, expression.symbols
@@ -148,57 +110,36 @@ class _Expression(Subject):
         self.responses = [expression.response or ""]
 
     def averaged(self, people: Population, coefficients: Floats) -> tuple[Floats, Floats]:
-        values, gradients = self.expression.evaluate(people.settings, coefficients)
+        total = self._averaged(people, coefficients, Variables(self.fitted.model))
+        return total[:, 0, 0], total[:, 1:, 0]
+
+    def _averaged(self, people: Population, coefficients: Floats, variables: Variables) -> Floats:
+        parts = self.expression.jets(people.settings, coefficients, variables)
         with np.errstate(all="ignore"):
-            return people.weights[None] @ values, people.weights[None] @ gradients
+            return np.asarray(sum(np.tensordot(people.weights[span], jets, 1) for span, jets in parts))[None]
 
     def slopes(self, columns: Sequence[str], people: Population) -> Slopes:
-        value, gradient = self.averaged(people, self.fitted.estimates.values)
-        if not np.isfinite(value).all():
-            raise ModelError(
-                f"{self.labels[0]} is not finite in every row, so it has no average slope; give another expr="
-            )
-        if not np.isfinite(gradient).all():
-            raise ModelError(f"{self.labels[0]} has no derivative, as when a count's quantile moves in steps")
+        variables, estimates = Variables(self.fitted.model, columns), self.fitted.estimates.values
+        read = [self.symbols, *[self.fitted.model.expansion.symbols] * self.expression.has_statistic]
+        is_whole = np.isin(columns, list(whole_number_columns(read)))
 
         def averaged(coefficients: Floats) -> tuple[Floats, Floats]:
-            with np.errstate(all="ignore"):
-                both = np.array(
-                    [people.weights @ self._by_row(Input(name), people.settings, coefficients) for name in columns]
+            total = self._averaged(people, coefficients, variables)
+            if coefficients is estimates and not np.isfinite(total[0, 0, 0]):
+                raise ModelError(
+                    f"{self.labels[0]} is not finite in every row, so it has no average slope; give another expr="
                 )
-            return both[:, :1], both[:, None, 1:]
+            if coefficients is estimates and not np.isfinite(total[0, :, 0]).all():
+                raise ModelError(f"{self.labels[0]} has no derivative, as when a count's quantile moves in steps")
+            total[:, :, 1:][:, :, is_whole] = np.nan
+            return _slopes_in(total)
 
         return averaged
 
-    def _by_row(self, key: Input, rows: Rows, coefficients: Floats) -> Floats:
-        """Differentiate in one input by extrapolated central differences, as rows × (the slope, its gradient).
 
-        A row's step shrinks until halving it makes hardly any difference. If that never happens, the row is NaN.
-        """
-        problem = self.fitted.estimation_problem()
-        in_the_fit = problem.sample.inputs.get(key, rows.inputs[key]) if problem else rows.inputs[key]
-        step = _FIRST_STEP * (float(np.nanstd(in_the_fit)) or float(np.abs(in_the_fit).max()) or 1.0)
-        slopes, unsettled = np.full((rows.count, 1 + len(coefficients)), np.nan), np.arange(rows.count)
-
-        def moved(by: float) -> Floats:
-            inputs = {each: values[unsettled] + by * (each == key) for each, values in rows.inputs.items()}
-            return np.column_stack(
-                self.expression.evaluate(self.fitted.model.rows(inputs, len(unsettled)), coefficients)
-            )
-
-        for _ in range(_MOST_STEP_SIZES):
-            far_below, below, above, far_above = (moved(step * times) for times in (-2, -1, 1, 2))
-            coarse, fine = (far_above - far_below) / (4 * step), (above - below) / (2 * step)
-            allowed = 1e-4 * np.abs(fine[:, 0]) + 1e-10 * np.abs(above[:, 0]) / step
-            is_good = np.abs(fine - coarse)[:, 0] <= np.maximum(
-                allowed, 1e-6 * np.median(np.nan_to_num(np.abs(fine[:, 0])))
-            )
-            slopes[unsettled[is_good]] = ((4 * fine - coarse) / 3)[is_good]
-            unsettled = unsettled[~is_good]
-            step /= _STEP_DIVISOR
-            if not len(unsettled):
-                break
-        return slopes
+def _slopes_in(jets: Floats) -> tuple[Floats, Floats]:
+    """Take the result of a `Slopes` out of the jets of some quantities."""
+    return jets[:, 0, 1:].T, jets[:, 1:, 1:].transpose(2, 0, 1)
 
 
 class Effect(NamedTuple):
@@ -336,16 +277,30 @@ def _slopes(fitted: Fitted, subject: Subject, columns: Sequence[str], people: Po
 
 def stepwise_columns(read: Sequence[Symbols]) -> set[str]:
     """Find the columns that an expression compares or rounds. A derivative in them would miss the jumps."""
-    stepwise = {key.column for symbols in read for key in symbols.covariates if key.reading == "equals"}
+
+    def jumps(function: Function, name: str) -> bool:
+        is_test = function.name in ("inrange", "inlist") or not function.name.isidentifier()
+        return is_test or name in (*function.discrete, "c")
+
+    compared = {key.column for symbols in read for key in symbols.covariates if key.reading == "equals"}
+    return compared | _columns_in_arguments(read, jumps)
+
+
+def whole_number_columns(read: Sequence[Symbols]) -> set[str]:
+    """Find the columns that are counts in a discrete distribution, such as its trials. They have no slope at all."""
+    return _columns_in_arguments(read, lambda function, name: name in function.counts)
+
+
+def _columns_in_arguments(read: Sequence[Symbols], is_meant: Callable[[Function, str], bool]) -> set[str]:
+    columns = set()
     for symbols in read:
         for call in filter(lambda part: part.is_Function, distinct_parts(symbols.expressions)):
             function = entry_of(call)
-            jumps = function.name in ("inrange", "inlist") or not function.name.isidentifier()
             for name, operand in itertools.zip_longest(function.arguments.split(), call.args):
-                if operand is not None and (jumps or name in (*function.discrete, "c")):
+                if operand is not None and is_meant(function, name):
                     keys = map(symbols.inputs.get, symbols.symbols_in(operand))
-                    stepwise |= {key.column for key in keys if key in symbols.covariates}
-    return stepwise
+                    columns |= {key.column for key in keys if key in symbols.covariates}
+    return columns
 
 
 def shares_on_a_kink(read: Sequence[Symbols], people: Population) -> dict[str, float]:

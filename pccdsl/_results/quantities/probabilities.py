@@ -19,7 +19,7 @@ from pccdsl._estimate.inference.profile import Profile
 from pccdsl._expand import numlist
 from pccdsl._expand.expander import Expander, Numbers
 from pccdsl._expand.symbols import Input, Symbols
-from pccdsl._likelihood.effects.averaging import Averaging, prior_effects
+from pccdsl._likelihood.effects.averaging import Averaging, Blocks, prior_effects
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.fitted import Fitted, Quantity
@@ -49,11 +49,12 @@ class Population:
             return compute(self.settings, self.weights)
         shape = compute(self.settings.take(slice(1)), np.ones(1))[0].shape
 
-        def flattened(rows: Rows, shares: Floats) -> Floats:
-            return np.concatenate([array.ravel() for array in compute(rows, shares)])
+        def summed(blocks: Blocks) -> Floats:
+            parts = (compute(rows, (weights * self.weights[row]).ravel()) for rows, weights, row in blocks())
+            return np.asarray(sum(np.concatenate([array.ravel() for array in part]) for part in parts))
 
         count = math.prod(shape)
-        both = Averaging(count, slack).of_all_rows(self.settings, self.weights, effects, flattened)
+        both = Averaging(count, slack).of_all_rows(self.settings, effects, summed)
         return both[:count].reshape(shape), both[count:].reshape(*shape, -1)
 
 

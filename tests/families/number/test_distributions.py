@@ -12,7 +12,9 @@ from scipy import integrate, special, stats
 import pccdsl
 from pccdsl._data.files import read_table
 from pccdsl._families.number.fitted.distribution import Mixture
+from pccdsl._families.number.fitted.mixtures import Mixtures
 from pccdsl._likelihood.formulas.formula_set import LogSum
+from pccdsl._results.derivatives import Variables
 
 TOLERANCE = 1e-10
 
@@ -160,7 +162,7 @@ def test_densities_tails_quantiles_and_means(option, formula, law):
         # Between two modes that are far apart, F stays the same to all its digits.
         is_rising = np.abs(targets) > 1e-3 if isinstance(law, Mixed) else slice(None)
         assert quantiles[is_rising] == approx(y[is_rising], rel=TOLERANCE, abs=0 if y.min() > 0 else 1e-13)
-        assert distribution.means_and_gradients()[0] == approx(law.mean(), rel=TOLERANCE, abs=1e-12, nan_ok=True)
+        assert distribution.means_with_derivatives(1).value == approx(law.mean(), rel=TOLERANCE, abs=1e-12, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -176,6 +178,8 @@ def test_densities_tails_quantiles_and_means(option, formula, law):
 def test_the_gradient_of_a_mean_also_where_the_support_moves(formula, mean):
     model = pccdsl.compile(f"outcome(t) params(a: | b:) cdf({formula})")._compiled.problem({"t": [2.5, 3.0]}).model
     with np.errstate(all="ignore"):
-        value, gradient = model.distribution(model.rows({}, 1), AT).means_and_gradients()
+        (piece,) = Mixtures(model, rows := model.rows({}, 1), AT)._pieces(rows, np.ones((1, 1)), np.arange(1))
+        jets = piece.means(Variables(model))[..., 0]
+    value, gradient = jets[:, 0], jets[:, 1:]
     assert value[0] == approx(float(mean(*AT)), rel=1e-9)
     assert gradient[0] == approx([float(mpmath.diff(mean, tuple(AT), order)) for order in ((1, 0), (0, 1))], rel=1e-7)

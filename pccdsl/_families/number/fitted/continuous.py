@@ -6,23 +6,21 @@ the lower one. `areas_under` finds these areas by adaptive Gauss–Lobatto quadr
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy
 
 from pccdsl._arrays import Flags, Floats, Indices
-from pccdsl._expand.symbols import OUTCOME
-from pccdsl._families.number.expansion import NumberExpansion
+from pccdsl._expand.symbols import distinct_parts
+from pccdsl._families.number.fitted.arguments import Law, Settings, add_terms, pieces_of_a_sum, zero_partials
 from pccdsl._families.number.fitted.distribution import FULL_PRECISION, Distribution, LogOdds, Mixture, log_between
+from pccdsl._families.number.formulas.algebra import Dependence, name_of
 from pccdsl._families.number.likelihood.rules import PANEL_NODES, panel_rule
-from pccdsl._likelihood.coordinates.coefficients import Block
-from pccdsl._likelihood.formulas.assembly import Slopes
-from pccdsl._likelihood.formulas.cells import CellsAt
 from pccdsl._likelihood.formulas.formula import Formula
-from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._results.derivatives import Partials, products_in_pairs
 
 _DISTANCES_TRIED = [
     sign * 2.0 ** (power * direction) for power in range(60) for direction in (1, -1) for sign in (1, -1)
@@ -32,6 +30,10 @@ _BISECTIONS = 48
 """This many halvings place an end of the support within 4e-15 of the distance searched."""
 _END_SOUGHT_WITHIN = 100
 """An end of the support is sought within this many times the distance from the median to a quartile."""
+_STEP_OF_A_CORNER = 1e-3
+"""The share of its interquartile range by which a distribution is moved, to see what a corner of F adds to a second
+derivative of the mean. The error is near its square, and a smaller step would magnify that of the quadrature.
+"""
 
 
 class ContinuousDistribution(Distribution):
@@ -39,35 +41,27 @@ class ContinuousDistribution(Distribution):
 
     The support is found from the formula. It runs outward from an anchor, a value of y at which F is valid, for as long
     as F stays valid and rises. `typical` has a central value of the outcome, and then a lower and a higher one.
+
+    The law's formulas are the log-odds where F rises, the log-odds anywhere, the log-density, and the second again with
+    y as an argument.
     """
 
-    step = 0.0
+    step, most_rows = 0.0, 8192
 
-    def __init__(
-        self,
-        expansion: NumberExpansion,
-        log_odds: Formula,
-        density: Formula,
-        blocks: Sequence[Block],
-        rows: Rows,
-        coefficients: Floats,
-    ) -> None:
-        self.formula, self.density, self.blocks, self.rows = log_odds, density, blocks, rows
-        self.support = expansion.support
-        self.typical = expansion.typical or (1.0, 0.5, 1.5)
+    def __init__(self, law: Law, settings: Settings) -> None:
+        super().__init__(law, settings)
+        self._if_rising, self._plain, self._log_density, self._plain_with_y = law.formulas
+        self.typical = law.expansion.typical or (1.0, 0.5, 1.5)
         self.spread = (self.typical[2] - self.typical[1]) or abs(self.typical[0]) or 1.0
-        self.predictors = rows.predictors(blocks, coefficients)
-        self.all_rows = np.arange(rows.count)
 
     def as_written(self, row: Indices, y: Floats) -> Floats:
         """Evaluate the log-odds without regard to the support. They are NaN where F is outside [0, 1], or falls."""
-        cells = CellsAt(self.formula, self.rows, row, {OUTCOME: y})
-        return cells.jets(self.predictors, 0).value if len(row) else np.zeros(0)
+        return self.settings.partials(self._if_rising, row, y).value
 
     @cached_property
     def _anchors(self) -> tuple[Floats, Floats]:
         """For each row, a value of y at which F is valid, and the log-odds there: NaN if none is found."""
-        anchors, log_odds = np.full((2, self.rows.count), np.nan)
+        anchors, log_odds = np.full((2, self.settings.count), np.nan)
         others = [origin + self.spread * distance for distance in _DISTANCES_TRIED for origin in (self.typical[0], 0)]
         for y in (*self.typical, *others):
             if not len(row := np.flatnonzero(np.isnan(log_odds))):
@@ -85,50 +79,113 @@ class ContinuousDistribution(Distribution):
         anchors, at_anchors = (values[row] for values in self._anchors)
         is_inside = np.isfinite(y) & (y >= self.support[0]) & (y <= self.support[1])
         if is_inside.all():
-            values = self.as_written(row, y)
+            values = self.as_written(row, y).copy()
         else:
             values = np.full(len(row), np.nan)
             values[is_inside] = self.as_written(row[is_inside], y[is_inside])
+        # At an end of the support the density may be 0/0, though F is clear and has a mass. It then rises just inside.
+        if len(lacking := np.flatnonzero(np.isnan(values) & is_inside & ~np.isnan(at_anchors))):
+            beside = self.as_written(row[lacking], _beside(y[lacking], np.sign(anchors - y)[lacking]))
+            ends = lacking[np.isfinite(beside)]
+            values[ends] = self.settings.partials(self._plain, row[ends], y[ends]).value
         is_beyond = np.isnan(values) | (np.isinf(values) & np.isfinite(at_anchors))
         return np.where(np.isnan(at_anchors) | np.isnan(y), np.nan, np.where(is_beyond, (y - anchors) * np.inf, values))
 
-    def _gradients(self, row: Indices, y: Floats, weights: Floats) -> Floats:
-        """Compute the gradient of Σ weights × F(y) over each row's entries in `row`, as rows × coefficients."""
-        inside = np.isfinite(y) & (y >= self.support[0]) & (y <= self.support[1])
-        slopes = Slopes(self.blocks, self.rows, by_row=True)
-        if inside.any():
-            cells = CellsAt(self.formula, self.rows, row[inside], {OUTCOME: y[inside]})
-            jets = cells.jets(self.predictors, 1)
-            factors = weights[inside] * scipy.special.expit(jets.value) * scipy.special.expit(-jets.value)
-            for slot, first in enumerate(jets.first):
-                slopes.add(cells, slot, np.where(np.abs(factors) > 1e-300, factors * first, 0))
-        return slopes.finish().T
+    def tails(self, row: Indices, y: Floats) -> Floats:
+        log_odds = self.log_odds(row, y)
+        return np.asarray(1 / (1 + np.exp([-log_odds, log_odds])))
 
-    def cdf_gradients(self, y: Floats) -> Floats:
-        return self._gradients(self.all_rows, y, np.ones(len(y)))
+    def _add_cdf(
+        self, sums: Partials, formula: Formula, owner: Indices, row: Indices, y: Floats, weights: Floats
+    ) -> None:
+        """Add the derivatives of F at pairs of a row and a value, times their weights, to those of their owners."""
+        for piece in pieces_of_a_sum(formula, len(row)):
+            odds = self.settings.partials(formula, row[piece], y[piece], 1 if sums.second is None else 2)
+            below, above = scipy.special.expit([odds.value, -odds.value])
+            if sums.second is not None:
+                second = (above - below) * products_in_pairs(odds.first, odds.first)
+                odds = odds._replace(second=second if odds.second is None else second + odds.second)
+            add_terms(sums, owner[piece], weights[piece] * below * above, odds)
 
-    def densities(self, y: Floats) -> Floats:
-        cells = CellsAt(self.density, self.rows, self.all_rows, {OUTCOME: y})
-        logs = cells.jets(self.predictors, 0).value
-        return np.where(np.isfinite(self.log_odds(self.all_rows, y)), np.exp(logs), 0)
+    def cdf(self, row: Indices, y: Floats, order: int, in_y: bool) -> Partials:
+        formula = self._plain_with_y if in_y else self._plain
+        log_odds = np.where(self.log_odds(row, _beside(y, 1)) == np.inf, np.inf, self.log_odds(row, y))
+        sums, inside = zero_partials(formula, len(y), order), np.flatnonzero(np.isfinite(log_odds))
+        self._add_cdf(sums, formula, inside, row[inside], y[inside], np.ones(len(inside)))
+        return sums._replace(value=scipy.special.expit(log_odds))
 
-    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
-        return solve_rising(log_odds, unit, targets, self._anchors[0][unit], self.spread, tolerance)
+    def has_density(self, row: Indices, y: Floats) -> Flags:
+        logs = self.settings.partials(self._log_density, row, y).value
+        return np.asarray(np.isfinite(self.log_odds(row, y)) & (np.exp(logs) > 0))
+
+    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float, row: Indices) -> Floats:
+        roots = solve_rising(log_odds, unit, targets, self._anchors[0][row], self.spread, tolerance)
+        # A mass at the top is found one bit above its place. Without a stated end, that place is the rounder number.
+        if len(top := np.flatnonzero(np.isfinite(roots) & (log_odds(unit, roots) == np.inf))):
+            before, kind = np.unique(np.nextafter(roots[top], -np.inf), return_inverse=True)
+            is_round = np.array([float(f"{value:.14g}") == value for value in before])
+            roots[top] = np.where(is_round[kind], before[kind], roots[top])
+        return np.clip(roots, *self.support)
 
     def means(self, lower: Floats, upper: Floats) -> Floats:
         return self._integrated(lower, upper)[0]
 
-    def means_and_gradients(self) -> tuple[Floats, Floats]:
-        count = self.rows.count
-        means, medians, areas = self._integrated(np.full(count, -np.inf), np.full(count, np.inf))
+    def means_with_derivatives(self, order: int) -> Partials:
+        count = self.settings.count
+        means, quartiles, areas = self._integrated(np.full(count, -np.inf), np.full(count, np.inf))
         row, side = areas.owner % count, np.where(areas.owner < count, -1, 1)
-        return means, -self._gradients(row, medians[row] + side * areas.distances, areas.weights)
+        sums = zero_partials(self._plain, count, order)._replace(value=means)
+        self._add_cdf(sums, self._plain, row, row, quartiles[1, row] + side * areas.distances, -areas.weights)
+        if sums.second is not None and len(moving := np.flatnonzero(self._may_have_a_moving_corner(quartiles))):
+            sums.second[:, moving] = self._second_by_differences(moving, quartiles[:, moving], sums.first[:, moving])
+        return sums
+
+    def _may_have_a_moving_corner(self, quartiles: Floats) -> Flags:
+        """Flag the rows in which F may have a corner whose place depends on the arguments.
+
+        The area under the second derivatives of F lacks what such a corner adds to those of the mean.
+        """
+        expansion = self.law.expansion
+        holds_y = Dependence(expansion.y)
+        for part in filter(holds_y, distinct_parts([expansion.written])):
+            deciding = {"cond": part.args[:1], "min": part.args, "max": part.args, "abs": part.args}.get(
+                name_of(part), ()
+            )
+            symbols = {symbol for each in deciding for symbol in expansion.symbols.symbols_in(each)}
+            if expansion.y in symbols and len(symbols) > 1:
+                return np.ones(self.settings.count, bool)
+        has_end = np.zeros(self.settings.count, bool)
+        for side, stated in zip((-1, 1), self.support, strict=True):
+            step = side * (quartiles[2] - quartiles[0])
+            end = quartiles[1] + side * self._reach(self.all_rows, quartiles[1], step)
+            # A tail that only underflows ends too, but its log-odds are then far out.
+            is_abrupt = np.abs(self.log_odds(self.all_rows, end - 1e-3 * step)) < 30
+            has_end |= is_abrupt & np.isfinite(end) & (np.minimum(abs(end), abs(end - stated)) > 1e-9 * abs(step))
+        return has_end
+
+    def _second_by_differences(self, row: Indices, quartiles: Floats, first: Floats) -> Floats:
+        """Difference the exact first derivatives of the mean in each argument, in steps that move F a little."""
+        at = self.cdf(np.tile(row, 3), quartiles.ravel(), 1, in_y=False)
+        width = np.where(quartiles[2] > quartiles[0], quartiles[2] - quartiles[0], self.spread)
+        rates = np.fmax(np.abs(at.first).reshape(len(first), 3, -1).max(axis=1), np.abs(first) / width)
+        settings, second = self.settings.take(row), []
+        for number, steps in zip(at.of, _STEP_OF_A_CORNER / np.where(rates > 0, rates, 1), strict=True):
+            steps = np.minimum(steps, _STEP_OF_A_CORNER * np.maximum(np.abs(settings.values[number]), width + 1))
+            moves = np.outer(np.arange(len(settings.values)) == number, steps)
+            above, below = (
+                ContinuousDistribution(self.law, replace(settings, values=settings.values + sign * moves))
+                .means_with_derivatives(1)
+                .first
+                for sign in (1, -1)
+            )
+            second.append((above - below) / (2 * steps))
+        return np.array(second)[np.triu_indices(len(second))]
 
     def _integrated(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Areas]:
-        """Compute each row's mean and median between these ends, and the areas: all lower tails, then all upper."""
-        each_row = Mixture(self, np.ones((1, self.rows.count)))
+        """Compute each row's mean and quartiles between these ends, and the areas: all lower tails, then upper."""
+        each_row = Mixture(self, np.ones((1, self.settings.count)))
         low, median, high = (each_row.quantiles_between(lower, upper, level) for level in (0.25, 0.5, 0.75))
-        row, side = np.tile(self.all_rows, 2), np.repeat([-1.0, 1.0], self.rows.count)
+        row, side = np.tile(self.all_rows, 2), np.repeat([-1.0, 1.0], self.settings.count)
         at_lower, at_upper = self.ends(self.all_rows, lower, upper)
         log_total = log_between(at_lower, at_upper)
 
@@ -147,7 +204,11 @@ class ContinuousDistribution(Distribution):
         reach = np.minimum(side * (limits - median[row]), self._reach(row, median[row], side * scale))
         areas = areas_under(tail, scale, reach)
         below, above = areas.values.reshape(2, -1)
-        return np.where(np.isfinite(high - low), median - below + above, high + low), median, areas
+        return (
+            np.where(np.isfinite(high - low), median - below + above, high + low),
+            np.array([low, median, high]),
+            areas,
+        )
 
     def _reach(self, row: Indices, origin: Floats, step: Floats) -> Floats:
         """Find how far the support extends from `origin` in the direction of `step`. It is infinite unless nearby."""
@@ -164,6 +225,11 @@ class ContinuousDistribution(Distribution):
             inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
         reach[ends] = np.abs(inside - origin[ends])
         return reach
+
+
+def _beside(y: Floats, side: Floats | float) -> Floats:
+    """Return the next number on one side of y. XLA takes the very smallest numbers for 0, so those are skipped."""
+    return np.asarray(y + side * np.fmax(np.spacing(np.abs(y)), 1e-300))
 
 
 _EDGES = np.array([0.0, 1.2, 2.6, 5.0, 10.0, 18.0, 30.0, 50.0, 90.0, 160.0, 280.0, 450.0])

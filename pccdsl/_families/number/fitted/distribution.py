@@ -8,24 +8,38 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 
 from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._families.number.fitted.arguments import Law, Settings
+from pccdsl._results.derivatives import Partials
 
 LogOdds = Callable[[Indices, Floats], Floats]
 """A function from the numbers of rows or units, and a value y for each, to the log-odds of Y ≤ y."""
 FULL_PRECISION = 1e-14
 """As a tolerance for log-odds, this leaves only rounding error."""
+CENTRAL = 6.9
+"""Within these log-odds both tails exceed 1e-3, so probabilities with an absolute error of 1e-13 have ten digits."""
 
 
 class Distribution(ABC):
-    """The distribution of the outcome in each of some rows, at fixed coefficients."""
+    """The distribution of the outcome at each of some `settings` of its law's arguments, which are its rows.
+
+    A mass at the top of a continuous support counts as lying just above it, as it does in the likelihood, where its
+    rows are censored on the right. Only `cdf` has it at the end itself.
+    """
 
     step: float
     """This is 1 for a count and 0 for a continuous outcome, so that Y ≥ y means Y > y − step."""
+    most_rows: int
+    """How many rows may be computed together, so that all the terms of their sums take some 100 MB."""
+
+    def __init__(self, law: Law, settings: Settings) -> None:
+        self.law, self.settings = law, settings
+        self.support, self.all_rows = law.expansion.support, np.arange(settings.count)
 
     @property
     @abstractmethod
@@ -37,18 +51,22 @@ class Distribution(ABC):
         """Compute the log-odds of Y ≤ y for each pair of a row and a value. They are infinite outside the support."""
 
     @abstractmethod
-    def cdf_gradients(self, y: Floats) -> Floats:
-        """Compute the gradient of F at one y for each row, as rows × coefficients."""
+    def tails(self, row: Indices, y: Floats) -> Floats:
+        """Compute P(Y ≤ y) and P(Y > y), as 2 × pairs. This may be quicker, since only the absolute error is small."""
 
     @abstractmethod
-    def densities(self, y: Floats) -> Floats:
-        """Compute the density at one y for each row. It is NaN for a count."""
+    def cdf(self, row: Indices, y: Floats, order: int, in_y: bool) -> Partials:
+        """Compute P(Y ≤ y), with its derivatives up to `order` in the arguments, and if asked in y as the last."""
 
     @abstractmethod
-    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float) -> Floats:
+    def has_density(self, row: Indices, y: Floats) -> Flags:
+        """Flag the pairs at which there is a positive density. A count has none."""
+
+    @abstractmethod
+    def solve(self, log_odds: LogOdds, unit: Indices, targets: Floats, tolerance: float, row: Indices) -> Floats:
         """Find the lowest y at which the `log_odds` of each unit's mixture reach its target.
 
-        A unit's number is also that of the row of its first component, which may supply a starting point.
+        `row` has a valid component of each, which supplies a starting point.
         """
 
     @abstractmethod
@@ -56,58 +74,90 @@ class Distribution(ABC):
         """Compute each row's mean, given that the outcome lies between these ends."""
 
     @abstractmethod
-    def means_and_gradients(self) -> tuple[Floats, Floats]:
-        """Compute each row's mean, and its gradient as rows × coefficients."""
+    def means_with_derivatives(self, order: int) -> Partials:
+        """Compute each row's mean, with its derivatives up to `order` in the arguments."""
 
     def ends(self, row: Indices, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Compute the log-odds of Y < lower and of Y ≤ upper."""
         return self.log_odds(row, lower - self.step), self.log_odds(row, upper)
 
 
-@dataclass(frozen=True, eq=False)
 class Mixture:
     """For each unit, a finite mixture of some rows of a distribution, such as those at the nodes of a random effect.
 
-    `shares` is components × units. Flattened, it is in the order of the distribution's rows.
+    `shares` and `members` are components × units. The members are rows of the distribution, by default all in turn.
     """
 
-    distribution: Distribution
-    shares: Floats
+    def __init__(self, distribution: Distribution, shares: Floats, members: Indices | None = None) -> None:
+        self.distribution, self.shares = distribution, shares
+        self.members = distribution.all_rows.reshape(shares.shape) if members is None else members
+        self.all_units = np.arange(shares.shape[1])
+
+    def _by_component(self, function: LogOdds, unit: Indices, y: Floats) -> tuple[Floats, Floats]:
+        """Evaluate a function of rows and values as … × components × units, with 0 where there is no share."""
+        shares = self.shares[:, unit]
+        each = function(self.members[:, unit].ravel(), np.tile(y, len(shares)))
+        return np.where(shares > 0, each.reshape(*each.shape[:-1], *shares.shape), 0.0), shares
+
+    def tails(self, unit: Indices, y: Floats) -> Floats:
+        each, shares = self._by_component(self.distribution.tails, unit, y)
+        return np.asarray(np.einsum("tcu,cu->tu", each, shares))
+
+    def tails_on_grid(self, y: Floats) -> Floats:
+        """Compute `tails` as 2 × units × values, at values that are common to all units."""
+        rows = self.distribution.all_rows
+        each = self.distribution.tails(np.repeat(rows, len(y)), np.tile(y, len(rows))).reshape(2, len(rows), len(y))
+        _, unit = used = np.nonzero(self.shares)
+        mixing = scipy.sparse.csr_array(
+            (self.shares[used], (unit, self.members[used])), (len(self.all_units), len(rows))
+        )
+        return np.array([mixing @ tail for tail in each])
+
+    def central_log_odds(self, unit: Indices, y: Floats) -> Floats:
+        """Compute log-odds that are accurate if they are `CENTRAL`."""
+        return np.asarray(np.subtract(*np.log(self.tails(unit, y))))
 
     def log_odds(self, unit: Indices, y: Floats) -> Floats:
-        components, units = self.shares.shape
-        if components == 1:
-            return self.distribution.log_odds(unit, y)
-        row = (units * np.arange(components)[:, None] + unit).ravel()
-        each = self.distribution.log_odds(row, np.tile(y, components)).reshape(components, -1)
-        shares = self.shares[:, unit]
-        each = np.where(shares > 0, each, 0.0)
-        below, above = (
-            scipy.special.logsumexp(scipy.special.log_expit(sign * each), axis=0, b=shares) for sign in (1, -1)
-        )
-        return np.asarray(below - above)
+        if len(self.shares) == 1:
+            return self.distribution.log_odds(self.members[0, unit], y)
+        values = self.central_log_odds(unit, y)
+        if (is_far := (np.abs(values) > CENTRAL) & np.isfinite(y)).any():
+            each, shares = self._by_component(self.distribution.log_odds, unit[is_far], y[is_far])
+            below, above = (
+                scipy.special.logsumexp(scipy.special.log_expit(sign * each), axis=0, b=shares) for sign in (1, -1)
+            )
+            values[is_far] = below - above
+        return values
+
+    def ends(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Compute each unit's log-odds of Y < lower and of Y ≤ upper."""
+        return self.log_odds(self.all_units, lower - self.distribution.step), self.log_odds(self.all_units, upper)
 
     def quantiles(self, unit: Indices, targets: Floats, tolerance: float = FULL_PRECISION) -> Floats:
         """Find the values of y whose log-odds are within `tolerance` of these."""
-        values, is_asked = np.full(len(unit), np.nan), self.is_valid[unit] & ~np.isnan(targets)
-        if is_asked.any():
-            values[is_asked] = self.distribution.solve(self.log_odds, unit[is_asked], targets[is_asked], tolerance)
+        values, heaviest = np.full(len(unit), np.nan), self.members[self.shares.argmax(axis=0), self.all_units]
+        # A search passes through the far tails, where it needs only a sign. That saves sums and logarithms.
+        is_central = (np.abs(targets) <= CENTRAL) & bool(self.distribution.step or len(self.shares) > 1)
+        for is_chosen, function in ((is_central, self.central_log_odds), (~is_central, self.log_odds)):
+            if (is_asked := is_chosen & ~np.isnan(targets) & self.is_valid[unit]).any():
+                asked = unit[is_asked]
+                values[is_asked] = self.distribution.solve(
+                    function, asked, targets[is_asked], tolerance, heaviest[asked]
+                )
         return values
 
     def quantiles_between(self, lower: Floats, upper: Floats, levels: Floats | float) -> Floats:
         """Find each unit's quantile at its level, given that the outcome lies between these ends."""
-        unit = np.arange(len(lower))
-        low, high = self.log_odds(unit, lower - self.distribution.step), self.log_odds(unit, upper)
-        is_exact = lower == upper
-        values = self.quantiles(unit, np.where(is_exact | ~(low < high), np.nan, part_way(low, high, levels)))
+        (low, high), is_exact = self.ends(lower, upper), lower == upper
+        values = self.quantiles(self.all_units, np.where(is_exact | ~(low < high), np.nan, part_way(low, high, levels)))
         return np.where(is_exact, lower, np.clip(values, lower, upper))
 
-    @property
+    @cached_property
     def is_valid(self) -> Flags:
-        return np.asarray((self.distribution.is_valid.reshape(self.shares.shape) | (self.shares == 0)).all(axis=0))
+        return np.asarray((self.distribution.is_valid[self.members] | (self.shares == 0)).all(axis=0))
 
     def average(self, values: Floats) -> Floats:
-        """Average over each unit's components. The first axis of `values` is rows, and that of the result is units."""
+        """Average over each unit's components. The first axis of `values` runs through all the `members`."""
         shares = self.shares.reshape(*self.shares.shape, *[1] * (values.ndim - 1))
         return np.asarray(
             (shares * np.where(shares > 0, values.reshape(*self.shares.shape, *values.shape[1:]), 0)).sum(axis=0)

@@ -33,8 +33,11 @@ _BETWEEN = Function("between", "lower upper tail_lower tail_upper", None, log="l
 _LOG_ODDS = Function("log_odds", "log log_tail log_density", None, "log_odds_if_rising", takes_infinity=True)
 
 
-def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
-    """Derive the density, F, 1 − F and an interval's probability, in the order of `by_kind`; and the log-odds of F."""
+def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], list[Expr]]:
+    """Derive the density, F, 1 − F and an interval's probability, in the order of `by_kind`.
+
+    The second list has the log-odds of F where it rises, its log-odds anywhere, and the log-density.
+    """
     written, y = expansion.written, expansion.y
     upper_end = expansion.symbols.observed(UPPER_END.column)
     with _limits.room_to_recurse():
@@ -47,8 +50,9 @@ def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], Expr]:
         at_upper_end = [substituted(expression, y, upper_end) for expression in (*logs, *guard)]
         between = build.apply(_BETWEEN, [logs[0], at_upper_end[0], logs[1], at_upper_end[1]])
         kinds = [expansion.density, below, above, build.multiply([between, *at_upper_end[2:]])]
-        log_odds = build.apply(_LOG_ODDS, [*logs, call("ln", expansion.density)])
-        return [build.multiply([kind, *guard]) for kind in kinds], log_odds
+        log_density = call("ln", expansion.density)
+        log_odds = [build.apply(_LOG_ODDS, [*logs, test]) for test in (log_density, build.number(0))]
+        return [build.multiply([kind, *guard]) for kind in kinds], [*log_odds, log_density]
 
 
 class ContinuousChunk:

@@ -87,6 +87,8 @@ class Summation:
         self._size = len(first)
         self._is_open = np.isinf(last)
         self._found: list[tuple[Indices, Floats, Floats, Floats]] = []
+        self.panels: list[tuple[Indices, Floats, int, Floats]] = []
+        """The panels that the rule has summed: their owners, first counts, common length, and nodes' log-masses."""
         self._halvings = np.zeros(len(first))
         self.logs = np.full(len(first), -np.inf)
         self.is_cut_short = np.zeros(len(first), bool)
@@ -149,6 +151,7 @@ class Summation:
         excess = _peak_bound(logs, offsets) - top
         is_seen = (excess < _MOST_HIDDEN_PEAK) | (top + excess + np.log(length) - scale < _NEGLIGIBLE)
         is_done = (is_followed & is_seen) | (top == -np.inf)
+        self.panels.append((owner[is_done], start[is_done], length, logs[is_done]))
         kept = np.repeat(is_done, len(offsets))
         log_weights = np.tile(np.log(weights), len(owner))
         self._keep(cells[kept], counts.ravel()[kept], log_weights[kept], as_found.ravel()[kept], added)
