@@ -170,7 +170,7 @@ FAMILIES = [
     ),
     Family(
         "cdf",
-        "outcome(y) truncated(left: entry) params(m: x | s:, positive) cdf(normal((ln({y}) - {m} - EFFECT)/{s}))",
+        "outcome(y) truncated(left: entry, rows) params(m: x | s:, positive) cdf(normal((ln({y}) - {m} - EFFECT)/{s}))",
         {"m:x": 0.7, "m:_cons": 0.5, "s:_cons": 0.9},
         _duration_likelihood,
         _draw_durations,
@@ -178,7 +178,7 @@ FAMILIES = [
     ),
     Family(
         "mass",
-        "outcome(y) truncated(left: 0) params(b: x) mass(poissonp(exp({b} + 0.5*EFFECT), {y}))",
+        "outcome(y) truncated(left: 0, rows) params(b: x) mass(poissonp(exp({b} + 0.5*EFFECT), {y}))",
         {"b:x": 0.4, "b:_cons": 1.1},
         _count_likelihood,
         _draw_counts,

@@ -90,8 +90,8 @@ def check_options(spec: ModelSpec) -> None:
         raise place.error("say where the outcome is: add outcome(COLUMN) or between(LOWEST HIGHEST)")
     if spec.mass and any(end < 0 or not end.is_integer() for end in spec.support if abs(end) < float("inf")):
         raise spec.places["support"].error("the support of a count runs between whole numbers, from 0 on")
-    if spec.truncated.of and not spec.random:
-        raise spec.places["truncated"].error(f"'{spec.truncated.of}' says how truncation goes with random(); add that")
+    if spec.truncated.of == "groups" and not spec.random:
+        raise spec.places["truncated"].error("the groups are those of random(); add that")
     refuse_loose_covariates(spec)
 
 

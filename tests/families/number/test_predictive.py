@@ -92,7 +92,8 @@ def test_given_a_censored_time(weibull):
 
 def test_draws_come_from_the_distribution_before_censoring(weibull, poisson):
     rows = pd.concat([DATA] * 10, ignore_index=True)
-    assert stats.kstest(law_of(weibull, rows).cdf(weibull.simulate(rows, seed=1).time), "uniform").pvalue > 0.05
+    with pytest.warns(pccdsl.Caution, match="would still mark"):
+        assert stats.kstest(law_of(weibull, rows).cdf(weibull.simulate(rows, seed=1).time), "uniform").pvalue > 0.05
     counts, law = poisson.simulate(rows.drop(columns="n"), seed=1).n, law_of(poisson, rows)
     assert counts.dtype == np.int64
     spread = law.cdf(counts) - np.random.default_rng(0).uniform(size=len(rows)) * law.pmf(counts)
@@ -100,7 +101,8 @@ def test_draws_come_from_the_distribution_before_censoring(weibull, poisson):
 
 
 def test_imputations_lie_in_their_ranges_with_the_right_distribution(weibull):
-    times, law = np.array([frame.time for frame in weibull.impute(m=20, seed=1)]), law_of(weibull)
+    with pytest.warns(pccdsl.Caution, match="would still mark"):
+        times, law = np.array([frame.time for frame in weibull.impute(m=20, seed=1)]), law_of(weibull)
     assert (times == DATA.time.to_numpy())[:, DATA.died].all()
     assert stats.kstest((law.sf(times) / law.sf(DATA.time))[:, ~DATA.died].ravel(), "uniform").pvalue > 0.01
 
