@@ -30,8 +30,8 @@ from pccdsl._lower import kernel
 from pccdsl._lower.user_functions import Snapshots
 from pccdsl._lower.xla import compile_for
 
-_NUMBERS_AT_ONCE = 2_000_000
-"""The most numbers in one array of jets, which is then 16 MB. A computation holds one for each argument."""
+NUMBERS_AT_ONCE = 2_000_000
+"""The most numbers in one array of results, which is then 16 MB. The chain rule holds one for each argument."""
 _ROWS_IN_JAX = 1024
 """The most rows in one call of a function that JAX differentiates. Fewer cost more calls, and more waste padding."""
 
@@ -132,7 +132,7 @@ class Variables:
         self.model, self.columns = model, tuple(map(Input, columns))
         self.shape = (1 + len(model.coefficients), 1 + len(columns))
         self.order = 2 if columns else 1
-        self.rows_at_once = max(1, _NUMBERS_AT_ONCE // (self.shape[0] * self.shape[1]))
+        self.rows_at_once = max(1, NUMBERS_AT_ONCE // (self.shape[0] * self.shape[1]))
         self._lowered: dict[Hashable, tuple[Formula, list[Expr]]] = {}
         self._compiled: dict[Hashable, Callable[..., Array]] = {}
 

@@ -21,7 +21,7 @@ from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, Mean
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
-from pccdsl._results.derivatives import Variables
+from pccdsl._results.derivatives import NUMBERS_AT_ONCE, Variables
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class Predictive:
                 values = self.given_outcome(repeated, outcome.take(np.tile(row, len(shares))), coefficients)[0]
             return _weighted(values, shares)
 
-        return Averaging().of_each_row(rows, effects, averaged)
+        return Averaging(cells=min(CELLS, NUMBERS_AT_ONCE // len(self.columns))).of_each_row(rows, effects, averaged)
 
     def check_statistic(self, statistic: Statistic) -> None:
         if statistic.name == "prob":

@@ -47,14 +47,16 @@ def distribution_plot(fitted: Fitted, over: str | None) -> Figure:
     start = max(_start_for(problem.outcome.floor[members]) for members in groups.values())
     lowest = start if np.isfinite(start) else lowest
     grid = np.linspace(lowest, highest, _POINTS)
-    grid = np.unique(np.floor(grid)) if step else grid
+    # A mass at the top of the support lies just above it, where its rows are censored.
+    grid = np.unique(np.floor(grid)) if step else np.append(grid, highest + max(np.spacing(abs(highest)), 1e-300))
     figure, (axes,) = panels()
     handles = []
     for members, colour in zip(groups.values(), colours(len(groups)), strict=True):
         row = np.flatnonzero(members & (problem.outcome.upper + step > start))
         row = row if len(row) <= _MOST_ROWS_ESTIMATED else random.choice(row, _MOST_ROWS_ESTIMATED, replace=False)
         seen = problem.outcome.take(row)
-        seen = replace(seen, lower=np.maximum(seen.lower, start), floor=np.maximum(seen.floor, start))
+        upper = np.where(seen.lower >= expansion.support[1], seen.lower, seen.upper)
+        seen = replace(seen, lower=np.maximum(seen.lower, start), upper=upper, floor=np.maximum(seen.floor, start))
         with np.errstate(all="ignore"):
             places, shares = estimated_distribution(seen, problem.sample.weights[row], step)
         left, right = np.min([lowest, *places[:1]]), np.max([highest, *places[-1:]])

@@ -40,7 +40,7 @@ from pccdsl._results.predictive import Classes, NewRows, Predictive, Statistic, 
 
 _AVERAGING = Averaging(watched=2, slack=1e-9)
 """The rule over the effects is refined by the first two results, such as a value and its first derivative."""
-_ROUGHLY = Averaging(slack=2e-4)
+_ROUGHLY = Averaging(slack=2e-4, bounded=True)
 """For a curve in a picture. Two rules that differ by this share of its height differ by less than a pixel."""
 _CHANGE_IN_F = 1e-3
 """A count's quantile has converged once F there changes less than this, since two rough rules can agree on a count.
@@ -94,7 +94,9 @@ class NumberPredictive(Predictive):
         if len(unknown := np.flatnonzero(lower != upper)):
             mixtures = Mixtures(self.model, rows, coefficients, effects)
             results[unknown, :1] = mixtures.for_means(lower, upper).of_each_row(_AVERAGING, means, unknown)
-            results[unknown, 1] = mixtures.of_each_row(_AVERAGING, medians, unknown)[:, 0]
+            # A count's median is decided by probabilities near 1/2, so the costly sums far out can be left out.
+            of_medians = replace(_AVERAGING, bounded=self.model.expansion.is_count)
+            results[unknown, 1] = mixtures.of_each_row(of_medians, medians, unknown)[:, 0]
         return results
 
     def outcome_to_condition_on(self, table: Table) -> Observations:
@@ -214,6 +216,8 @@ class NumberPredictive(Predictive):
         # The edges should be those of the data's own ranges, where these have few.
         ends = np.concatenate([outcome.lower - (is_count & ~outcome.is_exact), outcome.upper])
         edges, labels = classes_of_values(np.maximum(ends[np.isfinite(ends)], 0 if is_count else -np.inf), is_count)
+        if not is_count and edges[-1] == self.model.expansion.support[1]:
+            labels[-1] = f"at {edges[-1]:.10g}"
         return [Classes("", labels, partial(self._cumulative, rows, outcome, edges))]
 
     def own_classes(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> list[Classes]:

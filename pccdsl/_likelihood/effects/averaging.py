@@ -187,12 +187,14 @@ class Averaging:
     """Averages results over the effects, refining the rule until they converge.
 
     The first `watched` results must converge, each to six digits or to `slack` times the largest of its row. About
-    `cells` pairs of a row and a node are computed at once.
+    `cells` pairs of a row and a node are computed at once. If the results are `bounded`, as probabilities are, and
+    need only an absolute accuracy of 1e-9, then the narrow radius serves.
     """
 
     watched: int | None = None
     slack: float = 1e-15
     cells: int = CELLS
+    bounded: bool = False
 
     def of_each_row(
         self, rows: Rows, effects: RowEffects | None, compute: OfRows, among: Indices | None = None
@@ -234,6 +236,8 @@ class Averaging:
             partial(replace(self, slack=max(self.slack, effects.slack, beyond))._refined, effects.rules(reach), by_rule)
             for reach, beyond in _REACHES.items()
         )
+        if self.bounded:
+            return narrow(every)[0]
         results, unsettled = wide(every)
         if (is_invalid := np.isnan(results[:, : self.watched]).any(axis=1)).any():
             results[is_invalid] = narrow(every[is_invalid])[0]

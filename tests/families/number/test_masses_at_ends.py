@@ -74,6 +74,13 @@ def test_the_curve_starts_at_the_mass():
     assert heights == approx(1 - p + p * law.cdf(y))
 
 
+def test_both_curves_jump_at_a_mass_at_the_top():
+    result, _, _, _, p, _ = two_parts("at the top")
+    of_data, of_model = (line.get_ydata() for line in result.plot().axes[0].lines[:2])
+    assert [*of_data[-3:-1], *of_model[-2:]] == approx([p, 1, p, 1])
+    assert result.gof(reps=19).table.label.iloc[-1] == "at 10"
+
+
 @pytest.mark.parametrize("options", ["", "intpoints(1)"])
 def test_masses_at_both_ends_under_a_random_effect(options):
     random, g = np.random.default_rng(1), np.arange(240) // 8

@@ -86,7 +86,7 @@ class ContinuousDistribution(Distribution):
         # At an end of the support the density may be 0/0, though F is clear and has a mass. It then rises just inside.
         if len(lacking := np.flatnonzero(np.isnan(values) & is_inside & ~np.isnan(at_anchors))):
             beside = self.as_written(row[lacking], _beside(y[lacking], np.sign(anchors - y)[lacking]))
-            ends = lacking[np.isfinite(beside)]
+            ends = lacking[np.isfinite(beside) | np.isin(y[lacking], self.support)]
             values[ends] = self.settings.partials(self._plain, row[ends], y[ends]).value
         is_beyond = np.isnan(values) | (np.isinf(values) & np.isfinite(at_anchors))
         return np.where(np.isnan(at_anchors) | np.isnan(y), np.nan, np.where(is_beyond, (y - anchors) * np.inf, values))
