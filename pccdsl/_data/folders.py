@@ -15,7 +15,7 @@ import pandas as pd
 
 from pccdsl._data.binary_files import frame_of_arrow, lost_categoricals, parquet_file
 from pccdsl._data.columns import with_typed_digits
-from pccdsl._errors import DataError, counted, listing
+from pccdsl._errors import DataError, caution, counted, listing
 from pccdsl._paths import expanded, reason
 
 _ROWS_IN_A_PIECE = 500_000
@@ -29,6 +29,8 @@ _NOT_DATA = re.compile(
 """The names of files that often lie beside data. They count only for a file that does not begin as Parquet."""
 _MARKS_OF_WRITERS = re.compile(r"_(SUCCESS|(common_)?metadata|(started|committed)_.*)|\..*\.crc|\.DS_Store")
 """What programs leave in a folder as a matter of course. It is passed over without a word."""
+_LIKE_A_COPY = re.compile(r"(?i)(~|\.(bak|old|orig|tmp|backup)|([ _-]copy( \d+)?| \(\d+\))\.parquet)$")
+"""How editors, file managers and people name a second copy of a file."""
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _LOGS = {
     "_delta_log": "Delta Lake",
@@ -119,6 +121,8 @@ def read_folder(name: str) -> Folder:
             groups = np.flatnonzero(starts // _ROWS_IN_A_PIECE == run)
             first_row, rows = int(starts[groups[0]]), int(sizes[groups].sum())
             alike.append(RowGroups(path, groups.tolist(), number, first_row, rows, constants, lost))
+    if odd := [str(path.relative_to(top)) for path in paths if _LIKE_A_COPY.search(path.name)]:
+        caution(f"{name}: read as data, though named like a copy: {listing(odd)}. Move any backup out of the folder")
     if not (total := sum(run.rows for runs in by_layout.values() for run in runs)):
         raise DataError(f"the folder {name} holds no Parquet file with rows")
     most_rows = min(_ROWS_IN_A_PIECE, total // _FEWEST_PIECES)

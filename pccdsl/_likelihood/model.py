@@ -177,8 +177,8 @@ class LikelihoodModel(ABC):
         """Build the map from unconstrained coordinates. A sampler needs it `one_to_one`; the optimiser does not."""
         return declared_transform(self.coefficients.blocks, omitted)
 
-    def units(self, inputs: Mapping[Input, Floats]) -> Units | None:
-        """Find the units in which the search takes the coefficients, from the sizes of these rows' inputs."""
+    def units(self, inputs: Mapping[Input, Floats], outcome: Outcome) -> Units | None:
+        """Find the units in which the search takes the coefficients, from the sizes of these rows' values."""
         symbols = self.expansion.symbols
         return units_of(symbols.expressions, symbols, self.coefficients.blocks, inputs, self.size_of_the_outcome)
 

@@ -114,7 +114,9 @@ def first_penalty(by_row: RowLikelihood, scaling: Scaling, transform: Transform)
                 rotations.append(rotation)
     if not smooths:
         return None, transform
-    weights = np.array([0.1 * by_row.weights.sum() / len(smooth.eigenvalues) for smooth in smooths])
+    # The information in a coefficient falls with the square of its unit, and so must the weight.
+    units = np.array([transform.units.sizes[smooth.positions[0]] for smooth in smooths])
+    weights = 0.1 * by_row.weights.sum() / np.array([len(smooth.eigenvalues) for smooth in smooths]) / units**2
     transform = transform.with_constraints([*transform.constraints, *rotations]) if rotations else transform
     return Penalty(smooths, weights, np.zeros(transform.count)), transform
 

@@ -93,7 +93,7 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         else:
             designs = scaling.applied(rows.designs)
         by_row = model.likelihood(replace(rows, designs=designs), distinct_outcome, weights)
-        transform = model.transform(scaling.omitted).in_units(model.units(inputs))
+        transform = model.transform(scaling.omitted).in_units(model.units(inputs, distinct_outcome))
         penalty, transform = first_penalty(by_row, scaling, transform)
         transform = with_equalities(transform, model.equalities, scaling.matrix, scaling.omitted)
         scaling = replace(

@@ -84,3 +84,11 @@ def test_files_with_other_types_are_not_joined(tmp_path):
     for number in range(32):
         write(tmp_path / f"{number:02}.parquet", pd.DataFrame({"id": [2**60 + number if number % 2 else 0.5]}))
     assert all(len({run.file % 2 for run in piece}) == 1 for piece in read_folder(str(tmp_path)).pieces)
+
+
+@pytest.mark.parametrize("name", ["a.parquet.bak", "a copy.parquet", "a (1).parquet", "a.parquet~"])
+def test_a_file_named_like_a_copy_gets_a_warning(name, tmp_path):
+    write(tmp_path / "a.parquet")
+    write(tmp_path / name)
+    with pytest.warns(pccdsl.Caution, match="named like a copy"):
+        read_folder(str(tmp_path))

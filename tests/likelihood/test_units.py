@@ -111,3 +111,42 @@ def test_an_estimate_that_no_number_can_hold_is_not_vouched_for():
     result = doubtful_fit(text, {"x": x * 1e-4, "y": y})
     assert list(kinds(result)) == ["not_converged"]
     assert "too near its limit" in result.diagnostics[0].message
+
+
+def test_a_free_base_does_not_stay_at_zero():
+    x, y, _ = asymptotic()
+    estimates = optimize.curve_fit(lambda x, a, b, r: a - b * r**x, x, y, [5, 4, 0.03])[0]
+    result = fit(normal("{a} - {b}*{r}^x", "a: | b: | r:"), {"x": x * 250, "y": y})
+    assert [*result.params.iloc[:2], result.params["r:_cons"] ** 250] == approx(estimates, rel=1e-4)
+
+
+@pytest.mark.parametrize("sd", ["{s}", "exp({s})"])
+def test_a_smooth_does_not_straighten_in_large_units(sd):
+    x = np.linspace(0, 1, 100)
+    y = np.sin(7 * x) + np.random.default_rng(0).normal(0, 0.3, 100)
+    text = f"outcome(y) params(a: s(x) | s:{', positive' * (sd == '{s}')}) cdf(normal(({{y}} - {{a}})/{sd}))"
+    plain, large = (fit(text, {"x": x, "y": y * unit}) for unit in (1, 9.81e6))
+    assert large.smooths.edf[0] == approx(plain.smooths.edf[0], abs=0.01)
+    assert plain.smooths.edf[0] > 5
+
+
+def test_a_mixed_probit_s_measurements_in_any_units():
+    random = np.random.default_rng(2)
+    x = random.uniform(0.02, 1, ROWS)
+    data = {"x": x, "y": 190 * x / (0.06 + x) + random.normal(0, 15, ROWS), "z": 80 + 100 * 2 ** (-x / 0.4)}
+    data["z"] += random.normal(size=ROWS)
+    model = pccdsl.compile(
+        "continuous(y, params(a: | b: | s:, positive) mean({a}*x/({b} + x)) sd({s})) "
+        "continuous(z, params(a: | b: | t: | s:, positive) mean({a} + {b}*2^(-x/{t})) sd({s})) corr(none)"
+    )
+    curves = {
+        "y": (lambda x, a, b: a * x / (b + x), [190, 0.06]),
+        "z": (lambda x, a, b, t: a + b * 2 ** (-x / t), [80, 100, 0.4]),
+    }
+    residuals = [
+        data[name] - f(x, *optimize.curve_fit(f, x, data[name], start)[0]) for name, (f, start) in curves.items()
+    ]
+    expected = sum(stats.norm.logpdf(each, 0, np.sqrt(np.mean(each**2))).sum() for each in residuals)
+    for of_x, of_y in [(1, 1), (1e-6, 1e3), (365.25, 3e-6), (1e9, 1e9)]:
+        result = model.fit({"x": x * of_x, "y": data["y"] * of_y, "z": data["z"] * of_y})
+        assert result.llf + 2 * ROWS * math.log(of_y) == approx(expected, abs=1e-5)

@@ -91,3 +91,14 @@ def test_effects_of_single_rows_are_drawn_from_their_true_posterior(rule):
     assert stats.kstest(drawn[:, 0], "norm").pvalue > 0.01
     assert len(np.unique(drawn)) > 3990
     assert result.gof(reps=199).pvalue > 0.01
+
+
+def test_exact_values_on_the_edge_of_a_class_are_counted_whole():
+    y = np.random.default_rng(0).normal(20, 6, 400).round()
+    table = (
+        fit("outcome(y) params(m: x | s:, positive) cdf(normal(({y} - {m})/{s}))", {"y": y, "x": np.arange(400)})
+        .gof(reps=19)
+        .table
+    )
+    edges = [float(label.split()[-1]) for label in table.label[:-1]]
+    assert list(table.observed) == list(np.bincount(np.searchsorted(edges, y)))

@@ -175,7 +175,7 @@ class _MarginalLikelihood:
         marginal = value - roughness / 2 + term + min(float(self.slope_of_determinant @ move), -term / 2)
         return float(np.nan_to_num(self.observations_per_weight * (marginal - self.value), nan=-np.inf))
 
-    def _ranges(self) -> list[tuple[float, float]]:
+    def ranges(self) -> list[tuple[float, float]]:
         """Bound each log-weight, from one that hardly penalises the stiffest direction to one that leaves a line."""
         ratios, owners = (np.abs(self.information.diagonal()) + 1e-300) / self.penalty.eigenvalues, self.penalty.owners
         highest = [math.log(ratios[owners == number].max()) for number in range(len(self.logs))]
@@ -193,7 +193,7 @@ class _MarginalLikelihood:
 
         logs = self.logs.copy()
         for _ in range(3 if len(logs) > 1 else 1):
-            for number, limits in enumerate(self._ranges()):
+            for number, limits in enumerate(self.ranges()):
                 low, high = np.clip(limits, self.logs[number] - radius, self.logs[number] + radius)
 
                 def loss(log: float, number: int = number) -> float:
@@ -213,7 +213,7 @@ class _MarginalLikelihood:
         """
         own = np.linalg.inv(self._precision(self.penalty.precisions))
         added, axes = np.zeros_like(own), np.eye(len(self.logs))
-        for number, (low, high) in enumerate(self._ranges()):
+        for number, (low, high) in enumerate(self.ranges()):
             grid = [self.logs + (log - self.logs[number]) * axes[number] for log in np.arange(low, high, _GRID_STEP)]
             gains = np.array([self._checked_gain(logs) for logs in grid])
             prior = np.abs(np.gradient([self.degrees_of_freedom(logs)[number] for logs in grid]))
@@ -245,6 +245,10 @@ def _stiffened(search: Search, problem: Problem, optimum: Optimum) -> tuple[Prob
     converged fit, it stops sooner if a refit does not converge or does not raise the marginal likelihood.
     """
     marginal = _MarginalLikelihood(problem, optimum)
+    if (excess := np.maximum(marginal.logs - np.array(marginal.ranges())[:, 1], 0)).any():
+        # So heavy a weight leaves a straight line, which no step within the trust region would change.
+        logs = marginal.logs - excess - _LOG_RANGE_ABOVE * (excess > 0)
+        problem, optimum, marginal = _refitted(search, problem, optimum, logs, marginal.penalty.tilt)
     observations = problem.by_row.weights.sum() * problem.observations_per_weight
     for _ in range(_MOST_ROUNDS):
         if marginal.degrees_of_freedom(marginal.logs).sum() < observations / 4:

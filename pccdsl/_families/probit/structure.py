@@ -17,7 +17,8 @@ from pccdsl._expand.symbols import Input
 from pccdsl._families.probit.correlation import Correlations, PositiveDefinite, correlation_map, correlation_part
 from pccdsl._families.probit.expansion import DF, ProbitExpansion, Response
 from pccdsl._families.probit.outcomes import Responses, read_responses
-from pccdsl._likelihood.coordinates.constraints import Transform, declared_transform
+from pccdsl._likelihood.coordinates.constraints import Transform, Units, declared_transform
+from pccdsl._likelihood.coordinates.units import units_of
 from pccdsl._likelihood.formulas.assembly import PairIndex
 from pccdsl._likelihood.formulas.cells import AllCells
 from pccdsl._likelihood.formulas.formula import Formula
@@ -122,8 +123,25 @@ class ProbitStructure(LikelihoodModel):
         more = [PositiveDefinite(positions, self.expansion.correlation, one_to_one)] if len(positions) else []
         return declared_transform(self.coefficients.blocks, omitted, more)
 
-    def units(self, inputs: Mapping[Input, Floats]) -> None:
-        """Its own starts and coordinates already follow the units of the data."""
+    def units(self, inputs: Mapping[Input, Floats], outcome: Outcome) -> Units | None:
+        """Find the units from the continuous responses. An ordinal one's thresholds and anchors follow its mean."""
+        assert isinstance(outcome, Responses)
+        symbols, limits, measured = self.expansion.symbols, [], {}
+        for response, (values, _) in zip(self.expansion.responses, outcome.values, strict=True):
+            if response.stages is None:
+                limits += response.limits
+                measured[symbols.inputs[response.points[0]]] = values
+        if sizes := self._sizes_of_a_single_measurement(outcome):
+            return units_of(limits, symbols, self.coefficients.blocks, inputs, max(map(abs, sizes)))
+        return units_of(limits, symbols, self.coefficients.blocks, {**inputs, **measured}, 1.0) if limits else None
+
+    def _sizes_of_a_single_measurement(self, outcome: Outcome) -> tuple[float, ...]:
+        """Return the mean and the sd of a model's only response, if that is continuous."""
+        assert isinstance(outcome, Responses)
+        if [response.stages for response in self.expansion.responses] != [None]:
+            return ()
+        values = outcome.values[0, 0][~outcome.is_missing]
+        return tuple(float(size) for size in (values.mean(), values.std()) if size) if len(values) else ()
 
     def is_concave_in_effects(self, outcome: Outcome | None) -> bool:
         """A normal probability of a rectangle is log-concave in the means (Prékopa 1973)."""
@@ -141,7 +159,7 @@ class ProbitStructure(LikelihoodModel):
     def shape(self, outcome: Outcome) -> Shape:
         """Find the coefficients that only multiply an sd.
 
-        Random starts gain nothing, as the data place the thresholds.
+        Random starts gain nothing where the data place thresholds. A single measurement is started as under cdf().
         """
         symbols, scales = self.expansion.symbols, set()
         for response in self.expansion.responses:
@@ -151,7 +169,8 @@ class ProbitStructure(LikelihoodModel):
                 if not any(factor in symbols.symbols_in(other) for other in others):
                     parameter, element = symbols.equations[factor]
                     scales.add(int(self.coefficients.blocks[parameter].positions[element, -1]))
-        return Shape(gains_from_random_starts=False, scales=frozenset(scales))
+        sizes = self._sizes_of_a_single_measurement(outcome)
+        return Shape(gains_from_random_starts=bool(sizes), scales=frozenset(scales), typical_sizes=sizes)
 
     def slopes_written_by_hand(self) -> dict[int, str]:
         """Offer no slopes to the check for separation.

@@ -68,11 +68,14 @@ def _median_size(values: Floats) -> float:
 def units_of(
     expressions: Sequence[Expr], symbols: Symbols, blocks: Sequence[Block], inputs: Mapping[Input, Floats], size: float
 ) -> Units | None:
-    """Find each coefficient's unit and origin, or None if they are all 1 and 0. `size` is typical of the outcome."""
+    """Find each coefficient's unit and origin, or None if they are all 1 and 0.
+
+    `size` is typical of the outcome. If there are several, their values are among the `inputs` instead.
+    """
     columns = {
         symbol: magnitude_of(_median_size(inputs[key]))
         for symbol, key in symbols.inputs.items()
-        if key.reading == "value" and key in inputs
+        if key.reading in ("value", "response") and key in inputs
     }
     if not blocks or not (columns or magnitude_of(size)):
         return None
@@ -101,6 +104,8 @@ class _Analysis:
         self.plain = _Scale(0 * self.one, 0 * self.one)
         self.equations: dict[bytes, Floats] = {}
         self.exponents: set[Expr] = set()
+        self.bases: dict[Expr, float] = {}
+        """What is raised to the power of a column, with that column's magnitude."""
         self._known: dict[int, _Scale] = {}
 
     def require(self, form: Floats, weight: float = 1.0) -> None:
@@ -129,7 +134,7 @@ class _Analysis:
 
     def _of_symbol(self, symbol: Expr) -> _Scale:
         if symbol not in self.symbols.equations:
-            is_outcome = symbol in self.symbols.inputs and self.symbols.inputs[symbol].reading == "response"
+            is_outcome = symbol not in self.columns and self.symbols.inputs[symbol].reading == "response"
             return self._of_magnitude(self.outcome if is_outcome else self.columns.get(symbol, 0))
         parameter = self.blocks[self.symbols.equations[symbol][0]].parameter
         if symbol not in self.owner_of:
@@ -167,7 +172,9 @@ class _Analysis:
         if base.is_Number:
             self.require(self.scale_of(exponent).magnitude)
             return self._of_magnitude(self.scale_of(exponent).offset * math.log10(abs(float(base)) or 1))
-        self.require(self._without_offset(exponent))
+        self.require(of_exponent := self._without_offset(exponent))
+        if not self.symbols.holds_parameter(exponent):
+            self.bases[base] = max(0.0, of_exponent[-1])
         self.require(self._without_offset(base), _WEAK)
         is_negated = exponent.is_Mul and exponent.args[0] == -1
         self.exponents.add(exponent.args[-1] if is_negated and len(exponent.args) == 2 else exponent)
@@ -212,6 +219,10 @@ class _Analysis:
             if parameter.has_constant and not parameter.is_bounded:
                 is_exponent = symbol in self.exponents and not parameter.ordered
                 origins[positions[-1]] = solution[self.count + owner] + is_exponent
+                if symbol in self.bases and not parameter.ordered:
+                    # At c = 0, c^x has no slope. It starts where it falls to about 1/e at a typical x.
+                    sizes[positions] = 10 ** -self.bases[symbol]
+                    origins[positions[-1]] = math.exp(-sizes[positions[-1]])
         if (sizes == 1).all() and not origins.any():
             return None
         return Units(sizes, origins, 10.0**outcome if np.round(by_outcome, 2).any() else 1.0)

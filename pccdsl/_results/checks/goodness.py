@@ -38,6 +38,8 @@ _DRAWS_FOR_THE_TABLE = 20
 """The most completions of the data over which the table is averaged. More make it less noisy, and slower."""
 _OUTCOMES_FOR_THE_TABLE = 20_000
 """About so many outcomes are drawn for the table, so that large data get fewer completions, though at least two."""
+_ON_AN_EDGE = 1e-10
+"""A value on a class's upper edge belongs to that class, though its cumulative probability has rounding error."""
 _DRAWS_FOR_THE_TEST = 20
 """How many draws of the coefficients are tried for one that is valid in all rows, before the estimates are taken."""
 
@@ -163,7 +165,7 @@ def _observed_and_expected(fitted: Fitted, people: _People, random: np.random.Ge
     weights = predictive.is_observed(people.outcome) * people.weights / repeats
     for classes, own, weight in zip(predictive.classes(rows, people.outcome), scores, weights, strict=True):
         cuts = classes.cuts(coefficients)
-        drawn = (scipy.special.ndtr(own)[:, None] > cuts).sum(axis=1) * (weight > 0)
+        drawn = (scipy.special.ndtr(own)[:, None] > cuts + _ON_AN_EDGE).sum(axis=1) * (weight > 0)
         observed = np.bincount(drawn, weight, len(classes.labels)).round(8)
         expected = weight @ np.diff(cuts, prepend=0, append=1)
         columns = {"response": classes.response, "label": classes.labels, "observed": observed, "expected": expected}

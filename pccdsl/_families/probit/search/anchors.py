@@ -70,7 +70,7 @@ class Anchored(Transform):
     """
 
     def __init__(self, plain: Transform, anchors: Sequence[Anchors]) -> None:
-        super().__init__(plain.count, plain.constraints, plain.held)
+        super().__init__(plain.count, plain.constraints, plain.held, plain.units)
         self.plain, self.anchors = plain, list(anchors)
         self.coordinates = np.concatenate([response.coordinates for response in anchors])
         self._last: tuple[bytes, Floats] = b"", np.zeros(0)
