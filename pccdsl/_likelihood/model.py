@@ -62,8 +62,6 @@ def shape_of_formulas(expansion: Expansion, coefficients: Coefficients, known: S
     expressions, symbols = [expression for _, expression in expansion.formulas], expansion.symbols
     return replace(
         known,
-        # With a random effect the log-likelihood is never concave near sd = 0, so a saddle there means nothing.
-        gains_from_random_starts=known.gains_from_random_starts and not expansion.spec.random,
         has_exchangeable_parts=known.has_exchangeable_parts or structure.adds_up_components(expressions, symbols),
         logarithms=frozenset(_by_position(structure.logarithms(expressions, symbols), symbols, coefficients)),
         squeezed=_by_position(structure.squeezed_predictors(expressions, symbols), symbols, coefficients),

@@ -150,3 +150,22 @@ def test_a_mixed_probit_s_measurements_in_any_units():
     for of_x, of_y in [(1, 1), (1e-6, 1e3), (365.25, 3e-6), (1e9, 1e9)]:
         result = model.fit({"x": x * of_x, "y": data["y"] * of_y, "z": data["z"] * of_y})
         assert result.llf + 2 * ROWS * math.log(of_y) == approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("rule", ["", "intpoints(1)"])
+def test_a_growth_curve_with_an_effect_in_units_that_are_no_powers_of_ten(rule):
+    random, tree = np.random.default_rng(0), np.repeat(np.arange(5), 7)
+    age = np.tile([118.0, 484, 664, 1004, 1231, 1372, 1582], 5)
+    y = (192 + random.normal(0, 32, 5)[tree]) * special.expit((age - 728) / 348) + random.normal(0, 8, 35)
+
+    def exact(values):
+        """The effect multiplies the curve, so each tree's measurements are jointly normal."""
+        curve = special.expit((age[:7] - values[1]) / values[2])
+        covariance = values[3] ** 2 * np.eye(7) + values[4] ** 2 * np.outer(curve, curve)
+        return stats.multivariate_normal.logpdf(y.reshape(5, 7), values[0] * curve, covariance).sum()
+
+    highest = -optimize.minimize(lambda values: -exact(values), [192, 728, 348, 8, 32], method="Powell", tol=1e-12).fun
+    text = normal("({a} + {u})/(1 + exp(({b} - age)/{c}))", "a: | b: | c:") + f" random(u: tree) {rule}"
+    for of_y, of_age in [(2.9e9, 3.3e-6), (2.9, 1), (1, 3.3), (0.5, 0.4)]:
+        result = fit(text, {"y": y * of_y, "age": age * of_age, "tree": tree})
+        assert result.llf + 35 * math.log(of_y) == approx(highest, abs=1e-6)

@@ -193,8 +193,12 @@ def about_coefficients(
         message = (
             f"{_are(unidentified)} not identified: other values fit the data equally well, "
             f"so those shown are arbitrary. Remove a "
-            "parameter, or hold one with fixed(). Any result that still has a standard error is not affected."
+            "parameter, or hold one with fixed(). "
         )
+        if problem.shape.has_one_maximum:
+            message += "Any result that still has a standard error is not affected."
+        else:
+            message += "The other results hold only if this is the highest maximum, which starts(20) would check."
         diagnostics.append(Diagnostic("unidentified", unidentified, message))
     return diagnostics
 

@@ -120,8 +120,10 @@ def further_optima(problem: Problem, starts: Starts, first: Optimum, watch: Watc
                 break
 
     climb_from(separated_starts(problem, starts.likelihood), 12)
+    # A bounded coordinate is flat at its limit, but a free one only where a term of the model has ceased to matter.
+    is_on_a_plateau = first.geometry.is_on_plateau[: len(problem.transform.free)].any()
     is_doubtful = not first.converged or (
-        first.climb.met_saddle and _is_nonconcave_in_coefficients(problem, starts, first)
+        first.climb.met_saddle and (is_on_a_plateau or _is_nonconcave_in_coefficients(problem, starts, first))
     )
     if is_doubtful and problem.shape.gains_from_random_starts and not starts.given:
         climb_from(starts.jittered(5 * _RANDOM_STARTS), _RANDOM_STARTS)
@@ -135,6 +137,8 @@ def _is_nonconcave_in_coefficients(problem: Problem, starts: Starts, optimum: Op
 
     The map behind a constraint can make a concave log-likelihood non-concave, and that adds no second maximum.
     """
+    if problem.integrator.groups is not None:
+        return False  # With a random effect it is never concave near sd = 0, so a saddle there means nothing.
     if not problem.transform.constraints:
         return True
     for u in (optimum.start, Unconstrained((optimum.start + optimum.point.u) / 2)):
