@@ -1,6 +1,6 @@
-"""Intervals under crossed effects and along smooths, and a smooth over categories beside its rivals. Simulated data.
+"""Intervals under random effects and along smooths, and a smooth over categories beside its rivals. Simulated data.
 
-python benchmarks/effects_coverage.py [DATA SETS] [crossed | splines | cemeteries]
+python benchmarks/effects_coverage.py [DATA SETS] [crossed | groups | splines | cemeteries]
 """
 
 import sys
@@ -27,6 +27,18 @@ OUTCOMES = {
     ),
     "binary": ("pccfit s(x), outcome(y) logit", lambda mean, random: 1 * (random.logistic(size=len(mean)) < mean)),
 }
+IN_GROUPS = {
+    "binary": (
+        "pccfit x t, outcome(y) logit random(u: g)",
+        lambda mean, random: random.binomial(1, mean),
+        special.expit,
+    ),
+    "count": (
+        "outcome(y) params(beta: x t) mass(poissonp(exp({beta} + {u}), {y})) random(u: g)",
+        lambda mean, random: random.poisson(mean),
+        np.exp,
+    ),
+}
 AGES = np.arange(14)
 MORTALITY = {
     "one peak": stats.norm.pdf(AGES, 6, 3),
@@ -49,7 +61,32 @@ def crossed(random):
     latent = 0.5 * x - 0.4 * z + 0.3 + random.normal(0, 0.8, 100)[g] + random.normal(0, 0.5, 30)[h]
     data = {"g": g, "h": h, "x": x, "z": z, "y": 1 * (random.uniform(size=2000) < special.expit(latent))}
     fit = compiled("pccfit x z, outcome(y) logit random(u: g | v: h)").fit(data)
-    return list(abs(fit.params - [0.5, -0.4, 0.3, 0.8, 0.5]) < 1.959964 * fit.bse)
+    return list(covers(fit.table, [0.5, -0.4, 0.3, 0.8, 0.5]))
+
+
+def covers(table, truth):
+    """An estimate on the boundary has no interval, and so counts as a miss."""
+    return ((table.lb < truth) & (truth < table.ub)).to_numpy()
+
+
+def in_groups(outcome, random):
+    """30 groups of 12. The intervals of the sd, of contrasts in the population, and of the groups' own predictions."""
+    (text, draw, mean_of), g = IN_GROUPS[outcome], np.arange(360) // 12
+    x, t, u = random.normal(size=360), random.integers(0, 2, 360), random.normal(0, 0.8, 30)[g]
+    predictor = 0.5 * x + 0.6 * t - 0.3 + u
+    fit = compiled(text).fit({"g": g, "x": x, "t": t, "y": draw(mean_of(predictor), random)})
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    low, high = (
+        (mean_of(0.5 * x[:, None] + shift + 0.8 * nodes) @ weights).mean() / weights.sum() for shift in (-0.3, 0.3)
+    )
+    statistic = "{prob(2)}" if outcome == "binary" else "{mean()}"
+    return [
+        covers(fit.table.tail(1), 0.8)[0],
+        covers(fit.contrast("t").tail(1), high - low)[0],
+        covers(fit.contrast("t", scale="ratio").tail(1), high / low)[0],
+        covers(fit.predict(conditional=True, expr="{beta} + {u}"), predictor).mean(),
+        covers(fit.predict(conditional=True, expr=statistic), mean_of(predictor)).mean(),
+    ]
 
 
 def spline(curve, outcome, random):
@@ -85,7 +122,10 @@ def coverage(value):
 
 
 if __name__ == "__main__":
-    count, chosen = int(sys.argv[1]) if len(sys.argv) > 1 else 500, sys.argv[2:] or ["crossed", "splines", "cemeteries"]
+    count, chosen = (
+        int(sys.argv[1]) if len(sys.argv) > 1 else 500,
+        sys.argv[2:] or ["crossed", "groups", "splines", "cemeteries"],
+    )
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
 
         def means(work):
@@ -94,6 +134,10 @@ if __name__ == "__main__":
         if "crossed" in chosen:
             for name, value in zip(["x", "z", "constant", "sd_u", "sd_v"], means(crossed), strict=True):
                 print(f"crossed, {name:9} {coverage(value)}", flush=True)
+        for outcome in IN_GROUPS if "groups" in chosen else ():
+            names = ["sd", "difference", "ratio", "a group's predictor", "a group's mean"]
+            for name, value in zip(names, means(partial(in_groups, outcome)), strict=True):
+                print(f"30 groups, {outcome:7} {name:20} {coverage(value)}", flush=True)
         for curve, outcome in ((curve, outcome) for curve in CURVES for outcome in OUTCOMES if "splines" in chosen):
             print(f"{curve}, {outcome:7} {coverage(means(partial(spline, curve, outcome))[0])}", flush=True)
         for shape, people in ((shape, size) for shape in MORTALITY for size in (75, 436) if "cemeteries" in chosen):

@@ -18,7 +18,7 @@ from pccdsl._expand.expander import Expander
 from pccdsl._expand.symbols import Symbols
 from pccdsl._syntax import options, reports
 from pccdsl._syntax.options import NAME
-from pccdsl._syntax.parser import parse
+from pccdsl._syntax.parser import Node, parse
 from pccdsl._syntax.reports import Setting
 from pccdsl._syntax.source import span_of
 
@@ -32,6 +32,12 @@ def setting(at: Any) -> Setting:
     ):
         raise ModelError('at= gives each covariate one value, as in at={"x": 1.5}; for several values, use over=')
     return {str(name): value if isinstance(value, str) else float(value) for name, value in at.items()}
+
+
+def condition(among: Any) -> Node | None:
+    if among is not None and not isinstance(among, str):
+        raise ModelError('among= is a condition on the columns, as text, such as "smoke == 1"')
+    return None if among is None else reports.read_condition(span_of(among, "among"))
 
 
 def as_numlist(values: Any) -> str:

@@ -48,6 +48,7 @@ Subsets: TypeAlias = str | int | Iterable[str | int | Iterable[int]]
 """Sets of categories."""
 AddedRows: TypeAlias = str | Sequence[str] | Mapping[int, float] | Mapping[float, float] | Mapping[str, float] | None
 StartingValues: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike | None
+GivenCoefficients: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike | str
 Functions: TypeAlias = Mapping[str, Callable[..., object]]
 AgePrior: TypeAlias = Data | FrozenDistribution
 AgeClassTable: TypeAlias = PathLike | pd.DataFrame | Mapping[str, str | Sequence[float | None]]
@@ -65,6 +66,7 @@ class PlotOptions(TypedDict, total=False):
     post: bool | str
     exact: bool
     over: Over
+    among: str | None
     response: str | None
     data: Data | None
     seed: int | None

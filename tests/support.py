@@ -64,6 +64,17 @@ def kinds(result):
     return {each.kind: each.coefficients for each in result.diagnostics}
 
 
+def notes_of(table):
+    return " ".join(table.attrs["notes"])
+
+
+def delta_by_differences(result, function):
+    """A function of the coefficients, and its standard error from central differences."""
+    theta = result.params.to_numpy()
+    gradient = np.array([function(theta + step) - function(theta - step) for step in 1e-5 * np.eye(len(theta))]) / 2e-5
+    return [function(theta), np.sqrt(gradient @ result.cov_params().to_numpy() @ gradient)]
+
+
 def saturated(counts):
     """The highest log-likelihood that any model can give a table with these counts."""
     counts = np.array(list(counts), float)

@@ -12,13 +12,14 @@ from support import EXAMPLES, ROOT
 
 import pccdsl
 from pccdsl._api.bound import Bound
+from pccdsl._api.given import Given
 from pccdsl._api.posterior import Posterior
 from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._report.page import Summary
 from pccdsl._results.checks.goodness import GoodnessOfFit
 from pccdsl.age._selection import Selected
 
-RESULT_CLASSES = (Bound, Diagnostic, GoodnessOfFit, Posterior, Selected, Summary)
+RESULT_CLASSES = (Bound, Diagnostic, Given, GoodnessOfFit, Posterior, Selected, Summary)
 """Users get these from public functions, and never import them."""
 TOP_LEVEL = {
     f"{module.__name__}.{name}": getattr(module, name)

@@ -13,6 +13,7 @@ from pccdsl._expand.computed import expand_calls
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import FUNCTIONS, REPLACEABLE, user_function
 from pccdsl._expand.operators import CONSTRUCTS
+from pccdsl._expand.parameters import check_penalised
 from pccdsl._families.table import family_of
 from pccdsl._parallel.workers import UserFunctions
 from pccdsl._syntax.model import read_model
@@ -36,6 +37,8 @@ class Compiled:
         }
         self.spec = read_model(text, name)
         self.family = family_of(self.spec, self.functions)
+        if self.spec.has("penalised"):
+            check_penalised(self.family.expansion().symbols.parameters, self.spec.places["penalised"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By its text: SymPy would simplify the expressions as it unpickles them.
@@ -50,7 +53,10 @@ class Compiled:
         """Settle the model's regressors. Without data, the text must say all that they would decide."""
         if data is not None:
             return self.problem(data).model
-        expansion = self.family.expansion_without_data(must_be_complete=True)
+        return self.with_plain_covariates(self.family.expansion_without_data(must_be_complete=True))
+
+    def with_plain_covariates(self, expansion: Expansion) -> LikelihoodModel:
+        """Take each covariate as a column of numbers, and refuse a varlist whose terms only data could settle."""
         for parameter in expansion.symbols.parameters:
             if parameter.varlist is not None and varlist.needs_data(parameter.varlist):
                 raise parameter.varlist.span.error("the data decide these coefficients; give data= or --data")

@@ -100,13 +100,14 @@ class Fit(FitEstimates, FitInference, FitRows):
         Returns
         -------
         Series
-            ``statistic``, ``df`` and ``pvalue``. Where this model adds one random effect or smooth, the p-value allows
-            for a variance that cannot be below 0.
+            ``statistic``, ``df`` and ``pvalue``. Where the smaller model has one coefficient at a limit, as a
+            variance of 0, the p-value allows for that, and the Series' name says so.
 
         Raises
         ------
         ModelError
-            With sampling weights, or with robust or clustered errors, where the test is not valid. Use ``wald``.
+            With sampling weights, robust or clustered errors, or a penalised fit, where the test is not valid. Use
+            ``wald``.
 
         Examples
         --------
@@ -411,6 +412,8 @@ def _doubts_of_a_comparison(fits: Mapping[str, Fit]) -> list[str]:
         )
     if failed := [label for label, fit in fits.items() if not fit.converged]:
         doubts.append(Doubt(f"Not converged, so not to be compared: {listing(failed)}."))
+    if penalised := [label for label, fit in fits.items() if fit._fitted.is_penalised]:
+        doubts.append(Doubt(f"Penalised, so llf is no maximum, and AIC and BIC do not hold: {listing(penalised)}."))
     if unlike := unlike_integration(fit._fitted for fit in fits.values()):
         doubts.append(Doubt(unlike))
     if any(fit._fitted.has_sampling_weights or fit._fitted.estimates.vce.cluster for fit in fits.values()):

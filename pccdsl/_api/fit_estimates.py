@@ -8,11 +8,15 @@ from typing import Any
 import pandas as pd
 
 from pccdsl._api.fit_state import FitState
+from pccdsl._errors import ModelError
 from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._report.fit_summary import summarise
 from pccdsl._report.page import Summary
-from pccdsl._results import saved
+from pccdsl._results.coefficients import coefficient_table, exponentials
+from pccdsl._results.quantities.profiles import coefficient_intervals
 from pccdsl._results.smooths import smooth_table
+from pccdsl._tables import with_doubts_said
+from pccdsl._types import Data
 
 __all__ = ["FitEstimates"]
 
@@ -63,14 +67,14 @@ class FitEstimates(FitState):
         >>> print(fit.pvalues["beta:treated"].round(4))
         0.0003
         """
-        return self._series(saved.coefficient_table(self._fitted)["p"].to_numpy())
+        return self._series(coefficient_table(self._fitted)["p"].to_numpy())
 
     @property
     def table(self) -> pd.DataFrame:
         """A DataFrame with a row for each coefficient.
 
         The columns are the estimate ``est``, its standard error ``se``, their ratio ``z``, the p-value ``p``, and the
-        confidence limits ``lb`` and ``ub``.
+        confidence limits ``lb`` and ``ub``, which keep within any limits of the coefficient: see ``conf_int``.
 
         Examples
         --------
@@ -81,7 +85,7 @@ class FitEstimates(FitState):
         beta:x        0.780  0.083  9.353  0.0  0.616  0.943
         beta:treated  0.542  0.151  3.590  0.0  0.246  0.838
         """
-        return saved.coefficient_table(self._fitted).set_index("name")
+        return coefficient_table(self._fitted).set_index("name")
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance matrix of the estimates.
@@ -100,13 +104,24 @@ class FitEstimates(FitState):
         names = self._fitted.model.coefficients.names
         return pd.DataFrame(self._fitted.estimates.covariance, index=names, columns=names)
 
-    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
-        """Give the Wald interval of each coefficient: its estimate, plus and minus a multiple of its standard error.
+    def conf_int(
+        self, alpha: float | None = None, *, method: str | None = None, data: Data | None = None
+    ) -> pd.DataFrame:
+        """Give the confidence interval of each coefficient.
+
+        By default it is that of ``table``, which keeps within the coefficient's limits. It is symmetric in the
+        logarithm of one that is ``positive``, in the logit of one with a ``range()`` or of a share, and in Fisher's z
+        of a correlation.
 
         Parameters
         ----------
         alpha : float, optional
             One minus the confidence level, such as 0.05. By default it follows from the model's ``level()``.
+        method : {"wald", "profile"}, optional
+            ``"wald"`` is the estimate plus and minus a multiple of its standard error, whatever its limits.
+            ``"profile"`` is the interval of ``profile``.
+        data : table or path, optional
+            The data that were fitted. Only the profiles of a loaded or sharded fit need them.
 
         Returns
         -------
@@ -120,12 +135,49 @@ class FitEstimates(FitState):
                    lb     ub
         beta:x  0.643  0.917
         """
-        table = saved.coefficient_table(self._fitted, None if alpha is None else 100 * (1 - alpha))
+        level = None if alpha is None else 100 * (1 - alpha)
+        if method == "profile":
+            table = with_doubts_said(coefficient_intervals(self._with(data), level))
+        elif method in (None, "wald"):
+            table = coefficient_table(self._fitted, level, is_symmetric=method == "wald")
+        else:
+            raise ModelError(f'method= is "wald" or "profile", or is left out; not {method!r}')
         return table.set_index("name").rename_axis(None)[["lb", "ub"]]
+
+    def eform(self, *, level: float | None = None) -> pd.DataFrame:
+        """Give the exponentials of the coefficients, such as the odds ratios of a logit model.
+
+        Coefficients with limits, thresholds and the terms of smooths are left out.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level in percent. By default the model's ``level()``, or 95.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of ``table``. The limits are the exponentials of those there, and ``z`` and ``p`` are the
+            same. The columns' name says what the exponentials are, if the model is a ready one that knows.
+
+        Examples
+        --------
+        >>> fit = pccdsl.compile("pccfit x treated, outcome(grade) ologit").fit("gallery_simulated.csv")
+        >>> fit.eform().round(3)
+        odds ratio      est     se      z    p     lb     ub
+        name
+        beta:x        2.181  0.182  9.353  0.0  1.852  2.567
+        beta:treated  1.719  0.260  3.590  0.0  1.279  2.311
+        """
+        table = with_doubts_said(exponentials(self._fitted, level)).set_index("name")
+        table.columns.name = table.attrs["kind"]
+        return table
 
     @property
     def llf(self) -> float:
         """The log-likelihood at its maximum, with any random effects and smooths integrated out.
+
+        In a ``penalised`` fit it is that at the estimates, without the priors.
 
         Examples
         --------
@@ -238,9 +290,9 @@ class FitEstimates(FitState):
         Standard errors  oim
         Probability of   1, against 0
         <BLANKLINE>
-        coefficient        est         se     z      p     lb 95%    ub 95%
-        -------------------------------------------------------------------
-        beta:_cons   0.8472979  0.2182179  3.88  0.000  0.4195987  1.274997
+        coefficient        est         se     z       p     lb 95%    ub 95%
+        --------------------------------------------------------------------
+        beta:_cons   0.8472979  0.2182179  3.88  0.0001  0.4195987  1.274997
         """
         return summarise(self._presentation(None), self._reports)
 

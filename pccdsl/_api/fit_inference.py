@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from pccdsl._api import requests
 from pccdsl._api.fit_state import FitState
-from pccdsl._arguments import Over, setting
+from pccdsl._arguments import Over, condition, setting
 from pccdsl._errors import ModelError
 from pccdsl._results.by_row.effects import group_effects
 from pccdsl._results.checks import hypotheses
 from pccdsl._results.checks.goodness import GoodnessOfFit, goodness_of_fit
 from pccdsl._results.quantities.combinations import delta_method, nlcom
+from pccdsl._results.quantities.contrasts import contrast
+from pccdsl._results.quantities.estimand import Estimand, Order
+from pccdsl._results.quantities.grids import covariate_grid, repeated_over
 from pccdsl._results.quantities.margins import margins
 from pccdsl._results.quantities.pccprob import prob_over
 from pccdsl._results.quantities.probabilities import Probabilities
-from pccdsl._results.quantities.profiles import profile_interval
+from pccdsl._results.quantities.profiles import ProfileRequest, profile_interval
+from pccdsl._results.quantities.subjects import subject_of
 from pccdsl._tables import with_doubts_said
 from pccdsl._types import AddedRows, At, Data, Subsets
 
@@ -34,6 +39,7 @@ class FitInference(FitState):
         subsets: Subsets = "probs",
         *,
         at: At = None,
+        among: str | None = None,
         level: float | None = None,
         trans: str | None = None,
         normaltrans: str | Sequence[str] | None = None,
@@ -56,6 +62,8 @@ class FitInference(FitState):
         at : dict or str, optional
             Values of covariates, as ``{"x": 1.5}`` or ``"x=1.5"``. A covariate that is not set is averaged over the
             rows that were fitted.
+        among : str, optional
+            A condition on the columns, as ``"treated == 1"``. Only the fitted rows that meet it are averaged over.
         level : float, optional
             The confidence level in percent. By default the model's ``level()``, or 95.
         trans : str, optional
@@ -74,7 +82,8 @@ class FitInference(FitState):
             Leave the categories' expressions as they are, and do not divide them by their sum.
         over : str or list, optional
             A covariate to repeat the table across: ``"sex"``, or with its values, ``"x = 0 1 2"``. A list of these
-            gives every combination. In a model with one covariate, a list of numbers gives its values.
+            gives every combination. In a model with one covariate, a list of numbers gives its values. Every row is
+            given each value in turn; for the subgroup that has a value, use ``among``.
         response : str, optional
             In a mixed probit, the response that is meant.
         data : table or path, optional
@@ -103,7 +112,15 @@ class FitInference(FitState):
         1      1.0   3-4  0.504  0.025  0.455  0.552
         """
         scales = {"trans": trans, "normaltrans": normaltrans}
-        more = {**scales, "add": add, "numlabel": numlabel, "post": post, "exact": exact, "response": response}
+        more = {
+            **scales,
+            "among": among,
+            "add": add,
+            "numlabel": numlabel,
+            "post": post,
+            "exact": exact,
+            "response": response,
+        }
         request = requests.prob_request(subsets, at, level, more)
         return with_doubts_said(
             prob_over(self._with(data), request, over, (self._saved_sample or {}).get("covariates", {}))
@@ -113,8 +130,10 @@ class FitInference(FitState):
         self,
         *expressions: str | Sequence[str],
         at: At = None,
+        among: str | None = None,
         level: float | None = None,
-        post: bool = False,
+        normaltrans: str | Sequence[str] | None = None,
+        post: bool | str = False,
         response: str | None = None,
         data: Data | None = None,
     ) -> pd.DataFrame:
@@ -127,14 +146,21 @@ class FitInference(FitState):
         *expressions : str
             Each with or without a name, as ``"odds: exp(_b[beta:x])"``. ``_b[...]`` is a coefficient and ``{name}`` a
             parameter. ``{prob(2 3)}`` is the probability of those categories; for an outcome that is a number there are
-            ``{mean()}``, ``{cdf(t)}`` and ``{quantile(p)}``.
+            ``{mean()}``, ``{mean(a, b)}``, ``{censoredmean(a, b)}``, ``{cdf(t)}`` and ``{quantile(p)}``.
+            ``{average(e)}`` is the mean of e over the rows, and ``{root(t, a, b, e)}`` the ``{t}`` at which e is 0. An
+            expression that holds a random effect, as ``{u}``, is averaged over it.
         at : dict or str, optional
             Values of covariates, as ``{"x": 1.5}`` or ``"x=1.5"``. A parameter in braces needs all of its covariates
             set. ``{prob()}``, ``{mean()}`` and the like are averaged over the fitted rows for any that is not.
+        among : str, optional
+            A condition on the columns, as ``"treated == 1"``. Only the fitted rows that meet it are averaged over.
         level : float, optional
             The confidence level in percent. By default the model's ``level()``, or 95.
-        post : bool, default False
-            Keep the estimates for later calls, in which they are ``_b[name]``.
+        normaltrans : str, optional
+            The scale on which the intervals are symmetric, and the way back, as ``"ln(#) | exp(#)"``.
+        post : bool or "normaltrans", default False
+            Keep the estimates for later calls, in which they are ``_b[name]``. ``"normaltrans"`` keeps them on that
+            scale.
         response : str, optional
             In a mixed probit, the response that is meant.
         data : table or path, optional
@@ -143,8 +169,7 @@ class FitInference(FitState):
         Returns
         -------
         DataFrame
-            A row for each expression: its name as ``label``, ``est``, ``se``, and the symmetric limits ``lb`` and
-            ``ub``.
+            A row for each expression: its name as ``label``, ``est``, ``se``, and the limits ``lb`` and ``ub``.
 
         Examples
         --------
@@ -153,7 +178,8 @@ class FitInference(FitState):
                 label    est    se     lb     ub
         0  odds_ratio  1.719  0.26  1.211  2.228
         """
-        return with_doubts_said(nlcom(self._with(data), requests.nlcom_request(expressions, at, level, post, response)))
+        more = {"among": among, "level": level, "normaltrans": normaltrans, "post": post or None, "response": response}
+        return with_doubts_said(nlcom(self._with(data), requests.nlcom_request(expressions, at, more)))
 
     def delta_method(
         self,
@@ -212,6 +238,8 @@ class FitInference(FitState):
         variables: str | Sequence[str] | None = None,
         *,
         at: At = None,
+        among: str | None = None,
+        over: Over = None,
         expr: str | None = None,
         level: float | None = None,
         response: str | None = None,
@@ -229,6 +257,10 @@ class FitInference(FitState):
         at : dict or str, optional
             Values of covariates, as ``{"x": 1.5}`` or ``"x=1.5"``. A covariate that is not set is averaged over the
             rows that were fitted.
+        among : str, optional
+            A condition on the columns, as ``"treated == 1"``. Only the fitted rows that meet it are averaged over.
+        over : str or list, optional
+            A covariate to repeat the table across, as in ``prob``. Every row is given each of its values in turn.
         expr : str, optional
             An expression as in ``predict``, on which the effects are wanted instead.
         level : float, optional
@@ -256,13 +288,83 @@ class FitInference(FitState):
         3        x     4  0.120  0.012  0.096  0.144
         """
         names = [variables] if isinstance(variables, str) else variables
-        return with_doubts_said(margins(self._with(data), names, setting(at), expr, response, level))
+        estimand = self._averaging(data, at, among, expr, response, "margins")
+        grid = covariate_grid(estimand.fitted, over, (self._saved_sample or {}).get("covariates", {}))
+        table = repeated_over(grid, estimand.at, lambda each: margins(replace(estimand, at=each), names, level))
+        return with_doubts_said(table)
+
+    def _averaging(
+        self, data: Data | None, at: At, among: str | None, expr: str | None, response: str | None, purpose: str
+    ) -> Estimand:
+        fitted = self._with(data)
+        return Estimand(fitted, subject_of(fitted, expr, response, purpose), Order.LAST, setting(at), condition(among))
+
+    def contrast(
+        self,
+        variable: str,
+        *,
+        scale: str = "difference",
+        compare: str = "base",
+        at: At = None,
+        among: str | None = None,
+        expr: str | None = None,
+        level: float | None = None,
+        response: str | None = None,
+        data: Data | None = None,
+    ) -> pd.DataFrame:
+        """Compare the average predictions at the values of a covariate, as for a risk difference or a risk ratio.
+
+        Every row is given each value in turn, and keeps its other covariates.
+
+        Parameters
+        ----------
+        variable : str
+            A covariate with few values, as ``"smoke"``, or any with the values to compare, as ``"age = 20 30"``.
+        scale : {"difference", "ratio", "odds"}, default "difference"
+            How two averages are compared. ``"odds"`` is the ratio of their odds.
+        compare : {"base", "pairwise"}, default "base"
+            Each value with the base, or with every other. The base is the first value that is stated, or else a
+            factor's own base, or the lowest value.
+        at : dict or str, optional
+            Values of other covariates, as ``{"x": 1.5}``. Those that are not set are averaged over the fitted rows.
+        among : str, optional
+            A condition on the columns, as ``"treated == 1"``. Only the fitted rows that meet it are averaged over.
+            With the treated, the contrast is the effect on the treated.
+        expr : str, optional
+            An expression as in ``predict``, which is averaged in place of the probabilities or the mean.
+        level : float, optional
+            The confidence level in percent. By default the model's ``level()``, or 95.
+        response : str, optional
+            In a mixed probit, one response. By default all of them.
+        data : table or path, optional
+            The data that were fitted. Only a loaded or sharded fit needs them, since it holds no rows.
+
+        Returns
+        -------
+        DataFrame
+            The averages, and then their comparisons. ``contrast`` has the value, or two as in ``"1 vs 0"``. ``measure``
+            is average, difference, ratio or odds ratio, and ``label`` names the category or the mean. Then come
+            ``est``, ``se``, the comparison's ``p``, and the limits ``lb`` and ``ub``. These are symmetric in the logit
+            of a probability, and in the logarithm of a ratio. A mixed probit also has the column ``response``.
+
+        Examples
+        --------
+        >>> fit = pccdsl.compile("pccfit x treated, outcome(grade) ologit").fit("gallery_simulated.csv")
+        >>> fit.contrast("treated", scale="ratio", expr="{prob(3 4)}").drop(columns="label").round(3)
+          contrast  measure    est     se    p     lb     ub
+        0        0  average  0.386  0.025  NaN  0.338  0.436
+        1        1  average  0.504  0.025  NaN  0.455  0.552
+        2   1 vs 0    ratio  1.306  0.099  0.0  1.126  1.514
+        """
+        estimand = self._averaging(data, at, among, expr, response, "contrast")
+        return with_doubts_said(contrast(estimand, variable, scale, compare, level))
 
     def profile(
         self,
         what: str,
         *,
         at: At = None,
+        among: str | None = None,
         level: float | None = None,
         response: str | None = None,
         data: Data | None = None,
@@ -275,13 +377,16 @@ class FitInference(FitState):
         Parameters
         ----------
         what : str
-            A coefficient's name, or the probability of some categories, as ``"prob(1 2)"``.
+            A coefficient's name; the probability of some categories, as ``"prob(1 2)"``; or an expression as in
+            ``nlcom``, such as ``"ld50: -_b[beta:_cons]/_b[beta:dose]"``.
         at : dict or str, optional
-            For a probability, values of covariates, as in ``prob``.
+            Values of covariates, as in ``prob`` and ``nlcom``.
+        among : str, optional
+            A condition on the columns, as ``"treated == 1"``. Only the fitted rows that meet it are averaged over.
         level : float, optional
             The confidence level in percent. By default the model's ``level()``, or 95.
         response : str, optional
-            For a probability in a mixed probit, the response that is meant.
+            In a mixed probit, the response that is meant.
         data : table or path, optional
             The data that were fitted. Only a loaded or sharded fit needs them, since it holds no rows.
 
@@ -297,7 +402,8 @@ class FitInference(FitState):
                   label    est     lb     ub
         0  beta:treated  0.542  0.247  0.839
         """
-        return with_doubts_said(profile_interval(self._with(data), what, setting(at), response, level))
+        request = ProfileRequest(what, setting(at), condition(among), response, level)
+        return with_doubts_said(profile_interval(self._with(data), request))
 
     def wald(self, *restrictions: str | Sequence[str]) -> pd.Series:
         """Test equalities among the coefficients together, by Wald's test.
@@ -305,7 +411,8 @@ class FitInference(FitState):
         Parameters
         ----------
         *restrictions : str
-            Such as ``"_b[beta:x] = 0"``, one by one or in a list. They need not be linear.
+            Such as ``"_b[beta:x] = 0"``, one by one or in a list. They need not be linear. A term of a varlist,
+            such as ``"i.race"``, ``"rcs(x, 4)"`` or ``"a#b"``, says that all its coefficients are 0, in every equation.
 
         Returns
         -------
@@ -317,6 +424,9 @@ class FitInference(FitState):
         >>> fit = pccdsl.compile("pccfit x treated, outcome(grade) ologit").fit("gallery_simulated.csv")
         >>> round(fit.wald("_b[beta:x] = _b[beta:treated]")["pvalue"], 3)
         0.165
+        >>> fit = pccdsl.compile("pccfit x i.mode, outcome(grade) ologit").fit("gallery_simulated.csv")
+        >>> fit.wald("i.mode")["df"]
+        2
         """
         return hypotheses.wald(
             self._fitted, [text for given in restrictions for text in ([given] if isinstance(given, str) else given)]

@@ -9,10 +9,10 @@ from pccdsl._api.fit_state import FitState
 from pccdsl._arguments import Over, setting_by_row
 from pccdsl._errors import DataError, ModelError
 from pccdsl._results.by_row import logliks, predictions
+from pccdsl._results.by_row.expressions import predict_expression
 from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.by_row.predictions import impute
-from pccdsl._results.quantities.expressions import predict_expression
-from pccdsl._results.quantities.pccprob import covariate_grid
+from pccdsl._results.quantities.grids import covariate_grid
 from pccdsl._types import AtByRow, Data
 
 __all__ = ["FitRows"]
@@ -46,13 +46,15 @@ class FitRows(FitState):
             rows of its groups in these data. What the row has exactly comes back as it is, and in a mixed probit
             the other responses are predicted from it.
         conditional : bool, default False
-            With ``random()``, give each group that was fitted its value from ``effects``.
+            With ``random()``, give each group that was fitted its value from ``effects``. With ``expr``, the
+            interval then holds the errors of the effects and of the coefficients.
         at : dict or str, optional
             Covariates to use in place of their columns: one value each, as ``{"x": 1.5}``, or an array with a value for
             each row. A Series is matched by its index.
         expr : str, optional
             An expression to predict, with its interval, as ``"exp({b})"`` or ``"{prob(2 3)}"``. It takes what ``nlcom``
-            does, and columns. The interval is symmetric, so ask for a scale that suits that.
+            does, and columns. Unless it is ``conditional``, the interval is symmetric, so ask for a scale that suits
+            that.
         level : float, optional
             With ``expr``, the confidence level in percent. By default the model's ``level()``, or 95.
         response : str, optional
@@ -63,7 +65,8 @@ class FitRows(FitState):
         DataFrame
             With the index of the rows. Categories have a column of probabilities each, and a number has its ``mean``
             and ``median``. A mixed probit has a column for each stage, and for each continuous response's mean. With
-            ``expr`` the columns are ``est``, ``se``, ``lb`` and ``ub``.
+            ``expr`` the columns are ``est``, ``se``, ``lb`` and ``ub``. A number's mean and median are those before
+            any censoring and truncation, as ``attrs["notes"]`` says.
 
         Examples
         --------
@@ -79,13 +82,11 @@ class FitRows(FitState):
         1  0.704  0.029  0.647  0.762
         """
         table, given = self._table(data, "predict"), setting_by_row(at)
-        if conditional and (posterior or expr is not None):
-            raise ModelError("conditional= takes the effects as known, and does not go with posterior= or expr=")
-        if expr is not None and not posterior:
-            return predict_expression(self._fitted, table, expr, given, response, level)
-        if expr is not None:
+        if conditional and posterior:
+            raise ModelError("conditional= takes the effects from the fitted groups, and does not go with posterior=")
+        if expr is not None and posterior:
             raise ModelError("expr= cannot be combined with posterior=True: it does not use the rows' own outcomes")
-        if level is not None or response is not None:
+        if expr is None and (level is not None or response is not None):
             raise ModelError('level= and response= go with expr=, as in expr="{mean()}"')
         fitted = self._fitted
         if conditional and fitted.estimation_problem() is None:
@@ -94,6 +95,8 @@ class FitRows(FitState):
             except DataError as error:
                 need = "conditional predictions from a saved fit need its estimation data, as load(data=) or --data"
                 raise DataError(f"{need}: {error}") from None
+        if expr is not None:
+            return predict_expression(fitted, table, expr, given, response, level, conditional)
         return predictions.predict(fitted, table, posterior, conditional, given)
 
     def residuals(self, data: Data | None = None, *, seed: int | None = 0) -> pd.Series | pd.DataFrame:

@@ -18,7 +18,7 @@ from pccdsl._arguments import aligned
 from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, muted, recorded
-from pccdsl._estimate.inference.diagnostics import about_rows
+from pccdsl._estimate.inference.diagnostics import about_rows, causes_first
 from pccdsl._estimate.inference.estimates import Estimates, conclude
 from pccdsl._estimate.inference.integration import check_groupings
 from pccdsl._estimate.inference.variance import BootstrapPlan, Runner, chosen_vce, run_draws
@@ -87,12 +87,28 @@ def computing(problem: Problem) -> Iterator[None]:
         yield
 
 
-def say_doubts(fitted: Fitted) -> None:
-    for diagnostic in fitted.estimates.diagnostics:
-        caution(str(diagnostic))
+def say_doubts(fitted: Fitted, but: str = "") -> None:
+    """Warn of each diagnostic, `but` those of one kind, and then of all else that the fit has found."""
+    for diagnostic in causes_first(fitted.estimates.diagnostics):
+        if diagnostic.kind != but:
+            caution(str(diagnostic))
     # The first ones were given when the model was compiled.
     for message in fitted.estimates.warnings[len(fitted.model.expansion.warnings) :]:
         caution(message)
+
+
+def _prepared(compiled: Compiled, data: Any, also_needed: list[str]) -> tuple[Problem, list[str]]:
+    """Return the problem and the warnings about its data. Dropped rows may explain those, and are named first."""
+    about_the_data: list[str] = []
+    try:
+        with recorded(held_back=True) as about_the_data:
+            problem = compiled.problem(data, also_needed)
+        for diagnostic in about_rows(problem):
+            caution(str(diagnostic))
+    finally:
+        for message in about_the_data:
+            caution(message)
+    return problem, about_the_data
 
 
 def fit_table(
@@ -102,13 +118,12 @@ def fit_table(
     if chosen.kind == "bootstrap":
         check_executor(executor, compiled.user_functions)
     with showing_progress(progress) as bar:
-        with recorded() as about_the_data:
-            problem = compiled.problem(data, [chosen.cluster] if chosen.cluster else [])
+        problem, about_the_data = _prepared(compiled, data, [chosen.cluster] if chosen.cluster else [])
         check_groupings(problem, chosen)
-        check_reports(compiled, problem, chosen)
+        check_reports(compiled, problem)
         fitted = estimate(compiled, problem, chosen, init, bar, executor)
         reports = run_reports(compiled, fitted)
-    say_doubts(fitted)
+    say_doubts(fitted, but="dropped_rows")
     kept = tuple(dict.fromkeys([*fitted.estimates.warnings, *about_the_data]))
     return replace(fitted, estimates=replace(fitted.estimates, warnings=kept)), reports
 
@@ -133,7 +148,7 @@ def refit(
 ) -> tuple[Fitted, list[Report]]:
     problem, vce = _with_multiplied_weights(fitted.problem("A refit"), multipliers, kind), fitted.estimates.vce
     if problem.sample.weight_kind == "pw" and vce.kind in ("oim", "opg"):
-        vce = Vce("robust")
+        vce = chosen_vce(compiled.spec, Vce("robust"))
     with computing(problem):
         search = Search(compiled.family.parts.strategy(), is_rough=rough)
         problem, findings = maximum_near(search, problem, fitted.estimates.interior)

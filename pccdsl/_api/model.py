@@ -14,7 +14,7 @@ from pccdsl._expand.expander import Expander
 from pccdsl._expand.symbols import Symbols
 from pccdsl._paths import PathLike
 from pccdsl._report.listing import as_latex_block, for_a_notebook
-from pccdsl._types import Data, Executor, Functions, StartingValues
+from pccdsl._types import Data, Executor, Functions, GivenCoefficients, StartingValues
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
     from pccdsl._api.bound import Bound
     from pccdsl._api.fit import Fit
+    from pccdsl._api.given import Given
 
 __all__ = ["Model", "compile", "load"]
 
@@ -227,6 +228,35 @@ class Model:
         from pccdsl._api.fitting import screen
 
         return screen(self._compiled, data, init)
+
+    def given(self, coefficients: GivenCoefficients, data: Data | None = None) -> Given:
+        """Give the model coefficients of your choice, to plan a study or to use a published model.
+
+        Parameters
+        ----------
+        coefficients : dict, Series, array or str
+            All the coefficients that the text does not fix: by their names, in order, or as ``"beta:x=0.5 …"``.
+        data : table or path, optional
+            Rows with the covariates, which results are for by default. They need no outcome. As in a fit, they decide
+            a factor's levels and a spline's knots, and any outcomes decide the categories. So state in the text what a
+            published model has for these.
+
+        Returns
+        -------
+        Given
+            It can ``simulate``, ``predict`` and ``prob``, without standard errors.
+
+        Examples
+        --------
+        >>> model = pccdsl.compile("pccfit x, outcome(y) logit")
+        >>> model.given({"beta:x": 0.5, "beta:_cons": -1}, {"x": [0, 2]}).predict().round(3)
+               0      1
+        0  0.731  0.269
+        1  0.500  0.500
+        """
+        from pccdsl._api.given import Given
+
+        return Given(self._compiled, coefficients, data)
 
     def bind(self, data: Data) -> Bound:
         """Make the log-likelihood on these data into JAX functions, for your own code.

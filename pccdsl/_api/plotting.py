@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pccdsl._api.fit_inference import FitInference
-from pccdsl._arguments import setting
+from pccdsl._arguments import condition, setting
 from pccdsl._errors import caution, listing
 from pccdsl._report import plots
 from pccdsl._results.by_row.logliks import residuals
-from pccdsl._results.quantities.profiles import profile_curve
+from pccdsl._results.quantities.profiles import ProfileRequest, profile_curve
 from pccdsl._results.smooths import smooth_curves, smooth_table, splines_of
 from pccdsl._types import Subsets
 
@@ -38,7 +38,10 @@ def _without_diagnostics(fit: FitInference, subject: Subsets, options: dict[str,
         table, random = fit._table(data, "a plot of the residuals"), np.random.default_rng(options.get("seed", 0))
         return plots.quantile_plot(residuals(fitted, table, random, each_person=True))
     if profiled := re.fullmatch(r"profile\((.*)\)", name, re.DOTALL):
-        curve = profile_curve(fit._with(data), profiled[1], setting(options.get("at")), response, level)
+        request = ProfileRequest(
+            profiled[1], setting(options.get("at")), condition(options.get("among")), response, level
+        )
+        curve = profile_curve(fit._with(data), request)
         return plots.profile_plot(curve, fit.profile(profiled[1], **options), fitted.critical(level) ** 2)
     if response is None and (overview := fit._presentation(data).overview(options.get("over"))):
         _warn_of_unused(options, {"over", "data"})

@@ -11,13 +11,13 @@ import pandas as pd
 
 from pccdsl._api import requests
 from pccdsl._arrays import Floats
-from pccdsl._errors import Error, caution, listing, missing_extra
-from pccdsl._estimate.inference.sampling import Chains, effective_sample_size, rhat
+from pccdsl._errors import Doubt, Error, caution, listing, missing_extra
+from pccdsl._estimate.inference.sampling import Chains, effective_sample_size, logliks_of_units, rhat
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.quantities.combinations import Combinations
+from pccdsl._results.quantities.combinations import estimand_of
 from pccdsl._results.quantities.estimability import Estimability
-from pccdsl._results.quantities.pccprob import label_of, map_of, read_subsets
-from pccdsl._results.quantities.probabilities import Probabilities
+from pccdsl._results.quantities.pccprob import label_of, probabilities_of
+from pccdsl._results.quantities.scales import map_of
 from pccdsl._syntax.reports import NlcomRequest, ProbRequest
 from pccdsl._tables import table_of, with_doubts_said
 from pccdsl._types import At, Subsets
@@ -30,6 +30,8 @@ __all__ = ["Posterior"]
 
 _WORST_RHAT = 1.01
 _FEWEST_EFFECTIVE = 400
+_MOST_LOGLIKS = 100_000_000
+"""The most log-likelihoods that are handed to ArviZ, which then take 800 MB."""
 
 
 def require_bayes() -> None:
@@ -108,7 +110,9 @@ class Posterior:
         return pd.DataFrame(self._chains.draws.reshape(len(index), -1), index, self._names, copy=True)
 
     def to_arviz(self) -> InferenceData | DataTree:
-        """Hand the draws and the divergences to ArviZ, for its plots and checks.
+        """Hand the draws, the divergences and each unit's log-likelihood to ArviZ, for its plots and for ``loo``.
+
+        A unit is a row, or under ``random()`` an outermost group. One with a frequency is repeated so often.
 
         Returns
         -------
@@ -124,12 +128,29 @@ class Posterior:
         """
         arviz = _arviz()
         variables = {name: self._chains.draws[:, :, position] for position, name in enumerate(self._names)}
-        statistics = {"diverging": self._chains.diverging}
+        others: dict[str, dict[str, Any]] = {"sample_stats": {"diverging": self._chains.diverging}}
+        if (logliks := self._logliks()) is not None:
+            others["log_likelihood"] = {"outcome": logliks}
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=variables, sample_stats=statistics)
+            return arviz.from_dict(posterior=variables, **others)
         # In a DataTree a slash separates groups, and no name may hold one.
         variables = {name.replace("/", "\N{DIVISION SLASH}"): draws for name, draws in variables.items()}
-        return arviz.from_dict({"posterior": variables, "sample_stats": statistics})
+        return arviz.from_dict({"posterior": variables, **others})
+
+    def _logliks(self) -> Floats | None:
+        """Compute chains × draws × units, or warn that leaving out one unit would mean nothing or cost too much."""
+        problem, draws = self._fitted.problem("The log-likelihoods"), self._chains.draws
+        weights = problem.sampling_units()[1]
+        if problem.sample.weight_kind not in (None, "fw"):
+            reason = "weights other than frequencies do not count observations"
+        elif problem.spec.random and len(weights) == 1:
+            reason = "crossed effects leave no independent units"
+        elif weights.sum() * draws[..., 0].size > _MOST_LOGLIKS:
+            reason = f"units × draws are over the limit of {_MOST_LOGLIKS:,}"
+        else:
+            return np.repeat(logliks_of_units(problem, self._fitted.estimates, draws), weights.astype(np.intp), axis=2)
+        caution(f"the log-likelihoods that loo needs are left out, since {reason}")
+        return None
 
     def _table(self, labels: list[str], values: Floats, level: float | None, notes: list[str]) -> pd.DataFrame:
         self._fitted.critical(level)
@@ -174,6 +195,7 @@ class Posterior:
         subsets: Subsets = "probs",
         *,
         at: At = None,
+        among: str | None = None,
         level: float | None = None,
         trans: str | None = None,
         numlabel: str | None = None,
@@ -190,6 +212,8 @@ class Posterior:
         at : dict or str, optional
             Values of covariates, as ``{"x": 1.5}`` or ``"x=1.5"``. A covariate that is not set is averaged over the
             rows that were fitted.
+        among : str, optional
+            A condition on the columns, as ``"treated == 1"``. Only the fitted rows that meet it are averaged over.
         level : float, optional
             The confidence level in percent. By default the model's ``level()``, or 95.
         trans : str, optional
@@ -215,22 +239,29 @@ class Posterior:
         1     2  0.7
         """
         return self._answer(
-            requests.prob_request(subsets, at, level, {"trans": trans, "numlabel": numlabel, "response": response})
+            requests.prob_request(
+                subsets, at, level, {"among": among, "trans": trans, "numlabel": numlabel, "response": response}
+            )
         )
 
     def nlcom(
-        self, *expressions: str | Sequence[str], at: At = None, level: float | None = None, response: str | None = None
+        self,
+        *expressions: str | Sequence[str],
+        at: At = None,
+        among: str | None = None,
+        level: float | None = None,
+        response: str | None = None,
     ) -> pd.DataFrame:
         """Give the posterior of any expressions in the coefficients.
 
         Parameters
         ----------
         *expressions : str
-            Each with or without a name, as ``"odds: exp(_b[beta:x])"``. ``_b[...]`` is a coefficient and ``{name}`` a
-            parameter. ``{prob(2 3)}`` is the probability of those categories; for an outcome that is a number there are
-            ``{mean()}``, ``{cdf(t)}`` and ``{quantile(p)}``.
+            As in ``Fit.nlcom``, each with or without a name, as ``"odds: exp(_b[beta:x])"``.
         at : dict or str, optional
             Values of covariates, as in ``Fit.nlcom``.
+        among : str, optional
+            A condition on the columns, as ``"treated == 1"``. Only the fitted rows that meet it are averaged over.
         level : float, optional
             The confidence level in percent. By default the model's ``level()``, or 95.
         response : str, optional
@@ -250,29 +281,32 @@ class Posterior:
                 label  est
         0  difference  0.4
         """
-        return self._answer(requests.nlcom_request(expressions, at, level, False, response))
+        return self._answer(
+            requests.nlcom_request(expressions, at, {"among": among, "level": level, "response": response})
+        )
 
     def _answer(self, request: ProbRequest | NlcomRequest) -> pd.DataFrame:
         if isinstance(request, NlcomRequest):
-            labels, nodes = map(list, zip(*request.expressions, strict=True))
-            combinations = Combinations(self._fitted, nodes, request.at, request.response)
-            for node in (node for tree in nodes for node in tree.walk() if node.kind == "coefficient"):
+            estimand = estimand_of(self._fitted, request)
+            for node in (node for _, tree in request.expressions for node in tree.walk() if node.kind == "coefficient"):
                 if node.span.text[:-1].partition("[")[2].strip() in self._fitted.posted:
                     raise node.span.error(
                         "a posted estimate has no draws; write out its expression, with {prob()} for a probability"
                     )
-            estimability = combinations.estimability(*combinations.evaluate(self._fitted.estimates.values))
-            values = self._each_draw(lambda draw: combinations.evaluate(draw)[0])
-            return self._estimable(labels, values, request.level, combinations.notes, estimability)
-        probabilities = Probabilities(self._fitted, request.at, request.response, request.exact)
+            estimability = estimand.estimability(*estimand.evaluate(self._fitted.estimates.values))
+            values, notes = self._each_draw(lambda draw: estimand.evaluate(draw)[0]), estimand.notes
+            if (is_invalid := np.isnan(values).any(axis=0)).any():
+                names = listing(np.array(estimand.labels)[is_invalid])
+                notes.append(Doubt(f"No result for {names}, which at some draws is not a number or has no root."))
+            return self._estimable(estimand.labels, values, request.level, notes, estimability)
+        probabilities, subsets = probabilities_of(self._fitted, request)
         categories = probabilities.marginal.categories
         shares = self._each_draw(lambda draw: probabilities.at_coefficients(draw)[0])
-        subsets = read_subsets(request, categories.count)
         values = np.column_stack([shares[:, np.array(subset) - 1].sum(axis=1) for subset in subsets])
         if request.trans is not None:
             values = map_of(request.trans, self._fitted)(values.ravel())[0].reshape(values.shape)
         labels = [label_of(subset, categories, request.numlabel) for subset in subsets]
-        notes = probabilities.population.notes
+        notes = probabilities.estimand.notes
         return self._estimable(labels, values, request.level, notes, probabilities.estimability(subsets))
 
     def _estimable(

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pccdsl._api.compiled import Compiled
-from pccdsl._arguments import as_numlist, setting
+from pccdsl._arguments import as_numlist, condition, setting
 from pccdsl._errors import Error, ModelError, listing
 from pccdsl._estimate.inference.estimates import Estimates
 from pccdsl._likelihood.problem import Problem
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.quantities.combinations import Combinations, nlcom
+from pccdsl._results.quantities.combinations import estimand_of, nlcom
+from pccdsl._results.quantities.estimand import Estimand, Order
 from pccdsl._results.quantities.pccprob import prob
+from pccdsl._results.quantities.populations import chosen_rows
+from pccdsl._results.quantities.subjects import Predictions
 from pccdsl._results.saved import Report
 from pccdsl._syntax import options, reports
 from pccdsl._syntax.arguments import Vce
 from pccdsl._syntax.parser import parse
-from pccdsl._syntax.reports import NlcomRequest, ProbRequest
+from pccdsl._syntax.reports import NlcomRequest, ProbRequest, Request
 from pccdsl._syntax.source import span_of
 
 
@@ -34,12 +35,19 @@ def prob_request(subsets: Any, at: Any, level: float | None, more: Mapping[str, 
     is_one = isinstance(subsets, str | numbers.Real) or all(isinstance(entry, numbers.Real) for entry in subsets)
     span = span_of(as_numlist(subsets) if is_one else " | ".join(map(as_numlist, subsets)))
     request = reports.read_prob(span, span)
-    given: dict[str, Any] = {"at": request.at | setting(at), "level": request.level if level is None else level}
-    for name, value in more.items():
+    return replace(request, at=request.at | setting(at), **_as_options({**more, "level": level}))
+
+
+def _as_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Read the keywords that were given as the options of the same names in a model's text are read."""
+    given = {}
+    for name, value in keywords.items():
         if value is None or value is False:
             continue
         if name == "trans":
             value = parse(span_of(str(value), name), "expression")
+        elif name == "among":
+            value = condition(value)
         elif name == "normaltrans":
             value = reports.read_scale(span_of(_text(value, " | "), name))
         elif name == "add":
@@ -52,12 +60,10 @@ def prob_request(subsets: Any, at: Any, level: float | None, more: Mapping[str, 
             written = "nonormaltrans" if value is True else str(value)
             value = options.choice(span_of(written, name), ("nonormaltrans", "normaltrans"))
         given[name] = value
-    return replace(request, **given)
+    return given
 
 
-def nlcom_request(
-    expressions: tuple[Any, ...], at: Any, level: float | None, post: bool, response: str | None
-) -> NlcomRequest:
+def nlcom_request(expressions: tuple[Any, ...], at: Any, more: Mapping[str, Any]) -> NlcomRequest:
     texts = [text for given in expressions for text in ([given] if isinstance(given, str) else given)]
     if not texts:
         raise ModelError('give an expression, such as "odds: exp(_b[beta:x])"')
@@ -68,18 +74,32 @@ def nlcom_request(
     ]
     if len(dict(named)) < len(named):
         raise ModelError("two expressions have the same name")
-    last = requests[-1]
-    return NlcomRequest(
-        last.span,
-        tuple(named),
-        last.at | setting(at),
-        last.level if level is None else level,
-        post or last.post,
-        last.response if response is None else response,
-    )
+    return replace(requests[-1], expressions=tuple(named), at=requests[-1].at | setting(at), **_as_options(more))
 
 
 # The pccprob and nlcom lines of a model's own text.
+
+
+def _on_stand_ins(compiled: Compiled, problem: Problem) -> Iterator[tuple[Request, Estimand]]:
+    """Describe the text's reports without estimates, as far as the first that posts some for later ones to use."""
+    stand_in = replace(Estimates.given(problem.user_coefficients(problem.origin)), vce=Vce("oim"))
+    trial = Fitted(compiled.family.parts.predictive(problem.model), stand_in, compiled.functions, lambda: problem)
+    has_posted = False
+    for request in compiled.spec.reports:
+        try:
+            if isinstance(request, ProbRequest):
+                subject = Predictions([trial.predictive.probabilities(request.response)])
+            elif _has_probability(compiled, request):
+                trial.predictive.probabilities(request.response)
+            elif request.response:
+                trial.predictive.chosen_marginals(request.response, "response()")
+        except ModelError as error:
+            raise request.span.error(str(error)) from None
+        if isinstance(request, ProbRequest):
+            yield request, Estimand(trial, subject, Order.LAST, request.at, request.among)
+        elif not has_posted:
+            yield request, estimand_of(trial, request)
+        has_posted |= bool(request.post)
 
 
 def _has_probability(compiled: Compiled, request: NlcomRequest) -> bool:
@@ -87,34 +107,20 @@ def _has_probability(compiled: Compiled, request: NlcomRequest) -> bool:
     return any(node.kind == "probability" for tree in trees for node in tree.walk())
 
 
-def check_reports(compiled: Compiled, problem: Problem, vce: Vce) -> None:
-    """Check the text's reports on stand-in estimates, so that a slip in one does not show only after a long fit."""
-    values = problem.user_coefficients(problem.origin)
-    nothing = np.zeros((len(values), 0))
-    stand_in = Estimates(values, nothing, nothing, values, {}, 0.0, 0, 0, False, 0, vce)
-    trial = Fitted(compiled.family.parts.predictive(problem.model), stand_in, compiled.functions, lambda: problem)
-    for request in compiled.spec.reports:
-        try:
-            if isinstance(request, ProbRequest) or _has_probability(compiled, request):
-                trial.predictive.probabilities(request.response)
-            elif request.response:
-                trial.predictive.chosen_marginals(request.response, "response()")
-        except ModelError as error:
-            raise request.span.error(str(error)) from None
-    for request in compiled.spec.reports:
-        if request.post:
-            return
-        if isinstance(request, NlcomRequest):
-            Combinations(trial, [node for _, node in request.expressions], request.at)
+def check_reports(compiled: Compiled, problem: Problem) -> None:
+    """Check the text's reports beforehand, so that a slip in one does not show only after a long fit."""
+    for _, estimand in _on_stand_ins(compiled, problem):
+        if estimand.among is not None:
+            chosen_rows(estimand.fitted, estimand.among, "among")
 
 
 def refuse_reports_that_need_rows(compiled: Compiled, problem: Problem) -> None:
     """Refuse the reports that average over the rows, for a sharded fit, which will not hold them."""
-    for request in compiled.spec.reports:
-        if isinstance(request, ProbRequest) or _has_probability(compiled, request):
-            columns = dict.fromkeys(key.column for key in problem.model.inputs)
-            if unset := [column for column in columns if column.casefold() not in map(str.casefold, request.at)]:
-                raise request.span.error(f"a sharded fit cannot average over its rows; set {listing(unset)} in at()")
+    for request, estimand in _on_stand_ins(compiled, problem):
+        if request.among is not None:
+            raise request.among.span.error("a sharded fit cannot select among its rows; set the covariates in at()")
+        if estimand.averages_over_rows and (unset := estimand.people.columns):
+            raise request.span.error(f"a sharded fit cannot average over its rows; set {listing(unset)} in at()")
 
 
 def run_reports(compiled: Compiled, fitted: Fitted) -> list[Report]:

@@ -9,15 +9,19 @@ from typer import Argument, Exit, Option
 
 import pccdsl
 from pccdsl._cli.arguments import (
+    Among,
     At,
     Data,
     DataArgument,
+    Eform,
     Expression,
     FitArgument,
     Json,
     Level,
     ModelArgument,
+    NormalTrans,
     Out,
+    Over,
     Plot,
     Response,
     Seed,
@@ -44,12 +48,11 @@ def prob(
         list[str] | None, Argument(help='probs (the default), cprobs, tprobs, or numbers as in "1 2 | 3/5".')
     ] = None,
     at: At = None,
-    over: Annotated[str | None, Option(metavar="X[=NUMLIST]", help="Repeat across a covariate's values.")] = None,
+    among: Among = None,
+    over: Over = None,
     level: Level = None,
     trans: Annotated[str | None, Option(metavar="EXPR", help="Transform the probability, written #.")] = None,
-    normaltrans: Annotated[
-        str | None, Option(metavar='"F | G"', help="The interval's scale, and the way back.")
-    ] = None,
+    normaltrans: NormalTrans = None,
     add: Annotated[list[str] | None, Option(metavar="NUMLIST=VALUE", help="Add a row without an interval.")] = None,
     numlabel: Annotated[str | None, Option(metavar="min|max", help="Label a subset by one of its ends.")] = None,
     post: Annotated[
@@ -72,6 +75,7 @@ def prob(
     table = result.prob(
         " ".join(subsets or ["probs"]),
         at=" ".join(at or ()),
+        among=among,
         level=level,
         trans=trans,
         normaltrans=normaltrans,
@@ -98,7 +102,9 @@ def nlcom(
     fit: FitArgument,
     expressions: Annotated[list[str], Argument(metavar="EXPR...", help="Each in quotes, with or without a name.")],
     at: At = None,
+    among: Among = None,
     level: Level = None,
+    normaltrans: NormalTrans = None,
     post: Annotated[bool, Option("--post", help="Store the estimates in FIT, for later nlcom commands.")] = False,
     response: Response = None,
     data: Data = None,
@@ -113,7 +119,15 @@ def nlcom(
     check_targets([fit, data], out, plot)
     posted_to = post_target(fit) if post else None
     result = fit_from(fit, data)
-    table = result.nlcom(*expressions, at=" ".join(at or ()), level=level, post=post, response=response)
+    table = result.nlcom(
+        *expressions,
+        at=" ".join(at or ()),
+        among=among,
+        level=level,
+        normaltrans=normaltrans,
+        post=post,
+        response=response,
+    )
     deliver(
         table,
         json,
@@ -154,13 +168,31 @@ def predict(
     deliver(table, json, out)
 
 
-def table(fit: FitArgument, json: Json = False, out: Out = None) -> None:
+@reads_tables
+def table(
+    fit: FitArgument,
+    eform: Eform = False,
+    method: Annotated[
+        str | None, Option(metavar="wald|profile", help="Symmetric intervals, or those of the profile likelihood.")
+    ] = None,
+    data: Data = None,
+    json: Json = False,
+    out: Out = None,
+) -> None:
     """The coefficients, with their standard errors, p-values and intervals.
 
     Example: pccdsl table fit.json --out table.tex
     """
-    check_targets([fit], out)
-    deliver(fit_from(fit).table.reset_index(), json, out)
+    import numpy as np
+
+    check_targets([fit, data], out)
+    result = fit_from(fit, data)
+    coefficients = result.eform() if eform else result.table
+    if method is not None:
+        limits = result.conf_int(method=method).loc[coefficients.index]
+        coefficients[["lb", "ub"]] = np.exp(limits) if eform else limits
+        coefficients.attrs["notes"].append(f"The intervals are by the method {method}.")
+    deliver(coefficients.rename_axis(columns=None).reset_index(), json, out)
 
 
 @reads_tables
@@ -169,6 +201,8 @@ def margins(
     variables: Annotated[list[str] | None, Argument(help="Covariates; by default all.")] = None,
     expr: Expression = None,
     at: At = None,
+    among: Among = None,
+    over: Over = None,
     level: Level = None,
     response: Response = None,
     data: Data = None,
@@ -182,7 +216,9 @@ def margins(
     """
     check_targets([fit, data], out, plot)
     result = fit_from(fit, data)
-    table = result.margins(variables, at=" ".join(at or ()), expr=expr, level=level, response=response)
+    table = result.margins(
+        variables, at=" ".join(at or ()), among=among, over=over, expr=expr, level=level, response=response
+    )
     deliver(
         table,
         json,
@@ -194,10 +230,58 @@ def margins(
 
 
 @reads_tables
+def contrast(
+    fit: FitArgument,
+    variable: Annotated[str, Argument(metavar="X[=VALUES]", help="A covariate, perhaps with the values to compare.")],
+    scale: Annotated[str, Option(metavar="difference|ratio|odds", help="How averages are compared.")] = "difference",
+    compare: Annotated[str, Option(metavar="base|pairwise", help="Which values are compared.")] = "base",
+    expr: Expression = None,
+    at: At = None,
+    among: Among = None,
+    level: Level = None,
+    response: Response = None,
+    data: Data = None,
+    json: Json = False,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """The average prediction at each value of a covariate, and then their differences, ratios or odds ratios.
+
+    Example: pccdsl contrast fit.json treated --scale ratio --data gallery_simulated.csv
+    """
+    check_targets([fit, data], out, plot)
+    result = fit_from(fit, data)
+    options: dict[str, Any] = {"at": " ".join(at or ()), "among": among, "level": level, "response": response}
+    table = result.contrast(variable, scale=scale, compare=compare, expr=expr, **options)
+    deliver(table, json, out, plot, lambda: _plots().contrast_plot(table), diagnostics=result.diagnostics)
+
+
+@reads_tables
+def wald(
+    fit: FitArgument,
+    hypotheses: Annotated[list[str], Argument(metavar="WHAT...", help='Terms such as i.race, or "_b[beta:x] = 0".')],
+    data: Data = None,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Wald's joint test of terms, or of equalities among the coefficients.
+
+    Example: pccdsl wald fit.json i.mode
+    """
+    from pccdsl._tables import table_of, with_p_values
+
+    check_targets([fit, data], out)
+    test = fit_from(fit, data).wald(*hypotheses)
+    columns = {"label": [", ".join(hypotheses)], "chi2": [test["statistic"]], "df": [test["df"]], "p": [test["pvalue"]]}
+    deliver(with_p_values(table_of(columns, test.attrs["notes"])), json, out, **test)
+
+
+@reads_tables
 def profile(
     fit: FitArgument,
-    what: Annotated[str, Argument(metavar="WHAT", help='A coefficient, or a probability such as "prob(1 2)".')],
+    what: Annotated[str, Argument(metavar="WHAT", help='A coefficient, "prob(1 2)", or an expression of nlcom.')],
     at: At = None,
+    among: Among = None,
     level: Level = None,
     response: Response = None,
     data: Data = None,
@@ -211,7 +295,7 @@ def profile(
     """
     check_targets([fit, data], out, plot)
     result = fit_from(fit, data)
-    options: dict[str, Any] = {"at": " ".join(at or ()), "level": level, "response": response}
+    options: dict[str, Any] = {"at": " ".join(at or ()), "among": among, "level": level, "response": response}
     deliver(result.profile(what, **options), json, out, plot, lambda: result.plot(f"profile({what})", **options))
 
 

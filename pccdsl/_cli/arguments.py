@@ -34,6 +34,12 @@ At = Annotated[list[str] | None, Option(metavar="X=VALUE", help="Set a covariate
 Expression = Annotated[
     str | None, Option("--expr", metavar="EXPR", help='An expression, such as "exp({b})" or "{mean()}".')
 ]
+Among = Annotated[
+    str | None, Option(metavar="CONDITION", help='Average only over the rows that meet it, such as "treated == 1".')
+]
+Over = Annotated[str | None, Option(metavar="X[=NUMLIST]", help="Repeat with every row given each value of X.")]
+NormalTrans = Annotated[str | None, Option(metavar='"F | G"', help="The interval's scale, and the way back.")]
+Eform = Annotated[bool, Option("--eform", help="Give the exponentials of the coefficients, such as odds ratios.")]
 Response = Annotated[str | None, Option(metavar="NAME", help="One response of a mixed probit.")]
 Level = Annotated[float | None, Option(metavar="PERCENT", help="The confidence level.")]
 Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of the random numbers.")]

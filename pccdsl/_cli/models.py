@@ -12,12 +12,16 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from pccdsl._cli.arguments import (
+    At,
     DataArgument,
+    Eform,
+    Expression,
     Jobs,
     Json,
     ModelArgument,
     Out,
     Plot,
+    Response,
     Scheduler,
     Seed,
     executor_from,
@@ -84,6 +88,7 @@ def fit(
     ] = None,
     cluster: Annotated[str | None, Option(metavar="COLUMN", help="Clustered standard errors.")] = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a self-contained page.")] = None,
+    eform: Eform = False,
     seed: Annotated[int | None, Option(min=0, metavar="N", help="The bootstrap's seed.")] = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
@@ -102,7 +107,9 @@ def fit(
     from pccdsl._api.fit import fit_model
     from pccdsl._api.fitting import asked_vce
     from pccdsl._report import files
+    from pccdsl._report.fit_summary import fit_page, summarise
     from pccdsl._results import saved
+    from pccdsl._results.coefficients import coefficient_table, exponentials
 
     chosen = asked_vce(compiled._compiled, vce, cluster)
     with executor_from(jobs, scheduler) as executor:
@@ -110,19 +117,56 @@ def fit(
         result = fit_model(compiled._compiled, table, chosen, None, True, executor, overrides().missing)
     with files_first(
         (save, result.save),
-        (out, lambda path: files.write_table(path, saved.coefficient_table(result._fitted))),
-        (report, result.report),
+        (out, lambda path: files.write_table(path, (exponentials if eform else coefficient_table)(result._fitted))),
+        (report, lambda path: files.write_whole(path, fit_page(result._presentation(None), result._reports, eform))),
         (plot, lambda path: files.write_picture(path, result.plot())),
     ):
         if json:
             show(saved.as_json(result._document()), end="")
         else:
-            summary = result.summary()
+            summary = summarise(result._presentation(None), result._reports, eform)
             show(str(summary))
             if sys.stdout is not None and sys.stdout.isatty():
                 already_shown(text for kind, message in summary.cautions for text in (message, f"{kind}: {message}"))
     if not result.converged:
         raise Exit(NOT_CONVERGED)
+
+
+class Task(StrEnum):
+    predict = "predict"
+    prob = "prob"
+    simulate = "simulate"
+
+
+@reads_tables
+def given(
+    task: Annotated[Task, Argument(metavar="predict|prob|simulate", help="What to do with the model.")],
+    model: ModelArgument,
+    coefficients: Annotated[str, Argument(metavar="COEFFICIENTS", help='In quotes, as "beta:x=0.5 beta:_cons=-1".')],
+    data: DataArgument,
+    expr: Expression = None,
+    at: At = None,
+    response: Response = None,
+    seed: Seed = 0,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Predict, average the probabilities or simulate, with coefficients of your choice. DATA needs no outcome.
+
+    Example: pccdsl given simulate "pccfit x, outcome(y) logit" "beta:x=0.5 beta:_cons=-1" gallery_simulated.csv
+    """
+    check_targets([model, data], out)
+    if (expr and task is not Task.predict) or ((at or response) and task is Task.simulate):
+        raise Error("--expr goes with predict, and --at and --response with predict and prob")
+    compiled, rows, setting = model_from(model), table_from(data), " ".join(at or ())
+    chosen = compiled.given(coefficients, rows)
+    if task is Task.simulate:
+        labelled = chosen._fitted.predictive.labels_after_imputation(rows)
+        deliver(chosen.simulate(seed=seed), json, out, labels_from=labelled)
+    elif task is Task.prob:
+        deliver(chosen.prob(at=setting, response=response), json, out)
+    else:
+        deliver(chosen.predict(at=setting, expr=expr, response=response), json, out)
 
 
 @reads_tables

@@ -172,7 +172,8 @@ def deliver(
             already_shown(note for section in shown for note in section.notes)
             return
         if out in written and len(table) > _MOST_ROWS_REPEATED:
-            show(f"{len(table):,} rows are in {out}")
+            show("\n".join([f"{len(table):,} rows are in {out}", *map(text.paragraph, table.attrs.get("notes", ()))]))
+            already_shown(table.attrs.get("notes", ()))
             return
         table = table if shown is None else shown
         attached = {

@@ -379,18 +379,39 @@ class Expander:
         if node.word in STATISTICS:
             if "statistic" not in self.extras:
                 raise node.span.error(f"{{{node.word}()}} belongs in nlcom, or in expr= of predict and margins")
-            return self.extras["statistic"](node, [self._expand(child, scope) for child in node.children])
+            return self._root(node, scope) if node.word == "root" else self._statistic(node, scope)
         if node.word in self.functions:
             raise node.span.error(f"{node.word}() is a function: write it without braces")
         hint = respelling(node.word, operators.CONSTRUCTS) or suggestion(node.word, self.definitions)
         raise node.span.error(f"unknown name '{node.word}'{hint}")
 
-    def _series(self, node: Node, scope: Scope) -> Expr:
+    def _statistic(self, node: Node, scope: Scope) -> Expr:
+        """Where a mean takes two ends, a bare dot is an open one."""
+        has_ends = node.word in ("mean", "censoredmean") and len(node.children) == 2
+        arguments = [
+            (-sympy.oo, sympy.oo)[place] if has_ends and child.span.text == "." else self._expand(child, scope)
+            for place, child in enumerate(node.children)
+        ]
+        return self.extras["statistic"](node, arguments)
+
+    def _root(self, node: Node, scope: Scope) -> Expr:
+        """The arguments that {root()} is given are its unknown, its two ends, and the expression."""
+        index, lower, upper, body = self._with_an_index(node)
+        unknown = self.extras["unknown"](index, [])
+        inside = replace(scope, bound={**scope.bound, index.word: Argument(unknown, unknown, 1)})
+        ends = [self._expand(end, scope) for end in (lower, upper)]
+        return self.extras["statistic"](node, [unknown, *ends, self._expand(body, inside)])
+
+    def _with_an_index(self, node: Node) -> tuple[Node, ...]:
+        """Check the arguments of a construct such as {sum()}: an index, two ends, and an expression in the index."""
         if len(node.children) != 4 or node.children[0].kind != "column":
             raise node.span.error(f"write {{{node.word}(j, first, last, expression)}}, and {{j}} in the expression")
-        index, first, last, body = node.children
-        if index.word in (*RESERVED, *self.parameters):
+        if (index := node.children[0]).word in (*RESERVED, *self.parameters):
             raise index.span.error(f"the name '{index.word}' is already in use; name the index otherwise, such as j")
+        return node.children
+
+    def _series(self, node: Node, scope: Scope) -> Expr:
+        index, first, last, body = self._with_an_index(node)
         start, stop = (self._whole(end, scope, f"a limit of {node.word}()") for end in (first, last))
         add, multiply = build.sum_and_product(scope.keeps_order)
         combine = add if node.word == "sum" else multiply

@@ -72,6 +72,11 @@ class Expansion(ABC):
         """Lines for the heading of a fit's table."""
         return []
 
+    @property
+    def ratios(self) -> tuple[str, str] | None:
+        """For a ready model, the parameter whose coefficients are logarithms of ratios, and what those are called."""
+        return None
+
     def form_lacking_in(self, larger: Expansion, has_covariates: bool) -> str | None:
         """The name of this model's form, if it is known that `larger` cannot take that form."""
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -281,3 +281,20 @@ class Partial:
 def is_representable(value: Any) -> bool:
     """Whether a float holds the value; if not, it stays symbolic and reaches the kernel as a logarithm."""
     return not value or not mp.isfinite(value) or 1e-300 < abs(value) < 1e300
+
+
+def operands_named(call: Any, names: Collection[str]) -> list[Any]:
+    """Pick the operands of a call that its function knows by these names."""
+    return [
+        operand for name, operand in zip(entry_of(call).arguments.split(), call.args, strict=False) if name in names
+    ]
+
+
+def deciding_operands(part: Any) -> list[Any]:
+    """List the operands that a part of an expression compares or rounds, so that it jumps as they move."""
+    if not part.is_Function:
+        return []
+    function = entry_of(part)
+    if function.name in ("inrange", "inlist") or not function.name.isidentifier():
+        return list(part.args)
+    return operands_named(part, (*function.discrete, "c"))

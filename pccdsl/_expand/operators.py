@@ -18,7 +18,8 @@ from pccdsl._syntax.parser import Node
 
 Expand = Callable[[Node], Expr]
 CONSTRUCTS = ("cond", "cubicspline", "pick", "sum", "prod")
-STATISTICS = ("cdf", "quantile", "mean")
+STATISTICS = ("cdf", "quantile", "mean", "censoredmean", "average", "root")
+"""The constructs of expressions about a fit. Their names are not reserved, so one that the user defines wins."""
 _MISSING_TESTS = {"==": True, "=": True, ">=": True, "!=": False, "~=": False, "<": False}
 
 

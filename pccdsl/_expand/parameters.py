@@ -83,6 +83,8 @@ class Parameter:
     init: tuple[float, ...] | None = None
     fixed: tuple[float, ...] | None = None
     prior: Prior | None = None
+    prior_is_for_slopes: bool = False
+    """Whether the prior leaves out the constant, as one does that is given to a ready model's own parameter."""
     offset: Node | None = None
     owner: str = ""
     labels: tuple[str, ...] = ()
@@ -98,6 +100,13 @@ class Parameter:
     def equations(self) -> list[str]:
         stem = f"{self.owner}.{self.name}" if self.owner else self.name
         return [stem] if self.indices is None else [f"{stem}{index}" for index in self.indices]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lowest and the highest value of each coefficient."""
+        if self.is_correlation:
+            return -1.0, 1.0
+        return self.lower, 1.0 if self.simplex else self.upper
 
     @property
     def is_bounded(self) -> bool:
@@ -134,6 +143,7 @@ def declare(spec: ParameterSpec, constant: numlist.Constant, owner: str = "") ->
         init=lists.get("init"),
         fixed=lists.get("fixed"),
         prior=read_prior(spec.prior, constant, (lower, upper), shares) if spec.prior else None,
+        prior_is_for_slopes="prior_is_for_slopes" in spec.flags,
         offset=spec.offset,
         owner=owner,
     )
@@ -157,6 +167,22 @@ def _check_combination(spec: ParameterSpec, given: set[str], indices: tuple[int,
     for first, second in clashes:
         if {first, second} <= given:
             raise spec.span.error(f"{first} and {second} cannot be combined")
+
+
+def check_penalised(parameters: Iterable[Parameter], place: Span) -> None:
+    """Refuse the option penalised without a prior, or with one whose density has no maximum."""
+    priors = [(each, each.prior) for each in parameters if each.prior and each.prior.family != "flat"]
+    if not priors:
+        raise place.error(
+            "penalised needs a prior(), as in params(b: x z, prior(normal(0, 2.5))); "
+            "for the slopes of a ready model, write params(beta:, prior(normal(0, 2.5)))"
+        )
+    for parameter, prior in priors:
+        shapes = {"gamma": prior.arguments[:1], "beta": prior.arguments, "dirichlet": prior.arguments}
+        if min(shapes.get(prior.family, (1,))) < 1:
+            raise parameter.span.error(
+                f"{prior} is infinite at a limit, so a penalised fit has no maximum; use shapes of 1 or more"
+            )
 
 
 def check_names(parameters: Iterable[Parameter]) -> None:

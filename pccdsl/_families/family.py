@@ -58,6 +58,10 @@ class Family(ABC):
         """
         return self.expansion()
 
+    def expansion_without_outcomes(self) -> Expansion:
+        """Expand the model for rows that have no outcomes yet. Raise an error if those would decide its form."""
+        return self.expansion_without_data(must_be_complete=True)
+
     def restored(self, settled: Mapping[str, Any]) -> Expansion:
         """Rebuild a fit's expansion from what its data decided, which `Expansion.settled` gave as plain values.
 

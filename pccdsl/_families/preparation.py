@@ -78,5 +78,5 @@ def read_sample(
     table, (weights, kind) = selection.table, weights_of(family, selection)
     frequencies = weights if kind == "fw" else np.ones(len(table))
     design, inputs = read_covariates(table, expansion.symbols, settled, family.functions, frequencies)
-    warn_of_doubtful_inputs(table, inputs, family.spec)
+    warn_of_doubtful_inputs(table, inputs, family.spec.source)
     return design, Sample(selection, inputs, weights, kind)

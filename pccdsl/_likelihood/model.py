@@ -195,6 +195,10 @@ class LikelihoodModel(ABC):
     def equalities(self) -> list[Equality]:
         return read_equalities(self.expansion.spec.constraints, self.coefficients)
 
+    def has_valid_correlations(self, coefficients: Floats) -> bool:
+        """Say whether every matrix of correlations is positive definite at these coefficients."""
+        return not len(self.effects) or bool(np.isfinite(self.effects.factor(coefficients)).all())
+
     def is_normal_in_effects(self, outcome: Outcome) -> bool:
         """Say whether these rows' log-likelihoods are quadratic in the effects, as in a linear mixed model."""
         return False

@@ -13,6 +13,7 @@ from pccdsl._likelihood.coordinates.constraints import Transform
 from pccdsl._likelihood.coordinates.scaling import Scaling
 from pccdsl._likelihood.engine import Likelihood, RowLikelihood
 from pccdsl._likelihood.formulas.assembly import Totals
+from pccdsl._likelihood.priors import LogPrior
 from pccdsl._likelihood.smooths import Smooth, smooth_vector, vector_names
 
 
@@ -61,10 +62,13 @@ class Penalty:
 
 @dataclass(frozen=True, eq=False)
 class Penalised:
-    """A likelihood less a penalty, which is shared among the units by weight. `total` is the sum of their weights."""
+    """A likelihood less a penalty or plus a log-prior, of which each unit has a share by its weight.
+
+    `total` is the sum of those weights.
+    """
 
     inner: Likelihood
-    penalty: Penalty
+    penalty: Penalty | LogPrior
     total: float
 
     @property
@@ -94,12 +98,8 @@ class Penalised:
         return replace(self, inner=self.inner.subset(units))
 
 
-def with_penalty(likelihood: Likelihood, penalty: Penalty | None) -> Likelihood:
+def with_penalty(likelihood: Likelihood, penalty: Penalty | LogPrior | None) -> Likelihood:
     return likelihood if penalty is None else Penalised(likelihood, penalty, float(likelihood.weights.sum()))
-
-
-def without_penalty(likelihood: Likelihood) -> Likelihood:
-    return likelihood.inner if isinstance(likelihood, Penalised) else likelihood
 
 
 def first_penalty(by_row: RowLikelihood, scaling: Scaling, transform: Transform) -> tuple[Penalty | None, Transform]:

@@ -30,7 +30,8 @@ from pccdsl._likelihood.integrators.jax_form import unit_logliks
 from pccdsl._likelihood.model import LikelihoodModel, Shape
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.sample import Sample
-from pccdsl._likelihood.penalty import Penalty, first_penalty, with_penalty, without_penalty
+from pccdsl._likelihood.penalty import Penalty, first_penalty, with_penalty
+from pccdsl._likelihood.priors import LogPrior, stated_priors
 from pccdsl._syntax.model import ModelSpec
 
 FamilyModel = TypeVar("FamilyModel", bound=LikelihoodModel, default=LikelihoodModel, covariant=True)
@@ -60,8 +61,8 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
     distinct: Indices | None
     """Where each row of the sample is in `by_row`; None if no rows were merged."""
     integrator: Integrator
-    likelihood: Likelihood
-    """What the integrator makes of `by_row`, less any penalty. This is what is maximised."""
+    integrated: Likelihood
+    """What the integrator makes of `by_row`."""
     penalty: Penalty | None = None
     """The roughness penalty of the smooths, if there are any."""
     centrings: tuple[Centring, ...] | None = None
@@ -99,21 +100,40 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         scaling = replace(
             scaling, omitted=tuple(position for position in scaling.omitted if position in transform.held)
         )
-        likelihood = with_penalty(integrator.likelihood(by_row), penalty)
-        return Problem(model, sample, outcome, scaling, transform, by_row, distinct, integrator, likelihood, penalty)
+        integrated = integrator.likelihood(by_row)
+        return Problem(model, sample, outcome, scaling, transform, by_row, distinct, integrator, integrated, penalty)
+
+    @cached_property
+    def prior(self) -> LogPrior | None:
+        """The log-prior that the option penalised adds to the log-likelihood."""
+        if not self.spec.has("penalised"):
+            return None
+        priors = stated_priors(self.coefficients, {*self.fixed, *self.scaling.omitted})
+        return LogPrior(priors, self.scaling.matrix, self.sample.unit_weight)
+
+    def penalising(self, integrated: Likelihood) -> Likelihood:
+        """Add any priors to a likelihood of these rows, and subtract the penalty of any smooths."""
+        return with_penalty(with_penalty(integrated, self.prior), self.penalty)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """What is maximised."""
+        return self.penalising(self.integrated)
+
+    def without_the_prior(self, value: float, u: Unconstrained) -> float:
+        """Take the log-prior at `u` out of a value of what is maximised."""
+        return value if self.prior is None else value - self.prior.totals(self.scaled(u), False).value
 
     def with_rows(self, by_row: RowLikelihood) -> Self:
         """Replace the likelihood of the rows by another of the same family."""
         if by_row is self.by_row:
             return self
-        likelihood = with_penalty(self.integrator.likelihood(by_row), self.penalty)
-        return replace(self, by_row=cast(FamilyRows, by_row), likelihood=likelihood)
+        return replace(self, by_row=cast(FamilyRows, by_row), integrated=self.integrator.likelihood(by_row))
 
     def with_integrator(self, integrator: Integrator) -> Self:
         if integrator is self.integrator:
             return self
-        likelihood = with_penalty(integrator.likelihood(self.by_row), self.penalty)
-        return replace(self, integrator=integrator, likelihood=likelihood)
+        return replace(self, integrator=integrator, integrated=integrator.likelihood(self.by_row))
 
     def planned(self, u: Unconstrained, purpose: Purpose | None = None) -> Self:
         """Plan the points of simulated rows at `u`. Rows that are exact stay as they are."""
@@ -153,7 +173,7 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         return replace(self, transform=Centred(self.transform, centrings), centrings=centrings)
 
     def penalised_by(self, penalty: Penalty | None) -> Self:
-        return replace(self, penalty=penalty, likelihood=with_penalty(without_penalty(self.likelihood), penalty))
+        return replace(self, penalty=penalty)
 
     @property
     def integrated_dimensions(self) -> int:
@@ -221,7 +241,8 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
     def shape(self) -> Shape:
         """What the family knows of this likelihood, with the outcome's typical sizes in the unit of the search."""
         shape, unit = self.model.shape(self.outcome), self.transform.units.outcome
-        return replace(shape, typical_sizes=tuple(size / unit for size in shape.typical_sizes))
+        sizes = tuple(size / unit for size in shape.typical_sizes)
+        return replace(shape, typical_sizes=sizes, has_one_maximum=shape.has_one_maximum and self.prior is None)
 
     @property
     def is_simulated(self) -> bool:

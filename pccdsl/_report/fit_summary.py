@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from pccdsl._errors import ModelError, muted
+from pccdsl._errors import ModelError, caution, muted
+from pccdsl._estimate.inference.diagnostics import causes_first
 from pccdsl._report.page import Summary, page
 from pccdsl._report.presentation import Picture, Presentation
 from pccdsl._report.text import Section, number, section_of
@@ -14,15 +16,18 @@ from pccdsl._results.by_row.effects import group_effects
 from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.checks.goodness import goodness_of_fit
 from pccdsl._results.checks.hypotheses import first_equation_test
+from pccdsl._results.coefficients import coefficient_table, exponentials
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.saved import Report, coefficient_table
+from pccdsl._results.saved import Report
 from pccdsl._results.smooths import smooth_curves, smooth_table, spline_positions
 from pccdsl._syntax.parser import SMOOTH
+from pccdsl._tables import p_statement
 
 _MOST_CHECKED = 50_000
 
 
-def summarise(presentation: Presentation, reports: Sequence[Report]) -> Summary:
+def summarise(presentation: Presentation, reports: Sequence[Report], eform: bool = False) -> Summary:
+    """Gather the heading, tables and doubts of a fit. `eform` acts as the option of that name does."""
     fitted = presentation.fitted
     estimates, vce = fitted.estimates, fitted.estimates.vce
     errors = f"bootstrap, {vce.reps} draws, seed {vce.seed}" if vce.kind == "bootstrap" else vce.kind
@@ -33,6 +38,7 @@ def summarise(presentation: Presentation, reports: Sequence[Report]) -> Summary:
             "Log-pseudolikelihood" if fitted.has_sampling_weights else "Log-likelihood",
             f"{estimates.loglik:.{6 if abs(estimates.loglik) < 100 else 5}f}",
         ),
+        *([("Estimates", "penalised by the priors")] if fitted.is_penalised else []),
         ("Converged", "yes" if estimates.converged else "NO"),
         ("Standard errors", errors),
         *fitted.model.expansion.facts,
@@ -40,14 +46,15 @@ def summarise(presentation: Presentation, reports: Sequence[Report]) -> Summary:
     knots = {call: at for call, at in fitted.model.design.computed.knots.items() if not call.startswith(SMOOTH)}
     facts += [("Knots", f"{call}: {' '.join(f'{knot:.7g}' for knot in at)}") for call, at in knots.items() if at]
     if test := first_equation_test(fitted):
-        facts.append((f"Wald chi2({test['df']})", f"{test['statistic']:.2f}, p = {test['pvalue']:.4f}"))
+        facts.append((f"Wald chi2({test['df']})", f"{test['statistic']:.2f}, {p_statement(test['pvalue'])}"))
     sections = [
         _coefficients(fitted),
+        *(_exponentials(fitted) if eform or fitted.model.expansion.spec.has("eform") else []),
         *_smooths(fitted),
         *presentation.sections(),
         *(section_of(report.table, report.command) for report in reports),
     ]
-    cautions = [(diagnostic.kind, diagnostic.message) for diagnostic in estimates.diagnostics]
+    cautions = [(diagnostic.kind, diagnostic.message) for diagnostic in causes_first(estimates.diagnostics)]
     cautions += [("warning", message) for message in estimates.warnings]
     return Summary(facts, sections, cautions)
 
@@ -61,29 +68,39 @@ def _smooths(fitted: Fitted) -> list[Section]:
 def _coefficients(fitted: Fitted) -> Section:
     percent = f"{fitted.model.expansion.spec.level:g}%"
     owners = [block.parameter.owner for block in fitted.model.coefficients.blocks for _ in range(block.positions.size)]
-    rows, hidden = [], spline_positions(fitted)
-    for position, row in enumerate(coefficient_table(fitted).itertuples()):
+    table, hidden, rows = coefficient_table(fitted), spline_positions(fitted), []
+    for position, cells in enumerate(section_of(table).rows):
         if any(owners) and (position == 0 or owners[position] != owners[position - 1]):
             rows.append([f"[{owners[position] or ('correlation' if position else 'shared')}]"])
         if position in hidden and position not in fitted.estimates.status:
             continue
         if status := fitted.estimates.status.get(position):
-            rows.append([row.name, number(fitted.as_shown(position)), f"({status})", "", "", "", ""])
+            rows.append([cells[0], number(fitted.as_shown(position)), f"({status})", "", "", "", ""])
         else:
-            test = f"{row.z:.2f}", f"{row.p:.3f}"
-            rows.append([row.name, number(row.est), number(row.se), *test, number(row.lb), number(row.ub)])
+            rows.append(cells)
     header = ["coefficient", "est", "se", "z", "p", f"lb {percent}", f"ub {percent}"]
     return Section("", header, rows, 1, list(fitted.estimates.notes))
 
 
-def fit_page(presentation: Presentation, reports: Sequence[Report]) -> str:
+def _exponentials(fitted: Fitted) -> list[Section]:
+    try:
+        table = exponentials(fitted)
+    except ModelError as error:
+        caution(str(error))  # The fit itself must still be shown.
+        return []
+    percent = f"{fitted.model.expansion.spec.level:g}%"
+    header = ["coefficient", "est", "se", "z", "p", f"lb {percent}", f"ub {percent}"]
+    return [replace(section_of(table, f"{table.attrs['kind'].capitalize()}s"), header=header)]
+
+
+def fit_page(presentation: Presentation, reports: Sequence[Report], eform: bool = False) -> str:
     expansion, (pictures, more) = presentation.fitted.model.expansion, presentation.for_the_page()
     checks, tables = _checks_of_fit(presentation.fitted)
     pictures, more = [*pictures, *_effects_and_smooths(presentation.fitted), *checks], [*more, *tables]
     more = [added for added in more if added.command not in (report.command for report in reports)]
     source = expansion.spec.source
     subject = source.name.replace("\\", "/").rpartition("/")[2] if source.name else "a likelihood model"
-    summary = summarise(presentation, [*reports, *more])
+    summary = summarise(presentation, [*reports, *more], eform)
     return page(f"Fit of {subject}", summary, pictures, source.original, expansion.formulas, expansion.meaning)
 
 

@@ -14,6 +14,7 @@ from markupsafe import Markup
 from pccdsl._expand.build import Expr
 from pccdsl._report.files import picture_bytes
 from pccdsl._report.listing import as_mathml
+from pccdsl._report.reading import fact_for_reading, for_reading
 from pccdsl._report.text import Section, paragraph, printable, render
 from pccdsl._shipping import version
 
@@ -35,6 +36,11 @@ def from_template(package: str, name: str, /, **values: Any) -> str:
     return printable(_template(package, name).render(**values), keep="\n\t")
 
 
+def _for_reading(summary: Summary) -> Summary:
+    facts = [fact_for_reading(name, value) for name, value in summary.facts]
+    return Summary(facts, list(map(for_reading, summary.sections)), summary.cautions)
+
+
 def page(
     title: str,
     summary: Summary,
@@ -52,7 +58,7 @@ def page(
         "page.html",
         whole_page=True,
         title=title,
-        summary=summary,
+        summary=_for_reading(summary),
         model=model.strip("\n"),
         meaning=meaning,
         formulas=[(name, Markup(as_mathml(expression))) for name, expression in shown],
@@ -86,4 +92,4 @@ class Summary:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return from_template("pccdsl._report", "page.html", summary=self, whole_page=False)
+        return from_template("pccdsl._report", "page.html", summary=_for_reading(self), whole_page=False)

@@ -152,7 +152,14 @@ def estimates_plot(
 
 
 def margins_plot(table: pd.DataFrame) -> Figure:
-    """With a panel for each response, where the table has that column."""
+    """With a panel for each response, if there are several. Under over=, an effect is named with its value."""
+    if over := table.attrs.get("over"):
+        names = [over] if isinstance(over, str) else over
+        values = (zip(names, row, strict=True) for row in table[names].itertuples(index=False))
+        settings = [", ".join(f"{name} = {_value_name(value)}" for name, value in own) for own in values]
+        table = table.assign(
+            variable=[f"{name} at {own}" for name, own in zip(table["variable"], settings, strict=True)]
+        )
     if "response" not in table:
         if (kind := table.attrs.get("kind", "probability")) != "probability":
             return estimates_plot(
@@ -167,6 +174,20 @@ def margins_plot(table: pd.DataFrame) -> Figure:
         axes.axhline(0, color="0.4", linewidth=0.8)
         axes.set(title=literal(name), ylabel=f"effect on the {'mean' if is_mean else 'probability'}")
         axes.set(xlabel="" if is_mean else "stage", xlim=(-0.5, part["label"].nunique() - 0.5))
+    return figure
+
+
+def contrast_plot(table: pd.DataFrame) -> Figure:
+    """The averages of `contrast`, and beside them their comparisons."""
+    figure, all_axes = panels(2, columns=2, size=(5, 3.4))
+    quantities = table["label"] if "response" not in table else table["response"] + " " + table["label"]
+    kind = "the prediction" if "response" in table else table.attrs["kind"]
+    for axes, (measure, part) in zip(all_axes, table.groupby("measure", sort=False), strict=True):
+        groups = dict(list(part.assign(label=part["contrast"]).groupby(quantities, sort=False)))
+        draw_estimates(axes, groups, "points", "category")
+        if measure != "average":
+            axes.axhline(0 if measure == "difference" else 1, color="0.4", linewidth=0.8)
+        axes.set(xlabel=literal(table.attrs["variable"]), ylabel=literal(f"{measure} of {kind}"))
     return figure
 
 

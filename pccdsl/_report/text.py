@@ -6,12 +6,14 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pccdsl._tables import p_text
 
 WIDTH = 100
 # Control characters, halves of surrogate pairs, and the two code points that XML forbids besides.
@@ -43,10 +45,24 @@ def number(value: Any) -> str:
     return f"{value:#.7g}".rstrip(".") if 1 <= abs(value) < 1e7 else f"{value:.5g}"
 
 
+def _cell(value: Any, column: str, row: Any, marks: Mapping[Any, Any]) -> str:
+    """Write one cell. The table's `marks` say whether it has p-values, and which of its columns are counts."""
+    if "_untested" in marks and column in ("z", "p"):
+        if row in marks["_untested"] or math.isnan(value):
+            return ""
+        return f"{value:.2f}" if column == "z" else p_text(value)
+    if column in marks.get("_counts", ()):
+        return f"{value:.2f}".removesuffix(".00")
+    return number(value)
+
+
 def section_of(table: pd.DataFrame, title: str = "") -> Section:
     numeric = [table[name].dtype.kind in "iuf" for name in table.columns] if table.columns.is_unique else []
-    rows = [[number(cell) for cell in row] for row in table.itertuples(index=False)]
     header = [one_line(str(name)) for name in table.columns]
+    rows = [
+        [_cell(cell, name, row[0], table.attrs) for name, cell in zip(header, row, strict=True)]
+        for row in table.itertuples(index=False)
+    ]
     text_columns = numeric.index(True) if True in numeric else len(table.columns)
     return Section(title, header, rows, text_columns, list(table.attrs.get("notes", ())))
 

@@ -166,14 +166,15 @@ class Variables:
         symbols: Symbols,
         rows: Rows,
         coefficients: Floats,
-        terms: Sequence[Floats] = (),
+        terms: Callable[[Expr], Floats] | None = None,
         snapshots: Snapshots | None = None,
     ) -> Floats:
-        """Compute an expression's jets. `terms` has those of the equations that follow the model's own parameters."""
+        """Compute an expression's jets. `terms` gives those of the equations beyond the model's own parameters."""
         if expression in symbols.equations:
             parameter, element = symbols.equations[expression]
-            is_own = parameter < len(self.model.coefficients.blocks)
-            return self._of_predictor(parameter, element, rows, coefficients) if is_own else terms[element]
+            if terms is not None and parameter == len(self.model.coefficients.blocks):
+                return terms(expression)
+            return self._of_predictor(parameter, element, rows, coefficients)
         if expression.is_Symbol:
             jets = self.constant(rows.inputs[key := symbols.inputs[expression]])
             jets[:, 0, 1:] = [key == column for column in self.columns]
@@ -260,6 +261,23 @@ class Variables:
                 ]
             jets = np.stack([each[0][0], *(both[1] for both in each)], axis=-1)
             yield jets.swapaxes(0, 1)[: rows.count - start]
+
+
+def product(one: Floats, other: Floats) -> Floats:
+    """Multiply two arrays of jets, by Leibniz's rule."""
+    jets = one[:, :1, :1] * other + other[:, :1, :1] * one
+    jets[:, 0, 0] /= 2
+    jets[:, 1:, 1:] += one[:, 1:, :1] * other[:, :1, 1:] + other[:, 1:, :1] * one[:, :1, 1:]
+    return jets
+
+
+def quotient(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide two arrays of jets. Both are first scaled to a denominator of 1, so that a tiny one does no harm."""
+    top, bottom = numerator / denominator[:, :1, :1], denominator / denominator[:, :1, :1]
+    reciprocal = -bottom
+    reciprocal[:, 0, 0] = 1
+    reciprocal[:, 1:, 1:] += 2 * bottom[:, 1:, :1] * bottom[:, :1, 1:]
+    return product(top, reciprocal)
 
 
 def _times(factors: Floats, jets: Floats) -> Floats:

@@ -16,6 +16,7 @@ from pccdsl._estimate.inference.estimates import Estimates
 from pccdsl._expand.functions import Function
 from pccdsl._expand.parameters import Parameter
 from pccdsl._likelihood.model import LikelihoodModel
+from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._likelihood.problem import Problem
 
 if TYPE_CHECKING:
@@ -48,6 +49,8 @@ class Fitted:
     """One-sided profile limits of probabilities on the boundary, kept so that a saved fit can show them."""
     weight_kind: str | None = None
     """That of the sample, which after a refit may differ from the text's."""
+    given_rows: Sample | None = None
+    """For coefficients that are given and not estimated, any rows that came with them."""
 
     @property
     def model(self) -> LikelihoodModel:
@@ -63,6 +66,19 @@ class Fitted:
         return self.weight_kind == "pw"
 
     @property
+    def is_penalised(self) -> bool:
+        return self.model.expansion.spec.has("penalised")
+
+    @property
+    def limits_of_coefficients(self) -> tuple[Floats, Floats]:
+        """The lower and the upper limit of each coefficient. Those that constraints() have overruled are infinite."""
+        blocks = self.model.coefficients.blocks
+        limits = np.array([block.parameter.limits for block in blocks for _ in range(block.positions.size)], float)
+        lower, upper = limits.reshape(-1, 2).T
+        is_within = (lower <= self.estimates.values) & (self.estimates.values <= upper)
+        return np.where(is_within, lower, -np.inf), np.where(is_within, upper, np.inf)
+
+    @property
     def distrusts_likelihood(self) -> bool:
         """Whether the user has said, by weights or by vce(), that the likelihood is not quite that of the data."""
         vce = self.estimates.vce
@@ -76,11 +92,9 @@ class Fitted:
         value = float(self.estimates.values[position])
         if self.estimates.status.get(position) != "boundary":
             return value
-        parameter = self.parameter_of(position)
-        limits = (-1.0, 1.0) if parameter.is_correlation else (parameter.lower, parameter.upper)
         alternatives = self.estimates.alternatives
         middle = alternatives.neutral[0, position] if alternatives and len(alternatives.neutral) else math.nan
-        for limit in filter(math.isfinite, limits):
+        for limit in filter(math.isfinite, self.parameter_of(position).limits):
             if abs(value - limit) < _NEAR_A_LIMIT * (2 * abs(middle - limit) if math.isfinite(middle) else 1):
                 return limit
         return round(value, 7) if abs(value) > 1e-3 or not abs(value) > 1e-7 * abs(middle) else value
@@ -99,6 +113,19 @@ class Fitted:
                 f"{purpose} needs the estimation data, which a saved or sharded fit does not hold; give data= or --data"
             )
         return problem
+
+    def sample(self, purpose: str) -> Sample:
+        """Return the rows that results are averaged over, or raise an error which says that `purpose` needs them."""
+        if not self.estimates.are_given:
+            return self.problem(purpose).sample
+        if self.given_rows is None:
+            raise DataError(f"{purpose} needs rows, and the model was given none")
+        return self.given_rows
+
+    @property
+    def rows_are(self) -> str:
+        """What notes call those rows."""
+        return "given rows" if self.estimates.are_given else "estimation rows"
 
     def critical(self, level: float | None) -> float:
         """Return the normal critical value for a confidence level in percent, which by default is the model's."""

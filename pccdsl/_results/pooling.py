@@ -13,6 +13,7 @@ from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, caution, listing
 from pccdsl._expand.expansion import Coding
 from pccdsl._results.fitted import Fitted
+from pccdsl._results.quantities.scales import PLAIN
 from pccdsl._tables import table_of
 
 __all__ = ["pool"]
@@ -54,7 +55,8 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
     -------
     DataFrame
         A row for each coefficient: ``label``, ``est``, ``se``, the limits ``lb`` and ``ub``, the degrees of freedom
-        ``df``, and ``fmi``, the fraction of the information that is missing.
+        ``df``, and ``fmi``, the fraction of the information that is missing. The interval of a pccdsl coefficient keeps
+        within its limits, as in ``Fit.table``.
 
     Examples
     --------
@@ -86,11 +88,11 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
     if not all(getattr(result, "converged", True) for result in results):
         caution("some of the analyses did not converge, so do not report these numbers")
     count = len(results)
-    within = np.mean(np.square(errors), axis=0)
+    within_each = np.mean(np.square(errors), axis=0)
     # Rubin's (1 + 1/m) B: the variance between the m analyses, with an allowance for m being finite.
     added_variance = (1 + 1 / count) * np.var(values, axis=0, ddof=1)
     with np.errstate(all="ignore"):
-        total = within + added_variance
+        total = within_each + added_variance
         share = np.where(added_variance > 0, added_variance / total, 0)
         df = (count - 1) / share**2
         if (complete := getattr(results[0], "df_resid", None)) and getattr(results[0], "use_t", False):
@@ -100,13 +102,9 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
         margin = stats.t.ppf(0.5 + level / 200, df) * np.sqrt(total)
     if np.isnan(total).any():
         caution(f"no pooled standard error for {listing(values[0].index[np.isnan(total)])}: some analysis has none")
-    columns = {
-        "label": list(map(str, values[0].index)),
-        "est": mean,
-        "se": np.sqrt(total),
-        "lb": mean - margin,
-        "ub": mean + margin,
-    }
+    scale = within(*results[0]._fitted.limits_of_coefficients) if hasattr(results[0], "_fitted") else PLAIN
+    lower, upper = scale.interval(mean, margin)
+    columns = {"label": list(map(str, values[0].index)), "est": mean, "se": np.sqrt(total), "lb": lower, "ub": upper}
     return table_of(columns | {"df": df, "fmi": share + (1 - share) * 2 / (df + 3)})
 
 

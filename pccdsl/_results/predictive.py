@@ -5,7 +5,7 @@ Whatever a family does not supply is refused here, with the reason.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +14,7 @@ import pandas as pd
 
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._data.table import Table
-from pccdsl._errors import ModelError, caution, counted, listing, suggestion
+from pccdsl._errors import Doubt, ModelError, caution, counted, listing, suggestion
 from pccdsl._likelihood.effects.averaging import CELLS, Averaging, RowEffects, prior_effects
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.marginals import CategoryProbabilities, Marginal, Mean
@@ -22,6 +22,9 @@ from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.derivatives import NUMBERS_AT_ONCE, Variables
+
+MEAN_BETWEEN = "mean(a, b)"
+"""The name of the statistic E[Y | a < Y ≤ b], which is written like the plain mean, but with two arguments."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Latent:
 
 @dataclass(frozen=True)
 class Statistic:
-    """A summary of a response's distribution: {prob()}, {mean()}, {cdf()} or {quantile()}.
+    """A summary of a response's distribution. Its `name` is prob, mean, cdf, quantile, censoredmean or `MEAN_BETWEEN`.
 
     `subset` has the categories of {prob()}, numbered from 1.
     """
@@ -165,9 +168,19 @@ class Predictive:
                 values = np.hstack([marginal.by_row(repeated, coefficients) for marginal in self.marginals])
             else:
                 values = self.given_outcome(repeated, outcome.take(np.tile(row, len(shares))), coefficients)[0]
-            return _weighted(values, shares)
+            return weighted_over_nodes(values, shares)
 
         return Averaging(cells=min(CELLS, NUMBERS_AT_ONCE // len(self.columns))).of_each_row(rows, effects, averaged)
+
+    @property
+    def predicted_statistics(self) -> list[Statistic]:
+        """The statistics in `columns` that may need one of the `notes_on`."""
+        return []
+
+    def notes_on(self, statistics: Sequence[Statistic]) -> list[str]:
+        """Say what these statistics are of, wherever a reader could take them for something else."""
+        asked = (each for each in statistics if each.subset)
+        return [note for each in asked for note in _about_codes(each.subset, self.probabilities(each.response))]
 
     def check_statistic(self, statistic: Statistic) -> None:
         if statistic.name == "prob":
@@ -176,7 +189,7 @@ class Predictive:
             self._mean(statistic)
 
     def _mean(self, statistic: Statistic) -> Mean:
-        purpose = f"{{{statistic.name}()}}"
+        purpose = f"{{{MEAN_BETWEEN}}}" if statistic.name == MEAN_BETWEEN else f"{{{statistic.name}()}}"
         means = [each for each in self.chosen_marginals(statistic.response, purpose) if isinstance(each, Mean)]
         if not means:
             raise refusal(purpose, "its outcome is a category, so write {prob()}")
@@ -188,11 +201,11 @@ class Predictive:
         return means[0]
 
     def by_row(
-        self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats, variables: Variables
+        self, statistic: Statistic, arguments: Sequence[Floats], rows: Rows, coefficients: Floats, variables: Variables
     ) -> Floats:
         """Compute the jets of a statistic in each row, averaged over any random effects.
 
-        `arguments` has the jets of its argument in each row.
+        `arguments` has the jets of each of its arguments in each row.
         """
         marginal = self.probabilities(statistic.response) if statistic.name == "prob" else self._mean(statistic)
         members = [k - 1 for k in statistic.subset] or [0]
@@ -205,26 +218,26 @@ class Predictive:
                 jets = np.column_stack(marginal.with_gradients(repeated, coefficients, members))
             else:
                 jets = np.column_stack(marginal.with_gradients(repeated, coefficients))
-            return _weighted(jets.reshape(repeated.count, -1), shares)
+            return weighted_over_nodes(jets.reshape(repeated.count, -1), shares)
 
         averaging = Averaging(
             variables.shape[1], 1e-12 if variables.columns else 1e-15, min(CELLS, variables.rows_at_once)
         )
-        effects = prior_effects(self.model.effects, rows, coefficients)
+        effects = prior_effects(self.model.effects, rows, coefficients, variables.columns)
         return averaging.of_each_row(rows, effects, averaged).reshape(rows.count, *variables.shape)
 
     def of_population(
-        self, statistic: Statistic, argument: float, rows: Rows, shares: Floats, coefficients: Floats
-    ) -> tuple[float, Floats]:
-        """Compute a statistic and its gradient for the mixture of the rows, whose weights are `shares`."""
-        variables, both = Variables(self.model), np.zeros(1 + len(coefficients))
+        self, statistic: Statistic, arguments: Sequence[Floats], rows: Rows, shares: Floats, coefficients: Floats
+    ) -> Floats:
+        """Compute the jets of a statistic for all the rows together, as one row. The `arguments` have one row too."""
+        variables = Variables(self.model)
+        total = np.zeros(variables.shape)
         for span in variables.spans(rows.count):
-            arguments = variables.constant(np.full(len(shares[span]), argument))
+            own = [argument.repeat(len(shares[span]), axis=0) for argument in arguments]
             with np.errstate(all="ignore"):
-                both += (
-                    shares[span] @ self.by_row(statistic, arguments, rows.take(span), coefficients, variables)[..., 0]
-                )
-        return float(both[0]), both[1:]
+                jets = self.by_row(statistic, own, rows.take(span), coefficients, variables)
+                total += np.tensordot(shares[span], jets, 1)
+        return total[None]
 
     def normal_scores(self, rows: Rows, outcome: Outcome, coefficients: Floats, random: np.random.Generator) -> Floats:
         """Draw Φ⁻¹(F(y)), as responses × rows, with F(y) at random from what each row's outcome leaves possible."""
@@ -285,7 +298,7 @@ class Predictive:
         raise refusal("correlations()", "it has no latent normal responses, as ordinal() and continuous() have")
 
 
-def _weighted(values: Floats, shares: Floats) -> Floats:
+def weighted_over_nodes(values: Floats, shares: Floats) -> Floats:
     """Average (nodes × rows) × results over the effects' nodes, whose `shares` are nodes × rows.
 
     A node with the share 0 is skipped, since the outcome may be impossible there and the result NaN.
@@ -294,6 +307,22 @@ def _weighted(values: Floats, shares: Floats) -> Floats:
         return values
     by_node = np.where(shares[:, :, None] == 0, 0, values.reshape(*shares.shape, -1))
     return np.asarray((shares[:, :, None] * by_node).sum(axis=0))
+
+
+def _about_codes(subset: tuple[int, ...], marginal: CategoryProbabilities) -> list[str]:
+    """Name the categories at these positions, unless they are called by them. Warn if the positions are codes too."""
+    categories, written = marginal.categories, " ".join(map(str, subset))
+    names = [categories.names[k - 1] for k in subset]
+    by_code = {position for position, code in enumerate(categories.codes, 1) if code in subset}
+    if set(names) == set(map(str, subset)):
+        return []
+    note = f"prob({written}) is the probability that {marginal.response or 'the outcome'} is {' or '.join(names)}"
+    if len(by_code) < len(subset) or by_code == set(subset):
+        return [f"{note}."]
+    others = " ".join(map(str, sorted(by_code)))
+    return [
+        Doubt(f"{note}, since categories count from 1 whatever their codes. For the code {written}, write {others}.")
+    ]
 
 
 def refusal(purpose: str, reason: str) -> ModelError:

@@ -32,6 +32,7 @@ from pccdsl._expand.functions import Function
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._results.checks.hypotheses import first_equation_test
+from pccdsl._results.coefficients import coefficient_table
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._shipping import version
 from pccdsl._syntax.arguments import Vce
@@ -81,15 +82,6 @@ def as_json(value: Any) -> str:
     """Write JSON with one top-level key to a line, which is readable without a line for every number of a matrix."""
     lines = (f" {json.dumps(key)}: {json.dumps(entry, allow_nan=False)}" for key, entry in plain(value).items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def coefficient_table(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
-    values, errors, critical = fitted.estimates.values, fitted.estimates.standard_errors, fitted.critical(level)
-    with np.errstate(all="ignore"):
-        z = values / errors
-    p = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
-    limits = {"lb": values - critical * errors, "ub": values + critical * errors}
-    return table_of({"name": fitted.model.coefficients.names, "est": values, "se": errors, "z": z, "p": p, **limits})
 
 
 def to_document(

@@ -25,7 +25,7 @@ from pccdsl._syntax.arguments import (
 )
 from pccdsl._syntax.options import Ends, Option, read_ends, read_support
 from pccdsl._syntax.parser import Node, parse
-from pccdsl._syntax.reports import Request, read_nlcom, read_prob
+from pccdsl._syntax.reports import Request, read_condition, read_nlcom, read_prob
 from pccdsl._syntax.source import Source, Span
 
 _QUIETLY = r"(?:qui(?:e|et|etl|etly)?\b\s*:?\s*)?"
@@ -178,7 +178,7 @@ _OPTIONS: dict[str, tuple[str | None, options.Reader]] = {
     "LTOLerance": (None, Option.non_negative),
     "TECHnique": (None, lambda option: option.argument),
     **dict.fromkeys(("mlogit", "ologit", "oprobit", "logit", "probit"), (None, Option.flag)),
-    **dict.fromkeys(("exact", "nooutcome", "car"), (None, Option.flag)),
+    **dict.fromkeys(("exact", "nooutcome", "car", "eform", "penalised"), (None, Option.flag)),
     **dict.fromkeys(("NOLOg", "log", "TRace", "DIFficult", "GRADient", "showstep", "HESSian"), (None, Option.flag)),
     **dict.fromkeys(("SHOWTOLerance", "NONRTOLerance"), (None, Option.flag)),
     **dict.fromkeys(("ordinal", "continuous"), ("responses", read_block)),
@@ -252,5 +252,5 @@ def _read_head(head: Span) -> dict[str, Any]:
         if varlist.text:
             fields["covariates"] = parse(varlist, "varlist")
         if condition:
-            fields["condition"] = Node("condition", condition[0], children=(parse(condition[0], "expression"),))
+            fields["condition"] = read_condition(condition[0])
     return fields

@@ -29,6 +29,7 @@ class ProbRequest:
     post: str | None = None
     exact: bool = False
     response: str | None = None
+    among: Node | None = None
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,10 @@ class NlcomRequest:
     expressions: tuple[tuple[str, Node], ...]
     at: Setting = field(default_factory=dict)
     level: float | None = None
-    post: bool = False
+    post: str | None = None
     response: str | None = None
+    among: Node | None = None
+    normaltrans: tuple[Node, Node] | None = None
 
 
 Request = ProbRequest | NlcomRequest
@@ -46,16 +49,16 @@ Request = ProbRequest | NlcomRequest
 _SHARED_OPTIONS: dict[str, options.Reader] = {
     "at": lambda option: read_setting(option.argument),
     "Level": Option.level,
-    "post": Option.flag,
+    "post": lambda option: option.choice(("nonormaltrans", "normaltrans")) if option.inside else "nonormaltrans",
     "response": lambda option: option.column().word,
+    "among": lambda option: read_condition(option.argument),
+    "normaltrans": lambda option: read_scale(option.argument),
 }
 _PROB_OPTIONS: dict[str, options.Reader | None] = {
     **_SHARED_OPTIONS,
     "trans": Option.expression,
-    "normaltrans": lambda option: read_scale(option.argument),
     "add": lambda option: read_added_rows(option.argument),
     "numlabel": lambda option: option.choice(("min", "max")),
-    "post": lambda option: option.choice(("nonormaltrans", "normaltrans")) if option.inside else "nonormaltrans",
     "exact": Option.flag,
     # In Stata these change the data in memory. Here they are accepted and have no effect.
     **dict.fromkeys(("out", "label", "outlabel")),
@@ -75,6 +78,10 @@ def _subset(span: Span) -> Node | str:
         hint = respelling(span.text, FAMILIES_OF_SUBSETS)
         raise span.error(f"subsets are probs, cprobs, tprobs, or category numbers such as 1 2 | 3/5{hint}")
     return parse(span, "numlist")
+
+
+def read_condition(span: Span) -> Node:
+    return Node("condition", span, children=(parse(span, "expression"),))
 
 
 def read_scale(span: Span) -> tuple[Node, Node]:

@@ -16,6 +16,7 @@ from pccdsl._paths import PathLike, check_outputs, check_target
 from pccdsl._report.files import PICTURE_ENDINGS, write_picture, write_whole
 from pccdsl._report.page import Summary, page
 from pccdsl._report.text import Section, one_line
+from pccdsl._tables import p_statement, p_text
 from pccdsl._types import AgeClassTable, Data, Numlist
 from pccdsl.demography._graves import Deaths, age_columns, people_text, read_graves
 from pccdsl.demography._range_models import (
@@ -93,7 +94,7 @@ def _fitted(deaths: Deaths, model: RangeModel, plan: Plan, level: float) -> _Gro
     group.warnings += [note for note in table.attrs["notes"] if isinstance(note, Doubt)]
     if plan.method in CURVES and np.isfinite(shares).all() and (p := lack_of_fit(deaths, model.cells, shares)) < 0.01:
         other = "free" if plan.method == "smooth" else "smooth"
-        group.warnings.append(f"{plan.method} does not fit these ages (p = {p:.1g}); compare --method {other}")
+        group.warnings.append(f"{plan.method} does not fit these ages ({p_statement(p)}); compare --method {other}")
     return group
 
 
@@ -281,7 +282,7 @@ def _entries(known: dict[str, Any]) -> Section:
 def cemetery_sections(table: pd.DataFrame) -> list[Section]:
     tests = []
     for test in table.attrs["test"]["rows"]:
-        p = f"{test['pvalue']:.4f}" if test["pvalue"] >= 1e-4 else "<0.0001"
+        p = p_text(test["pvalue"], 4)
         row = ["log-rank, on the ranges", f"{test['statistic']:.2f}", str(test["df"]), p]
         tests.append(Section("Test of equal mortality in the groups", ["test", "chi2", "df", "p"], [row]))
     notes = [note for note in table.attrs["notes"] if note not in table.attrs["entries"]["notes"]]

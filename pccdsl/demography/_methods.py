@@ -15,7 +15,7 @@ from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, ModelError, caution, listing, muted
 from pccdsl._paths import PathLike, check_outputs
 from pccdsl._report.files import write_picture
-from pccdsl._tables import table_of
+from pccdsl._tables import p_statement, table_of
 from pccdsl._types import Counts, Numlist
 from pccdsl.demography import _classical
 from pccdsl.demography._inputs import Study, read_candidates, read_study
@@ -185,11 +185,11 @@ def _checked(study: Study, method: str, settings: Settings) -> Result:
     result.tables |= {"deviance": deviance, "df": df, "pvalue": pvalue}
     result.notes.append(
         f"Fitted against observed stages: deviance {deviance:.2f} on {df} degrees "
-        f"of freedom, p = {pvalue:.3f} (approximate)."
+        f"of freedom, {p_statement(pvalue, 3)} (approximate)."
     )
     if pvalue < 0.01:
         result.warnings.append(
-            f"the fitted stage counts do not match the site's (p = {pvalue:.2g}); "
+            f"the fitted stage counts do not match the site's ({p_statement(pvalue)}); "
             f"the method or the reference does not suit this site"
         )
     return result

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy import signal
-from support import EXAMPLES
+from scipy import signal, stats
+from support import EXAMPLES, fit
 
 import pccdsl
 from pccdsl._api.posterior import Posterior
@@ -71,3 +71,18 @@ def test_arviz_1_takes_one_mapping_of_groups(posterior, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", types.SimpleNamespace(__version__="1.0.0", from_dict=lambda data: data))
     groups = posterior.to_arviz()
     assert groups["posterior"]["lsens:_cons"].shape == groups["sample_stats"]["diverging"].shape == (4, 1000)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_loo_is_the_exact_leave_one_out_of_a_conjugate_model():
+    import arviz
+
+    y, n = np.array([0, 1, 2, 4]), np.array([9, 14, 11, 6])
+    text = "pccfit [%s=n], outcome(y) params(r:, positive) mass(poissonp({r}, {y}))"
+    draws = np.random.default_rng(0).gamma(1 + n @ y, 1 / n.sum(), (4, 1000, 1))
+    chains = Chains(draws, np.zeros((4, 1000), bool), ["flat"])
+    counted, weighted = (Posterior(fit(text % kind, {"y": y, "n": n})._fitted, chains) for kind in ("fw", "iw"))
+    left_out = stats.nbinom.logpmf(y, 1 + n @ y - y, (n.sum() - 1) / n.sum())
+    assert arviz.loo(counted.to_arviz(), pointwise=True).loo_i.values == approx(np.repeat(left_out, n), abs=0.02)
+    with pytest.warns(pccdsl.Caution, match="weights other than frequencies"):
+        assert "log_likelihood" not in weighted.to_arviz()

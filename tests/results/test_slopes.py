@@ -116,7 +116,7 @@ def test_the_gradient_of_a_slope_also_where_the_support_moves(formula, mean):
     model, at = compiled.problem({"t": [4.0, 5.0], "z": [1.0, 2.0]}).model, np.array([2.5, 0.8])
     variables = Variables(model, ["z"])
     rows = variables.with_slopes_of_regressors(model.rows({Input("z"): np.ones(1)}, 1))
-    jets = NumberPredictive(model).by_row(Statistic("mean"), variables.constant([0]), rows, at, variables)
+    jets = NumberPredictive(model).by_row(Statistic("mean"), [], rows, at, variables)
     orders = [(0, 0, 1), (1, 0, 1), (0, 1, 1)]
     expected = [float(mpmath.diff(lambda a, b, z: mean(a, b * z), (*at, 1), order)) for order in orders]
     assert jets[0, :, 1] == approx(expected, rel=1e-5, abs=1e-6)

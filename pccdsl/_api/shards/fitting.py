@@ -14,7 +14,7 @@ import pandas as pd
 
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.fitting import as_fitted, computing, named_start, say_doubts
-from pccdsl._api.requests import check_reports, refuse_reports_that_need_rows, run_reports
+from pccdsl._api.requests import refuse_reports_that_need_rows, run_reports
 from pccdsl._api.shards.over_shards import OverShards, describe_shards, report_on_random_points, spread_over_shards
 from pccdsl._api.shards.shard import Integration, Shard, ask, invalid_rows
 from pccdsl._api.shards.sources import (
@@ -205,7 +205,6 @@ def fit_shards(
         if (grouping := pilot.problem.integrator.grouping) and grouping.outermost is None:
             raise crossed_groups_error()
         check_groupings(pilot.problem, vce)
-        check_reports(compiled, pilot.problem, vce)
         refuse_reports_that_need_rows(compiled, pilot.problem)
         unit = pilot.census.whole.weight / pilot.census.whole.nobs
         with computing(pilot.problem):

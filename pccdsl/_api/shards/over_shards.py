@@ -29,7 +29,7 @@ from pccdsl._syntax.arguments import Vce
 
 
 def _totals(_: Shard, problem: Problem, scaled: Floats, derivatives: bool) -> Totals:
-    totals = problem.likelihood.totals(scaled, derivatives)
+    totals = problem.integrated.totals(scaled, derivatives)
     return totals if derivatives else replace(Totals.zero(0), value=totals.value, magnitude=totals.magnitude)
 
 
@@ -54,7 +54,7 @@ class SumOverShards:
 
 
 def _error(_: Shard, problem: Problem, scaled: Floats) -> RuleError:
-    return problem.integrator.error(problem.likelihood, scaled)
+    return problem.integrator.error(problem.integrated, scaled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +220,7 @@ def spread_over_shards(
 
 def _differences(shard: Shard, problem: Problem, scaled: ScaledCoefficients, moves: Floats, own: Integration) -> Floats:
     """Sum the squared differences between two independent sets of points, in the value and along the `moves`."""
-    first, second = problem.likelihood, under(replace(own, seed=own.seed + 1), problem, shard.stream).likelihood
+    first, second = problem.integrated, under(replace(own, seed=own.seed + 1), problem, shard.stream).integrated
     pairs = zip(first.values_and_scores(scaled), second.values_and_scores(scaled), strict=True)
     values, scores = (one - other for one, other in pairs)
     return np.asarray((independent_errors(problem, np.vstack([values, moves @ scores])) ** 2).sum(axis=1))

@@ -126,9 +126,7 @@ def _limit_of(problem: Problem, values: UserCoefficients, position: int) -> str:
     parameter, units = block.parameter, problem.transform.units
     values = UserCoefficients((values - units.origins) / units.sizes)
     value = values[position]
-    lower, upper = (
-        (-1, 1) if parameter.is_correlation else (parameter.lower, 1 if parameter.simplex else parameter.upper)
-    )
+    lower, upper = parameter.limits
     if parameter.is_correlation and 1e-5 < 1 - abs(value) < _AT_A_LIMIT:
         return f"all but {math.copysign(1, value):+g}"
     if abs(value) < 1e-8:
@@ -175,7 +173,7 @@ def about_coefficients(
             f"{covariates} separates the {problem.model.outcomes_are}: the likelihood keeps rising "
             f"as {listing(separating)} runs to infinity, so "
             "there is no finite estimate and no standard error. Merge levels or "
-            "categories, drop the variable, or report a profile interval."
+            "categories, drop the variable, report a profile interval, or give the slopes a prior() and add penalised."
         )
         diagnostics.append(Diagnostic("separation", separating + having("boundary", False), message))
     if at_limit := having("boundary", False):
@@ -302,6 +300,11 @@ def about_rows(problem: Problem) -> list[Diagnostic]:
         f"{reasons}. Complete the data if that is not meant."
     )
     return [Diagnostic("dropped_rows", [], message)]
+
+
+def causes_first(doubts: Sequence[Diagnostic]) -> list[Diagnostic]:
+    """Order diagnostics for a reader. Rows that were dropped often explain the others."""
+    return sorted(doubts, key=lambda doubt: doubt.kind != "dropped_rows")
 
 
 def interior_point(optimum: Optimum, distance: float = 5) -> Unconstrained:

@@ -69,8 +69,20 @@ class Estimates:
     """Directions, each one model-based standard error long, in which the clusters or draws do not vary at all."""
     smoothing: Smoothing | None = None
 
+    @staticmethod
+    def given(values: UserCoefficients) -> Estimates:
+        """Make the record of coefficients that were chosen and not estimated."""
+        nothing = np.zeros((len(values), 0))
+        return Estimates(values, nothing, nothing, values, {}, math.nan, 0, 0, False, 0, Vce("none"))
+
+    @property
+    def are_given(self) -> bool:
+        return self.vce.kind == "none"
+
     def errors(self, gradients: Floats) -> Floats:
         """Compute delta-method standard errors from quantities × coefficients of gradients; NaN where there is none."""
+        if self.are_given:
+            return np.full(len(gradients), np.nan)
         errors = np.linalg.norm(gradients @ self.factor, axis=1)
         return np.where(self.depends_on_flat_direction(gradients) | self.has_no_variance(gradients), np.nan, errors)
 

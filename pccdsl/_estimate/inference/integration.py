@@ -23,7 +23,6 @@ from pccdsl._expand.symbols import distinct_parts
 from pccdsl._likelihood.coordinates.constraints import CorrelationMatrix
 from pccdsl._likelihood.engine import Purpose, Simulation
 from pccdsl._likelihood.integrators.integrator import RuleError, SdBias
-from pccdsl._likelihood.penalty import without_penalty
 from pccdsl._likelihood.problem import Problem
 from pccdsl._syntax.arguments import Vce
 
@@ -74,7 +73,7 @@ def report_on_effects(problem: Problem, findings: Findings) -> None:
     parts = zip(problem.model.effects.parts, problem.integrator.group_counts, strict=True)
     groups = listing(f"{count:,} groups of {part.grouping}" for part, count in parts)
     scaled = problem.scaled(findings.optimum.point.u)
-    error = problem.integrator.error(without_penalty(problem.likelihood), scaled)
+    error = problem.integrator.error(problem.integrated, scaled)
     in_loglik = error.loglik * problem.sample.unit_weight
     if math.isnan(in_loglik):
         findings.diagnostics.append(Diagnostic("integration", [], _NOT_VALID))

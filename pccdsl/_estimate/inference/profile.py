@@ -29,6 +29,8 @@ _DOUBLINGS_BEFORE_AN_END, _DOUBLINGS_WHILE_LEVEL = 2, 5
 """A profile is followed so far before it is taken to have ended at a limit, and so far if it has not fallen at all."""
 _NO_FALL, _NO_CHANGE = 1e-6, 1e-8
 """Smaller values of the statistic, and smaller changes in it, are within the error of the climbs."""
+_LEVEL_AT_AN_END = 1e-4
+"""A statistic that changes less than this while the distance doubles has all but reached its value at the limit."""
 _HIGHER_MAXIMUM, _JUMP = 0.1, 0.2
 """A statistic this far below 0, or this far from the critical value at a root, is more than a climb's error."""
 
@@ -105,6 +107,11 @@ class Profile:
                 return self._crossing(inner, outer, critical)
             may_end = doubling > _DOUBLINGS_BEFORE_AN_END
             if may_end and abs(value - reached) < 1e-9 * self.scale:  # A constraint has stopped it.
+                if outer in self._invalid_near and not self.is_linear and not self.estimates.flat.size:
+                    caution(
+                        "on one side the profile ends where the quantity cannot be computed, as at an end of the "
+                        "range of {root()}, so the interval may be wider"
+                    )
                 return value
             # A profile that has fallen and then stays level is at its asymptote. Further out, numbers only overflow.
             is_at_asymptote = may_end and fall > _NO_FALL and abs(fall - last_fall) < _NO_CHANGE
@@ -112,6 +119,22 @@ class Profile:
                 break
             inner, reached, last_fall = outer, value, fall
         return side * math.inf
+
+    def at_the_end(self, side: int, most: float) -> tuple[float, float]:
+        """Follow the profile on one `side` until it is level. Return the quantity and the statistic there.
+
+        The statistic is infinite if it passes `most` on the way.
+        """
+        distance, last_fall = self.scale * (1 + math.sqrt(most)), -math.inf
+        origin = side * max(side * self.estimate, side * self._at_interior)
+        for doubling in range(_DOUBLINGS):
+            value, fall = self.at(origin + side * distance * 2**doubling)
+            if fall > most:
+                return value, math.inf
+            if abs(fall - last_fall) < _LEVEL_AT_AN_END:
+                break
+            last_fall = fall
+        return value, fall
 
     def _crossing(self, inner: float, outer: float, critical: float) -> float:
         """Find the limit between a target inside the interval and one outside, by Brent's method."""

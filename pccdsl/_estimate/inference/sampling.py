@@ -22,21 +22,11 @@ from pccdsl._errors import ModelError
 from pccdsl._estimate.inference.estimates import Estimates
 from pccdsl._expand.parameters import Parameter, Prior
 from pccdsl._likelihood.coordinates.constraints import inside
+from pccdsl._likelihood.priors import log_density, stated_priors
 from pccdsl._likelihood.problem import Problem, bound_form
 from pccdsl._likelihood.smooths import Rotated
 from pccdsl._lower.xla import compile_whole, double_precision_on_cpu
 
-_LOG_DENSITIES: dict[str, Callable[..., Array]] = {
-    "normal": stats.norm.logpdf,
-    "student_t": stats.t.logpdf,
-    "cauchy": stats.cauchy.logpdf,
-    "lognormal": lambda x, mean, sd: stats.norm.logpdf(jnp.log(x), mean, sd) - jnp.log(x),
-    "gamma": lambda x, shape, rate: (shape - 1) * jnp.log(x) - rate * x,
-    "exponential": lambda x, rate: -rate * x,
-    "beta": stats.beta.logpdf,
-    "dirichlet": lambda x, *weights: (jnp.array(weights) - 1) * jnp.log(x),
-    "flat": lambda x: 0 * x,
-}
 _LEAST_SCALE = 5.0
 """The least scale of the default Student's t prior. It is wide for a standardised covariate on the logit scale."""
 _TAILS = (0.05, 0.95)
@@ -52,10 +42,8 @@ class Chains:
     priors: list[str]
 
 
-def _prior_of(parameter: Parameter) -> Prior | None:
-    """Return the declared prior, or a uniform one for a bounded range. None stands for the default Student's t."""
-    if parameter.prior:
-        return parameter.prior
+def _default_prior(parameter: Parameter) -> Prior | None:
+    """Return a uniform prior for a bounded range. None stands for the default Student's t."""
     if parameter.simplex:
         return Prior("dirichlet", (1.0,))
     return Prior("flat", ()) if parameter.upper < math.inf or parameter.is_correlation else None
@@ -66,35 +54,31 @@ def _priors(problem: Problem, estimates: Estimates) -> tuple[Callable[[Array, Ar
     scaled = problem.scaling.scaled(estimates.values)
     # Wide enough for the coefficient's own units, as the estimate shows them.
     scales = np.maximum(_LEAST_SCALE, 2 * np.abs(scaled) * ~np.isnan(estimates.standard_errors))
-    by_default, given, words = [], [], [""] * len(scaled)
-    penalty = problem.penalty
+    held, penalty = {*problem.fixed, *problem.scaling.omitted}, problem.penalty
     smoothed = {int(position) for smooth in (penalty.smooths if penalty else ()) for position in smooth.positions}
+    given = stated_priors(problem.coefficients, held)
+    stated = {position: prior for prior, positions in given for position in positions.tolist()}
+    by_default, words = [], [""] * len(scaled)
     for block in problem.coefficients.blocks:
-        free = [
-            int(place) for place in block.positions.ravel() if place not in (*problem.fixed, *problem.scaling.omitted)
-        ]
-        prior = _prior_of(block.parameter)
-        if prior is None:
-            by_default += [position for position in free if position not in smoothed]
-        elif free:
-            given.append((prior, np.array(free)))
-        for position in free:
+        for position in sorted(set(block.positions.ravel().tolist()) - held):
+            # The uniform defaults add nothing to the log-prior.
+            prior = stated.get(position) or _default_prior(block.parameter)
             if position in smoothed:
-                words[position] = "the smooth's penalty, with its weight as fitted"
-                if prior is not None:
-                    words[position] += f"; and {prior}"
+                words[position] = "the smooth's penalty, with its weight as fitted" + (
+                    f"; and {prior}" if prior else ""
+                )
+            elif prior is None:
+                by_default.append(position)
+                words[position] = str(Prior("student_t", (3, 0, scales[position])))
+                words[position] += "" if block.is_constant else " on standardised covariates"
             else:
-                words[position] = str(prior or Prior("student_t", (3, 0, scales[position])))
-                if prior is None and not block.is_constant:
-                    words[position] += " on standardised covariates"
+                words[position] = str(prior)
 
     def log_prior(scaled: Array, theta: Array) -> Array:
         total = jnp.sum(stats.t.logpdf(scaled[np.array(by_default, int)], 3, 0, scales[by_default]))
         if penalty is not None:
             total -= problem.observations_per_weight * (scaled @ penalty.penalised_basis) ** 2 @ penalty.precisions / 2
-        return total + sum(
-            jnp.sum(_LOG_DENSITIES[prior.family](theta[positions], *prior.arguments)) for prior, positions in given
-        )
+        return total + sum(jnp.sum(log_density(prior, theta[positions])) for prior, positions in given)
 
     return log_prior, words
 
@@ -143,6 +127,15 @@ def run_nuts(
         # Left to itself, NumPyro would compile each operation of its first step separately.
         unconstrained, diverging = map(np.asarray, compile_whole(draws_from, first)(first))
     return Chains(np.apply_along_axis(transform.constrain, 2, unconstrained) @ matrix.T, diverging, words)
+
+
+def logliks_of_units(problem: Problem, estimates: Estimates, draws: Floats) -> Floats:
+    """Compute the log-likelihood of each row, or outermost group, as chains × draws × units."""
+    rows = bound_form(problem.prepared_at(problem.unconstrained(estimates.interior)))[0]
+    every = draws.reshape(-1, draws.shape[2])
+    with double_precision_on_cpu():
+        logliks = compile_whole(lambda thetas: jax.lax.map(rows, thetas), every)(every)
+        return np.asarray(logliks).reshape(*draws.shape[:2], -1)
 
 
 # The checks of convergence. Each function takes one coefficient's draws, as chains × draws.

@@ -32,6 +32,11 @@ def chosen_vce(spec: ModelSpec, asked: Vce | None) -> Vce:
     if is_sampling_weight and vce.kind in ("oim", "opg"):
         message = f"vce({vce.kind}) is not valid with sampling weights; use robust, cluster or bootstrap"
         raise spec.places["vce"].error(message) if asked is None else ModelError(message)
+    if spec.has("penalised") and vce.kind != "oim":
+        raise spec.places["penalised"].error(
+            f"a penalised fit has standard errors from its curvature. Those of vce({vce.kind}) would leave out the "
+            "uncertainty that the priors stand in for, so it does not go with them, nor with sampling weights"
+        )
     return vce
 
 

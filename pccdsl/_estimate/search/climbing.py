@@ -23,7 +23,6 @@ from pccdsl._estimate.search.strategy import Search
 from pccdsl._likelihood.engine import Purpose
 from pccdsl._likelihood.integrators.integrated import IntegratedLikelihood
 from pccdsl._likelihood.integrators.integrator import Integrator
-from pccdsl._likelihood.penalty import with_penalty, without_penalty
 from pccdsl._likelihood.problem import Problem
 
 _MOST_SIMULATED_STEPS = 2000
@@ -170,14 +169,14 @@ def _approach_by(
 ) -> tuple[Unconstrained, int]:
     """Take rounds of BFGS steps under `cheaper`. If they end where the problem is not valid, stay at `u`."""
     stand_in = problem.with_integrator(cheaper)
-    likelihood = without_penalty(stand_in.likelihood)
+    likelihood = stand_in.integrated
     assert isinstance(likelihood, IntegratedLikelihood)
-    rough = Objective(with_penalty(likelihood.with_rough_hessian(), problem.penalty), problem.transform)
+    rough = Objective(problem.penalising(likelihood.with_rough_hessian()), problem.transform)
     enough = TOLERANCES.final_gain if stand_in is problem else TOLERANCES.coarse_noise
     has_many_units = len(likelihood.weights) > _UNITS_FOR_AN_OUTER_PRODUCT * len(u)
     nearer, steps = u, 0
     for number in range(_ROUNDS_ON_A_CHEAPER_RULE):
-        if number == 0 and has_many_units and problem.penalty is None:
+        if number == 0 and has_many_units and problem.likelihood is problem.integrated:
             curvature = None
         elif (point := rough.point(nearer)).value > -math.inf:
             curvature = positive_part(point, rough.size)

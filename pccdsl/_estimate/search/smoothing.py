@@ -24,7 +24,6 @@ from pccdsl._estimate.inference.estimates import Findings, Smoothing
 from pccdsl._estimate.optimiser.optimum import Optimum
 from pccdsl._estimate.search.climbing import climb_by_a_cheaper_rule
 from pccdsl._estimate.search.strategy import Search
-from pccdsl._likelihood.penalty import without_penalty
 from pccdsl._likelihood.problem import Problem
 from pccdsl._likelihood.smooths import STIFFEST
 
@@ -74,7 +73,7 @@ class _MarginalLikelihood:
         assert problem.penalty is not None
         self.penalty = problem.penalty
         self.observations_per_weight = problem.observations_per_weight
-        self.likelihood = without_penalty(problem.likelihood)
+        self.likelihood = problem.penalised_by(None).likelihood
         self.scaled = problem.scaled(optimum.point.u)
         self.logs = np.log(self.penalty.weights)
         totals = self.likelihood.totals(self.scaled)

@@ -21,6 +21,7 @@ from functools import partial
 import numpy as np
 
 from pccdsl._arrays import Unconstrained, UserCoefficients
+from pccdsl._errors import listing
 from pccdsl._estimate.inference.estimates import Findings, general_findings
 from pccdsl._estimate.inference.integration import report_on_effects, report_on_simulation
 from pccdsl._estimate.optimiser.geometry import examine
@@ -70,7 +71,7 @@ def maximum_near(search: Search, problem: Problem, coefficients: UserCoefficient
 
 def rough_maximum(search: Search, problem: Problem, given: Mapping[int, float]) -> float:
     """Find the highest log-likelihood, on the optimiser's scale, well enough to compare models."""
-    if problem.spec.random or problem.penalty is not None:
+    if problem.spec.random or problem.likelihood is not problem.integrated:
         findings = maximum_likelihood(search, problem, given)[1]
         return findings.optimum.point.value if findings.loglik is None else findings.loglik
     if not search.strategy.has_own_start(problem):
@@ -139,7 +140,21 @@ def _diagnose(
         report_on_simulation(problem, findings)
         search.strategy.add_findings(problem, findings)
     report_on_smooths(problem, findings, have_weights_settled)
+    _report_on_priors(problem, findings)
     return findings
+
+
+def _report_on_priors(problem: Problem, findings: Findings) -> None:
+    """Have a penalised fit report the likelihood alone, and say which coefficients have which prior."""
+    if problem.prior is None:
+        return
+    point, names = findings.optimum.point, np.array(problem.coefficients.names)
+    findings.loglik = problem.without_the_prior(point.value if findings.loglik is None else findings.loglik, point.u)
+    priors = "; ".join(f"{prior} on {listing(names[positions])}" for prior, positions in problem.prior.priors)
+    findings.notes.append(
+        f"Penalised: the estimates maximise the likelihood times the priors ({priors}), and the standard errors are "
+        "from the curvature of that. The log-likelihood is without the priors."
+    )
 
 
 def _with_its_own_hessian(problem: Problem, optimum: Optimum) -> Optimum:

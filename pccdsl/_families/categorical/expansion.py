@@ -93,6 +93,11 @@ class CategoricalExpansion(Expansion):
         facts = [("Categories", listing(names))] if data_decide_categories(self.spec) else []
         return facts + ([("Base outcome", names[self.base - 1])] if uses_base_outcome(self.spec) else [])
 
+    @property
+    def ratios(self) -> tuple[str, str] | None:
+        known = {"logit": ("beta", "odds ratio"), "ologit": ("beta", "odds ratio"), "mlogit": ("alpha", "odds ratio")}
+        return known.get(self.ready_model or "")
+
     def form_lacking_in(self, larger: Expansion, has_covariates: bool) -> str | None:
         """Name this ready model if the `larger` one has another form, so that the two are not nested.
 

@@ -20,7 +20,7 @@ from pccdsl._families.categorical.expansion import (
     uses_base_outcome,
 )
 from pccdsl._families.categorical.outcomes import Outcomes, observations_in, outcome_columns, read_counts, read_outcomes
-from pccdsl._families.categorical.ready import READY_MODELS, categories_in
+from pccdsl._families.categorical.ready import BINARY_MODELS, READY_MODELS, categories_in
 from pccdsl._families.family import Family
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._syntax.model import ModelSpec
@@ -91,6 +91,17 @@ class CategoricalFamily(Family):
             caution(
                 f"the data decide the base outcome; without data or baseoutcome(), {self.expansion().base} is shown"
             )
+        return self.expansion()
+
+    def expansion_without_outcomes(self) -> CategoricalExpansion:
+        """Code the outcome of logit and probit as 0 and 1."""
+        start = self.spec.source.whole().part(0)
+        if data_decide_categories(self.spec):
+            if any(map(self.spec.has, BINARY_MODELS)):
+                return self._for_base(1, Categories(2, (0.0, 1.0), None))
+            raise start.error("there are no outcomes to show the categories; state numcat(), categories() or labels()")
+        if self._needs_base:
+            raise start.error("there are no outcomes to decide the base outcome; state baseoutcome()")
         return self.expansion()
 
     def restored(self, settled: Mapping[str, Any]) -> CategoricalExpansion:

@@ -40,7 +40,9 @@ def _add_advice(problem: CategoricalProblem, findings: Findings) -> None:
     """Advise merging or smoothing for coefficients on a boundary, but only if a category has vanished."""
     at_limit = [position for position, reason in findings.status.items() if reason == "boundary"]
     if at_limit and not problem.spec.has("nooutcome") and _vanished_categories(problem, findings).any():
-        remedy = "merge categories, or try a smoother model, such as a cubicspline over k"
+        remedy = (
+            "merge categories, state a prior() and add penalised, or try a smoother model, such as a cubicspline over k"
+        )
         findings.advice = dict.fromkeys(at_limit, remedy) | findings.advice
 
 

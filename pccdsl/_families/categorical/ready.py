@@ -91,11 +91,22 @@ def as_user_model(spec: ModelSpec, count: int, base: int) -> ModelSpec:
     written = read_model(text)
     place = next(spec.places[name] for name in READY_MODELS if spec.has(name))
     # Errors about these parameters and their variables must point at the user's own text.
-    ready_params = tuple(
-        replace(parameter, span=place, varlist=parameter.varlist and spec.covariates) for parameter in written.params
-    )
+    ready_params = {
+        parameter.name: replace(parameter, span=place, varlist=parameter.varlist and spec.covariates)
+        for parameter in written.params
+    }
+    further = []
+    for stated in spec.params:
+        has_only_a_prior = stated.prior and not (
+            stated.indices or stated.varlist or stated.flags or stated.numlists or stated.offset
+        )
+        if has_only_a_prior and (own := ready_params.get(stated.name)) and not own.prior:
+            flags = own.flags | {"prior_is_for_slopes"} if own.varlist else own.flags
+            ready_params[stated.name] = replace(own, prior=stated.prior, flags=flags)
+        else:
+            further.append(stated)
     random = tuple(_for_each_category(part, count, base) for part in spec.random) if spec.has("mlogit") else spec.random
-    return replace(spec, params=ready_params + spec.params, expr=written.expr, random=random)
+    return replace(spec, params=(*ready_params.values(), *further), expr=written.expr, random=random)
 
 
 def categories_in(table: Table, spec: ModelSpec) -> Categories:

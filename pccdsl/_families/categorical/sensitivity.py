@@ -62,7 +62,7 @@ def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
         exact_errors = np.where(np.isnan(errors), np.nan, _errors_given(problem, fitted, best, complete))
         loss = np.clip(1 - (exact_errors / _errors_given(problem, fitted, best, observed)) ** 2, 0, 1)
     notes = [
-        *best.population.notes,
+        *best.estimand.notes,
         (
             "ml: maximum likelihood. car: only which categories are possible. naive: "
             "the mean stated probability, biased toward flat."

@@ -71,7 +71,9 @@ class NumberFamily(Family):
 
         expansion, table = self.expansion(), selection.table
         observations, limits = read_observations(table, expansion)
-        warn_of_doubtful_inputs(table, read_inputs(table, expansion.limits.symbols.inputs.values(), {}), self.spec)
+        warn_of_doubtful_inputs(
+            table, read_inputs(table, expansion.limits.symbols.inputs.values(), {}), self.spec.source
+        )
         is_kept = np.ones(len(table), bool)
         names = listing(f"'{node.word}'" for node in outcome_nodes(self.spec))
         reasons = {

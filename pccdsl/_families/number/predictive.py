@@ -6,7 +6,7 @@ Each result is a function of a `Mixture`. `Mixtures` builds those over any rando
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -21,13 +21,12 @@ from pccdsl._errors import DataError, ModelError, caution, counted, muted
 from pccdsl._families.number.expansion import outcome_nodes
 from pccdsl._families.number.fitted.distribution import (
     CENTRAL,
-    FULL_PRECISION,
     Mixture,
     log_between,
     part_way,
     within_window,
 )
-from pccdsl._families.number.fitted.mixtures import Mixtures, Piece
+from pccdsl._families.number.fitted.mixtures import Mixtures, Piece, finite_part
 from pccdsl._families.number.model import NumberModel
 from pccdsl._families.number.outcomes import Observations, limit_values, read_window
 from pccdsl._likelihood.effects.averaging import CELLS, Averaging, RowEffects, prior_effects
@@ -36,8 +35,9 @@ from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.by_row.predictions import RowsOfPeople
 from pccdsl._results.checks.goodness import OWN_LEVELS, classes_of_values
-from pccdsl._results.derivatives import Variables
-from pccdsl._results.predictive import Classes, NewRows, Predictive, Statistic, refusal
+from pccdsl._results.derivatives import Variables, product, quotient
+from pccdsl._results.predictive import MEAN_BETWEEN, Classes, NewRows, Predictive, Statistic, refusal
+from pccdsl._roots import FULL_PRECISION
 
 _AVERAGING = Averaging(watched=2, slack=1e-9)
 """The rule over the effects is refined by the first two results, such as a value and its first derivative."""
@@ -109,39 +109,77 @@ class NumberPredictive(Predictive):
         if statistic.name == "prob":
             self.probabilities(None)
 
+    @property
+    def predicted_statistics(self) -> list[Statistic]:
+        return [Statistic("mean"), Statistic("quantile")]
+
+    @property
+    def _is_truncated_given_effects(self) -> bool:
+        spec = self.model.expansion.spec
+        return spec.has("truncated") and spec.truncated.of != "groups"
+
+    def notes_on(self, statistics: Sequence[Statistic]) -> list[str]:
+        spec, names = self.model.expansion.spec, {statistic.name for statistic in statistics}
+        steps = {"censored": "censoring", "truncated": "truncation"}
+        terms = {
+            "censored": "{censoredmean(a, b)} is the mean of the outcome held within a and b",
+            "truncated": "{mean(a, b)} is the mean given that the outcome is above a and at most b",
+        }
+        notes = []
+        if (options := list(filter(spec.has, steps))) and names & {"mean", "quantile", "cdf"}:
+            note = f"This is of the outcome before {' and '.join(map(steps.__getitem__, options))}."
+            if "mean" in names:
+                note += f" For what is observed, {', and '.join(map(terms.__getitem__, options))}."
+            notes.append(note)
+        if MEAN_BETWEEN in names and spec.random and self._is_truncated_given_effects:
+            notes.append("As the model truncates each row given its effects, so does {mean(a, b)}.")
+        return notes
+
     def by_row(
-        self, statistic: Statistic, arguments: Floats, rows: Rows, coefficients: Floats, variables: Variables
+        self, statistic: Statistic, arguments: Sequence[Floats], rows: Rows, coefficients: Floats, variables: Variables
     ) -> Floats:
         def jets(piece: Piece) -> Floats:
-            mixture, own = piece.mixture, arguments[piece.unit]
+            mixture, own = piece.mixture, [argument[piece.unit] for argument in arguments]
             if statistic.name == "quantile":
-                values = mixture.quantiles(mixture.all_units, scipy.special.logit(own[:, 0, 0]))
+                values = mixture.quantiles(mixture.all_units, scipy.special.logit(own[0][:, 0, 0]))
                 watched = _watched(values, partial(mixture.tails, mixture.all_units), mixture)
-                found = _quantile_jets(values, own, partial(piece.cdf, variables), mixture.distribution.step)
+                found = _quantile_jets(values, own[0], partial(piece.cdf, variables), mixture.distribution.step)
             else:
-                found = piece.means(variables) if statistic.name == "mean" else piece.cdf(variables, own)[0]
+                found = piece.cdf(variables, own[0])[0] if statistic.name == "cdf" else mean(piece, own)
                 watched = found[:, 0, 0]
             return np.column_stack([watched, found.reshape(len(found), -1)])
 
-        effects = prior_effects(self.model.effects, rows, coefficients)
+        def mean(piece: Piece, ends: Sequence[Floats]) -> Floats:
+            if not ends:
+                return piece.means(variables)
+            sums, totals = piece.partial_means(variables, *ends)
+            if statistic.name != MEAN_BETWEEN:
+                return piece.mixture.average(sums) + _held_at_the_ends(piece, variables, *ends)
+            if self._is_truncated_given_effects:
+                return piece.mixture.average(quotient(sums, totals))
+            return quotient(piece.mixture.average(sums), piece.mixture.average(totals))
+
+        effects = prior_effects(self.model.effects, rows, coefficients, variables.columns)
         mixtures = Mixtures(self.model, rows, coefficients, effects, variables.columns)
-        mixtures = mixtures.for_means() if statistic.name == "mean" else mixtures
+        if statistic.name not in ("quantile", "cdf"):
+            mixtures = mixtures.for_means(*(end[:, 0, 0] for end in arguments))
         averaging = replace(
             _AVERAGING, watched=1 + max(2, variables.shape[1]), cells=min(CELLS, variables.rows_at_once)
         )
         return mixtures.of_each_row(averaging, jets)[:, 1:].reshape(rows.count, *variables.shape)
 
     def of_population(
-        self, statistic: Statistic, argument: float, rows: Rows, shares: Floats, coefficients: Floats
-    ) -> tuple[float, Floats]:
+        self, statistic: Statistic, arguments: Sequence[Floats], rows: Rows, shares: Floats, coefficients: Floats
+    ) -> Floats:
         """Compute a statistic of all rows together. A quantile is that of their mixture, not a mean of quantiles."""
         if statistic.name != "quantile":
-            return super().of_population(statistic, argument, rows, shares, coefficients)
+            return super().of_population(statistic, arguments, rows, shares, coefficients)
         variables = Variables(self.model)
         mixtures = Mixtures(self.model, rows, coefficients, prior_effects(self.model.effects, rows, coefficients))
         averaging = replace(_AVERAGING, watched=3, cells=min(CELLS, variables.rows_at_once))
-        both = mixtures.of_all_rows(averaging, partial(_quantile_of_all, argument, shares, variables))
-        return float(both[1]), both[2:]
+        return mixtures.of_all_rows(averaging, partial(_quantile_of_all, arguments[0], shares, variables))[
+            None, 1:, None
+        ]
 
     def simulated(self, new: NewRows, coefficients: Floats, blank: Flags, random: np.random.Generator) -> pd.DataFrame:
         return self._with_draws(new, *read_window(new.table, self.model.expansion), coefficients, blank, random)
@@ -187,18 +225,34 @@ class NumberPredictive(Predictive):
             kept = frame[name].where(np.isnan(values), values) if keeps_the_rest and np.isnan(values).any() else values
             frame[name] = values.astype(np.int64) if is_whole else kept
         if spec.has("censored"):
-            self._warn_of_stale_censoring(frame, ~np.isnan(values), new.whole.name)
+            self._warn_of_stale_censoring(frame, copies, values, coefficients)
         return frame
 
-    def _warn_of_stale_censoring(self, frame: pd.DataFrame, is_drawn: Flags, name: str) -> None:
-        """A fit of the same text to these data would take exact draws for limits, wherever censored() marks them."""
+    def _warn_of_stale_censoring(
+        self, frame: pd.DataFrame, copies: RowsOfPeople, values: Floats, coefficients: Floats
+    ) -> None:
+        """A fit of the same text to these data would take exact draws for limits, wherever censored() marks them.
+
+        That does no harm at an end of the support, where the mark is how a mass is fitted.
+        """
+        name, drawn = copies.new.whole.name, values[copies.is_complete]
         frame.attrs["notes"] = ["The values are exact, whatever the columns in censored() say. Fit them without it."]
         try:
             with muted():
                 marks = limit_values(Table(FrameColumns(frame), name), self.model.expansion, ["censored"])
         except DataError:
             return  # Without those columns, the same text cannot be fitted.
-        if any((marked[is_drawn] == 1).any() for marked in marks.values()):
+
+        def has_more_beyond(sign: int, piece: Piece) -> Floats:
+            beside = drawn[piece.unit] + sign * np.fmax(np.spacing(np.abs(drawn[piece.unit])), 1e-300)
+            return (sign * piece.mixture.log_odds(piece.mixture.all_units, beside) < np.inf).astype(float)
+
+        mixtures, is_stale = Mixtures(self.model, copies.rows, coefficients), False
+        for (_, side), marked in marks.items():
+            if len(row := np.flatnonzero((marked[copies.is_complete] == 1) & ~np.isnan(drawn))):
+                beyond = partial(has_more_beyond, -1 if side == "left" else 1)
+                is_stale |= bool(mixtures.of_each_row(_AVERAGING, beyond, row).any())
+        if is_stale:
             caution(
                 f"{name}: the drawn values are exact, but censored() would still mark some of them. Fit the result "
                 "without censored(), or censor the draws yourself and set those columns anew"
@@ -314,10 +368,10 @@ def _quantile_jets(
 
 
 def _quantile_of_all(
-    level: float, shares: Floats, variables: Variables, pieces: Callable[[], Iterable[Piece]]
+    level: Floats, shares: Floats, variables: Variables, pieces: Callable[[], Iterable[Piece]]
 ) -> Floats:
     """Find a quantile of the mixture of all rows. Return a number to watch, the quantile, and its gradient."""
-    kept, target = list(itertools.islice(pieces(), _PIECES_KEPT + 1)), scipy.special.logit([level])
+    kept, target = list(itertools.islice(pieces(), _PIECES_KEPT + 1)), scipy.special.logit(level[:, 0, 0])
 
     def summed(function: Callable[[Piece], Floats]) -> Floats:
         every = kept if len(kept) <= _PIECES_KEPT else pieces()
@@ -348,8 +402,14 @@ def _quantile_of_all(
     value = first.distribution.solve(
         lambda _, y: np.subtract(*np.log(tails(y))), np.zeros(1, np.intp), target, FULL_PRECISION, start
     )
-    jets = _quantile_jets(value, variables.constant(np.array([level])), cdf, first.distribution.step)
+    jets = _quantile_jets(value, level, cdf, first.distribution.step)
     return np.append(_watched(value, tails, first), jets)
+
+
+def _held_at_the_ends(piece: Piece, variables: Variables, lower: Floats, upper: Floats) -> Floats:
+    """Compute the jets of lower × P(Y ≤ lower) + upper × P(Y > upper), which censoring adds to a partial mean."""
+    below, up_to = (piece.cdf(variables, end)[0] for end in (lower, upper))
+    return product(finite_part(lower), below) + finite_part(upper) - product(finite_part(upper), up_to)
 
 
 def _means_between(mixture: Mixture, lower: Floats, upper: Floats) -> Floats:

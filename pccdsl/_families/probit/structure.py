@@ -143,6 +143,10 @@ class ProbitStructure(LikelihoodModel):
         values = outcome.values[0, 0][~outcome.is_missing]
         return tuple(float(size) for size in (values.mean(), values.std()) if size) if len(values) else ()
 
+    def has_valid_correlations(self, coefficients: Floats) -> bool:
+        is_definite = np.linalg.eigvalsh(self.correlation_matrix(coefficients))[0] > 0
+        return bool(is_definite) and super().has_valid_correlations(coefficients)
+
     def is_concave_in_effects(self, outcome: Outcome | None) -> bool:
         """A normal probability of a rectangle is log-concave in the means (Prékopa 1973)."""
         symbols = self.expansion.symbols

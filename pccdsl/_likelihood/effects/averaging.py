@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 
 from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import caution, muted
+from pccdsl._expand.symbols import Input
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._parallel.lanes import map_in_lanes
@@ -110,12 +111,22 @@ class NormalEffects(RowEffects):
     """
 
     @staticmethod
-    def of(layout: EffectLayout, rows: Rows, coefficients: Floats, centre: Floats, root: Floats) -> NormalEffects:
+    def of(
+        layout: EffectLayout,
+        rows: Rows,
+        coefficients: Floats,
+        centre: Floats,
+        root: Floats,
+        moving: Sequence[Input] = (),
+    ) -> NormalEffects:
         """Build them from a mean and a `root`, with `root` @ `root`′ the covariance. Either may be common to all rows.
 
         Only the directions that move a random predictor are kept. Holding those fixed leaves first derivatives exact.
+        For mixed derivatives in the `moving` columns, the direction of each random slope in them is kept too.
         """
-        loadings = layout.multipliers(rows).transpose(2, 0, 1) @ np.nan_to_num(layout.factor(coefficients)) @ root
+        loadings = (
+            layout.directions(rows, moving).transpose(2, 0, 1) @ np.nan_to_num(layout.factor(coefficients)) @ root
+        )
         basis = root @ np.linalg.qr(np.nan_to_num(loadings).swapaxes(1, 2))[0]
         return NormalEffects(
             layout,
@@ -163,9 +174,21 @@ class DiscreteEffects(RowEffects):
         return self.values[:, self.groups[rows]].transpose(2, 0, 1), self.shares[:, self.groups[rows]]
 
 
-def prior_effects(layout: EffectLayout, rows: Rows, coefficients: Floats) -> RowEffects | None:
-    """Return the distribution of the effects in new groups, or None for a model without random()."""
-    return NormalEffects.of(layout, rows, coefficients, np.zeros(1), np.eye(len(layout))) if len(layout) else None
+def prior_effects(
+    layout: EffectLayout, rows: Rows, coefficients: Floats, moving: Sequence[Input] = ()
+) -> RowEffects | None:
+    """Return the distribution of the effects in new groups, or None if there are none to average over.
+
+    An effect that `EffectLayout.known` has marked in a row keeps its value there.
+    """
+    if not layout.is_used.any():
+        return None
+    if (is_known := layout.known_in(rows)) is None:
+        return NormalEffects.of(layout, rows, coefficients, np.zeros(1), np.eye(len(layout)), moving)
+    if is_known.all():
+        return None
+    centre = np.where(is_known, [rows.inputs[key] for key in layout.inputs], 0).T
+    return NormalEffects.of(layout, rows, coefficients, centre, ~is_known.T[:, None] * np.eye(len(layout)), moving)
 
 
 OfRows = Callable[[Rows, Floats, Indices], Floats]

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pccdsl._arrays import Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._expand.build import Expr
 from pccdsl._expand.effects import correlation_names, sd_name
 from pccdsl._expand.symbols import Input, Symbols, distinct_parts
@@ -46,6 +46,8 @@ class EffectLayout:
         plain = [number for number, effect in enumerate(self.effects) if effect.slope is None]
         self._carrier_of = [next((other for other in plain if uses[other] == use), own) for own, use in enumerate(uses)]
         self.carriers = list(dict.fromkeys(self._carrier_of))
+        self.is_used = np.array([bool(use) for use in uses], bool)
+        """Whether each effect stands in some expression."""
 
     def __len__(self) -> int:
         return len(self.effects)
@@ -53,6 +55,16 @@ class EffectLayout:
     def placed(self, rows: Rows, effects: Floats) -> Rows:
         """Return the rows with these standardised effects as inputs. They are effects × rows."""
         return rows.with_inputs(dict(zip(self.inputs, effects, strict=True))) if self.inputs else rows
+
+    def known(self, rows: Rows, effects: Floats, is_known: Flags) -> Rows:
+        """Place effects × rows in the rows, and mark those that are known, so that results do not average over them."""
+        marks = {Input(key.column, "known"): 1.0 * flags for key, flags in zip(self.inputs, is_known, strict=True)}
+        return self.placed(rows, effects).with_inputs(marks)
+
+    def known_in(self, rows: Rows) -> Flags | None:
+        """Read those marks, as effects × rows. Return None if the rows have none."""
+        marks = [Input(key.column, "known") for key in self.inputs]
+        return np.array([rows.inputs[key] for key in marks], bool) if marks[0] in rows.inputs else None
 
     def factor(self, coefficients: Floats) -> Floats:
         """Return the Cholesky factor L. It is NaN where the correlations make no positive definite matrix."""
@@ -103,6 +115,17 @@ class EffectLayout:
         for number, carrier in enumerate(self._carrier_of):
             multipliers[self.carriers.index(carrier), number] = slopes.get(number, 1)
         return multipliers
+
+    def directions(self, rows: Rows, moving: Sequence[Input]) -> Floats:
+        """Return the `multipliers` of the predictors in use, followed by their derivatives in the `moving` columns."""
+        multipliers = self.multipliers(rows)[self.is_used[self.carriers]]
+        slopes = [
+            number
+            for number, effect in enumerate(self.effects)
+            if effect.slope and Input(effect.slope.word) in moving and number not in self.carriers
+        ]
+        derivatives = np.eye(len(self))[[number for number in slopes if self.is_used[number]], :, None]
+        return np.concatenate([multipliers, derivatives.repeat(multipliers.shape[2], axis=2)])
 
     @property
     def is_named_in_a_formula(self) -> bool:

@@ -87,6 +87,16 @@ class IntegratedLikelihood(ABC):
     def _rough_draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
         """Draw from the rule's own approximation to the posterior. The shapes are those of `draw`."""
 
+    def covariances_in(self, coefficients: Floats, codes: Sequence[Indices]) -> Floats:
+        """Return rows × effects × effects of posterior covariances, for any rows with these groups in each part.
+
+        A rule for several parts adds the covariances between them.
+        """
+        covariances = np.zeros((len(codes[0]), len(self.layout), len(self.layout)))
+        for span, part, groups in zip(self.layout.spans, self.of_groups(coefficients), codes, strict=True):
+            covariances[:, span, span] = part.covariances[groups]
+        return covariances
+
     def draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
         """Draw the standardised effects from their posterior, as groups × effects for each part."""
         codes = [groups[self.distinct] for groups in self.grouping.codes]

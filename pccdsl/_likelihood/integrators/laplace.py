@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from pccdsl._arrays import Floats
+from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import listing
 from pccdsl._likelihood.effects.averaging import NormalEffects
 from pccdsl._likelihood.effects.grouping import Grouping, of_groups
@@ -176,12 +176,31 @@ class LaplaceLikelihood(IntegratedLikelihood):
             for places, span, codes in zip(self.pattern.places, self.layout.spans, self.of_distinct.codes, strict=True)
         ]
 
+    def _in_the_same_groups(self, codes: Sequence[Indices]) -> Indices:
+        """Find for each row a distinct row with all its groups, and so with its posterior, or else −1."""
+        cells = np.unique(np.hstack([self.of_distinct.codes, codes]), axis=1, return_inverse=True)[1].ravel()
+        of_cells = np.full(cells.max() + 1, -1)
+        of_cells[cells[: len(self.distinct)]] = np.arange(len(self.distinct))
+        return of_cells[cells[len(self.distinct) :]]
+
+    def covariances_in(self, coefficients: Floats, codes: Sequence[Indices]) -> Floats:
+        """For groups that share no row of the fit, solve for the columns of the inverse that link them."""
+        twin, covariances = self._in_the_same_groups(codes), super().covariances_in(coefficients, codes)
+        covariances[twin >= 0] = self._mode_and_covariances(coefficients)[1][twin[twin >= 0]]
+        if (point := self.point(coefficients)) is not None and len(row := np.flatnonzero(twin < 0)):
+            index = np.hstack([places[own[row]] for places, own in zip(self.pattern.places, codes, strict=True)])
+            for effect in self.pattern.rest:
+                for position in np.unique(index[:, effect]):
+                    column, has_it = (
+                        point.precision.solve(np.eye(1, self.pattern.size, position)[0]),
+                        index[:, effect] == position,
+                    )
+                    covariances[row[has_it], effect] = covariances[row[has_it], :, effect] = column[index[has_it]]
+        return covariances
+
     def of_rows(self, coefficients: Floats) -> NormalEffects:
         mode, covariances = self._mode_and_covariances(coefficients)
-        # Rows in the same groups have the same posterior.
-        both = np.hstack([self.of_distinct.codes, self.grouping.codes])
-        cells = np.unique(both, axis=1, return_inverse=True)[1].ravel()
-        twin = of_groups(np.arange(len(self.distinct)), cells[: len(self.distinct)])[cells[len(self.distinct) :]]
+        twin = self._in_the_same_groups(self.grouping.codes)
         sizes, axes = np.linalg.eigh(np.nan_to_num(covariances))
         roots = axes * np.sqrt(np.maximum(sizes, 0))[:, None]
         return NormalEffects.of(

@@ -28,7 +28,8 @@ from pccdsl._expand.symbols import Input, Symbols
 from pccdsl._likelihood.formulas.formula import values_by_row
 from pccdsl._likelihood.observations.rows import at_harrells_quantiles, refuse_unless_finite
 from pccdsl._syntax.model import ModelSpec
-from pccdsl._syntax.source import Span
+from pccdsl._syntax.parser import Node
+from pccdsl._syntax.source import Source, Span
 
 
 @dataclass
@@ -206,27 +207,32 @@ def _warn_of_extended_missing(table: Table, symbols: Symbols) -> None:
 
 def _apply_condition(selection: Selection, spec: ModelSpec, functions: Mapping[str, Function]) -> None:
     assert spec.condition is not None
-    symbols, table = Symbols(), selection.table
-    condition = Expander(symbols, functions=functions).expand(spec.condition)
+    may_hold, unknown = evaluate_condition(spec.condition, selection.table, functions)
+    selection.excluded = int((~may_hold).sum())
+    selection.table = selection.table.where(may_hold)
+    selection.drop(unknown[may_hold], "the if condition compares a missing value")
+
+
+def evaluate_condition(node: Node, table: Table, functions: Mapping[str, Function]) -> tuple[Flags, Flags]:
+    """Flag the rows in which a condition is not false, and those in which it compares a missing value."""
+    symbols = Symbols()
+    condition = Expander(symbols, functions=functions).expand(node)
     require_columns(table, symbols.places)
     table.expect(symbols.places)
     inputs = read_inputs(table, symbols.inputs.values(), {})
-    warn_of_doubtful_inputs(table, inputs, spec)
+    warn_of_doubtful_inputs(table, inputs, node.span.source)
     _warn_of_extended_missing(table, symbols)
     warn_of_fractional_counts(table, symbols, inputs)
     ((_, holds),) = values_by_row([condition], symbols, inputs, len(table))
     compared = [values for key, values in inputs.items() if key.column not in symbols.tested_for_missing]
-    unknown = np.asarray(np.isnan([holds, *compared]).any(axis=0))
-    selection.excluded = int((holds == 0).sum())
-    selection.table = table.where(holds != 0)
-    selection.drop(unknown[holds != 0], "the if condition compares a missing value")
+    return holds != 0, np.asarray(np.isnan([holds, *compared]).any(axis=0))
 
 
-def warn_of_doubtful_inputs(table: Table, inputs: Mapping[Input, Floats], spec: ModelSpec) -> None:
+def warn_of_doubtful_inputs(table: Table, inputs: Mapping[Input, Floats], source: Source) -> None:
     """Warn of values that look like codes for missing, and of comparisons with text that may be misspelt."""
     for key, values in inputs.items():
         if key.reading == "value":
-            warn_of_missing_codes(table, key.column, values, spec.source.original)
+            warn_of_missing_codes(table, key.column, values, source.original)
         elif key.reading == "equals" and (values == 1).any():
             warn_of_doubtful_identities(table, key.column, table.distinct(key.column).texts, like=key.text)
         elif key.reading == "equals":

@@ -11,7 +11,7 @@ import pandas as pd
 from pccdsl._arrays import Floats, Indices, UserCoefficients
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, counted
-from pccdsl._likelihood.effects.averaging import NormalEffects, RowEffects
+from pccdsl._likelihood.effects.averaging import RowEffects
 from pccdsl._likelihood.effects.grouping import Grouping, GroupName, read_grouping, read_groups
 from pccdsl._likelihood.integrators.choice import over_effects, rule_for
 from pccdsl._likelihood.integrators.integrated import IntegratedLikelihood
@@ -176,15 +176,29 @@ def given_their_groups(model: LikelihoodModel, new: NewRows, outcome: Outcome) -
     return replace(new, effects_at=effects_at)
 
 
-def in_known_groups(fitted: Fitted, new: NewRows) -> NewRows:
-    """Set the effects of the fit's groups to their posterior means. Those of any other group are averaged over."""
-    groups, layout = FittedGroups(fitted), fitted.model.effects
-    places = [found for found, _ in groups.matched(new.table)]
-    means = _by_row([each.means for each in groups.posterior.of_groups(groups.scaled(fitted.estimates.values))], places)
-    is_new = np.array([found < 0 for found, part in zip(places, layout.parts, strict=True) for _ in part.effects])
-    if not is_new.any():
-        return replace(new, rows=layout.placed(new.rows, means), effects_at=lambda _: None)
-    count = counted(int(is_new.any(axis=0).sum()), "row")
-    caution(f"{new.table.name}: in {count} a group is not one of the fit's, so its effects are averaged over")
-    centre, root = np.where(is_new, 0, means).T, is_new.T[:, None] * np.eye(len(layout))
-    return replace(new, effects_at=lambda coefficients: NormalEffects.of(layout, new.rows, coefficients, centre, root))
+class RowsInGroups:
+    """Rows whose effects are the posterior means of the fit's groups. Those of any other group are averaged over.
+
+    `means` and `is_known` are effects × rows.
+    """
+
+    def __init__(self, fitted: Fitted, new: NewRows) -> None:
+        self._groups, self._estimates, layout = FittedGroups(fitted), fitted.estimates.values, fitted.model.effects
+        self._places = [found for found, _ in self._groups.matched(new.table)]
+        pairs = zip(self._places, layout.parts, strict=True)
+        self.is_known = np.array([found >= 0 for found, part in pairs for _ in part.effects])
+        if count := int((~self.is_known).any(axis=0).sum()):
+            rows = counted(count, "row")
+            caution(f"{new.table.name}: in {rows} a group is not one of the fit's, so its effects are averaged over")
+        self.means = self.means_at(self._estimates)
+        self.rows = layout.known(new.rows, self.means, self.is_known)
+
+    def means_at(self, coefficients: Floats) -> Floats:
+        posteriors = self._groups.posterior.of_groups(self._groups.scaled(UserCoefficients(coefficients)))
+        return _by_row([each.means for each in posteriors], self._places) * self.is_known
+
+    def covariances(self) -> Floats:
+        """Compute the posterior covariance of each row's known effects, as rows × effects × effects."""
+        codes = [np.maximum(found, 0) for found in self._places]
+        covariances = self._groups.posterior.covariances_in(self._groups.scaled(self._estimates), codes)
+        return np.asarray(covariances * self.is_known.T[:, None] * self.is_known.T[:, :, None])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,11 +31,13 @@ from pccdsl._likelihood.observations.sample import (
     warn_of_fractional_counts,
 )
 from pccdsl._results.by_row.coefficient_draws import coefficient_draws
-from pccdsl._results.by_row.effects import given_their_groups, in_known_groups, in_new_groups, posterior_draws
+from pccdsl._results.by_row.effects import RowsInGroups, given_their_groups, in_new_groups, posterior_draws
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.predictive import NewRows, Predictive
 from pccdsl._results.quantities.estimability import Estimability, Evaluate, at_alternatives, judge
-from pccdsl._results.quantities.probabilities import require_covariates
+from pccdsl._results.quantities.estimand import Effects, Estimand, Order
+from pccdsl._results.quantities.populations import require_covariates
+from pccdsl._results.quantities.subjects import Predictions
 from pccdsl._syntax.model import ModelSpec
 
 
@@ -146,13 +149,19 @@ def predict(fitted: Fitted, table: Table, posterior: bool, conditional: bool, at
     predictive = fitted.predictive
     new = new_rows(fitted, table, at)
     columns = predictive.columns
-    outcome = predictive.outcome_to_condition_on(new.table) if posterior and new.rows.count else None
-    if outcome is not None:
+    effects = Effects.POSTERIOR if posterior else Effects.FITTED if conditional else Effects.AVERAGED
+    subject = Predictions(predictive.marginals, predictive.predicted_statistics)
+    estimand, outcome = Estimand(fitted, subject, Order.NEVER, effects=effects), None
+    if estimand.effects is Effects.POSTERIOR and new.rows.count:
+        outcome = predictive.outcome_to_condition_on(new.table)
         new = given_their_groups(fitted.model, new, outcome)
-    elif conditional and new.rows.count:
-        new = in_known_groups(fitted, new)
+    elif estimand.effects is Effects.FITTED and new.rows.count:
+        rows = RowsInGroups(fitted, new).rows
+        new = replace(new, rows=rows, effects_at=partial(prior_effects, fitted.model.effects, rows))
     values = only_estimable(fitted, new.table, partial(predicted, predictive, new, outcome))
-    return pd.DataFrame(dict(zip(columns, new.spread(values).T, strict=True)), index=table.index)
+    predictions = pd.DataFrame(dict(zip(columns, new.spread(values).T, strict=True)), index=table.index)
+    predictions.attrs["notes"] = estimand.notes
+    return predictions
 
 
 def simulate(fitted: Fitted, table: Table, random: np.random.Generator) -> pd.DataFrame:

@@ -28,7 +28,7 @@ from pccdsl._results.by_row.effects import with_effects_given
 from pccdsl._results.by_row.logliks import thinned
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.predictive import Classes, Predictive
-from pccdsl._tables import table_of
+from pccdsl._tables import p_statement, table_of
 
 __all__ = ["GoodnessOfFit"]
 
@@ -115,9 +115,11 @@ def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOS
         notes.append(Doubt(f"No test: {obstacle or 'the model has as many coefficients as the table has shares'}."))
     else:
         notes.append(
-            f"Statistic {statistic:.2f} on {df} differences; p = {pvalue:.4f}, from {reps:,} simulated data sets."
+            f"Statistic {statistic:.2f} on {df} differences; {p_statement(pvalue)}, from {reps:,} simulated data sets."
         )
-    return GoodnessOfFit(table_of(table.to_dict("list"), notes), statistic, df, pvalue)
+    table = table_of(table.to_dict("list"), notes)
+    table.attrs["_counts"] = ("observed", "expected")
+    return GoodnessOfFit(table, statistic, df, pvalue)
 
 
 def _people_of(problem: Problem, most: int, random: np.random.Generator) -> _People:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,16 @@ from pccdsl._arrays import Floats
 from pccdsl._data.design import Regressor
 from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._estimate.inference.estimates import Estimates
+from pccdsl._results.checks.limits import AtLimits, at_limits
+from pccdsl._results.checks.terms import coefficients_of_terms
 from pccdsl._results.fitted import Fitted, chi_squared_p
-from pccdsl._results.quantities.combinations import Combinations
+from pccdsl._results.quantities.combinations import estimand_of
 from pccdsl._results.smooths import smooth_table
 from pccdsl._syntax import options
 from pccdsl._syntax.parser import Node, parse
+from pccdsl._syntax.reports import NlcomRequest
 from pccdsl._syntax.source import span_of
+from pccdsl._tables import with_doubts_said
 
 _NEGLIGIBLE_LAPLACE_ERROR = 0.1
 """An error in a log-likelihood that is small beside the difference of about 2 on which a test or the AIC turns."""
@@ -139,14 +144,35 @@ def _differences(text: str) -> list[Node]:
     return differences
 
 
+def _restrictions(fitted: Fitted, text: str) -> tuple[list[Node], list[str], bool]:
+    """Read hypotheses, or the terms whose coefficients are to be 0. Return them with any notes.
+
+    The last result says that every omitted coefficient is one of the terms', so that their test does not depend on it.
+    """
+    if not isinstance(text, str):
+        raise ModelError('a hypothesis is a text, such as "_b[beta:x] = 0" or "i.group"')
+    if re.search(r"_(b|se)\[|[{:]|(?<![=<>!~])=(?!=)", text):
+        return _differences(text), [], False
+    positions, notes = coefficients_of_terms(fitted, parse(span := span_of(text), "varlist"))
+    status, names = fitted.estimates.status, fitted.model.coefficients.names
+    omitted = {position for position, reason in status.items() if reason == "omitted"}
+    if not (tested := [names[place] for place in positions if status.get(place) not in ("omitted", "fixed")]):
+        raise span.error("all its coefficients are omitted or fixed, so there is nothing to test")
+    nodes = [Node("coefficient", span_of(f"_b[{name}]")) for name in tested]
+    return nodes, [f"Tests that {listing(tested)} = 0.", *notes], omitted <= set(positions)
+
+
 def wald(fitted: Fitted, hypotheses: Sequence[str]) -> pd.Series:
     """Test the hypotheses jointly by Wald's test, with the delta method for those that are not linear."""
-    nodes = [node for text in hypotheses for node in _differences(text)]
-    if not nodes:
-        raise ModelError('give a hypothesis, such as "_b[beta:x] = 0"')
-    combinations = Combinations(fitted, nodes, {})
-    values, gradients = combinations.evaluate(fitted.estimates.values)
-    estimability = combinations.estimability(values, gradients)
+    read = [_restrictions(fitted, text) for text in hypotheses]
+    if not (nodes := [node for own, _, _ in read for node in own]):
+        raise ModelError('give a hypothesis, such as "_b[beta:x] = 0", or a term, such as "i.group"')
+    labels = [node.span.text.strip() for node in nodes]
+    estimand = estimand_of(fitted, NlcomRequest(nodes[0].span, tuple(zip(labels, nodes, strict=True))))
+    values, gradients = estimand.evaluate(fitted.estimates.values)
+    estimability = estimand.estimability(values, gradients)
+    is_exempt = np.array([is_whole for own, _, is_whole in read for _ in own])
+    estimability = replace(estimability, collinear=estimability.collinear & ~is_exempt)
     if estimability.collinear.any():
         reason = estimability.reasons(lambda _: "this has no Wald test")[0]
         raise nodes[int(estimability.collinear.argmax())].span.error(reason)
@@ -158,9 +184,11 @@ def wald(fitted: Fitted, hypotheses: Sequence[str]) -> pd.Series:
     statistic, rank, outside = _wald_statistic(values, gradients @ fitted.estimates.factor)
     if outside > 1e-6 or not _has_clusters_for(fitted.estimates, rank):
         raise ModelError("these hypotheses contradict each other, or there are too few clusters to test them together")
-    for note in estimability.boundary_notes([node.span.text.strip() for node in nodes], errors):
-        caution(str(note))
-    return _result(statistic, rank)
+    result = _result(statistic, rank)
+    notes = [note for _, own, _ in read for note in own]
+    notes += estimand.notes if any(form.statistics or form.has_average for form in estimand.subject.forms) else []
+    result.attrs["notes"] = [*notes, *estimability.boundary_notes(labels, errors)]
+    return with_doubts_said(result)
 
 
 def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool) -> pd.Series:
@@ -176,6 +204,8 @@ def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool)
         raise ModelError(
             "a likelihood-ratio test is not valid with sampling weights, robust or clustered errors; use wald"
         )
+    if larger_fit.is_penalised or smaller_fit.is_penalised:
+        raise ModelError("a likelihood-ratio test is not valid for a penalised fit, whose llf is no maximum; use wald")
     df, statistic = larger.rank - smaller.rank, 2 * (larger.loglik - smaller.loglik)
     if df <= 0:
         raise ModelError(
@@ -191,19 +221,29 @@ def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool)
             f"larger can imitate that, the p-value means nothing; compare their aic or bic"
         )
     added = _count_of_variances(larger_fit) - _count_of_variances(smaller_fit)
-    # That an added sd is at 0 is what the mixture allows for.
-    expected = set(larger_fit.model.effects.positions.tolist()) if added == 1 else set()
+    limits = AtLimits() if signs else at_limits(larger_fit, smaller_fit, max(statistic, 0.0), df)
+    at_a_limit = max(added, 0) + len(limits.certain)
+    # That one added coefficient is at its limit is what the mixture allows for.
+    expected = {*larger_fit.model.effects.positions.tolist()} if added == 1 else set()
+    expected |= set(map(larger_fit.model.coefficients.names.index, limits.certain))
     on_boundary = {position for position, reason in larger.status.items() if reason == "boundary"}
     if not (larger.converged and smaller.converged):
         caution("a fit has not converged, so the test means nothing")
     elif on_boundary - expected or "boundary" in smaller.status.values():
         caution("an estimate is on the boundary, so the chi-squared p-value is only approximate, and usually too large")
-    if added > 1:
-        caution("several variances are tested at once, each on its boundary of 0, so the p-value is too large")
+    if at_a_limit > 1:
+        tested = "coefficients" if limits.certain else "variances"
+        caution(f"several {tested} are tested at once, each on its boundary, so the p-value is too large")
+    if limits.possible:
+        advice = "" if larger_fit.estimation_problem() else "; give the larger fit its data to have that tried"
+        caution(
+            f"the smaller model may be the larger with {listing(limits.possible)} at a limit. The chi-squared p-value "
+            f"is then wrong: too large, unless other coefficients cease to matter there, as in a mixture{advice}"
+        )
     if doubt := unlike_integration([larger_fit, smaller_fit]):
         caution(doubt)
     result = _result(max(statistic, 0.0), df)
-    return _at_a_boundary(result) if added == 1 else result
+    return _at_a_boundary(result, limits.certain) if at_a_limit == 1 else result
 
 
 def _count_of_variances(fitted: Fitted) -> int:
@@ -212,12 +252,16 @@ def _count_of_variances(fitted: Fitted) -> int:
     return sum(status.get(sd) != "fixed" for sd in fitted.model.effects.sds.tolist()) + len(smooth_table(fitted))
 
 
-def _at_a_boundary(result: pd.Series) -> pd.Series:
-    """Correct the p-value for one variance that is 0 under the null (Self and Liang 1987; Stram and Lee 1994)."""
+def _at_a_boundary(result: pd.Series, names: list[str]) -> pd.Series:
+    """Correct the p-value for one coefficient that the null has at a limit (Self and Liang 1987; Stram and Lee 1994).
+
+    It is the variance of an effect or a smooth, unless it is named.
+    """
     statistic, df = result["statistic"], result["df"]
     fewer = chi_squared_p(statistic, df - 1) if df > 1 else float(statistic < 1e-6)
     result["pvalue"] = (result["pvalue"] + fewer) / 2
-    result.name = f"p from an equal mixture of chi2({df - 1}) and chi2({df}), since a variance cannot be below 0"
+    reason = f"the smaller model has {names[0]} at a limit" if names else "a variance cannot be below 0"
+    result.name = f"p from an equal mixture of chi2({df - 1}) and chi2({df}), since {reason}"
     result.attrs["notes"] = [result.name]
     return result
 

@@ -19,6 +19,7 @@ import pandas as pd
 from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import Doubt, caution, listing
 from pccdsl._results.fitted import Fitted
+from pccdsl._results.quantities.scales import PLAIN, Scale
 from pccdsl._tables import table_of
 
 Evaluate = Callable[[Floats], Floats]
@@ -149,6 +150,8 @@ def _differs(values: Floats, others: Sequence[Floats], tolerance: Floats | float
 
 def missing_error_notes(fitted: Fitted, labels: Sequence[str], gradients: Floats, lacks_error: Flags) -> list[str]:
     """Word the reasons why results that have an estimate have no standard error."""
+    if fitted.estimates.are_given:
+        return ["The coefficients are given, so there are no standard errors."]
     with np.errstate(all="ignore"):
         names, is_lost = np.array(labels, dtype=object), fitted.estimates.has_no_variance(gradients)
     is_smooth = np.isfinite(gradients).all(axis=1)
@@ -161,12 +164,21 @@ def missing_error_notes(fitted: Fitted, labels: Sequence[str], gradients: Floats
 
 
 def wald_table(
-    fitted: Fitted, labels: Sequence[str], values: Floats, gradients: Floats, judged: Estimability, level: float | None
+    fitted: Fitted,
+    labels: Sequence[str],
+    values: Floats,
+    gradients: Floats,
+    judged: Estimability,
+    level: float | None,
+    scale: Scale | None = None,
 ) -> pd.DataFrame:
-    """Tabulate results with standard errors by the delta method and Wald intervals. Notes explain any blank."""
+    """Tabulate results with standard errors by the delta method, and Wald intervals on the `scale`.
+
+    Notes explain any blank.
+    """
     with np.errstate(all="ignore"):
         values, errors = judged.blank(values), judged.blank(fitted.estimates.errors(gradients))
     notes = [*judged.notes(labels), *judged.boundary_notes(labels, errors)]
     notes += missing_error_notes(fitted, labels, gradients, np.isnan(errors) & np.isfinite(values))
-    margin = fitted.critical(level) * errors
-    return table_of({"label": labels, "est": values, "se": errors, "lb": values - margin, "ub": values + margin}, notes)
+    lower, upper = (scale or PLAIN).interval(values, fitted.critical(level) * errors)
+    return table_of({"label": labels, "est": values, "se": errors, "lb": lower, "ub": upper}, notes)

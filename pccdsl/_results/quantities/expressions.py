@@ -1,77 +1,102 @@
-"""Expressions about a fit, in _b[], _se[], {parameter}, columns and statistics.
+"""Expressions about a fit, in _b[], _se[], {parameter}, {effect}, columns, statistics, averages and roots.
 
-`Expressions` expands them. `RowExpression` evaluates one in each row, with its standard error by the delta method.
+They are expanded here, and evaluated in `evaluation.py`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 import sympy
 
-from pccdsl._arrays import Floats
-from pccdsl._data.table import Table
-from pccdsl._errors import ModelError, caution, counted, muted, suggestion
-from pccdsl._expand import build
+from pccdsl._errors import ModelError, caution, counted, suggestion
+from pccdsl._expand import build, numlist
 from pccdsl._expand.build import Expr
+from pccdsl._expand.effects import model_expander
 from pccdsl._expand.expander import Expander, Numbers
-from pccdsl._expand.symbols import Input, Symbols
-from pccdsl._likelihood.formulas.formula import values_by_row
-from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._expand.functions import deciding_operands
+from pccdsl._expand.symbols import Input, Symbols, distinct_parts
+from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._lower.user_functions import Snapshots
-from pccdsl._results.by_row.predictions import flagged_rows, new_rows, warn_of_undetermined_rows
-from pccdsl._results.derivatives import Variables
 from pccdsl._results.fitted import Fitted, Quantity
-from pccdsl._results.predictive import Statistic
-from pccdsl._results.quantities.estimability import at_alternatives, judge, missing_error_notes, takes_boundary_as_known
-from pccdsl._results.quantities.probabilities import read_subset
-from pccdsl._syntax.parser import Node, parse
-from pccdsl._syntax.source import span_of
+from pccdsl._results.predictive import MEAN_BETWEEN, Statistic
+from pccdsl._syntax.parser import Node
 
-Term = Quantity | int | Statistic
-"""What an expression can refer to: a posted quantity, a coefficient's position, or a statistic."""
+_ARGUMENTS = {"mean": (0, 2), "censoredmean": (2,), "cdf": (1,), "quantile": (1,), "average": (1,), "root": (4,)}
+"""How many arguments each construct takes."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """A construct in braces, with its expanded arguments."""
+
+    node: Node = field(compare=False)
+    arguments: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class StatisticCall(Call):
+    statistic: Statistic
+
+
+class Average(Call):
+    """The mean of its one argument over the rows, and over any effects in it."""
+
+
+class Root(Call):
+    """Its arguments are the symbol of the unknown, the lower and the upper end, and the expression that is to be 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """What a root solves for."""
+
+
+Term = Quantity | int | Call | Unknown
+"""What an expression can refer to beside parameters and columns. The first two are posted, and a coefficient."""
 
 
 class Expressions:
-    """Expanded expressions about a fit.
-
-    Whatever they refer to, other than parameters and columns, is a term. The terms are the elements of one more
-    parameter, which comes after the model's own.
-    """
+    """Expanded expressions about a fit. Their terms are the elements of one more parameter, after the model's own."""
 
     def __init__(self, fitted: Fitted, nodes: Sequence[Node], response: str | None) -> None:
-        self.fitted, self.response = fitted, response
+        self.fitted, self.nodes, self.response = fitted, nodes, response
         if response is not None:
             fitted.predictive.chosen_marginals(response, "response=")  # A wrong name must not pass for being unused.
         expansion = fitted.model.expansion
-        parameters = expansion.symbols.parameters
-        self.symbols = Symbols(parameters)
-        self.terms: list[Term] = []
-        self._arguments: dict[int, tuple[Expr, Node]] = {}
-        extras = {"coefficient": self._coefficient, "probability": self._probability, "statistic": self._statistic}
-        visible = [parameter for parameter in parameters if not parameter.owner]
-        expander = Expander(self.symbols, visible, expansion.spec.let, fitted.functions, extras)  # type: ignore[arg-type]
+        self.symbols = Symbols(expansion.symbols.parameters)
+        self.terms: dict[Expr, Term] = {}
+        self.snapshots: Snapshots = {}
+        self._calls: dict[Call, Expr] = {}
+        self._layouts: dict[Expr, EffectLayout] = {}
+        self._symbols_in: dict[tuple[Expr, bool], set[Expr]] = {}
+        visible = [parameter for parameter in self.symbols.parameters if not parameter.owner]
+        spec = replace(expansion.spec, random=expansion.symbols.random)
+        expander = model_expander(spec, self.symbols, visible, fitted.functions)
+        expander.extras = {
+            "coefficient": self._coefficient,
+            "probability": self._probability,
+            "statistic": self._construct,
+            "unknown": lambda *_: self._term(Unknown()),
+        }
         self.expressions = [expander.expand(node, **expansion.constants) for node in nodes]
+        for node, expression in zip(nodes, self.expressions, strict=True):
+            self._refuse_jumps_in_effects(node, expression)
         for warning in expander.warnings.values():
             caution(warning)
 
-    @property
-    def has_statistic(self) -> bool:
-        return any(isinstance(term, Statistic) for term in self.terms)
-
-    @property
-    def likely_fault(self) -> str:
-        """The end of a message about an expression that is not a number."""
-        return f"; perhaps {self.fitted.predictive.why_invalid}" if self.has_statistic else ""
-
     def _term(self, term: Term) -> Expr:
-        """Add a term, and return the symbol that stands for it."""
+        """Add a term, and return the symbol that stands for it. Equal calls share one."""
+        if isinstance(term, Call) and term in self._calls:
+            return self._calls[term]
         symbol = sympy.Symbol(f"term {len(self.terms)}")
         self.symbols.equations[symbol] = (len(self.symbols.parameters), len(self.terms))
-        self.terms.append(term)
+        self.terms[symbol] = term
+        if isinstance(term, Call):
+            self._calls[term] = symbol
         return symbol
 
     def _coefficient(self, node: Node, _numbers: Numbers) -> Expr:
@@ -91,107 +116,92 @@ class Expressions:
 
     def _probability(self, node: Node, numbers: Numbers) -> Expr:
         count = self.fitted.predictive.probabilities(self.response).categories.count
-        return self._term(Statistic("prob", self.response, read_subset(node.children[0], count, numbers)))
+        subset = read_subset(node.children[0], count, numbers)
+        return self._term(StatisticCall(node, (), Statistic("prob", self.response, subset)))
 
-    def _statistic(self, node: Node, arguments: Sequence[Expr]) -> Expr:
-        statistic, needed = Statistic(node.word, self.response), int(node.word != "mean")
-        try:
-            self.fitted.predictive.check_statistic(statistic)
-        except ModelError as error:
-            raise node.span.error(str(error)) from None
-        if len(arguments) != needed:
-            raise node.span.error(f"{{{node.word}()}} takes {counted(needed, 'argument')}, not {len(arguments)}")
-        if any(map(self.symbols.holds_parameter, arguments)):
-            raise node.span.error(
-                f"the argument of {{{node.word}()}} is made of numbers and columns, without estimates"
-            )
-        self._arguments[len(self.terms)] = (arguments[0] if arguments else build.number(0), node)
-        return self._term(statistic)
+    def _construct(self, node: Node, arguments: Sequence[Expr]) -> Expr:
+        name = MEAN_BETWEEN if node.word == "mean" and arguments else node.word
+        if name not in ("average", "root"):
+            try:
+                self.fitted.predictive.check_statistic(Statistic(name, self.response))
+            except ModelError as error:
+                raise node.span.error(str(error)) from None
+        if len(arguments) not in (counts := _ARGUMENTS[node.word]):
+            needed = " or ".join(counted(count, "argument") for count in counts)
+            raise node.span.error(f"{{{node.word}()}} takes {needed}, not {len(arguments)}")
+        if name == "root" and arguments[0] not in self.symbols_in(arguments[-1]):
+            raise node.span.error(f"the expression does not hold the unknown; write it as {{{node.children[0].word}}}")
+        if name in ("average", "root"):
+            return self._term((Average if name == "average" else Root)(node, tuple(arguments)))
+        return self._term(StatisticCall(node, tuple(arguments), Statistic(name, self.response)))
 
-    def argument_of(self, number: int, inputs: Mapping[Input, Floats], rows: int) -> Floats:
-        """Evaluate in each row the argument of the term with this number, such as the 0.5 of {quantile(0.5)}."""
-        if number not in self._arguments:
-            return np.zeros(rows)
-        expression, node = self._arguments[number]
-        if expression.is_Number:
-            values = np.full(rows, float(expression))
-        else:
-            ((_, values),) = values_by_row([expression], self.symbols, inputs, rows)
-        if node.word == "quantile" and ((values <= 0) | (values >= 1)).any():
-            raise node.span.error("a quantile is of a probability between 0 and 1, such as 0.5")
-        return values
-
-    def plain_term(self, term: Quantity | int, coefficients: Floats) -> tuple[float, Floats]:
-        """Return the value and the gradient of a term that is not a statistic."""
-        if isinstance(term, Quantity):
-            # Only an estimable value can be used, and that is the same at every alternative.
-            return term.value, term.gradient
-        return float(coefficients[term]), np.eye(1, len(coefficients), term)[0]
-
-
-class RowExpression(Expressions):
-    """One expression about a fit, which is evaluated in each row."""
-
-    def __init__(self, fitted: Fitted, text: str, response: str | None) -> None:
-        if not isinstance(text, str):
-            raise ModelError('expr= is an expression in the model language, such as "exp({b})"')
-        super().__init__(fitted, [parse(span_of(text, "expr"), "expression")], response)
-        self._snapshots: Snapshots = {}
-
-    def jets(self, rows: Rows, coefficients: Floats, variables: Variables) -> Iterator[tuple[slice, Floats]]:
-        """Yield one run of the rows after another, with the expression's values and derivatives there."""
-        for span in variables.spans(rows.count, 1 + len(self.symbols.symbols_in(self.expressions[0]))):
-            with np.errstate(all="ignore"):
-                some = variables.with_slopes_of_regressors(rows.take(span))
-                terms = [self._jets_of_term(number, some, coefficients, variables) for number in range(len(self.terms))]
-                jets = variables.of_expression(
-                    self.expressions[0], self.symbols, some, coefficients, terms, self._snapshots
+    def _refuse_jumps_in_effects(self, node: Node, expression: Expr) -> None:
+        """A jump moves with the coefficients, and the gradient of an average by quadrature would miss that."""
+        if not (effects := self.symbols.standard_effects):
+            return
+        for part in distinct_parts(self._with_arguments(expression, in_averages=True)):
+            if any(effects & self.symbols_in(operand, False) for operand in deciding_operands(part)):
+                raise node.span.error(
+                    "this compares or rounds a random effect, so its average would get a wrong standard error; "
+                    "for a share of groups, write normal() of a distance over the effect's sd"
                 )
-            yield span, jets
 
-    def _jets_of_term(self, number: int, rows: Rows, coefficients: Floats, variables: Variables) -> Floats:
-        term, jets = self.terms[number], variables.constant(self.argument_of(number, rows.inputs, rows.count))
-        if not isinstance(term, Statistic):
-            jets[:, :, 0] = np.append(*self.plain_term(term, coefficients))
-            return jets
-        if variables.columns and number in self._arguments:
-            jets = variables.of_expression(self._arguments[number][0], self.symbols, rows, coefficients)
-        return self.fitted.predictive.by_row(term, jets, rows, coefficients, variables)
+    # What an expression holds. Without `in_averages`, whatever stands within {average()} is left out.
 
-    def evaluate(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Compute each row's value, and the gradients as rows × coefficients."""
-        both = np.empty((rows.count, 1 + len(coefficients)))
-        for span, jets in self.jets(rows, coefficients, Variables(self.fitted.model)):
-            both[span] = jets[..., 0]
-        return both[:, 0], both[:, 1:]
+    def symbols_in(self, expression: Expr, in_averages: bool = True) -> set[Expr]:
+        if (key := (expression, in_averages)) not in self._symbols_in:
+            found = self.symbols.symbols_in(expression)
+            for term in [self.terms.get(symbol) for symbol in found]:
+                if isinstance(term, Call) and (in_averages or not isinstance(term, Average)):
+                    found = found.union(*(self.symbols_in(argument, in_averages) for argument in term.arguments))
+            self._symbols_in[key] = found
+        return self._symbols_in[key]
+
+    def terms_in(self, expression: Expr, in_averages: bool = True) -> list[Term]:
+        """List its terms in the order in which they were written."""
+        symbols = self.symbols_in(expression, in_averages) & self.terms.keys()
+        return [self.terms[symbol] for symbol in sorted(symbols, key=self.symbols.equations.__getitem__)]
+
+    def inputs_in(self, expression: Expr, in_averages: bool = True) -> list[Input]:
+        symbols = self.symbols_in(expression, in_averages)
+        return [key for symbol, key in self.symbols.inputs.items() if symbol in symbols]
+
+    def parameters_in(self, expression: Expr, in_averages: bool = True) -> set[int]:
+        """Find the positions of the model's parameters that it names."""
+        symbols = self.symbols_in(expression, in_averages) - self.terms.keys() - self.symbols.inputs.keys()
+        return {self.symbols.equations[symbol][0] for symbol in symbols}
+
+    def _with_arguments(self, expression: Expr, in_averages: bool) -> list[Expr]:
+        calls = [term for term in self.terms_in(expression, in_averages) if isinstance(term, Call)]
+        calls = [call for call in calls if in_averages or not isinstance(call, Average)]
+        return [expression, *(argument for call in calls for argument in call.arguments)]
+
+    def varies_by_row(self, expression: Expr) -> bool:
+        """Say whether, outside its averages, it can differ between rows or between the values of an effect."""
+        blocks = self.fitted.model.coefficients.blocks
+        return (
+            bool(self.inputs_in(expression, False))
+            or any(not blocks[number].is_constant for number in self.parameters_in(expression, False))
+            or any(isinstance(term, StatisticCall) for term in self.terms_in(expression, False))
+        )
+
+    def effects_in(self, expression: Expr) -> EffectLayout:
+        """Find how the effects enter it outside its averages, which need not be as they enter the model."""
+        if expression not in self._layouts:
+            symbols = copy.copy(self.symbols)
+            symbols.expressions = self._with_arguments(expression, in_averages=False)
+            layout = EffectLayout(symbols, self.fitted.model.coefficients)
+            if not self.symbols.standard_effects & self.symbols_in(expression, False):
+                layout.is_used[:] = False  # It may hold an effect's sd, but that is a plain coefficient here.
+            self._layouts[expression] = layout
+        return self._layouts[expression]
 
 
-def predict_expression(
-    fitted: Fitted, table: Table, text: str, at: Mapping[str, Any], response: str | None, level: float | None
-) -> pd.DataFrame:
-    """Tabulate an expression in each row, with its standard error and Wald interval."""
-    expression, critical = RowExpression(fitted, text, response), fitted.critical(level)
-    new, results = new_rows(fitted, table, at, expression.symbols), np.zeros((0, 4))
-    if new.rows.count:
-        values, errors = _with_errors(fitted, expression, new.rows, new.table)
-        results = np.column_stack([values, errors, values - critical * errors, values + critical * errors])
-    return pd.DataFrame(new.spread(results), index=table.index, columns=["est", "se", "lb", "ub"])
-
-
-def _with_errors(fitted: Fitted, expression: RowExpression, rows: Rows, table: Table) -> tuple[Floats, Floats]:
-    """Compute each row's value and standard error, and warn of the rows that lack either."""
-    values, gradients = expression.evaluate(rows, fitted.estimates.values)
-    others = at_alternatives(fitted, muted()(lambda coefficients: expression.evaluate(rows, coefficients)[0]))
-    estimability = judge(fitted, values, others, gradients)
-    warn_of_undetermined_rows(table, estimability)
-    with np.errstate(all="ignore"):
-        errors = np.where(np.isfinite(values), estimability.blank(fitted.estimates.errors(gradients)), np.nan)
-    if (is_invalid := np.isnan(values)).any():
-        caution(f"{flagged_rows(table, is_invalid)}: the expression is not a number{expression.likely_fault}")
-    if (on_boundary := estimability.depends_on_boundary & (errors > 0)).any():
-        caution(str(takes_boundary_as_known(flagged_rows(table, on_boundary))))
-    if (lacks := np.isnan(errors) & np.isfinite(values) & ~estimability.undetermined).any():
-        label, first = flagged_rows(table, lacks), gradients[[lacks.argmax()]]
-        for note in missing_error_notes(fitted, [label], first, np.ones(1, bool)):
-            caution(str(note))
-    return estimability.blank(values), errors
+def read_subset(node: Node, count: int, numbers: Numbers | None = None) -> tuple[int, ...]:
+    """Read a list of categories, numbered from 1 to `count`, and drop any repeats."""
+    subset = numbers(node) if numbers else numlist.numbers(node, Expander(Symbols()).constants(K=count))
+    if outside := [k for k in subset if not (1 <= k <= count and k.is_integer())]:
+        raise node.span.error(
+            f"there is no category {outside[0]:g}: they are numbered 1 to {count} here, whatever their codes"
+        )
+    return tuple(dict.fromkeys(map(int, subset)))

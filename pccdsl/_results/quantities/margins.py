@@ -9,175 +9,52 @@ Slopes are exact: they follow a column by the chain rule through every regressor
 from __future__ import annotations
 
 import itertools
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from pccdsl._arrays import Flags, Floats
-from pccdsl._data.cells import shortest
 from pccdsl._errors import DataError, Doubt, ModelError, listing, suggestion
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
-from pccdsl._expand.functions import Function, entry_of
+from pccdsl._expand.functions import deciding_operands, entry_of, operands_named
 from pccdsl._expand.symbols import Input, Symbols, distinct_parts
 from pccdsl._likelihood.formulas.formula import values_by_row
-from pccdsl._likelihood.marginals import Marginal
-from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.derivatives import Variables
-from pccdsl._results.fitted import Fitted
+from pccdsl._results.quantities.contrasts import Result, at_value, compared, result_of, stacked
 from pccdsl._results.quantities.estimability import at_alternatives, judge, wald_table
-from pccdsl._results.quantities.expressions import RowExpression
-from pccdsl._results.quantities.probabilities import Population, population
-from pccdsl._syntax.reports import Setting
-
-_MOST_CONTRASTS = 12
-"""A covariate with jumps gets contrasts if it has at most so many values. More would make too long a table."""
-Slopes = Callable[[Floats], tuple[Floats, Floats]]
-"""A function from the coefficients to columns × quantities of average slopes, and their gradients along a third axis.
-"""
+from pccdsl._results.quantities.estimand import Estimand
+from pccdsl._results.quantities.grids import MOST_CONTRASTS, Value, base_among, name_of_value, values_in_the_data
+from pccdsl._results.quantities.populations import Population
+from pccdsl._results.quantities.subjects import Written
 
 
-class Subject(ABC):
-    """The quantities on which effects are wanted.
-
-    Each has a label, a response, and a name that joins the two. `symbols` has the columns that are read beside the
-    model's.
-    """
-
-    labels: list[str]
-    responses: list[str]
-    names: list[str]
-    symbols: Symbols
-    kind: str
-
-    @abstractmethod
-    def averaged(self, people: Population, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Average the quantities over the people, and return them with their Jacobian as quantities × coefficients."""
-
-    @abstractmethod
-    def slopes(self, columns: Sequence[str], people: Population) -> Slopes:
-        """Make the function that gives the quantities' average slopes in these columns."""
-
-
-def subject_of(fitted: Fitted, expr: str | None, response: str | None) -> Subject:
-    if expr is not None:
-        return _Expression(fitted, RowExpression(fitted, expr, response), " ".join(expr.split()))
-    if default := fitted.predictive.default_expression:
-        return _Expression(fitted, RowExpression(fitted, default, response), default.strip("{()}"))
-    return _Marginals(fitted, fitted.predictive.chosen_marginals(response, "margins"))
-
-
-class _Marginals(Subject):
-    """The probabilities or means of the model's responses."""
-
-    def __init__(self, fitted: Fitted, marginals: Sequence[Marginal]) -> None:
-        self.model, self.marginals = fitted.model, marginals
-        self.symbols = Symbols()
-        self.kind = "probability"
-        self.labels = [label for marginal in marginals for label in marginal.labels]
-        self.responses = [marginal.response for marginal in marginals for _ in marginal.labels]
-        self.names = [name for marginal in marginals for name in marginal.columns]
-
-    def averaged(self, people: Population, coefficients: Floats) -> tuple[Floats, Floats]:
-        parts = [
-            people.averaged(partial(each.averaged, coefficients=coefficients), coefficients) for each in self.marginals
-        ]
-        return np.concatenate([values for values, _ in parts]), np.concatenate([jacobian for _, jacobian in parts])
-
-    def slopes(self, columns: Sequence[str], people: Population) -> Slopes:
-        variables = Variables(self.model, columns)
-
-        def summed(coefficients: Floats, rows: Rows, shares: Floats) -> tuple[Floats, Floats]:
-            total, start = np.zeros((len(self.labels), *variables.shape)), 0
-            for jets in variables.of_marginals(self.marginals, rows, coefficients):
-                total += np.tensordot(shares[start : (start := start + len(jets))], jets, 1)
-            return _slopes_in(total)
-
-        return lambda coefficients: people.averaged(partial(summed, coefficients), coefficients, slack=1e-12)
-
-
-class _Expression(Subject):
-    """One expression, which may hold statistics."""
-
-    def __init__(self, fitted: Fitted, expression: RowExpression, label: str) -> None:
-        self.fitted, self.expression, self.symbols = fitted, expression, expression.symbols
-        self.labels, self.names, self.kind = [label], [label], label
-        self.responses = [expression.response or ""]
-
-    def averaged(self, people: Population, coefficients: Floats) -> tuple[Floats, Floats]:
-        total = self._averaged(people, coefficients, Variables(self.fitted.model))
-        return total[:, 0, 0], total[:, 1:, 0]
-
-    def _averaged(self, people: Population, coefficients: Floats, variables: Variables) -> Floats:
-        parts = self.expression.jets(people.settings, coefficients, variables)
-        with np.errstate(all="ignore"):
-            return np.asarray(sum(np.tensordot(people.weights[span], jets, 1) for span, jets in parts))[None]
-
-    def slopes(self, columns: Sequence[str], people: Population) -> Slopes:
-        variables, estimates = Variables(self.fitted.model, columns), self.fitted.estimates.values
-        read = [self.symbols, *[self.fitted.model.expansion.symbols] * self.expression.has_statistic]
-        is_whole = np.isin(columns, list(whole_number_columns(read)))
-
-        def averaged(coefficients: Floats) -> tuple[Floats, Floats]:
-            total = self._averaged(people, coefficients, variables)
-            if coefficients is estimates and not np.isfinite(total[0, 0, 0]):
-                raise ModelError(
-                    f"{self.labels[0]} is not finite in every row, so it has no average slope; give another expr="
-                )
-            if coefficients is estimates and not np.isfinite(total[0, :, 0]).all():
-                raise ModelError(f"{self.labels[0]} has no derivative, as when a count's quantile moves in steps")
-            total[:, :, 1:][:, :, is_whole] = np.nan
-            return _slopes_in(total)
-
-        return averaged
-
-
-def _slopes_in(jets: Floats) -> tuple[Floats, Floats]:
-    """Take the result of a `Slopes` out of the jets of some quantities."""
-    return jets[:, 0, 1:].T, jets[:, 1:, 1:].transpose(2, 0, 1)
-
-
-class Effect(NamedTuple):
-    """One slope or contrast of each quantity: the estimates, their Jacobian, and the same at the fit's alternatives."""
-
-    name: str
-    values: Floats
-    jacobian: Floats
-    alternatives: list[Floats]
-    notes: Sequence[str] = ()
-    """Notes on what a contrast was averaged over."""
-
-
-def margins(
-    fitted: Fitted,
-    variables: Sequence[str] | None,
-    at: Setting,
-    expr: str | None,
-    response: str | None,
-    level: float | None,
-) -> pd.DataFrame:
-    """Tabulate the average effects of `variables`, or of all covariates, on the predictions or on `expr`."""
-    subject = subject_of(fitted, expr, response)
+def margins(estimand: Estimand, variables: Sequence[str] | None, level: float | None) -> pd.DataFrame:
+    """Tabulate the average effects of `variables`, or of all covariates, on the estimand's quantities."""
+    fitted, subject, people = estimand.fitted, estimand.subject, estimand.people
     read = [fitted.model.expansion.symbols, fitted.model.design.computed.symbols, subject.symbols]
     chosen = _chosen_columns([*fitted.model.inputs, *subject.symbols.covariates], variables)
-    people = population(fitted, at, subject.symbols.covariates)
     stepwise = stepwise_columns(read)
     notes: list[str] = []
-    effects = {}
+    effects: dict[str, dict[str, Result]] = {}
+    described = estimand
     for column in chosen:
-        values: Sequence[float | str] | None = fitted.model.design.levels.get(column)
-        if values is None and column in stepwise and len(values := _values_of(fitted, column)) > _MOST_CONTRASTS:
+        values: Sequence[Value] | None = fitted.model.design.levels.get(column)
+        if values is None and column in stepwise:
+            values = values_in_the_data(fitted, column, "A contrast")
+        if values is None:
+            continue
+        if column not in fitted.model.design.levels and len(values) > MOST_CONTRASTS:
             meaning = "its effect is the slope between any jumps, and leaves them out"
             notes.append(Doubt(f"The model compares or rounds {column}: {meaning}."))
-        elif values is not None:
-            effects[column] = _contrasts(fitted, subject, column, values, at)
-            if column not in fitted.model.design.levels and len(values) > 2:
-                notes.append(f"The model compares or rounds {column}, so each value is contrasted with the lowest.")
+            continue
+        effects[column] = _contrasts(estimand, column, values)
+        if column not in fitted.model.design.levels and len(values) > 2:
+            notes.append(f"The model compares or rounds {column}, so each value is contrasted with the lowest.")
+        if len(chosen) == 1:
+            # A lone contrast sets its own column, and so averages over one fewer.
+            described = at_value(estimand, column, values[0])
     smooth = [column for column in chosen if column not in effects]
     notes += [
         Doubt(
@@ -188,27 +65,23 @@ def margins(
         if column in smooth
     ]
     if smooth:
-        effects |= {effect.name: [effect] for effect in _slopes(fitted, subject, smooth, people)}
-    ordered = [effect for column in chosen for effect in effects[column]]
-    # A lone contrast sets its own column, and so averages over one fewer.
-    notes[:0] = people.notes if smooth or len(chosen) > 1 else ordered[0].notes
-    estimates = np.concatenate([effect.values for effect in ordered])
-    gradients = np.concatenate([effect.jacobian for effect in ordered])
-    if lacking := [effect.name for effect in ordered if not np.isfinite(effect.values).all()]:
-        if not stepwise.issuperset(lacking) or len(lacking) == len(ordered):
+        effects |= {column: {column: slope} for column, slope in zip(smooth, _slopes(estimand, smooth), strict=True)}
+    names, results = zip(*(pair for column in chosen for pair in effects[column].items()), strict=True)
+    if lacking := [name for name, result in zip(names, results, strict=True) if not np.isfinite(result.values).all()]:
+        if not stepwise.issuperset(lacking) or len(lacking) == len(names):
             raise DataError(
                 f"in some row there is no finite derivative in {listing(lacking)}, so there is no average effect"
             )
         notes.append(Doubt(f"Some rows lie on a jump in {listing(lacking)}, which therefore has no average slope."))
-    others = [np.concatenate(parts) for parts in zip(*(effect.alternatives for effect in ordered), strict=True)]
-    estimability = judge(fitted, estimates, others, gradients)
-    described = [f"{effect.name} on {name}" for effect in ordered for name in subject.names]
-    table = wald_table(fitted, described, estimates, gradients, estimability, level)
-    table["label"] = subject.labels * len(ordered)
-    table.attrs["notes"][:0] = notes
+    whole = stacked(results)
+    estimability = judge(fitted, whole.values, whole.alternatives, whole.jacobian)
+    labels = [f"{effect} on {name}" for effect in names for name in subject.names]
+    table = wald_table(fitted, labels, whole.values, whole.jacobian, estimability, level)
+    table["label"] = subject.labels * len(names)
+    table.attrs["notes"][:0] = [*described.notes, *notes]
     if any(subject.responses):
-        table.insert(0, "response", subject.responses * len(ordered))
-    table.insert(0, "variable", [effect.name for effect in ordered for _ in subject.labels])
+        table.insert(0, "response", subject.responses * len(names))
+    table.insert(0, "variable", [name for name in names for _ in subject.labels])
     table.attrs["kind"] = subject.kind
     return table
 
@@ -225,81 +98,59 @@ def _chosen_columns(inputs: Sequence[Input], variables: Sequence[str] | None) ->
     return [by_folded.get(name) or by_folded[name.casefold()] for name in variables] if variables else columns
 
 
-def _values_of(fitted: Fitted, column: str) -> Sequence[float | str]:
-    table = fitted.problem("A contrast").sample.selection.table
-    if table.is_text(column):
-        return sorted(table.distinct(column).texts)
-    return [value for value in np.unique(table.numbers(column)).tolist() if not math.isnan(value)]
-
-
-def _averages(fitted: Fitted, subject: Subject, at: Setting) -> Effect:
-    """Average the quantities at a setting, as one side of a contrast."""
-    people = population(fitted, at, subject.symbols.covariates)
-    averaged = partial(subject.averaged, people)
-    values, jacobian = averaged(fitted.estimates.values)
-    if not np.isfinite(values).all():
-        raise DataError(f"at these covariate values there is no finite result: {fitted.predictive.why_invalid}")
-    alternatives = at_alternatives(fitted, lambda coefficients: averaged(coefficients)[0])
-    return Effect("", values, jacobian, alternatives, people.notes)
-
-
-def _contrasts(
-    fitted: Fitted, subject: Subject, column: str, values: Sequence[float | str], at: Setting
-) -> list[Effect]:
-    """Contrast each level with the base, which is the level without a coefficient of its own, or else the lowest."""
-    regressors = [regressor for block in fitted.model.coefficients.blocks for regressor in block.regressors]
-    with_coefficient = {level for regressor in regressors for name, level in regressor.factors if name == column}
-    base = next((value for value in values if value not in with_coefficient), values[0])
-    others = {name: value for name, value in at.items() if name.casefold() != column.casefold()}
-    at_level = {value: _averages(fitted, subject, {**others, column: value}) for value in values}
-    return [
-        Effect(
-            f"{value if isinstance(value, str) else shortest(value)}.{column}",
-            other.values - at_level[base].values,
-            other.jacobian - at_level[base].jacobian,
-            [a - b for a, b in zip(other.alternatives, at_level[base].alternatives, strict=True)],
-            other.notes,
-        )
-        for value, other in at_level.items()
+def _contrasts(estimand: Estimand, column: str, values: Sequence[Value]) -> dict[str, Result]:
+    """Take the difference of each level from the base, and name it like its coefficient."""
+    base = base_among(estimand.fitted, column, values)
+    averages = {value: result_of(at_value(estimand, column, value)) for value in values}
+    return {
+        f"{name_of_value(value)}.{column}": compared(average, averages[base], "difference")
+        for value, average in averages.items()
         if value != base
-    ]
+    }
 
 
-def _slopes(fitted: Fitted, subject: Subject, columns: Sequence[str], people: Population) -> list[Effect]:
-    averaged = subject.slopes(columns, people)
-    slopes, jacobians = averaged(fitted.estimates.values)
-    others = at_alternatives(fitted, lambda other: averaged(other)[0])
+def _slopes(estimand: Estimand, columns: Sequence[str]) -> list[Result]:
+    """Average the quantities' slopes in each column."""
+    fitted, subject = estimand.fitted, estimand.subject
+    variables = Variables(fitted.model, columns)
+
+    def averaged(coefficients: Floats) -> Floats:
+        return subject.averaged(estimand.people, coefficients, variables)
+
+    jets = averaged(fitted.estimates.values)
+    if isinstance(subject, Written):
+        if not np.isfinite(jets[0, 0, 0]):
+            raise ModelError(
+                f"{subject.kind} is not finite in every row, so it has no average slope; give another expr="
+            )
+        if not np.isfinite(jets[0, :, 0]).all():
+            raise ModelError(f"{subject.kind} has no derivative, as when a count's quantile moves in steps")
+        read = [subject.symbols, *([fitted.model.expansion.symbols] if subject.forms[0].statistics else [])]
+        jets[:, :, 1:][:, :, np.isin(columns, list(whole_number_columns(read)))] = np.nan
+    others = at_alternatives(fitted, averaged)
     return [
-        Effect(column, slopes[number], jacobians[number], [other[number] for other in others])
-        for number, column in enumerate(columns)
+        Result(jets[:, 0, place], jets[:, 1:, place], [other[:, 0, place] for other in others])
+        for place in range(1, 1 + len(columns))
     ]
 
 
 def stepwise_columns(read: Sequence[Symbols]) -> set[str]:
     """Find the columns that an expression compares or rounds. A derivative in them would miss the jumps."""
-
-    def jumps(function: Function, name: str) -> bool:
-        is_test = function.name in ("inrange", "inlist") or not function.name.isidentifier()
-        return is_test or name in (*function.discrete, "c")
-
-    compared = {key.column for symbols in read for key in symbols.covariates if key.reading == "equals"}
-    return compared | _columns_in_arguments(read, jumps)
+    equated = {key.column for symbols in read for key in symbols.covariates if key.reading == "equals"}
+    return equated | _columns_in(read, deciding_operands)
 
 
 def whole_number_columns(read: Sequence[Symbols]) -> set[str]:
     """Find the columns that are counts in a discrete distribution, such as its trials. They have no slope at all."""
-    return _columns_in_arguments(read, lambda function, name: name in function.counts)
+    return _columns_in(read, lambda part: operands_named(part, entry_of(part).counts) if part.is_Function else [])
 
 
-def _columns_in_arguments(read: Sequence[Symbols], is_meant: Callable[[Function, str], bool]) -> set[str]:
+def _columns_in(read: Sequence[Symbols], operands_of: Callable[[Expr], Iterable[Expr]]) -> set[str]:
     columns = set()
     for symbols in read:
-        for call in filter(lambda part: part.is_Function, distinct_parts(symbols.expressions)):
-            function = entry_of(call)
-            for name, operand in itertools.zip_longest(function.arguments.split(), call.args):
-                if operand is not None and is_meant(function, name):
-                    keys = map(symbols.inputs.get, symbols.symbols_in(operand))
-                    columns |= {key.column for key in keys if key in symbols.covariates}
+        for operand in itertools.chain.from_iterable(map(operands_of, distinct_parts(symbols.expressions))):
+            keys = map(symbols.inputs.get, symbols.symbols_in(operand))
+            columns |= {key.column for key in keys if key in symbols.covariates}
     return columns
 
 

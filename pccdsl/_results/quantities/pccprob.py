@@ -7,40 +7,29 @@ is 0 or 1 on a boundary gets a one-sided profile interval.
 from __future__ import annotations
 
 import itertools
-import numbers
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pccdsl._arguments import Over, as_list
+from pccdsl._arguments import Over
 from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
-from pccdsl._errors import DataError, Doubt, ModelError, listing, suggestion
+from pccdsl._errors import Doubt, ModelError, listing
 from pccdsl._expand import numlist
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.expansion import Categories
-from pccdsl._expand.parameters import Parameter
 from pccdsl._expand.symbols import Symbols
-from pccdsl._likelihood.formulas.formula import formulas_of
-from pccdsl._lower import kernel
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.quantities.estimability import missing_error_notes
-from pccdsl._results.quantities.probabilities import Probabilities, Subset, read_subset
-from pccdsl._syntax.parser import Node, holes, parse
+from pccdsl._results.quantities.expressions import read_subset
+from pccdsl._results.quantities.grids import covariate_grid, repeated_over
+from pccdsl._results.quantities.probabilities import Probabilities, Subset
+from pccdsl._results.quantities.scales import LOGIT, PLAIN, Scale, map_of, stated_scale
 from pccdsl._syntax.reports import ProbRequest
-from pccdsl._syntax.source import span_of
 from pccdsl._tables import table_of
-
-Map = Callable[[Floats], tuple[Floats, Floats]]
-"""An elementwise function that returns its values and its derivatives."""
-_FEW_VALUES = 6
-"""A covariate of over= with at most so many distinct values is shown at those, and not on a grid."""
-_GRID = 25
-"""The points of that grid: enough to draw a curve, though each needs its own average over the rows."""
 
 
 def read_subsets(request: ProbRequest, count: int) -> list[Subset]:
@@ -69,48 +58,25 @@ def label_of(subset: Sequence[int], categories: Categories, numlabel: str | None
     return (", " if categories.labels else " ").join(names[k - 1] for k in subset)
 
 
-def map_of(node: Node, fitted: Fitted) -> Map:
-    """Compile an expression in # to a `Map`."""
-    if not holes(node):
-        raise node.span.error("# must stand for the probability here, as in 100*#")
-
-    symbols = Symbols([Parameter("#", node.span)])
-    expression = Expander(
-        symbols, functions=fitted.functions, extras={"hole": lambda *_: next(iter(symbols.equations))}
-    ).expand(node)
-    if symbols.places:
-        raise next(iter(symbols.places.values())).error("only # and numbers can stand here")
-    (formula,) = formulas_of([expression], symbols, scaled=False)
-
-    def apply(values: Floats) -> tuple[Floats, Floats]:
-        arguments = np.repeat(values[None], formula.program.arguments, axis=0)
-        jets = kernel.evaluate(formula.program, arguments, 1)
-        return jets.value, jets.first[0] if len(jets.first) else np.zeros(len(values))
-
-    return apply
+def probabilities_of(fitted: Fitted, request: ProbRequest) -> tuple[Probabilities, list[Subset]]:
+    """Compute the probabilities that a request is about, and list its subsets."""
+    count = fitted.predictive.probabilities(request.response).categories.count
+    numbered = [read_subset(asked, count) for asked in request.subsets if not isinstance(asked, str)]
+    probabilities = Probabilities(fitted, request.at, request.response, request.exact, request.among, numbered)
+    return probabilities, read_subsets(request, count)
 
 
-def _scale(request: ProbRequest, fitted: Fitted, values: Floats) -> tuple[Map, Map]:
-    """Choose the scale on which intervals are symmetric, and return the maps to it and back.
-
-    It is that of normaltrans(), or else the logit, unless the values are not probabilities.
-    """
+def _scale(request: ProbRequest, fitted: Fitted, values: Floats) -> Scale:
+    """Choose the scale of the intervals: that of normaltrans(), or the logit if the values are probabilities."""
     if request.normaltrans is not None:
-        forth, back = (map_of(node, fitted) for node in request.normaltrans)
-        there = forth(values)[0]
-        if not np.allclose(back(there)[0][np.isfinite(there)], values[np.isfinite(there)], rtol=1e-6, atol=1e-9):
-            raise request.normaltrans[1].span.error("this is not the inverse of the function before the |")
-        return forth, back
-    if request.trans is not None or (values > 1).any():
-        return (lambda x: (x, np.ones_like(x))), (lambda x: (x, np.ones_like(x)))
-    return (lambda p: (np.log(p) - np.log1p(-p), 1 / (p * (1 - p)))), (lambda x: (np.exp(-np.logaddexp(0, -x)), x))
+        return stated_scale(request.normaltrans, fitted, values)
+    return PLAIN if request.trans is not None or (values > 1).any() else LOGIT
 
 
 def prob(fitted: Fitted, request: ProbRequest) -> pd.DataFrame:
     """Tabulate the requested probabilities at one setting of the covariates."""
-    probabilities = Probabilities(fitted, request.at, request.response, request.exact)
+    probabilities, subsets = probabilities_of(fitted, request)
     categories, critical = probabilities.marginal.categories, fitted.critical(request.level)
-    subsets = read_subsets(request, categories.count)
     labels = [label_of(subset, categories, request.numlabel) for subset in subsets]
     quantities = [probabilities.of(subset) for subset in subsets]
     estimability = probabilities.estimability(subsets)
@@ -132,16 +98,13 @@ def prob(fitted: Fitted, request: ProbRequest) -> pd.DataFrame:
             ends = transform(ends)[0]
             gradients = gradients * slopes[:, None]
         errors = estimability.blank(np.where(sides, np.nan, fitted.estimates.errors(gradients)))
-        forth, back = _scale(request, fitted, values)
-        scaled, slopes = forth(values)
-        limits = np.array(
-            [np.where(errors == 0, values, back(scaled + side * critical * errors * slopes)[0]) for side in (-1, 1)]
-        )
-        limits = np.sort(np.where(sides, [values, ends], limits), axis=0)
+        scale = _scale(request, fitted, values)
+        limits = np.where(sides, np.sort([values, ends], axis=0), scale.interval(values, critical * errors))
         if request.post is not None:
+            scaled, slopes = scale.forth(values)
             posted = (scaled, gradients * slopes[:, None]) if request.post == "normaltrans" else (values, gradients)
             _post(fitted, request, probabilities.marginal.response, subsets, *posted)
-    notes = [*probabilities.population.notes, *estimability.notes(labels)]
+    notes = [*probabilities.estimand.notes, *estimability.notes(labels)]
     if sides.any():
         on_boundary = listing(label for label, side in zip(labels, sides, strict=True) if side)
         notes.append(Doubt(f"On the boundary, with a one-sided profile interval: {on_boundary}."))
@@ -181,60 +144,12 @@ def _with_added_rows(
     return table_of(pd.DataFrame(rows, columns=table.columns).to_dict("list"), table.attrs["notes"])
 
 
-def covariate_grid(fitted: Fitted, over: Over, summaries: Mapping[str, Any]) -> dict[str, Sequence[float | str]]:
-    """Read over= into the values of each covariate that it names."""
-    entries, covariates = as_list(over), fitted.covariates
-    if entries and len(covariates) == 1 and all(isinstance(entry, numbers.Real) for entry in entries):
-        return {covariates[0]: [float(entry) for entry in entries]}
-    if not all(isinstance(entry, str) for entry in entries):
-        raise ModelError('over= names a covariate, as in "x" or "x = 0 1 2", or is a list of such names')
-    grid = dict(_values(fitted, entry, summaries) for entry in entries)
-    if len(grid) < len(entries):
-        raise ModelError('over= names a covariate twice; give its values together, as in "x = 0 1 2"')
-    return grid
-
-
-def _values(fitted: Fitted, over: str, summaries: Mapping[str, Any]) -> tuple[str, Sequence[float | str]]:
-    """Read one entry of over= into a column and its values: those listed, its levels, or a grid over its range."""
-    quoted = re.fullmatch(r"\s*`([^`]*)`\s*(?:=(.*))?", over, re.DOTALL)
-    name, listed = (part.strip() for part in (quoted.groups("") if quoted else over.partition("=")[::2]))
-    columns = fitted.covariates
-    alike = [candidate for candidate in columns if candidate.casefold() == name.casefold()]
-    if not alike:
-        hint = suggestion(name, columns) or f"; they are: {listing(columns)}"
-        raise DataError(f"over: '{name}' is not one of the model's covariates{hint}")
-    column = name if name in alike else alike[0]
-    if listed:
-        return column, numlist.numbers(parse(span_of(listed, "over"), "numlist"), Expander(Symbols()).constants())
-    if column in fitted.model.design.levels:
-        return column, fitted.model.design.levels[column]
-    if fitted.estimation_problem() is not None or column not in summaries:
-        table = fitted.problem("over").sample.selection.table
-        if table.is_text(column):
-            return column, sorted(table.distinct(column).texts)
-        values = np.unique(table.numbers(column)[np.isfinite(table.numbers(column))])
-        return column, (values if len(values) <= _FEW_VALUES else np.linspace(values[0], values[-1], _GRID)).tolist()
-    edges = summaries[column]["edges"]
-    return column, np.linspace(edges[0], edges[-1], _GRID).tolist()
-
-
 def prob_over(fitted: Fitted, request: ProbRequest, over: Over, summaries: Mapping[str, Any]) -> pd.DataFrame:
     """Tabulate the probabilities at each combination of the values in `over`. The `attrs` serve its picture."""
     grid = covariate_grid(fitted, over, summaries)
-    if not grid:
-        table = prob(fitted, request)
-    elif request.post:
+    if grid and request.post:
         raise ModelError("post does not go with over: the names would not say which value they are for")
-    else:
-        settings = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-        parts = [prob(fitted, replace(request, at=request.at | setting)) for setting in settings]
-        notes = list(dict.fromkeys(note for part in parts for note in part.attrs["notes"]))
-        table = pd.concat(parts, ignore_index=True)
-        names = [f"{column} (covariate)" if column in table else column for column in grid]
-        row_settings = [setting for setting, part in zip(settings, parts, strict=True) for _ in range(len(part))]
-        for position, (name, column) in enumerate(zip(names, grid, strict=True)):
-            table.insert(position, name, [setting[column] for setting in row_settings])
-        table.attrs = {"notes": notes, "over": names if len(names) > 1 else names[0]}
+    table = repeated_over(grid, request.at, lambda at: prob(fitted, replace(request, at=at)))
     # For the picture: each label is then a run from the first category, which its last one names well enough.
     table.attrs["_runs_from_the_first"] = request.subsets == ("cprobs",) and not (request.numlabel or request.add)
     if request.trans:

@@ -2,123 +2,21 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from pccdsl._arrays import Flags, Floats
-from pccdsl._data.design import read_inputs
-from pccdsl._data.frames import columns_of
-from pccdsl._data.identities import distinct_rows
-from pccdsl._data.table import Table
-from pccdsl._errors import DataError, Doubt, listing, suggestion
+from pccdsl._errors import DataError
 from pccdsl._estimate.inference.profile import Profile
-from pccdsl._expand import numlist
-from pccdsl._expand.expander import Expander, Numbers
-from pccdsl._expand.symbols import Input, Symbols
-from pccdsl._likelihood.effects.averaging import Averaging, Blocks, prior_effects
-from pccdsl._likelihood.effects.layout import EffectLayout
-from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.fitted import Fitted, Quantity
+from pccdsl._results.predictive import Statistic
 from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge
+from pccdsl._results.quantities.estimand import Estimand, Order
+from pccdsl._results.quantities.subjects import Predictions
 from pccdsl._syntax.parser import Node
 from pccdsl._syntax.reports import Setting
-
-
-@dataclass(frozen=True)
-class Population:
-    """The people whom a result is averaged over: distinct settings of the covariates, with weights that sum to 1."""
-
-    settings: Rows
-    weights: Floats
-    notes: list[str]
-    effects: EffectLayout
-
-    def averaged(
-        self, compute: Callable[[Rows, Floats], tuple[Floats, Floats]], coefficients: Floats, slack: float = 1e-15
-    ) -> tuple[Floats, Floats]:
-        """Average a result and its gradient over the settings, and over any random effects.
-
-        From rows and their shares, `compute` gives weighted sums and their gradients. A sum is found to six digits or
-        better, or else to `slack` times the largest.
-        """
-        if (effects := prior_effects(self.effects, self.settings, coefficients)) is None:
-            return compute(self.settings, self.weights)
-        shape = compute(self.settings.take(slice(1)), np.ones(1))[0].shape
-
-        def summed(blocks: Blocks) -> Floats:
-            parts = (compute(rows, (weights * self.weights[row]).ravel()) for rows, weights, row in blocks())
-            return np.asarray(sum(np.concatenate([array.ravel() for array in part]) for part in parts))
-
-        count = math.prod(shape)
-        both = Averaging(count, slack).of_all_rows(self.settings, effects, summed)
-        return both[:count].reshape(shape), both[count:].reshape(*shape, -1)
-
-
-def require_covariates(names: Iterable[str], inputs: Iterable[Input]) -> None:
-    columns = list(dict.fromkeys(key.column for key in inputs))
-    for name in names:
-        if name.casefold() not in map(str.casefold, columns):
-            hint = suggestion(name, columns) or (f"; they are {listing(columns)}" if columns else "; it has none")
-            hint += "" if hint.endswith("?") else ". A random effect or a response is no covariate"
-            raise DataError(f"at(): '{name}' is not one of the model's covariates{hint}")
-
-
-def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input]) -> dict[Input, Floats]:
-    """Read the inputs that `at` determines, each as an array of one value."""
-    wanted = [*fitted.model.inputs, *also]
-    require_covariates(at, wanted)
-    table = Table(columns_of({name: [value] for name, value in at.items()}), "at()")
-    try:
-        inputs = read_inputs(table, [key for key in wanted if table.has(key.column)], fitted.model.design.levels)
-    except DataError as error:
-        raise DataError(str(error).replace("at(), row 1, column", "at(), covariate")) from None
-    for key, values in inputs.items():
-        if np.isnan(values[0]) and key.column not in fitted.model.expansion.symbols.tested_for_missing:
-            raise DataError(f"at(): '{key.column}' cannot be set to a missing value")
-    return inputs
-
-
-def population(fitted: Fitted, at: Setting, also: Sequence[Input] = ()) -> Population:
-    """Make the population that has the values of `at`, and the estimation rows' values of all other covariates.
-
-    The inputs in `also` are read beside the model's own.
-    """
-    inputs = set_inputs(fitted, at, also)
-    unset = [key for key in dict.fromkeys([*fitted.model.inputs, *also]) if key not in inputs]
-    if not unset:
-        return _population(fitted, inputs, np.ones(1), [])
-    names = listing(dict.fromkeys(key.column for key in unset))
-    sample = fitted.problem(f"Averaging over {names} (at() does not set it)").sample
-    unread = [key for key in unset if key not in sample.inputs]
-    read = {**read_inputs(sample.selection.table, unread, {}), **sample.inputs}
-    weights, averaged = sample.weights, {key: read[key] for key in unset}
-    if (merged := distinct_rows(list(averaged.values()), len(weights))) is not None:
-        averaged = {key: values[merged[0]] for key, values in averaged.items()}
-        weights = np.asarray(np.bincount(merged[1], weights), dtype=float)
-    inputs = {key: np.repeat(value, len(weights)) for key, value in inputs.items()} | averaged
-    note = f"Averaged over the estimation rows' values of {names}; at() sets them."
-    people = _population(fitted, inputs, weights / weights.sum(), [note])
-    if fitted.predictive.is_joint_with_columns(people.settings, fitted.estimates.values):
-        people.notes.append(
-            Doubt(
-                f"The model gives the joint probability of the category and of some of {names}. This result is given "
-                "each row's values of all of them, and its standard error takes them as fixed. For a category's share "
-                "in the population, or a covariate's effect on that, use nlcom on the model's own parameters."
-            )
-        )
-    return people
-
-
-def _population(fitted: Fitted, inputs: dict[Input, Floats], shares: Floats, notes: list[str]) -> Population:
-    effects = fitted.model.effects
-    if effects.parts:
-        notes = [*notes, f"Averaged over the random {'effects' if len(effects) > 1 else 'effect'}."]
-    return Population(fitted.model.rows(inputs, len(shares)), shares, notes, effects)
-
 
 Subset = tuple[int, ...]
 """Some categories, numbered from 1."""
@@ -129,20 +27,30 @@ _VANISHED = 1e-7
 class Probabilities:
     """Each category's probability at a setting of the covariates, with the Jacobian as categories × coefficients.
 
-    With `exact`, the probabilities are not normalised to sum to 1.
+    With `exact`, the probabilities are not normalised to sum to 1. `numbered` are the subsets that the user has asked
+    for by their numbers, which the notes then name.
     """
 
-    def __init__(self, fitted: Fitted, at: Setting, response: str | None = None, exact: bool = False) -> None:
-        self.fitted, self.at, self.exact = fitted, at, exact
+    def __init__(
+        self,
+        fitted: Fitted,
+        at: Setting,
+        response: str | None = None,
+        exact: bool = False,
+        among: Node | None = None,
+        numbered: Sequence[Subset] = (),
+    ) -> None:
+        self.fitted, self.exact = fitted, exact
         self.marginal = fitted.predictive.probabilities(response)
-        self.population = population(fitted, at)
+        subject = Predictions([self.marginal], [Statistic("prob", response, subset) for subset in numbered])
+        self.estimand = Estimand(fitted, subject, Order.LAST, at, among)
         self.values, self.jacobian = self.at_coefficients(fitted.estimates.values)
         if not np.isfinite(self.values).all():
             raise DataError("at these covariate values some category's expression is negative or not a number")
 
     def at_coefficients(self, coefficients: Floats) -> tuple[Floats, Floats]:
         compute = partial(self.marginal.averaged, coefficients=coefficients, normalise=not self.exact)
-        return self.population.averaged(compute, coefficients)
+        return self.estimand.people.averaged(compute, coefficients)
 
     @cached_property
     def alternatives(self) -> list[Floats]:
@@ -202,12 +110,14 @@ class Probabilities:
         """Find the other end of the profile interval of a probability on the boundary, and keep it in the fit."""
         rest = tuple(int(k) + 1 for k in np.flatnonzero(self._split(subset)[1]))
         vanished = subset if side < 0 or self.exact else rest
-        setting = [f"{name}={value}" for name, value in sorted(self.at.items())]
+        setting = [f"{name}={value}" for name, value in sorted(self.estimand.at.items())]
         key = " ".join([",".join(map(str, vanished)), f"z={critical:.6f}", *setting])
         if self.exact:
             key += " exact"
         if self.marginal.response:
             key += f" of {self.marginal.response}"
+        if among := self.estimand.among:
+            key += f" among {among.span.text}"
         if key not in self.fitted.limits:
             self.fitted.problem("The one-sided interval of a probability on the boundary")
             self.fitted.limits[key] = invlogit(self.profile(vanished).limit(-side if self.exact else 1, critical**2))
@@ -216,13 +126,3 @@ class Probabilities:
 
 def invlogit(x: float) -> float:
     return float(np.exp(-np.logaddexp(0, -x)))
-
-
-def read_subset(node: Node, count: int, numbers: Numbers | None = None) -> Subset:
-    """Read a list of categories, numbered from 1 to `count`, and drop any repeats."""
-    subset = numbers(node) if numbers else numlist.numbers(node, Expander(Symbols()).constants(K=count))
-    if outside := [k for k in subset if not (1 <= k <= count and k.is_integer())]:
-        raise node.span.error(
-            f"there is no category {outside[0]:g}: they are numbered 1 to {count} here, whatever their codes"
-        )
-    return tuple(dict.fromkeys(map(int, subset)))

@@ -61,7 +61,7 @@ def test_a_cure_is_noted_and_makes_the_mean_infinite():
 def test_a_density_cannot_escape_where_f_exceeds_one():
     result = doubtful_fit("outcome(t) params(top:, positive) cdf({y}/{top})", {"t": TIMES})
     assert result.params.iloc[0] == approx(TIMES.max(), rel=1e-6)
-    assert "end of the outcome's support" in result.diagnostics[0].message
+    assert (result.diagnostics[0].kind, result.diagnostics[0].coefficients) == ("boundary", ["top:_cons"])
 
 
 @pytest.mark.parametrize("survival", ["exp(-{r}*{y})", "1 - normal(ln({y}*{r}))"])

@@ -164,11 +164,10 @@ def test_a_row_whose_censoring_is_unknown_is_dropped_and_a_condition_that_never_
         fit(f"pccfit if !mi(status), outcome(t) censored(right: status == 0) {EXPONENTIAL}", data)
 
 
-def test_a_range_from_0_under_a_negative_power_is_named_and_its_remedies_agree():
+def test_a_range_from_0_under_a_negative_power_is_as_an_open_one():
     def llf(formula, first):
         text = f"between(lo hi) params(s:, positive | a:, positive) cdf({formula})"
         return pccdsl.compile(text).fit({"lo": [1, first, 2, 1, 3], "hi": [2, 1, 4, 3, 6]}).llf
 
-    with pytest.raises(pccdsl.ModelError, match=r"row 2 .* starts at 0 here"):
-        llf("1/(1 + ({y}/{s})^(-{a}))", 0)
+    assert llf("1/(1 + ({y}/{s})^(-{a}))", 0) == pytest.approx(llf("invlogit({a}*ln({y}/{s}))", 0))
     assert llf("1/(1 + ({y}/{s})^(-{a}))", None) == pytest.approx(llf("invlogit({a}*ln({y}/{s}))", 0))

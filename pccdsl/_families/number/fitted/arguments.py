@@ -86,7 +86,7 @@ class Law:
         """Compute each argument with its derivatives."""
         symbols = self.expansion.symbols
         return [
-            variables.of_expression(each, symbols, rows, coefficients, (), self._snapshots) for each in self.arguments
+            variables.of_expression(each, symbols, rows, coefficients, None, self._snapshots) for each in self.arguments
         ]
 
     def phases(self, rows: Rows, coefficients: Floats, effects: NormalEffects) -> Floats:

@@ -16,11 +16,12 @@ import scipy
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._expand.symbols import distinct_parts
 from pccdsl._families.number.fitted.arguments import Law, Settings, add_terms, pieces_of_a_sum, zero_partials
-from pccdsl._families.number.fitted.distribution import FULL_PRECISION, Distribution, LogOdds, Mixture, log_between
+from pccdsl._families.number.fitted.distribution import Distribution, LogOdds, Mixture, log_between
 from pccdsl._families.number.formulas.algebra import Dependence, name_of
 from pccdsl._families.number.likelihood.rules import PANEL_NODES, panel_rule
 from pccdsl._likelihood.formulas.formula import Formula
 from pccdsl._results.derivatives import Partials, products_in_pairs
+from pccdsl._roots import solve_rising
 
 _DISTANCES_TRIED = [
     sign * 2.0 ** (power * direction) for power in range(60) for direction in (1, -1) for sign in (1, -1)
@@ -34,6 +35,8 @@ _STEP_OF_A_CORNER = 1e-3
 """The share of its interquartile range by which a distribution is moved, to see what a corner of F adds to a second
 derivative of the mean. The error is near its square, and a smaller step would magnify that of the quadrature.
 """
+OfMovedRows = Callable[["ContinuousDistribution", Indices], Partials]
+"""A mean with its first derivatives, from the distribution of some rows with moved arguments, and their numbers."""
 
 
 class ContinuousDistribution(Distribution):
@@ -136,9 +139,35 @@ class ContinuousDistribution(Distribution):
         row, side = areas.owner % count, np.where(areas.owner < count, -1, 1)
         sums = zero_partials(self._plain, count, order)._replace(value=means)
         self._add_cdf(sums, self._plain, row, row, quartiles[1, row] + side * areas.distances, -areas.weights)
-        if sums.second is not None and len(moving := np.flatnonzero(self._may_have_a_moving_corner(quartiles))):
-            sums.second[:, moving] = self._second_by_differences(moving, quartiles[:, moving], sums.first[:, moving])
+        self._allow_for_corners(sums, quartiles, lambda moved, _: moved.means_with_derivatives(1))
         return sums
+
+    def partial_means(self, lower: Floats, upper: Floats, order: int) -> tuple[Partials, Partials]:
+        """Differentiate c P + ∫ [F(upper) − F] above c − ∫ [F − F(lower)] below c, with the median c held fixed."""
+        count, every = self.settings.count, self.all_rows
+        # A mass at the top of the support lies just above it, so an end there is moved beyond.
+        lower, upper = (np.where(self.log_odds(every, _beside(y, 1)) == np.inf, np.inf, y) for y in (lower, upper))
+        means, quartiles, areas = self._integrated(lower, upper)
+        at_ends = self.ends(every, lower, upper)
+        shares = np.exp(log_between(*at_ends))
+        sums = zero_partials(self._plain, count, order)._replace(value=np.where(shares == 0, 0, shares * means))
+        totals = zero_partials(self._plain, count, order)._replace(value=shares)
+        row, side = areas.owner % count, np.where(areas.owner < count, -1, 1)
+        self._add_cdf(sums, self._plain, row, row, quartiles[1, row] + side * areas.distances, -areas.weights)
+        lengths = np.bincount(areas.owner, areas.weights, 2 * count).reshape(2, count)
+        for sign, end, log_odds, length in zip((-1.0, 1.0), (lower, upper), at_ends, lengths, strict=True):
+            row = np.flatnonzero(np.isfinite(log_odds) & (shares > 0))
+            self._add_cdf(sums, self._plain, row, row, end[row], (length + sign * quartiles[1])[row])
+            self._add_cdf(totals, self._plain, row, row, end[row], np.full(len(row), sign))
+        self._allow_for_corners(sums, quartiles, lambda moved, row: moved.partial_means(lower[row], upper[row], 1)[0])
+        return sums, totals
+
+    def _allow_for_corners(self, sums: Partials, quartiles: Floats, compute: OfMovedRows) -> None:
+        """Replace the second derivatives of a mean by differences, in the rows where the exact ones would be wrong."""
+        if sums.second is None:
+            return
+        if len(row := np.flatnonzero(self._may_have_a_moving_corner(quartiles) & np.isfinite(quartiles[1]))):
+            sums.second[:, row] = self._second_by_differences(row, quartiles[:, row], sums.first[:, row], compute)
 
     def _may_have_a_moving_corner(self, quartiles: Floats) -> Flags:
         """Flag the rows in which F may have a corner whose place depends on the arguments.
@@ -163,7 +192,7 @@ class ContinuousDistribution(Distribution):
             has_end |= is_abrupt & np.isfinite(end) & (np.minimum(abs(end), abs(end - stated)) > 1e-9 * abs(step))
         return has_end
 
-    def _second_by_differences(self, row: Indices, quartiles: Floats, first: Floats) -> Floats:
+    def _second_by_differences(self, row: Indices, quartiles: Floats, first: Floats, compute: OfMovedRows) -> Floats:
         """Difference the exact first derivatives of the mean in each argument, in steps that move F a little."""
         at = self.cdf(np.tile(row, 3), quartiles.ravel(), 1, in_y=False)
         width = np.where(quartiles[2] > quartiles[0], quartiles[2] - quartiles[0], self.spread)
@@ -172,12 +201,8 @@ class ContinuousDistribution(Distribution):
         for number, steps in zip(at.of, _STEP_OF_A_CORNER / np.where(rates > 0, rates, 1), strict=True):
             steps = np.minimum(steps, _STEP_OF_A_CORNER * np.maximum(np.abs(settings.values[number]), width + 1))
             moves = np.outer(np.arange(len(settings.values)) == number, steps)
-            above, below = (
-                ContinuousDistribution(self.law, replace(settings, values=settings.values + sign * moves))
-                .means_with_derivatives(1)
-                .first
-                for sign in (1, -1)
-            )
+            sides = (replace(settings, values=settings.values + sign * moves) for sign in (1, -1))
+            above, below = (compute(ContinuousDistribution(self.law, side), row).first for side in sides)
             second.append((above - below) / (2 * steps))
         return np.array(second)[np.triu_indices(len(second))]
 
@@ -321,116 +346,3 @@ def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach:
         end = np.concatenate([middle, end[is_rough], further])
         is_outermost = np.arange(len(owner)) >= 2 * len(middle)
     return Areas(totals, *map(np.concatenate, zip(*nodes, strict=True)))
-
-
-# Root finding for rising functions of y, such as log-odds: bracketing, Chandrupatla's method, and then bisection.
-#
-# SciPy's `find_root` has the same method. But it cannot place a jump exactly, and on a few hundred rows it takes
-# longer to import, and then to run, than the whole fit does.
-
-_FARTHEST = 1e300
-"""Bracketing gives up at this distance, just short of the largest floating-point number."""
-_OVERFLOW_DISTANCE = 1e25
-"""A jump beyond this many first steps is put down to overflow, not to an end of the support: the root is infinite."""
-_INTERPOLATED_STEPS = 25
-"""A smooth function needs about ten. After that there is likely a jump, which only bisection can place."""
-_LEAST_GROWTH, _GROWTH_POWER = 4.0, 0.25
-"""Bracketing multiplies its distance by the first, or by the distance in first steps to this power if that is more.
-
-Near roots so get narrow brackets, and yet `_FARTHEST` is reached in some tens of steps.
-"""
-
-Excess = Callable[[Floats, Indices], Floats]
-"""A function from values of y, and the numbers of their equations, to how far each is above its target."""
-
-
-def solve_rising(
-    function: LogOdds, unit: Indices, targets: Floats, start: Floats, step: float, tolerance: float
-) -> Floats:
-    """Find where the function is within `tolerance` of each target, going outward from `start` in growing steps.
-
-    The result is infinite where it never gets there. At a jump, it is the place of the jump, unless that is beyond
-    `_OVERFLOW_DISTANCE`. `unit`, `targets` and `start` have an entry for each equation, and `unit` says which of the
-    function's distributions it concerns.
-    """
-
-    def excess(y: Floats, number: Indices) -> Floats:
-        """Compress the distance from the target by arcsinh, so that interpolation works also from far out."""
-        return np.arcsinh(np.clip(function(unit[number], y) - targets[number], -1e9, 1e9))
-
-    every = np.arange(len(unit))
-    # `near` and `far` are the last two points tried, each as (y, excess) × equations.
-    far = np.array([start, excess(start, every)])
-    near, side = far.copy(), np.where(far[1] < 0, 1.0, -1.0)
-    distance, unbracketed = step, every
-    while len(unbracketed) and distance < _FARTHEST:
-        y = (start + side * distance)[unbracketed]
-        near[:, unbracketed], far[:, unbracketed] = far[:, unbracketed], (y, excess(y, unbracketed))
-        unbracketed = unbracketed[side[unbracketed] * far[1, unbracketed] < 0]
-        distance *= max(_LEAST_GROWTH, (distance / step) ** _GROWTH_POWER)
-    roots = side * np.inf
-    if len(number := np.setdiff1d(every, unbracketed, assume_unique=True)):
-        roots[number] = _interpolated(excess, number, near[:, number], far[:, number], tolerance)
-    if len(remote := np.flatnonzero(np.isfinite(roots) & (np.abs(roots - start) > _OVERFLOW_DISTANCE * step))):
-        roots[remote] *= np.where(np.abs(excess(roots[remote], remote)) < max(1e-6, tolerance), 1, np.inf)
-    return np.asarray(roots)
-
-
-def _interpolated(excess: Excess, number: Indices, latest: Floats, opposite: Floats, tolerance: float) -> Floats:
-    """Narrow the brackets by Chandrupatla's (1997) method: inverse quadratic interpolation where it is safe.
-
-    `latest` and `opposite` are the two ends, each as the rows y and excess.
-    """
-    # `left` has the positions of the equations that are still unsolved. `latest` and `opposite` shrink with it.
-    roots, left, share = np.empty(len(number)), np.arange(len(number)), np.full(len(number), 0.5)
-    lowest, brackets = np.minimum(latest[0], opposite[0]), np.empty((2, len(number)))
-    is_found = np.zeros(len(number), bool)
-    for _ in range(_INTERPOLATED_STEPS):
-        y = latest[0] + share * (opposite[0] - latest[0])
-        trial = np.array([y, excess(y, number[left])])
-        is_same_side = (trial[1] < 0) == (latest[1] < 0)
-        dropped, opposite = np.where(is_same_side, latest, opposite), np.where(is_same_side, opposite, latest)
-        roots[left], brackets[:, left], is_found[left] = y, (y, opposite[0]), np.abs(trial[1]) <= tolerance
-        goes_on = ~is_found[left] & (np.abs(opposite[0] - y) > 4 * np.spacing(np.abs(y)))
-        left, latest, opposite, dropped = left[goes_on], trial[:, goes_on], opposite[:, goes_on], dropped[:, goes_on]
-        if not len(left):
-            break
-        share = _next_share(latest, opposite, dropped)
-    if tolerance == FULL_PRECISION:
-        # Where the function stays level at the target, as in a gap of the support, the lowest y is the one meant.
-        is_level = is_found & (excess(roots - 1e-6 * (roots - lowest), number) >= 0)
-        brackets[:, is_level], is_found[is_level] = (lowest[is_level], roots[is_level]), False
-    roots[~is_found] = _bisected(excess, number[~is_found], *np.sort(brackets[:, ~is_found], axis=0))
-    return roots
-
-
-def _next_share(latest: Floats, opposite: Floats, dropped: Floats) -> Floats:
-    """Return how far the next trial lies on the way from the `latest` point to the `opposite` end."""
-    (y1, f1), (y2, f2), (y3, f3) = latest, opposite, dropped
-    in_y, in_f = (y1 - y2) / (y3 - y2), (f1 - f2) / (f3 - f2)
-    is_monotone = (in_f**2 < in_y) & ((1 - in_f) ** 2 < 1 - in_y)
-    share = f1 / (f2 - f1) * f3 / (f2 - f3) + (y3 - y1) / (y2 - y1) * f1 / (f3 - f1) * f2 / (f3 - f2)
-    # A step of at least the last bit lets the bracket close from both sides.
-    least = np.fmin(np.spacing(np.abs(y1)) / np.abs(y2 - y1), 0.5)
-    return np.where(is_monotone, np.clip(share, least, 1 - least), 0.5)
-
-
-def _bisected(excess: Excess, number: Indices, low: Floats, high: Floats) -> Floats:
-    """Halve the count of floating-point numbers between the ends, which takes at most 64 steps at any magnitude."""
-    below, above = _rank(low), _rank(high)
-    while len(apart := np.flatnonzero(below + 1 < above)):
-        middle = below[apart] // 2 + above[apart] // 2 + (below[apart] & above[apart] & 1)
-        is_short = excess(_of_rank(middle), number[apart]) < 0
-        below[apart], above[apart] = np.where(is_short, middle, below[apart]), np.where(is_short, above[apart], middle)
-    roots = _of_rank(above)
-    # XLA takes the very smallest numbers for 0.
-    return np.where(np.abs(roots) < 1e-300, 0.0, roots)
-
-
-def _rank(values: Floats) -> np.typing.NDArray[np.int64]:
-    """Map floating-point numbers to integers in the same order, so that neighbouring numbers differ by 1."""
-    return np.where(values < 0, -1, 1) * np.abs(values).view(np.int64)
-
-
-def _of_rank(ranks: np.typing.NDArray[np.int64]) -> Floats:
-    return np.asarray(np.sign(ranks) * np.abs(ranks).view(np.float64))

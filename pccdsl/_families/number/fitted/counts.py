@@ -166,6 +166,19 @@ class CountDistribution(Distribution):
             sums.second[:] -= products_in_pairs(sums.first, totals.first) + products_in_pairs(totals.first, sums.first)
         return sums._replace(value=means)
 
+    def partial_means(self, lower: Floats, upper: Floats, order: int) -> tuple[Partials, Partials]:
+        first, last = np.floor(lower) + 1, np.floor(upper)
+        above = np.exp(-np.logaddexp(0, self.log_odds(self.all_rows, first - 1)))
+        summation = self._summation(first, last, np.where(np.isinf(last), above, 0))
+        masses, owner = np.exp(summation.terms), summation.nodes.owner
+        weights = [masses * summation.nodes.counts, masses]
+        both = [zero_partials(self.masses.formula, len(first), order) for _ in weights]
+        self._add_terms(both, self.all_rows, summation, weights)
+        for sums, each in zip(both, weights, strict=True):
+            sums.value[:] = np.where(self.is_valid, np.bincount(owner, each, len(first)), np.nan)
+        both[0].value[summation.is_cut_short] = np.nan
+        return both[0], both[1]
+
 
 _KEYS_IN_A_ROW = 4 * int(HIGHEST_COUNT)
 """A row's number times this, plus a count, orders the terms of all rows. A last panel ends below twice the highest."""

@@ -16,11 +16,10 @@ import scipy
 from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._families.number.fitted.arguments import Law, Settings
 from pccdsl._results.derivatives import Partials
+from pccdsl._roots import FULL_PRECISION
 
 LogOdds = Callable[[Indices, Floats], Floats]
 """A function from the numbers of rows or units, and a value y for each, to the log-odds of Y ≤ y."""
-FULL_PRECISION = 1e-14
-"""As a tolerance for log-odds, this leaves only rounding error."""
 CENTRAL = 6.9
 """Within these log-odds both tails exceed 1e-3, so probabilities with an absolute error of 1e-13 have ten digits."""
 
@@ -76,6 +75,10 @@ class Distribution(ABC):
     @abstractmethod
     def means_with_derivatives(self, order: int) -> Partials:
         """Compute each row's mean, with its derivatives up to `order` in the arguments."""
+
+    @abstractmethod
+    def partial_means(self, lower: Floats, upper: Floats, order: int) -> tuple[Partials, Partials]:
+        """Compute each row's E[Y 1(lower < Y ≤ upper)] and P(lower < Y ≤ upper), with derivatives as for the mean."""
 
     def ends(self, row: Indices, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Compute the log-odds of Y < lower and of Y ≤ upper."""

@@ -19,7 +19,7 @@ from pccdsl._families.number.fitted.distribution import Mixture
 from pccdsl._families.number.model import NumberModel
 from pccdsl._likelihood.effects.averaging import Averaging, Blocks, NormalEffects, RowEffects
 from pccdsl._likelihood.observations.rows import Rows
-from pccdsl._results.derivatives import Partials, Variables
+from pccdsl._results.derivatives import Partials, Variables, product
 
 _NEGLIGIBLE_SHARE = 1e-9
 """A node of the effects with less weight is left out if the formula is not valid there."""
@@ -37,23 +37,55 @@ class Piece:
     def means(self, variables: Variables) -> Floats:
         """Compute the jets of each unit's mean."""
         means = self.mixture.distribution.means_with_derivatives(variables.order)
-        return self._averaged(variables, means.take(self.mixture.members.ravel()))
+        return self.mixture.average(self._composed(variables, means.take(self.mixture.members.ravel())))
+
+    def partial_means(self, variables: Variables, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Compute the jets of E[Y 1(lower < Y ≤ upper)] and of P(lower < Y ≤ upper), for each of the `repeated` rows.
+
+        The units' ends are given as jets. One that moves adds the change in F there, times the mean of its old and its
+        new place. That is the trapezoidal rule, which is exact in the first two derivatives.
+        """
+        distribution, members = self.mixture.distribution, self.mixture.members
+        ends = np.empty((2, len(distribution.all_rows)))
+        ends[:, members] = np.array([lower[:, 0, 0], upper[:, 0, 0]])[:, None]
+        both = distribution.partial_means(ends[0], ends[1], variables.order)
+        sums, totals = (self._composed(variables, each.take(members.ravel())) for each in both)
+        for sign, end in ((-1, lower), (1, upper)):
+            if _moves(end):
+                fixed = variables.constant(end[:, 0, 0])
+                change = sign * (self._cdf_by_node(variables, end)[0] - self._cdf_by_node(variables, fixed)[0])
+                sums += product(np.tile(finite_part(end + fixed) / 2, (len(members), 1, 1)), change)
+                totals += change
+        return sums, totals
 
     def cdf(self, variables: Variables, y: Floats, with_density: bool = False) -> tuple[Floats, Floats]:
         """Compute the jets of each unit's F from those of its y. Also return the density, or zeros if it is unused."""
+        jets, densities = self._cdf_by_node(variables, y, with_density)
+        return self.mixture.average(jets), self.mixture.average(densities)
+
+    def _cdf_by_node(self, variables: Variables, y: Floats, with_density: bool = False) -> tuple[Floats, Floats]:
         mixture, at = self.mixture, np.tile(y, (len(self.mixture.shares), 1, 1))
-        row, values, in_y = mixture.members.ravel(), at[:, 0, 0], with_density or bool(y[:, 0, 1:].any())
+        row, values, in_y = mixture.members.ravel(), at[:, 0, 0], with_density or _moves(y)
         firsts, kinds = distinct_rows([row, values], len(row)) or (np.arange(len(row)),) * 2
         parts = np.split(firsts, range(size := mixture.distribution.most_rows, len(firsts), size))
         each = [mixture.distribution.cdf(row[part], values[part], variables.order, in_y) for part in parts]
         seconds = [part.second for part in each if part.second is not None]
         value, first = np.hstack([part.value for part in each]), np.hstack([part.first for part in each])
         partials = Partials(value, first, np.hstack(seconds) if seconds else None, each[0].of).take(kinds)
-        return self._averaged(variables, partials, at), mixture.average(partials.first[partials.of < 0].sum(axis=0))
+        return self._composed(variables, partials, at), partials.first[partials.of < 0].sum(axis=0)
 
-    def _averaged(self, variables: Variables, partials: Partials, *y: Floats) -> Floats:
+    def _composed(self, variables: Variables, partials: Partials, *y: Floats) -> Floats:
         arguments = self.mixture.distribution.law.jets(variables, self.repeated, self.coefficients)
-        return self.mixture.average(variables.composed(partials, [*arguments, *y]))
+        return variables.composed(partials, [*arguments, *y])
+
+
+def _moves(jets: Floats) -> bool:
+    return bool(jets[:, 0, 1:].any() or jets[:, 1:].any())
+
+
+def finite_part(ends: Floats) -> Floats:
+    """Set the jets of open ends to 0, since no probability lies there."""
+    return np.where(np.isinf(ends[:, :1, :1]), 0, ends)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,7 @@ import numpy as np
 from pytest import approx
 from scipy import special
 
-from pccdsl._families.number.fitted.continuous import solve_rising
-from pccdsl._families.number.fitted.distribution import FULL_PRECISION
+from pccdsl._roots import FULL_PRECISION, solve_rising
 
 
 def solved(function, targets):
