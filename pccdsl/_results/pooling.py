@@ -13,7 +13,7 @@ from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, caution, listing
 from pccdsl._expand.expansion import Coding
 from pccdsl._results.fitted import Fitted
-from pccdsl._results.quantities.scales import PLAIN
+from pccdsl._results.quantities.scales import PLAIN, within
 from pccdsl._tables import table_of
 
 __all__ = ["pool"]

@@ -25,6 +25,8 @@ from pccdsl._results.derivatives import NUMBERS_AT_ONCE, Variables
 
 MEAN_BETWEEN = "mean(a, b)"
 """The name of the statistic E[Y | a < Y ≤ b], which is written like the plain mean, but with two arguments."""
+_MOST_NAMED = 3
+"""A note names the categories of so many probabilities. That is enough to show how they are counted."""
 
 
 @dataclass(frozen=True)
@@ -179,8 +181,9 @@ class Predictive:
 
     def notes_on(self, statistics: Sequence[Statistic]) -> list[str]:
         """Say what these statistics are of, wherever a reader could take them for something else."""
-        asked = (each for each in statistics if each.subset)
-        return [note for each in asked for note in _about_codes(each.subset, self.probabilities(each.response))]
+        if not (asked := [each for each in statistics if each.subset]):
+            return []
+        return _about_codes([each.subset for each in asked], self.probabilities(asked[0].response))
 
     def check_statistic(self, statistic: Statistic) -> None:
         if statistic.name == "prob":
@@ -309,20 +312,30 @@ def weighted_over_nodes(values: Floats, shares: Floats) -> Floats:
     return np.asarray((shares[:, :, None] * by_node).sum(axis=0))
 
 
-def _about_codes(subset: tuple[int, ...], marginal: CategoryProbabilities) -> list[str]:
-    """Name the categories at these positions, unless they are called by them. Warn if the positions are codes too."""
-    categories, written = marginal.categories, " ".join(map(str, subset))
-    names = [categories.names[k - 1] for k in subset]
-    by_code = {position for position, code in enumerate(categories.codes, 1) if code in subset}
-    if set(names) == set(map(str, subset)):
+def _about_codes(subsets: Sequence[tuple[int, ...]], marginal: CategoryProbabilities) -> list[str]:
+    """Name the categories at these positions, unless they are called by them.
+
+    It is a doubt if all the positions are codes too, so that the user may have meant those.
+    """
+    categories, outcome = marginal.categories, marginal.response or "the outcome"
+    position_of = {code: position for position, code in enumerate(categories.codes, 1)}
+    sentences = []
+    for subset in subsets:
+        if set(names := [categories.names[k - 1] for k in subset]) != set(map(str, subset)):
+            sentences.append(f"prob({_numlist(subset)}) is the probability that {outcome} is {' or '.join(names)}")
+    if not sentences:
         return []
-    note = f"prob({written}) is the probability that {marginal.response or 'the outcome'} is {' or '.join(names)}"
-    if len(by_code) < len(subset) or by_code == set(subset):
-        return [f"{note}."]
-    others = " ".join(map(str, sorted(by_code)))
-    return [
-        Doubt(f"{note}, since categories count from 1 whatever their codes. For the code {written}, write {others}.")
-    ]
+    note = "; ".join(sentences[:_MOST_NAMED]) + ("; and so on" if len(sentences) > _MOST_NAMED else "")
+    if all(k in position_of for subset in subsets for k in subset):
+        for subset in subsets:
+            if set(meant := [position_of[k] for k in subset]) != set(subset):
+                advice = f"For the code {_numlist(subset)}, write prob({_numlist(meant)})"
+                return [Doubt(f"{note}, since categories count from 1 whatever their codes. {advice}.")]
+    return [f"{note}."]
+
+
+def _numlist(numbers: Sequence[int]) -> str:
+    return " ".join(map(str, numbers))
 
 
 def refusal(purpose: str, reason: str) -> ModelError:

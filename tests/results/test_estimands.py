@@ -164,8 +164,9 @@ def test_a_category_s_code_is_named_and_a_position_that_is_a_code_gets_a_warning
     ]
     for ask in asks:
         assert "prob(2) is the probability that the outcome is 1." in notes_of(ask(2))
-        with pytest.warns(pccdsl.Caution, match=r"prob\(1\) is the probability that the outcome is 0.*write 2"):
+        with pytest.warns(pccdsl.Caution, match=r"prob\(1\) is the probability that the outcome is 0.*write prob\(2\)"):
             ask(1)
+    assert result.nlcom("{prob(2)}/{prob(1)}").est[0] == approx(DATA.y.mean() / (1 - DATA.y.mean()))
     with pytest.warns(pccdsl.Caution):
         assert result.nlcom("{prob(1)}").est[0] == approx(1 - DATA.y.mean())
     assert "prob(" not in notes_of(fit("pccfit x, outcome(y) logit", DATA.assign(y=DATA.y + 1)).nlcom("{prob(1)}"))

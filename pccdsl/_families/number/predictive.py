@@ -126,8 +126,10 @@ class NumberPredictive(Predictive):
             "truncated": "{mean(a, b)} is the mean given that the outcome is above a and at most b",
         }
         notes = []
-        if (options := list(filter(spec.has, steps))) and names & {"mean", "quantile", "cdf"}:
-            note = f"This is of the outcome before {' and '.join(map(steps.__getitem__, options))}."
+        nouns = {"mean": "means", "quantile": "quantiles", "cdf": "probabilities"}
+        if (options := list(filter(spec.has, steps))) and (plain := [nouns[name] for name in nouns if name in names]):
+            before = " and ".join(map(steps.__getitem__, options))
+            note = f"{' and '.join(plain).capitalize()} are those of the outcome before {before}."
             if "mean" in names:
                 note += f" For what is observed, {', and '.join(map(terms.__getitem__, options))}."
             notes.append(note)
