@@ -135,6 +135,8 @@ class FitEstimates(FitState):
                    lb     ub
         beta:x  0.643  0.917
         """
+        if alpha is not None and not 0 < alpha <= 0.9:
+            raise ModelError(f"alpha is 1 less the confidence level, such as 0.05 for 95%; not {alpha!r}")
         level = None if alpha is None else 100 * (1 - alpha)
         if method == "profile":
             table = with_doubts_said(coefficient_intervals(self._with(data), level))

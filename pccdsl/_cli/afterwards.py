@@ -268,12 +268,31 @@ def wald(
 
     Example: pccdsl wald fit.json i.mode
     """
+    check_targets([fit, data], out)
+    _deliver_test(", ".join(map(str.strip, hypotheses)), fit_from(fit, data).wald(*hypotheses), json, out)
+
+
+@reads_tables
+def lrtest(
+    larger: Annotated[str, Argument(metavar="LARGER", help="The saved fit of the larger model.")],
+    smaller: Annotated[str, Argument(metavar="SMALLER", help="That of the smaller model, on the same rows.")],
+    data: Data = None,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """The likelihood-ratio test of one model against a larger one.
+
+    Example: pccdsl lrtest spline.json line.json
+    """
+    check_targets([larger, smaller, data], out)
+    _deliver_test(f"{smaller} against {larger}", fit_from(larger, data).lrtest(fit_from(smaller)), json, out)
+
+
+def _deliver_test(label: str, test: Any, json: bool, out: Out) -> None:
     from pccdsl._tables import table_of, with_p_values
 
-    check_targets([fit, data], out)
-    test = fit_from(fit, data).wald(*hypotheses)
-    columns = {"label": [", ".join(hypotheses)], "chi2": [test["statistic"]], "df": [test["df"]], "p": [test["pvalue"]]}
-    deliver(with_p_values(table_of(columns, test.attrs["notes"])), json, out, **test)
+    columns = {"label": [label], "chi2": [test["statistic"]], "df": [test["df"]], "p": [test["pvalue"]]}
+    deliver(with_p_values(table_of(columns, test.attrs.get("notes"))), json, out, **test)
 
 
 @reads_tables

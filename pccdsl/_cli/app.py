@@ -1,8 +1,10 @@
 """The commands, in the order of --help."""
 
-from typing import Annotated
+import re
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from pccdsl import _cache, _shipping
 from pccdsl._cli import afterwards, age, demography, models
@@ -37,6 +39,13 @@ def before_any_command(
         context.with_resource(_cache.turned_off())
 
 
+class WithExpressions(TyperCommand):
+    """A command among whose arguments "-_b[a]/_b[b]" is an expression, and no option."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, [f" {each}" if re.match(r"-[^-]*[\[{(]", each) else each for each in args])
+
+
 app.command("compile")(models.compile_model)
 for command in (
     models.fit,
@@ -47,6 +56,7 @@ for command in (
     afterwards.margins,
     afterwards.contrast,
     afterwards.wald,
+    afterwards.lrtest,
     afterwards.profile,
     afterwards.effects,
     afterwards.residuals,
@@ -59,6 +69,8 @@ for command in (
     afterwards.impute,
     models.examples,
 ):
-    app.command()(command)
+    # An expression may begin with a minus, as that of an LD50 does.
+    takes_expressions = command in (afterwards.nlcom, afterwards.wald, afterwards.profile)
+    app.command(cls=WithExpressions if takes_expressions else None)(command)
 app.add_typer(age.app, name="age")
 app.add_typer(demography.app, name="demography")

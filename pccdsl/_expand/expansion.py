@@ -73,8 +73,8 @@ class Expansion(ABC):
         return []
 
     @property
-    def ratios(self) -> tuple[str, str] | None:
-        """For a ready model, the parameter whose coefficients are logarithms of ratios, and what those are called."""
+    def ratios(self) -> tuple[str, str, str] | None:
+        """For a ready model, the parameter whose exponentials are ratios, their name, and a sentence on them."""
         return None
 
     def form_lacking_in(self, larger: Expansion, has_covariates: bool) -> str | None:

@@ -14,6 +14,7 @@ import pandas as pd
 import scipy
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from pccdsl._report.text import printable
 
@@ -117,7 +118,7 @@ def label_ticks(axes: Axes, labels: Sequence[object], room: int = 65) -> None:
     axes.set_xticks(range(0, len(labels), step), [literal(label) for label in labels[::step]], **slant)
 
 
-def draw_estimates(axes: Axes, groups: dict[str, pd.DataFrame], style: str, title: str = "") -> None:
+def draw_estimates(axes: Axes, groups: dict[str, pd.DataFrame], style: str, title: str = "", room: int = 65) -> None:
     """Tables of label, est, lb and ub, side by side as "bars", "points" or a "line"."""
     width, handles = 0.8 / len(groups), []
     for number, (table, colour) in enumerate(zip(groups.values(), colours(len(groups)), strict=True)):
@@ -131,7 +132,7 @@ def draw_estimates(axes: Axes, groups: dict[str, pd.DataFrame], style: str, titl
             axes.update_datalim([(place - width, 0), (place + width, 0)], updatey=False)
         if "lb" in table:
             axes.vlines(x, table["lb"], table["ub"], color="0.15" if style == "bars" else colour, linewidth=1.2)
-    label_ticks(axes, labels := list(next(iter(groups.values()))["label"]))
+    label_ticks(axes, labels := list(next(iter(groups.values()))["label"]), room)
     axes.set_xlim(-0.6, len(labels) - 0.4)
     if len(groups) > 1:
         legend(axes, handles, list(groups), title)
@@ -184,7 +185,11 @@ def contrast_plot(table: pd.DataFrame) -> Figure:
     kind = "the prediction" if "response" in table else table.attrs["kind"]
     for axes, (measure, part) in zip(all_axes, table.groupby("measure", sort=False), strict=True):
         groups = dict(list(part.assign(label=part["contrast"]).groupby(quantities, sort=False)))
-        draw_estimates(axes, groups, "points", "category")
+        draw_estimates(axes, groups, "points", "category", room=42)
+        if measure.endswith("ratio") and (part["est"] > 0).any():
+            axes.set_yscale("log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
         if measure != "average":
             axes.axhline(0 if measure == "difference" else 1, color="0.4", linewidth=0.8)
         axes.set(xlabel=literal(table.attrs["variable"]), ylabel=literal(f"{measure} of {kind}"))

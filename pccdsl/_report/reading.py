@@ -49,7 +49,9 @@ def for_reading(section: Section) -> Section:
     for row in (row for row in rows if len(row) == len(names)):
         error = _as_number(row[names.index("se")]) if "se" in names else math.nan
         for place in rounded:
-            row[place] = _rounded(row[place], error)
+            exact, row[place] = row[place], _rounded(row[place], error)
+            if _as_number(row[place]) == 1 and "p" in names and names[place] in ("lb", "ub"):
+                row[place] = _rounded(exact, abs(_as_number(exact) - 1))  # Which side of 1 matters for a ratio.
     header = [
         " ".join([*heading.split()[1:], _HEADINGS[name]]) if name in _HEADINGS else heading
         for name, heading in zip(names, section.header, strict=True)

@@ -51,6 +51,8 @@ def _cell(value: Any, column: str, row: Any, marks: Mapping[Any, Any]) -> str:
         if row in marks["_untested"] or math.isnan(value):
             return ""
         return f"{value:.2f}" if column == "z" else p_text(value)
+    if column in np.atleast_1d(marks.get("over", ())).tolist() and isinstance(value, float):
+        return f"{value:.10g}"
     if column in marks.get("_counts", ()):
         return f"{value:.2f}".removesuffix(".00")
     return number(value)

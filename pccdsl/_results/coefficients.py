@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from pccdsl._arrays import Floats
-from pccdsl._errors import ModelError, listing
+from pccdsl._errors import Doubt, ModelError, listing
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.quantities.estimability import at_alternatives, judge
 from pccdsl._results.quantities.scales import PLAIN, within
@@ -39,7 +39,7 @@ def exponentials(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
     some parameter are, as a ready model does, only that parameter is shown.
     """
     model, estimates, hidden = fitted.model, fitted.estimates, spline_positions(fitted)
-    parameter_name, kind = model.expansion.ratios or (None, "exponential")
+    parameter_name, kind, meaning = model.expansion.ratios or (None, "exponential", "")
     blocks = [
         block
         for block in model.coefficients.blocks
@@ -72,10 +72,16 @@ def exponentials(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
     notes = [f"Each {kind} is exp() of its coefficient, and so are its limits. z and p test it against 1."]
     if parameter_name:
         constants = table.name[[not terms[position].factors for position in shown]]
-        notes += [f"{listing(constants)} is the odds where all covariates are 0."] if len(constants) else []
+        notes += [meaning, *["_cons is the odds where all covariates are 0."] * bool(len(constants))]
         if any(len(regressor.factors) > 1 for regressor in terms.values()):
             notes.append("An interaction is a ratio of such ratios, and its main effects hold where the others are 0.")
-        if model.effects.parts:
-            notes.append("They hold within a group, given the random effects. contrast gives those of the population.")
+    if model.effects.parts:
+        notes.append("They hold within a group, given the random effects. contrast gives those of the population.")
+    if fitted.is_penalised:
+        notes.append("The fit is penalised, so its priors have pulled them.")
+    if (overflows := table.est.isin([0, np.inf])).any():
+        notes.append(
+            Doubt(f"exp() of {listing(table.name[overflows])} is out of range; give the covariate a smaller unit.")
+        )
     table.attrs |= {"notes": [*notes, *judged.notes(list(table.name))], "kind": kind}
     return table

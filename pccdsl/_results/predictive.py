@@ -128,7 +128,8 @@ class Predictive:
 
     def require_outcome(self, purpose: str) -> None:
         if not self.responses:
-            raise refusal(purpose, self.why_no_outcome)
+            advice = ", or give expr=" if purpose in ("predict", "margins", "contrast") else ""
+            raise refusal(purpose, self.why_no_outcome + advice)
 
     def chosen_marginals(self, response: str | None, purpose: str) -> list[Marginal]:
         """Find the marginal of the named response, or all of them if `response` is None."""
@@ -228,6 +229,10 @@ class Predictive:
         )
         effects = prior_effects(self.model.effects, rows, coefficients, variables.columns)
         return averaging.of_each_row(rows, effects, averaged).reshape(rows.count, *variables.shape)
+
+    def pools(self, statistic: Statistic) -> bool:
+        """Say whether the statistic of all the rows together is other than the mean of the rows' own."""
+        return False
 
     def of_population(
         self, statistic: Statistic, arguments: Sequence[Floats], rows: Rows, shares: Floats, coefficients: Floats

@@ -192,6 +192,8 @@ def coefficient_around(place: Span) -> str | None:
 def _hint_about_name(place: Span, start: Start) -> str | None:
     if start == "numlist":
         return None
+    if _word_around(place, r"\{prob\(\s*\""):
+        return "; {prob()} takes the numbers of categories, counted from 1, and not their labels"
     if start == "expression" and (coefficient := coefficient_around(place)):
         return f"; to name a coefficient in nlcom or wald, write _b[{coefficient}]"
     if dotted := _word_around(place, r"\b[^\W\d]\w*(\.\w+)+"):

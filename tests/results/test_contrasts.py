@@ -1,5 +1,6 @@
 """Contrasts, joint tests of terms and exponentials, against statsmodels and closed forms on simulated data."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -136,3 +137,22 @@ def test_odds_ratios_in_python_in_the_text_and_by_a_flag(run):
     assert f"{logit().wald('g')['statistic']:.5f}" in run("wald", "fit.json", "i.g").stdout
     printed = run("contrast", "fit.json", "s", "--scale", "odds", "--data", "data.csv", "--plot", "s.png").stdout
     assert f"{logit().contrast('s', scale='odds').est.iloc[-1]:.6f}"[:7] in printed
+
+
+def test_tests_and_ratios_from_the_command_line(run):
+    logit().save("large.json")
+    logit("x").save("small.json")
+    test = json.loads(run("lrtest", "large.json", "small.json", "--json").stdout)
+    assert (test["statistic"], test["df"]) == (approx(2 * (peer().llf - peer("x").llf)), 3)
+    middle = -peer("x").params["Intercept"] / peer("x").params["x"]
+    assert f"{middle:.4f}"[:-1] in run("nlcom", "small.json", "-_b[beta:_cons]/_b[beta:x]").stdout
+
+
+def test_odds_ratios_say_of_what_they_are():
+    assert "those of 1, against 0" in notes_of(logit().eform())
+    assert "of a later category" in notes_of(fit("pccfit x, outcome(y) ologit", DATA).eform())
+    assert "against the base a, and of b in alpha2" in notes_of(
+        fit("pccfit x, outcome(g) mlogit baseoutcome(1)", DATA).eform()
+    )
+    with pytest.warns(pccdsl.Caution, match="beta:x is out of range"):
+        fit("pccfit x, outcome(high) logit", DATA.assign(x=DATA.x * 1e-6)).eform()

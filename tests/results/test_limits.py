@@ -106,3 +106,13 @@ def test_an_estimate_at_the_limit_has_the_p_value_1():
     data = DATA.assign(y=DATA.y / 3)
     larger = doubtful_fit(NORMAL % ("x | t:, positive", "{t}"), data)
     assert larger.lrtest(fit(NORMAL % ("x", "0"), data))["pvalue"] == approx(1, abs=1e-3)
+
+
+def test_a_wald_test_at_a_limit_warns():
+    result = fit(NORMAL % ("x | tau2:, positive", "{tau2}"), DATA)
+    for hypothesis in ("_b[tau2] = 0", "{tau2}^2 = 0, _b[b:x] = 0"):
+        with pytest.warns(pccdsl.Caution, match="puts tau2:_cons at a limit"):
+            result.wald(hypothesis)
+    assert not result.wald("_b[tau2] = 1").attrs["notes"]
+    with pytest.raises(pccdsl.ModelError, match="alpha is 1 less the confidence level"):
+        result.conf_int(95)

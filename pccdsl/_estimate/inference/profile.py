@@ -6,6 +6,7 @@ lies exactly on the profile, so the penalty need not be stiff. A confidence limi
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -31,6 +32,8 @@ _NO_FALL, _NO_CHANGE = 1e-6, 1e-8
 """Smaller values of the statistic, and smaller changes in it, are within the error of the climbs."""
 _LEVEL_AT_AN_END = 1e-4
 """A statistic that changes less than this while the distance doubles has all but reached its value at the limit."""
+_STEPS_PAST_A_POLE = (0.3, 0.1, 0.03, 0.01, 0.003)
+"""Shares of the way from the estimates to a pole, tried beyond it. The first that fits well enough is kept."""
 _HIGHER_MAXIMUM, _JUMP = 0.1, 0.2
 """A statistic this far below 0, or this far from the critical value at a root, is more than a climb's error."""
 
@@ -39,7 +42,8 @@ class Profile:
     """The profile of one quantity. It keeps the points that it has solved, and starts each climb from the nearest.
 
     `scale` is the quantity's standard error, or failing that its unit. `_interior` is the optimum moved back from any
-    boundary. A target is where the penalty pulls; the value that a climb reaches is a little nearer the estimate.
+    boundary, and `_centre` has whatever was on one in the middle of its range. A target is where the penalty
+    pulls; the value that a climb reaches is a little nearer the estimate.
     """
 
     def __init__(self, problem: Problem, estimates: Estimates, quantity: Quantity, is_linear: bool) -> None:
@@ -53,6 +57,8 @@ class Profile:
         self.estimate, gradient = quantity(estimates.values)
         error = float(estimates.errors(gradient[None])[0])
         self._interior = problem.off_the_boundary(problem.unconstrained(estimates.interior))
+        neutral = () if estimates.alternatives is None else estimates.alternatives.neutral
+        self._centre = problem.off_the_boundary(problem.unconstrained(neutral[0])) if len(neutral) else self._interior
         self._at_interior = quantity(problem.user_coefficients(self._interior))[0]
         # Without a standard error, a coefficient is followed in the unit that the search gave it.
         unit = float(np.linalg.norm(gradient @ problem.user_jacobian(self._interior))) if is_linear else 1.0
@@ -67,14 +73,11 @@ class Profile:
         """Find a point of the profile near the target. Return the quantity and the likelihood-ratio statistic."""
         if target not in self._solved:
             pulled = Pulled(self.problem, self.objective, self.quantity, self.is_linear, target, self.scale)
-            nearest = min([self.estimate, *self._solved], key=lambda solved: abs(solved - target))
-            u = self._solved[nearest][2] if nearest in self._solved else self._interior
-            if self.estimates.flat.size:
-                # What lay on a boundary at the last target may have to leave it at this one.
-                u = Unconstrained(np.clip(u, self._interior - _FURTHEST_START, self._interior + _FURTHEST_START))
-            start = pulled.point(u)
-            climb = maximise(pulled, start, _MOST_STEPS) if start.value > -math.inf else None
-            u = u if climb is None else climb.point.u
+            starts = self._starts_toward(target)
+            points = (pulled.point(start) for start in starts)
+            climbs = [maximise(pulled, point, _MOST_STEPS) for point in points if point.value > -math.inf]
+            climb = max(climbs, key=lambda each: each.point.value, default=None)
+            u = starts[0] if climb is None else climb.point.u
             if climb is None or climb.met_invalid_values:
                 self._invalid_near.add(target)
             fall = 2 * (self.highest - self.objective.value(u)) * self.problem.sample.unit_weight
@@ -88,6 +91,19 @@ class Profile:
                 self.problem.off_the_boundary(u),
             )
         return self._solved[target][:2]
+
+    def _starts_toward(self, target: float) -> list[Unconstrained]:
+        """Start from the nearest point that is solved, and from the centre too if that may lie on a boundary.
+
+        A quantity that is not linear has no slope there, so the penalty could not pull it away.
+        """
+        nearest = min([self.estimate, *self._solved], key=lambda solved: abs(solved - target))
+        u = self._solved[nearest][2] if nearest in self._solved else self._interior
+        may_be_stuck = self._centre is not self._interior or np.abs(u - self._interior).max() > _FURTHEST_START
+        if self.estimates.flat.size:
+            # What lay on a boundary at the last target may have to leave it at this one.
+            u = Unconstrained(np.clip(u, self._interior - _FURTHEST_START, self._interior + _FURTHEST_START))
+        return [u, self._centre] if may_be_stuck and not self.is_linear else [u]
 
     def limit(self, side: int, critical: float) -> float:
         """Find the confidence limit on one `side` (±1), where the likelihood-ratio statistic reaches `critical`.
@@ -119,6 +135,26 @@ class Profile:
                 break
             inner, reached, last_fall = outer, value, fall
         return side * math.inf
+
+    def beyond_a_pole(self, side: int, other_limit: float, critical: float) -> Profile | None:
+        """Given an infinite limit on this `side`, find the profile of a second part of the confidence set, if any.
+
+        A ratio whose denominator may be 0 passes through infinity, and comes back from the other side (Fieller 1954).
+        """
+        if self.is_linear or not self._solved:
+            return None
+        furthest = self._solved[side * max(side * target for target in self._solved)][2]
+        for step in _STEPS_PAST_A_POLE:
+            u = Unconstrained(furthest + step * (furthest - self._interior))
+            value = self.quantity(self.problem.user_coefficients(u))[0]
+            fall = 2 * (self.highest - self.objective.value(u)) * self.problem.sample.unit_weight
+            if side * value < side * other_limit and fall < critical:
+                beyond = copy.copy(self)
+                beyond.estimate = beyond._at_interior = value
+                beyond._interior = beyond._centre = u
+                beyond._solved, beyond._invalid_near = {}, set()
+                return beyond
+        return None
 
     def at_the_end(self, side: int, most: float) -> tuple[float, float]:
         """Follow the profile on one `side` until it is level. Return the quantity and the statistic there.

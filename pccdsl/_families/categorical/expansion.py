@@ -94,9 +94,16 @@ class CategoricalExpansion(Expansion):
         return facts + ([("Base outcome", names[self.base - 1])] if uses_base_outcome(self.spec) else [])
 
     @property
-    def ratios(self) -> tuple[str, str] | None:
-        known = {"logit": ("beta", "odds ratio"), "ologit": ("beta", "odds ratio"), "mlogit": ("alpha", "odds ratio")}
-        return known.get(self.ready_model or "")
+    def ratios(self) -> tuple[str, str, str] | None:
+        names = self.categories.names
+        if self.ready_model == "logit":
+            return "beta", "odds ratio", f"The odds are those of {names[1]}, against {names[0]}."
+        if self.ready_model == "ologit":
+            return "beta", "odds ratio", f"The odds are those of a later category, in the order {listing(names)}."
+        if self.ready_model == "mlogit":
+            each = listing(f"{name} in alpha{k}" for k, name in enumerate(names, 1) if k != self.base)
+            return "alpha", "odds ratio", f"The odds are against the base {names[self.base - 1]}, and of {each}."
+        return None
 
     def form_lacking_in(self, larger: Expansion, has_covariates: bool) -> str | None:
         """Name this ready model if the `larger` one has another form, so that the two are not nested.

@@ -60,7 +60,7 @@ class LoglikPredictive(Predictive):
     """Results that need an outcome are refused, with these reasons."""
 
     why_invalid = "loglik() is not a number"
-    why_no_outcome = "loglik() does not say what the outcome is; write the model with cdf() or mass(), or give expr="
+    why_no_outcome = "loglik() does not say what the outcome is; write the model with cdf() or mass()"
 
 
 PARTS = Parts(LoglikModel, predictive=LoglikPredictive)

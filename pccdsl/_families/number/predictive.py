@@ -39,6 +39,8 @@ from pccdsl._results.derivatives import Variables, product, quotient
 from pccdsl._results.predictive import MEAN_BETWEEN, Classes, NewRows, Predictive, Statistic, refusal
 from pccdsl._roots import FULL_PRECISION
 
+_PARTIAL_MEAN, _SHARE_BETWEEN = "partial mean", "share between"
+"""The names of E[Y; a < Y ≤ b] and P(a < Y ≤ b) as statistics. Their quotient is {mean(a, b)}."""
 _AVERAGING = Averaging(watched=2, slack=1e-9)
 """The rule over the effects is refined by the first two results, such as a value and its first derivative."""
 _ROUGHLY = Averaging(slack=2e-4, bounded=True)
@@ -56,7 +58,8 @@ class NumberPredictive(Predictive):
     model: NumberModel
 
     why_invalid = (
-        "the formula is no distribution, or its tail is too heavy for a mean, or a cure leaves a quantile infinite"
+        "the formula is no distribution, its tail is too heavy for a mean, a range has the probability 0, or a cure "
+        "leaves a quantile infinite"
     )
     default_expression = "{mean()}"
 
@@ -155,6 +158,8 @@ class NumberPredictive(Predictive):
             if not ends:
                 return piece.means(variables)
             sums, totals = piece.partial_means(variables, *ends)
+            if statistic.name in (_PARTIAL_MEAN, _SHARE_BETWEEN):
+                return piece.mixture.average(sums if statistic.name == _PARTIAL_MEAN else totals)
             if statistic.name != MEAN_BETWEEN:
                 return piece.mixture.average(sums) + _held_at_the_ends(piece, variables, *ends)
             if self._is_truncated_given_effects:
@@ -170,12 +175,22 @@ class NumberPredictive(Predictive):
         )
         return mixtures.of_each_row(averaging, jets)[:, 1:].reshape(rows.count, *variables.shape)
 
+    def pools(self, statistic: Statistic) -> bool:
+        """Truncated rows were seen only within their range, so each counts once in {mean(a, b)}, however unlikely."""
+        is_truncated = self.model.expansion.spec.has("truncated")
+        return statistic.name == "quantile" or (statistic.name == MEAN_BETWEEN and not is_truncated)
+
     def of_population(
         self, statistic: Statistic, arguments: Sequence[Floats], rows: Rows, shares: Floats, coefficients: Floats
     ) -> Floats:
         """Compute a statistic of all rows together. A quantile is that of their mixture, not a mean of quantiles."""
+        averaged = partial(super().of_population, arguments=arguments, rows=rows, shares=shares)
+        if statistic.name == MEAN_BETWEEN and self.pools(statistic):
+            parts = (averaged(Statistic(name), coefficients=coefficients) for name in (_PARTIAL_MEAN, _SHARE_BETWEEN))
+            with np.errstate(all="ignore"):
+                return quotient(*parts)
         if statistic.name != "quantile":
-            return super().of_population(statistic, arguments, rows, shares, coefficients)
+            return averaged(statistic, coefficients=coefficients)
         variables = Variables(self.model)
         mixtures = Mixtures(self.model, rows, coefficients, prior_effects(self.model.effects, rows, coefficients))
         averaging = replace(_AVERAGING, watched=3, cells=min(CELLS, variables.rows_at_once))

@@ -13,12 +13,13 @@ import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._data.design import Regressor
-from pccdsl._errors import DataError, ModelError, caution, listing
+from pccdsl._errors import DataError, Doubt, ModelError, caution, listing, muted
 from pccdsl._estimate.inference.estimates import Estimates
 from pccdsl._results.checks.limits import AtLimits, at_limits
 from pccdsl._results.checks.terms import coefficients_of_terms
 from pccdsl._results.fitted import Fitted, chi_squared_p
 from pccdsl._results.quantities.combinations import estimand_of
+from pccdsl._results.quantities.estimand import Estimand
 from pccdsl._results.smooths import smooth_table
 from pccdsl._syntax import options
 from pccdsl._syntax.parser import Node, parse
@@ -187,13 +188,40 @@ def wald(fitted: Fitted, hypotheses: Sequence[str]) -> pd.Series:
     result = _result(statistic, rank)
     notes = [note for _, own, _ in read for note in own]
     notes += estimand.notes if any(form.statistics or form.has_average for form in estimand.subject.forms) else []
+    if names := _tested_at_a_limit(estimand, values, gradients):
+        notes.append(
+            Doubt(
+                f"The hypothesis puts {listing(names)} at a limit, where Wald's test does not hold. Compare two fits "
+                "with lrtest."
+            )
+        )
     result.attrs["notes"] = [*notes, *estimability.boundary_notes(labels, errors)]
     return with_doubts_said(result)
+
+
+def _tested_at_a_limit(estimand: Estimand, values: Floats, gradients: Floats) -> list[str]:
+    """Name the coefficients that satisfy one of the hypotheses by being at a limit, as an sd does at 0."""
+    fitted, names = estimand.fitted, []
+    for limits in fitted.limits_of_coefficients:
+        for position in np.flatnonzero(np.isfinite(limits) & gradients.any(axis=0)):
+            there = np.where(np.arange(len(limits)) == position, limits, fitted.estimates.values)
+            with muted(), np.errstate(all="ignore"):
+                is_met = np.abs(estimand.evaluate(there)[0]) < 1e-9 * np.abs(values)
+            names += [fitted.model.coefficients.names[position]] * bool(is_met.any())
+    return names
 
 
 def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool) -> pd.Series:
     """Test the smaller fit against the larger, and warn where the chi-squared distribution may not hold."""
     larger, smaller = larger_fit.estimates, smaller_fit.estimates
+    if not same_sample and larger.nobs == smaller.nobs:
+        kinds = {fitted.model.expansion.outcome_kind for fitted in (larger_fit, smaller_fit)}
+        raise DataError(
+            "the two fits do not have the same outcomes and weights"
+            if len(kinds) == 1
+            else "the two models state their outcomes in different ways, so their likelihoods may differ by a "
+            "constant; write both in the same way"
+        )
     if not same_sample:
         raise DataError(
             f"the two fits do not have the same outcomes and weights ({larger.nobs:,} "

@@ -24,6 +24,8 @@ from pccdsl._tables import with_p_values
 
 _MEASURES = {"difference": ("difference", PLAIN), "ratio": ("ratio", LOGARITHM), "odds": ("odds ratio", LOGIT)}
 """For each scale= the name of the comparison, and the scale on which it is a difference."""
+_LOST_BELOW_ONE = 1e-12
+"""A probability that is nearer to 1 than this keeps too few digits of its odds, and is taken as 1."""
 _MOST_ROWS = 20_000
 """The most rows of a table, each of which holds a gradient. All pairs of many levels would take too much memory."""
 
@@ -52,7 +54,7 @@ def result_of(estimand: Estimand) -> Result:
 
 def compared(one: Result, base: Result, scale: str) -> Result:
     """Take the difference on the scale's link, and unless that is the plain one, its exponential."""
-    forth, ends = _MEASURES[scale][1].forth, (0, 1) if scale == "odds" else (0,)
+    forth, highest = _MEASURES[scale][1].forth, 1 - _LOST_BELOW_ONE if scale == "odds" else np.inf
 
     def of(values: Floats, at_the_base: Floats) -> Floats:
         difference = forth(values)[0] - forth(at_the_base)[0]
@@ -61,7 +63,8 @@ def compared(one: Result, base: Result, scale: str) -> Result:
     with np.errstate(all="ignore"):
         values = of(one.values, base.values)
         if scale != "difference":
-            values[np.isin(one.values, ends) | np.isin(base.values, ends)] = np.nan
+            both = np.array([one.values, base.values])
+            values[((both == 0) | (both > highest)).any(axis=0)] = np.nan
         jacobian = forth(one.values)[1][:, None] * one.jacobian - forth(base.values)[1][:, None] * base.jacobian
         jacobian *= 1 if scale == "difference" else values[:, None]
         return Result(values, jacobian, list(map(of, one.alternatives, base.alternatives)))
@@ -102,7 +105,11 @@ def contrast(estimand: Estimand, variable: str, scale: str, compare: str, level:
     is_ratio = is_comparison & (scale != "difference")
     limits = within(np.where(is_share | is_ratio, 0, -np.inf), np.where(is_share, 1, np.inf))
     described = [f"{name} at {column} {term}" for term in terms for name in subject.names]
-    estimability = judge(fitted, whole.values, whole.alternatives, whole.jacobian)
+    with np.errstate(all="ignore"):
+        # A ratio that runs to 0 hardly moves, but its logarithm does.
+        forth = within(np.where(is_ratio, 0, -np.inf), np.inf).forth
+        (there, slopes), others = forth(whole.values), [forth(each)[0] for each in whole.alternatives]
+        estimability = judge(fitted, there, others, slopes[:, None] * whole.jacobian)
     table = wald_table(fitted, described, whole.values, whole.jacobian, estimability, level, limits)
     with np.errstate(all="ignore"):
         there, slopes = limits.forth(table.est.to_numpy())

@@ -18,6 +18,7 @@ from pccdsl._errors import Doubt, counted, listing
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.derivatives import Variables
 from pccdsl._results.fitted import Fitted
+from pccdsl._results.predictive import MEAN_BETWEEN
 from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge
 from pccdsl._results.quantities.populations import Population, population, require_covariates, set_inputs
 from pccdsl._results.quantities.subjects import Form, Subject, Written
@@ -168,6 +169,9 @@ class Estimand:
             return [] if self.among is None else [Doubt("among changes nothing, as nothing is averaged over the rows.")]
         people = self.people
         names = listing(people.columns)
+        has_statistic = any(form.has_statistic or form.statistics for form in self.subject.forms)
+        if self.among is None and not has_statistic and not any(form.reads_columns for form in self.subject.forms):
+            return []
         if self.among is None:
             notes = [f"Averaged over the {self.fitted.rows_are}' values of {names}; at() sets them."]
         else:
@@ -175,7 +179,6 @@ class Estimand:
             notes = [
                 f"Averaged over the values of {names} among the {counted(people.size, 'observation')} with {condition}."
             ]
-        has_statistic = any(form.has_statistic or form.statistics for form in self.subject.forms)
         if has_statistic and self.fitted.predictive.is_joint_with_columns(
             people.settings, self.fitted.estimates.values
         ):
@@ -205,11 +208,16 @@ class Estimand:
             )
         if form.has_average and not form.is_one_term:
             sentences.append("{average()} is taken over the rows first, and the rest is applied to that mean.")
-        if form.has_statistic and any(statistic.name == "quantile" for statistic in form.statistics):
-            if self.order is Order.FIRST:
-                sentences.append("A quantile is that of all these people together, and no mean of their quantiles.")
-            elif self.order is Order.LAST:
-                sentences.append("A quantile is each row's own, and not that of all these people together.")
+        nouns = {"quantile": "A quantile", MEAN_BETWEEN: "{mean(a, b)}"}
+        for statistic in form.statistics if form.has_statistic and self.order is not Order.NEVER else ():
+            if noun := nouns.get(statistic.name):
+                is_pooled = self.order is Order.FIRST and self.fitted.predictive.pools(statistic)
+                sentence = (
+                    f"{noun} is that of all these people together, and no mean of their own."
+                    if is_pooled
+                    else f"{noun} is each row's own, and not that of all these people together."
+                )
+                sentences += [sentence] * (sentence not in sentences)
         return sentences
 
     def _about_effects(self, form: Form) -> list[str]:
@@ -235,8 +243,8 @@ class Estimand:
             sentences.append(f"{whole} is averaged over the random {noun} {_in_braces(form.effects)}.")
         if form.has_coefficients and (left_out := [name for name in names if name not in form.effects]):
             sentences.append(
-                f"{'Outside the statistics, this' if has_statistic else 'This'} is with {_in_braces(left_out)} at 0: "
-                "a random effect counts only where it is written."
+                f"{'Outside the statistics, a' if has_statistic else 'A'} prediction here is with "
+                f"{_in_braces(left_out)} at 0: a random effect counts only where it is written."
             )
         return sentences
 

@@ -129,7 +129,7 @@ def repeated_over(
     for position, (name, column) in enumerate(zip(names, grid, strict=True)):
         table.insert(position, name, [setting[column] for setting in row_settings])
     meaning = (
-        f"over sets everybody's {listing(grid)} to each value in turn. It takes no subgroup, as Stata's over() does; "
+        f"over sets everybody's {listing(grid)} to each value in turn. Unlike Stata's over(), it takes no subgroup; "
         "among does that."
     )
     notes = list(dict.fromkeys([meaning, *(note for part in parts for note in part.attrs["notes"])]))

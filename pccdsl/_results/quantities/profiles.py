@@ -10,15 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pccdsl._arrays import Floats
+from pccdsl._arrays import Floats, Unconstrained
 from pccdsl._errors import Doubt, ModelError, muted
 from pccdsl._estimate.inference.profile import Profile
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.quantities.combinations import at_the_estimates, estimand_of
 from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge
+from pccdsl._results.quantities.estimand import Estimand
 from pccdsl._results.quantities.expressions import read_subset
 from pccdsl._results.quantities.probabilities import Probabilities, invlogit
-from pccdsl._results.quantities.scales import LOGARITHM, Scale, within
+from pccdsl._results.quantities.scales import LOGARITHM, LOGIT, PLAIN, Scale, within
 from pccdsl._results.quantities.subjects import Written
 from pccdsl._syntax.parser import Node, parse
 from pccdsl._syntax.reports import Setting, read_nlcom
@@ -29,6 +30,8 @@ _CURVE_REACH = 1.7
 """A curve runs to this multiple of the critical deviance, which for a parabola is 1.3 times the interval's width."""
 _CURVE_POINTS = 31
 """The points of a curve. More make it smoother, but each is a constrained fit."""
+_SCATTER, _SCATTERED_POINTS = 3.0, 8
+"""The sd of the search's coordinates, whose usual size is 1, at the pairs of points that show an expression's range."""
 
 
 @dataclass(frozen=True)
@@ -108,14 +111,35 @@ def _of_an_expression(fitted: Fitted, request: ProfileRequest) -> _Profiled:
     if not np.isfinite(gradients).all() or not (gradients.any() or fitted.estimates.flat.size):
         raise node.span.error("this does not move smoothly with the coefficients, so it has no profile")
 
+    scale = _scale_of_values(estimand) if fitted.estimates.flat.size else PLAIN
+
     @muted()
     def quantity(coefficients: Floats) -> tuple[float, Floats]:
-        (value,), (gradient,) = estimand.evaluate(coefficients)
-        return float(value), gradient
+        values, (gradient,) = estimand.evaluate(coefficients)
+        with np.errstate(all="ignore"):
+            (value,), (slope,) = scale.forth(values)
+            return float(value), gradient * slope
+
+    def shown(value: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(scale.back(np.array(value)))
 
     profile = Profile(fitted.problem("A profile"), fitted.estimates, quantity, is_linear=False)
     label = " ".join(node.span.text.split()) if label.startswith("_nl_") else label
-    return _Profiled(label, profile, float(values[0]), float, estimand.estimability(values, gradients), estimand.notes)
+    return _Profiled(label, profile, float(values[0]), shown, estimand.estimability(values, gradients), estimand.notes)
+
+
+def _scale_of_values(estimand: Estimand) -> Scale:
+    """Take the logarithm or logit of an expression whose values, at widely scattered coefficients, all allow that.
+
+    Toward a boundary an odds ratio, say, runs over many orders of magnitude, and only its logarithm can be followed.
+    """
+    problem, estimates = estimand.fitted.problem("A profile"), estimand.fitted.estimates
+    points = np.random.default_rng(0).normal(0, _SCATTER, (_SCATTERED_POINTS, problem.transform.size))
+    with muted(), np.errstate(all="ignore"):
+        coefficients = [estimates.values, *(problem.user_coefficients(Unconstrained(u)) for u in (*points, *-points))]
+        values = np.array([estimand.evaluate(each)[0][0] for each in coefficients])
+    return PLAIN if not (values >= 0).all() else LOGIT if (values <= 1).all() else LOGARITHM
 
 
 def coefficient_profile(fitted: Fitted, position: int, scale: Scale | None) -> Profile:
@@ -194,12 +218,28 @@ def profile_interval(fitted: Fitted, request: ProfileRequest) -> pd.DataFrame:
 def _interval(fitted: Fitted, subject: _Profiled, level: float | None) -> pd.DataFrame:
     critical, what = fitted.critical(level) ** 2, subject.label
     lower, upper = (
-        math.nan if subject.estimability.collinear[0] else subject.shown(subject.profile.limit(side, critical))
-        for side in (-1, 1)
+        math.nan if subject.estimability.collinear[0] else subject.profile.limit(side, critical) for side in (-1, 1)
     )
     estimate = subject.estimability.blank(np.array([subject.estimate]))
     notes = subject.notes + subject.estimability.notes([what])
+    if math.isinf(lower) != math.isinf(upper):
+        notes += _about_a_second_part(subject, *((1, lower) if math.isinf(upper) else (-1, upper)), critical)
+    lower, upper = (limit if math.isnan(limit) else subject.shown(limit) for limit in (lower, upper))
     return table_of({"label": [what], "est": estimate, "lb": [lower], "ub": [upper]}, notes)
+
+
+def _about_a_second_part(subject: _Profiled, side: int, finite_limit: float, critical: float) -> list[str]:
+    """Say whether an interval that is infinite on this `side` goes on from the other infinity."""
+    if (beyond := subject.profile.beyond_a_pole(side, finite_limit, critical)) is None:
+        return []
+    end = beyond.limit(side, critical)
+    where = f"{subject.shown(end):.5g}" if side * end < side * finite_limit else "a limit that was not found"
+    return [
+        Doubt(
+            f"The confidence set of {subject.label} has a second part: all values {'below' if side > 0 else 'above'} "
+            f"{where}. As with a ratio whose denominator may be 0, the data rule out only those between the two parts."
+        )
+    ]
 
 
 def profile_curve(fitted: Fitted, request: ProfileRequest) -> pd.DataFrame:

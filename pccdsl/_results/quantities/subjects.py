@@ -37,6 +37,8 @@ class Form:
     is_one_term: bool = True
     """Whether it is a statistic or an average alone, so that no order of averaging could change it."""
     varies_by_row: bool = True
+    reads_columns: bool = True
+    """Whether it holds a column, or a parameter that depends on one, even within {average()}."""
     has_average: bool = False
     averages_a_statistic: bool = False
     effects: tuple[str, ...] = ()
@@ -128,8 +130,9 @@ class Written(Subject):
         )
 
     def _is_probability(self, expression: Expr) -> bool:
-        term = self.expanded.terms.get(expression)
-        return isinstance(term, StatisticCall) and term.statistic.name in ("prob", "cdf")
+        """Recognise a probability, and 1 less one, such as that of survival."""
+        terms = [self.expanded.terms.get(each) for each in (expression, (1 - expression).doit(deep=False))]
+        return any(isinstance(term, StatisticCall) and term.statistic.name in ("prob", "cdf") for term in terms)
 
     def _form_of(self, label: str, expression: Expr) -> Form:
         own, model = self.expanded, self.expanded.fitted.model
@@ -145,6 +148,8 @@ class Written(Subject):
             has_statistic=any(isinstance(term, StatisticCall) for term in outside),
             is_one_term=isinstance(own.terms.get(expression), StatisticCall | Average),
             varies_by_row=own.varies_by_row(expression),
+            reads_columns=any(key.reading != "effect" for key in own.inputs_in(expression))
+            or any(not model.coefficients.blocks[number].is_constant for number in own.parameters_in(expression)),
             has_average=bool(averages),
             averages_a_statistic=any(
                 isinstance(term, StatisticCall) for each in averages for term in own.terms_in(each)

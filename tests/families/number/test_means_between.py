@@ -93,3 +93,16 @@ def test_a_statistic_within_a_root():
 def test_ends_that_will_not_do(text, cause):
     with pytest.raises(pccdsl.ModelError, match=cause):
         fitted("tobit").nlcom(text)
+
+
+def test_the_mean_in_a_range_is_that_of_all_the_people_together():
+    tables = fitted("tobit").nlcom("{mean(1, .)}", "1 + ({censoredmean(1, .)} - 1)/(1 - {cdf(1)})")
+    assert list(tables.loc[0, ["est", "se"]]) == approx(list(tables.loc[1, ["est", "se"]]))
+    assert "{mean(a, b)} is that of all these people together" in notes_of(tables)
+    assert "{mean(a, b)} is each row's own" in notes_of(fitted("count").nlcom("{mean(0, .)}"))
+
+
+def test_a_probability_of_survival_has_its_interval_within_0_and_1():
+    below, above = (fitted("tobit").contrast("x = 0 1", expr=text)[:2] for text in ("{cdf(4)}", "1 - {cdf(4)}"))
+    assert list(above.lb) == approx(list(1 - below.ub))
+    assert (above.lb > 0).all()
