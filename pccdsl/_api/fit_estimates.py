@@ -168,7 +168,7 @@ class FitEstimates(FitState):
         >>> fit.eform().round(3)
         odds ratio      est     se      z    p     lb     ub
         name
-        beta:x        2.181  0.182  9.353  0.0  1.852  2.567
+        beta:x        2.181  0.182  9.353  0.0  1.852  2.568
         beta:treated  1.719  0.260  3.590  0.0  1.279  2.311
         """
         table = with_doubts_said(exponentials(self._fitted, level)).set_index("name")

@@ -354,7 +354,7 @@ class FitInference(FitState):
           contrast  measure    est     se    p     lb     ub
         0        0  average  0.386  0.025  NaN  0.338  0.436
         1        1  average  0.504  0.025  NaN  0.455  0.552
-        2   1 vs 0    ratio  1.306  0.099  0.0  1.126  1.514
+        2   1 vs 0    ratio  1.305  0.099  0.0  1.126  1.513
         """
         estimand = self._averaging(data, at, among, expr, response, "contrast")
         return with_doubts_said(contrast(estimand, variable, scale, compare, level))

@@ -109,6 +109,11 @@ class NormalEffects(RowEffects):
 
     The trapezoidal rule is as accurate wherever it starts. So rows that differ only in a shift can share their nodes.
     """
+    slopes: int = 0
+    """How many of the last directions move no predictor, but only its slope in a column.
+
+    A mixed derivative is at most quadratic in those, so the two nodes ±1 average over each of them exactly.
+    """
 
     @staticmethod
     def of(
@@ -132,16 +137,20 @@ class NormalEffects(RowEffects):
             layout,
             np.broadcast_to(centre, (rows.count, len(layout))),
             np.broadcast_to(basis, (rows.count, *basis.shape[1:])),
+            slopes=max(0, basis.shape[2] - int(layout.is_used[layout.carriers].sum())),
         )
 
     @property
     def slack(self) -> float:
-        return 1e-8 if self.basis.shape[2] > 1 else 0.0
+        return 1e-8 if self.basis.shape[2] - self.slopes > 1 else 0.0
 
     def rules(self, reach: float) -> Iterator[AveragingRule]:
         for level in itertools.count():
-            if (rule := _rule(self.basis.shape[2], level, reach)) is None:
+            if (rule := _rule(self.basis.shape[2] - self.slopes, level, reach)) is None:
                 return
+            for _ in range(self.slopes):
+                signs = np.repeat([-1.0, 1.0], len(rule.weights))
+                rule = AveragingRule(np.vstack([np.tile(rule.nodes, 2), signs]), np.tile(rule.weights / 2, 2))
             yield rule
 
     def at(self, rule: AveragingRule, rows: Indices) -> tuple[Floats, Floats]:

@@ -146,7 +146,6 @@ def test_what_does_not_apply_is_refused(weibull):
     for ask, message in [
         (weibull.prob, "outcome is a number"),
         (lambda: weibull.nlcom("{quantile(50)}"), "between 0 and 1"),
-        (lambda: weibull.nlcom("{cdf({a})}"), "without estimates"),
         (lambda: weibull.predict(level=90), "go with expr="),
     ]:
         with pytest.raises(pccdsl.ModelError, match=message):

@@ -43,6 +43,7 @@ def test_probabilities_at_a_setting_and_averaged(result):
     assert averaged[["est", "se"]].to_numpy() == approx(expected, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:prob.2. is the probability that B is 1")
 def test_nlcom_and_profile_of_a_stage(result):
     table = result.prob("2", response="B", at={"x": 3})
     same = result.nlcom("{prob(2)}", response="B", at={"x": 3})
