@@ -189,7 +189,10 @@ class RowsInGroups:
         self.is_known = np.array([found >= 0 for found, part in pairs for _ in part.effects])
         if count := int((~self.is_known).any(axis=0).sum()):
             rows = counted(count, "row")
-            caution(f"{new.table.name}: in {rows} a group is not one of the fit's, so its effects are averaged over")
+            caution(
+                f"{new.table.name}: in {rows} a group is not one of the fit's, so its effects are averaged over. Any "
+                "interval is that of this average, and too narrow for one new group"
+            )
         self.means = self.means_at(self._estimates)
         self.rows = layout.known(new.rows, self.means, self.is_known)
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
-from pccdsl._errors import Doubt, ModelError, caution, muted, said_once
+from pccdsl._errors import ModelError, caution, muted, said_once
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.by_row.effects import RowsInGroups
 from pccdsl._results.by_row.predictions import flagged_rows, new_rows, warn_of_undetermined_rows
@@ -65,10 +65,8 @@ def predict_expression(
                 )
                 if not groups.is_known.all():
                     notes.append(
-                        Doubt(
-                            "For a group that is not one of the fit's, the interval is that of the average over all "
-                            "groups. The value in any one new group is less certain."
-                        )
+                        "For a group that is not one of the fit's, the interval is that of the average over all "
+                        "groups. The value in any one new group is less certain."
                     )
         results = np.column_stack([values, errors, *limits])
     predictions = pd.DataFrame(new.spread(results), index=table.index, columns=["est", "se", "lb", "ub"])
