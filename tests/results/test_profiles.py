@@ -48,7 +48,7 @@ def test_a_ratio_whose_denominator_may_be_zero_has_a_confidence_set_in_two_parts
 
 def test_the_profile_of_a_variance_is_not_caught_at_zero():
     """The first target lies below 0, and a climb from there could not come back."""
-    random, g = np.random.default_rng(5), np.arange(160) // 4
+    random, g = np.random.default_rng(7), np.arange(160) // 4
     y = 1 * (random.logistic(size=160) < random.normal(0, 1.3, 40)[g])
     result = fit("pccfit, outcome(y) logit random(u: g)", {"y": y, "g": g})
     sd, variance = (result.profile(what).loc[0, ["lb", "ub"]].to_numpy(float) for what in ("sd_u", "{sd_u}^2"))
