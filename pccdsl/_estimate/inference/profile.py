@@ -57,7 +57,7 @@ class Profile:
         self.estimate, gradient = quantity(estimates.values)
         error = float(estimates.errors(gradient[None])[0])
         self._interior = problem.off_the_boundary(problem.unconstrained(estimates.interior))
-        neutral = [] if estimates.alternatives is None else estimates.alternatives.neutral
+        neutral = np.zeros(0) if estimates.alternatives is None else estimates.alternatives.neutral
         self._centre = problem.off_the_boundary(problem.unconstrained(neutral[0])) if len(neutral) else self._interior
         self._at_interior = quantity(problem.user_coefficients(self._interior))[0]
         # Without a standard error, a coefficient is followed in the unit that the search gave it.
