@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pccdsl._api.fit import Fit, compare
     from pccdsl._api.model import Model, compile, load
     from pccdsl._api.reading import read
+    from pccdsl._lower.external import external
     from pccdsl._results.pooling import pool
 
     __version__: str
@@ -28,6 +29,7 @@ __all__ = [
     "compare",
     "compile",
     "demography",
+    "external",
     "load",
     "pool",
     "read",
@@ -39,6 +41,7 @@ _HOMES = {
     "Model": "_api.model",
     "compare": "_api.fit",
     "compile": "_api.model",
+    "external": "_lower.external",
     "load": "_api.model",
     "pool": "_results.pooling",
     "read": "_api.reading",
@@ -48,7 +51,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"pccdsl.{_HOMES[name]}"), name)
-    if name in ("age", "demography"):
+    if name in ("age", "demography", "sklearn"):
         return importlib.import_module(f"pccdsl.{name}")
     if name == "__version__":
         return _shipping.version()

@@ -69,3 +69,11 @@ def run(capsys, monkeypatch, tmp_path):
         return subprocess.CompletedProcess(arguments, status, printed.out, printed.err)
 
     return run
+
+
+@pytest.fixture
+def in_64_bits():
+    import jax
+
+    with jax.enable_x64(True):
+        yield

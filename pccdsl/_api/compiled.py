@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pccdsl._data import varlist
 from pccdsl._data.design import Design, plan_design
 from pccdsl._data.files import read_table
-from pccdsl._errors import ModelError
+from pccdsl._errors import ModelError, muted
 from pccdsl._expand.computed import expand_calls
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import FUNCTIONS, REPLACEABLE, user_function
@@ -39,6 +39,21 @@ class Compiled:
         self.family = family_of(self.spec, self.functions)
         if self.spec.has("penalised"):
             check_penalised(self.family.expansion().symbols.parameters, self.spec.places["penalised"])
+        self.as_given = self
+        """The model whose functions are the user's own, and so are read anew at each fit."""
+
+    def frozen(self) -> Compiled:
+        """Return the model with the user's functions as they are now. One fit keeps those."""
+        if not self.user_functions:
+            return self
+        from pccdsl._lower.user_functions import Frozen
+
+        pairs = self.user_functions.items()
+        functions = {name: own if isinstance(own, Frozen) else Frozen(name, own) for name, own in pairs}
+        with muted():
+            frozen = Compiled(self.spec.source.original, self.spec.source.name, functions)
+        frozen.as_given = self
+        return frozen
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By its text: SymPy would simplify the expressions as it unpickles them.

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pccdsl._api import fit_state
+from pccdsl._api.binding import Binding
+from pccdsl._api.bound import Bound
 from pccdsl._api.compiled import Compiled
 from pccdsl._api.fit_estimates import FitEstimates
 from pccdsl._api.fit_inference import FitInference
@@ -77,6 +80,12 @@ class Fit(FitEstimates, FitInference, FitRows):
         document = self._document(with_limits=False)
         return restore, (document, "the pickled fit", self._compiled.user_functions, table, weights)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Fit:
+        """Share all that never changes. A copy then keeps even those of the user's functions that cannot be pickled."""
+        fitted = replace(self._fitted, posted=dict(self._fitted.posted))
+        reports, attachments = copy.deepcopy((self._reports, self._attachments), memo)
+        return Fit(self._compiled, fitted, reports, self._saved_sample, self._is_reweighted, attachments)
+
     @property
     def model(self) -> Model:
         """The ``Model`` that was fitted.
@@ -87,7 +96,30 @@ class Fit(FitEstimates, FitInference, FitRows):
         >>> fit.model.text
         'pccfit x treated, outcome(grade) ologit'
         """
-        return Model(self._compiled)
+        return Model(self._compiled.as_given)
+
+    def bind(self, data: Data | None = None) -> Bound:
+        """Make this fit's own likelihood into JAX functions, with its base outcome, levels, knots and nodes.
+
+        Parameters
+        ----------
+        data : table or path, optional
+            Any rows. By default those that were fitted, which a loaded fit may not have.
+
+        Returns
+        -------
+        Bound
+            Pure functions of the coefficients. Its ``start`` is the estimates.
+
+        Examples
+        --------
+        >>> import jax
+        >>> fit = pccdsl.compile("pccfit x treated, outcome(grade) ologit").fit("gallery_simulated.csv")
+        >>> with jax.enable_x64(True):
+        ...     print(f"{fit.bind().loglik(fit.params):.3f} {fit.llf:.3f}")
+        -769.670 -769.670
+        """
+        return Bound(Binding.of_fit(self._compiled, self._fitted, data))
 
     def lrtest(self, smaller: Fit) -> pd.Series:
         """Test this model against a smaller one, by the likelihood ratio.

@@ -13,6 +13,7 @@ from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._report.fit_summary import summarise
 from pccdsl._report.page import Summary
 from pccdsl._results.coefficients import coefficient_table, exponentials
+from pccdsl._results.pooling import coding_of
 from pccdsl._results.quantities.profiles import coefficient_intervals
 from pccdsl._results.smooths import smooth_table
 from pccdsl._tables import with_doubts_said
@@ -41,7 +42,9 @@ class FitEstimates(FitState):
         beta:treated    0.542
         dtype: float64
         """
-        return self._series(self._fitted.estimates.values)
+        values = self._series(self._fitted.estimates.values)
+        values.attrs["_coding"] = tuple(coding_of(self._fitted.model).items())  # For a Bound to check.
+        return values
 
     @property
     def bse(self) -> pd.Series:

@@ -18,6 +18,7 @@ from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, listing, muted
 from pccdsl._estimate.inference.alternatives import collinear_alternatives
 from pccdsl._likelihood.problem import Problem
+from pccdsl._lower.user_functions import Frozen
 from pccdsl._report.presentation import Presentation
 from pccdsl._results import saved
 from pccdsl._results.fitted import Fitted
@@ -96,6 +97,30 @@ def with_rows(
     return replace(fitted, estimates=estimates, estimation_problem=rows)
 
 
+def _values_of_functions(compiled: Compiled) -> dict[str, dict[str, list[float | None]]]:
+    """Compute a few values of each function that the fit has called, by its name and its number of arguments."""
+    return {
+        name: {str(count): function.probes(count) for count in list(function.snapshots)}
+        for name, function in compiled.user_functions.items()
+        if isinstance(function, Frozen) and function.snapshots
+    }
+
+
+def _check_functions(compiled: Compiled, saved_values: Mapping[str, Mapping[str, Any]], name: str) -> None:
+    for function_name, by_count in saved_values.items():
+        function = compiled.user_functions.get(function_name)
+        for count, stored in by_count.items() if isinstance(function, Frozen) else ():
+            assert isinstance(function, Frozen)
+            now, then = (np.array(values, float) for values in (function.probes(int(count)), stored))
+            # A solver's last digits may differ between machines and versions.
+            if not np.allclose(now, then, rtol=1e-6, atol=1e-12, equal_nan=True):
+                place = int(np.argmin(np.isclose(now, then, rtol=1e-6, atol=1e-12, equal_nan=True)))
+                raise ModelError(
+                    f"{name} was fitted with another function {function_name}: where that gave {then[place]:.7g}, this "
+                    f"one gives {now[place]:.7g}. Give the function as it was, with the variables that it read"
+                )
+
+
 def from_document(
     document: saved.Document, name: str, functions: Mapping[str, Callable[..., Any]]
 ) -> tuple[Compiled, Fitted, list[saved.Report], Mapping[str, Any]]:
@@ -103,7 +128,7 @@ def from_document(
         saved.check_intact(document)
         document = saved.migrated(document)
         try:
-            compiled = Compiled(document["model"], "", functions)
+            compiled = Compiled(document["model"], "", functions).frozen()
             model = compiled.restored(document["settled"], saved.design_from(document, compiled.functions))
         except ModelError as error:
             if absent := [function for function in document["functions"] if function not in functions]:
@@ -114,6 +139,7 @@ def from_document(
                 raise  # The fault may lie in the functions that were given, and not in the file.
             raise ValueError(str(error)) from None
         saved.check_agrees(document, model)
+        _check_functions(compiled, document["sample"].get("functions", {}), name)
         limits = {key: float(value) for key, value in document["boundary_limits"].items()}
         fitted = Fitted(
             compiled.family.parts.predictive(model),
@@ -148,8 +174,11 @@ class FitState:
     def _document(self, with_limits: bool = True) -> saved.Document:
         if with_limits:
             work_out_boundary_limits(self._fitted)
+        sample = self._sample
+        if probes := _values_of_functions(self._compiled):
+            sample = {"functions": probes, **sample}
         return saved.to_document(
-            self._fitted, self._reports, self._sample, list(self._compiled.user_functions), self._attachments
+            self._fitted, self._reports, sample, list(self._compiled.user_functions), self._attachments
         )
 
     @cached_property

@@ -19,6 +19,7 @@ from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, muted, recorded
 from pccdsl._estimate.inference.diagnostics import about_rows, causes_first
+from pccdsl._estimate.inference.differences import with_differences_checked
 from pccdsl._estimate.inference.estimates import Estimates, conclude
 from pccdsl._estimate.inference.integration import check_groupings
 from pccdsl._estimate.inference.variance import BootstrapPlan, Runner, chosen_vce, run_draws
@@ -26,6 +27,7 @@ from pccdsl._estimate.search.stages import maximum_likelihood, maximum_near, rou
 from pccdsl._estimate.search.starts import given_values
 from pccdsl._estimate.search.strategy import Search
 from pccdsl._likelihood.problem import Problem
+from pccdsl._lower.user_functions import Frozen
 from pccdsl._parallel.lanes import single_threaded_blas
 from pccdsl._parallel.workers import Progress, check_executor, run_tasks, showing_progress
 from pccdsl._results.by_row.logliks import unit_index
@@ -75,6 +77,9 @@ def estimate(
 
 def as_fitted(compiled: Compiled, problem: Problem, estimates: Estimates) -> Fitted:
     estimates = replace(estimates, warnings=(*problem.model.expansion.warnings, *estimates.warnings))
+    functions = [function for function in compiled.user_functions.values() if isinstance(function, Frozen)]
+    differenced = {name for function in functions for each in function.snapshots.values() for name in each.differenced}
+    estimates = with_differences_checked(problem, estimates, differenced)
     predictive = compiled.family.parts.predictive(problem.model)
     return Fitted(predictive, estimates, compiled.functions, lambda: problem, weight_kind=problem.sample.weight_kind)
 

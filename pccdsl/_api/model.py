@@ -198,7 +198,9 @@ class Model:
         from pccdsl._api.fit import fit_model
         from pccdsl._api.fitting import asked_vce
 
-        return fit_model(self._compiled, data, asked_vce(self._compiled, vce, cluster), init, progress, executor)
+        return fit_model(
+            self._compiled.frozen(), data, asked_vce(self._compiled, vce, cluster), init, progress, executor
+        )
 
     def screen(self, data: Data, *, init: StartingValues = None) -> pd.Series:
         """Make a rough fit, to choose among many costly models.
@@ -256,10 +258,13 @@ class Model:
         """
         from pccdsl._api.given import Given
 
-        return Given(self._compiled, coefficients, data)
+        return Given(self._compiled.frozen(), coefficients, data)
 
     def bind(self, data: Data) -> Bound:
         """Make the log-likelihood on these data into JAX functions, for your own code.
+
+        These data decide the base outcome, the levels and the knots, and the result shows what they decided. To use the
+        coefficients of a fit, on its rows or on others, take ``Fit.bind``.
 
         Parameters
         ----------
@@ -277,9 +282,10 @@ class Model:
         >>> model.bind("gallery_simulated.csv").names
         ['beta:x', 'beta:_cons']
         """
+        from pccdsl._api.binding import Binding
         from pccdsl._api.bound import Bound
 
-        return Bound(self._compiled.problem(data), self._compiled.family.parts.strategy())
+        return Bound(Binding.of_model(self._compiled.frozen(), data))
 
 
 def compile(text: str | os.PathLike[str], functions: Functions | None = None) -> Model:

@@ -23,6 +23,7 @@ from pccdsl._expand.symbols import Symbols
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.rows import Rows
+from pccdsl._lower.xla import double_precision_on_cpu
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,11 @@ def _function_value(expression: Expr, values: list[float]) -> float:
     if function.name == "cond":
         return values[0]
     if function.user_callable is not None:
-        return float(function.user_callable(*values))
+        try:
+            with double_precision_on_cpu():
+                return float(function.user_callable(*values))
+        except RuntimeError:
+            return math.nan  # As in a kernel, where a solver gives up.
     if (function.name == "&" and 0 in values) or (function.name == "|" and any(abs(value) > 0 for value in values)):
         return float(function.name == "|")
     return float(build.apply(function, [build.number(value) for value in values]))

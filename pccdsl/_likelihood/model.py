@@ -19,6 +19,7 @@ from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.symbols import Input, Symbols
+from pccdsl._likelihood.batch_form import BatchForm
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
 from pccdsl._likelihood.coordinates.constraints import Transform, Units, declared_transform
 from pccdsl._likelihood.coordinates.equalities import Equality, read_equalities, with_equalities
@@ -130,6 +131,9 @@ class LikelihoodModel(ABC):
     @abstractmethod
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
         """Return the same likelihood of the same rows as a pure JAX function."""
+
+    def batch_form(self) -> BatchForm:
+        raise ModelError("this kind of model has no likelihood of batches; bind() takes its rows as they are")
 
     def selection(self, outcome: Outcome) -> Outcome | None:
         """Return, as an outcome, the event that all rows of a group must have met for it to be in the data, if any."""

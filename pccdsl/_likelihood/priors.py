@@ -15,7 +15,7 @@ from pccdsl._arrays import Array, Floats, Indices
 from pccdsl._expand.parameters import Prior
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
 from pccdsl._likelihood.formulas.assembly import Totals
-from pccdsl._lower.xla import compile_for
+from pccdsl._lower.xla import compile_for, own_settings
 
 _LOG_DENSITIES: dict[str, Callable[..., Array]] = {
     "normal": stats.norm.logpdf,
@@ -75,7 +75,7 @@ class LogPrior:
     def totals(self, coefficients: Floats, derivatives: bool) -> Totals:
         values = self.to_user @ coefficients
         terms = np.zeros((3, len(values)))
-        with jax.enable_x64(True):
+        with own_settings():
             for prior, positions in self.priors:
                 terms[:, positions] = _differentiated(prior, len(positions))(values[positions])
         logs, first, second = terms / self.unit_weight

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, Self, cast, final
@@ -21,6 +21,7 @@ from pccdsl._likelihood.coordinates.constraints import Transform, inside
 from pccdsl._likelihood.coordinates.equalities import determined_by, with_equalities
 from pccdsl._likelihood.coordinates.scaling import Form, Scaling, scale_designs
 from pccdsl._likelihood.effects.centring import Centred, Centring, centrings_of
+from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.effects.random_predictors import scores_in_effects
 from pccdsl._likelihood.engine import Likelihood, Purpose, RowLikelihood
 from pccdsl._likelihood.integrators.choice import integrator_for
@@ -268,8 +269,8 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         return rows if self.distinct is None else self.distinct, self.sample.weights, rows
 
 
-def _refuse_too_many_links(problem: Problem) -> None:
-    parts = zip(problem.model.effects.parts, problem.integrator.group_counts, strict=True)
+def refuse_too_many_links(effects: EffectLayout, group_counts: Sequence[int]) -> None:
+    parts = zip(effects.parts, group_counts, strict=True)
     *others, largest = sorted([0, *(len(part.effects) * count for part, count in parts)])
     if (largest + sum(others)) * sum(others) > _MOST_LINKS_IN_JAX:
         raise ModelError(
@@ -280,7 +281,7 @@ def _refuse_too_many_links(problem: Problem) -> None:
 
 def bound_form(problem: Problem) -> tuple[Callable[[Array], Array], Floats]:
     """Return a function from the user's coefficients to each sampling unit's log-likelihood, and the units' weights."""
-    _refuse_too_many_links(problem)
+    refuse_too_many_links(problem.model.effects, problem.integrator.group_counts)
     row_logliks = problem.model.jax_form(problem.by_row)
     of_selection = (selection := selection_of(problem.by_row)) and problem.model.jax_form(selection)
     parameters = problem.coefficients.for_jax

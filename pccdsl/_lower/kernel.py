@@ -25,7 +25,7 @@ from pccdsl import _limits
 from pccdsl._arrays import Array, Floats
 from pccdsl._errors import ModelError
 from pccdsl._lower.program import Program, run
-from pccdsl._lower.xla import compile_for
+from pccdsl._lower.xla import compile_for, own_settings
 
 _WORTH_OPTIMISING = 16_000
 """Cells in a pass. Optimising a kernel costs what it saves on about 800,000 cells, and a fit makes some 50 passes."""
@@ -68,16 +68,22 @@ def evaluate(program: Program, arguments: Floats, order: int, workload: int = 0,
     kernels = _kernels_for(program, workload or cells)
     may_discard = workload > 0 or cells * program.width < _WORTH_A_KERNEL
     compiled, piece = kernels.of_order(2 if may_discard and kernels.has_all_derivatives else order)
-    pending = []
-    with jax.enable_x64(True):
+    pieces = []
+    with own_settings():
         for start in range(0, cells, piece):
             part, given = arguments[:, start : start + piece], np.empty((len(arguments) + 1, piece))
             given[:-1, : part.shape[1]] = part
             given[:-1, part.shape[1] :] = part[:, :1]  # The last piece is filled up with copies of a cell.
             given[-1] = in_sum
-            pending.append(compiled(given))
-    pieces = [np.asarray(outputs)[: None if order else 1] for outputs in pending]
-    outputs = (pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1))[:, :cells]
+            try:
+                pieces.append(np.asarray(compiled(given))[: None if order else 1])
+            except (jax.errors.JaxRuntimeError, ValueError):
+                # A solver may give up at a trial point of the search, which is then simply not valid.
+                if not program.calls_the_user:
+                    raise
+                pieces.append(np.full((1 + bool(order) * (slots + len(slot_pairs(slots))), piece), np.nan))
+    height = min(map(len, pieces))
+    outputs = (pieces[0] if len(pieces) == 1 else np.hstack([each[:height] for each in pieces]))[:, :cells]
     return Jets(outputs[0], outputs[1 : 1 + slots], outputs[1 + slots :] if len(outputs) > 1 + slots else None)
 
 
@@ -134,7 +140,7 @@ class _Kernels:
 
         shape = jax.ShapeDtypeStruct((program.arguments + 1, piece), np.float64)
         key = None if program.calls_the_user else repr((program, order))
-        with jax.enable_x64(True):
+        with own_settings():
             self._by_order[order] = compile_for(outputs, shape, key=key, optimised=self.optimised), piece
 
 

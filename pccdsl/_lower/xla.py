@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import pickle
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -29,6 +30,9 @@ _UNOPTIMISED = _OPTIMISED | {"xla_backend_optimization_level": 0, "xla_cpu_paral
 _IN_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """A kernel's piece is too small to be worth splitting over threads. Whole chunks of rows are spread instead."""
 _refused_options: set[str] = set()
+_SETTINGS = ("disable_jit", "debug_nans", "debug_infs", "numpy_rank_promotion", "numpy_dtype_promotion")
+_USUAL_SETTINGS = (False, False, False, "allow", "standard")
+_read_settings = operator.attrgetter(*(f"jax_{setting}" for setting in _SETTINGS))
 
 
 @cache
@@ -70,9 +74,21 @@ def _device_for_kernels() -> Any:
 
 
 @contextmanager
+def own_settings(is_double: bool = True) -> Iterator[None]:
+    """Set aside whatever the caller has told JAX, for this thread alone."""
+    with jax.enable_x64(is_double), ExitStack() as others:
+        # Entering them all would take as long as a small kernel does.
+        if _read_settings(jax.config) != _USUAL_SETTINGS:
+            for setting, value in zip(_SETTINGS, _USUAL_SETTINGS, strict=True):
+                others.enter_context(getattr(jax, setting)(value))
+        others.enter_context(jax.transfer_guard("allow"))
+        yield
+
+
+@contextmanager
 def double_precision_on_cpu() -> Iterator[None]:
-    """For JAX code that is not compiled by `compile_for`. Both settings hold for this thread alone."""
-    with jax.enable_x64(True), jax.default_device(_device()):
+    """For JAX code that is not compiled by `compile_for`."""
+    with own_settings(), jax.default_device(_device()):
         yield
 
 

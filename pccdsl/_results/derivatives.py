@@ -28,7 +28,7 @@ from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.rows import Rows, with_computed
 from pccdsl._lower import kernel
 from pccdsl._lower.user_functions import Snapshots
-from pccdsl._lower.xla import compile_for
+from pccdsl._lower.xla import compile_for, own_settings
 
 NUMBERS_AT_ONCE = 2_000_000
 """The most numbers in one array of results, which is then 16 MB. The chain rule holds one for each argument."""
@@ -246,7 +246,7 @@ class Variables:
             jacobian, both = jax.jacfwd(lambda at: (with_slope(at, direction, values),) * 2, has_aux=True)(theta)
             return jnp.concatenate([both[..., None], jacobian], axis=-1)
 
-        with jax.enable_x64(True):
+        with own_settings():
             if (name := (*marginals, *keys)) not in self._compiled:
                 shapes = (coefficients.shape, (len(self.columns),), (len(keys), size))
                 given = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
@@ -255,7 +255,7 @@ class Variables:
             # The last call is filled up to the compiled size with copies of a row.
             taken = np.minimum(np.arange(start, start + size), rows.count - 1)
             values = np.array([rows.inputs[key][taken] for key in keys], float)
-            with jax.enable_x64(True):
+            with own_settings():
                 each = [
                     np.asarray(self._compiled[name](coefficients, one, values)) for one in np.eye(len(self.columns))
                 ]

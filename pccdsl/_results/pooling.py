@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pccdsl._arrays import Floats
 from pccdsl._errors import DataError, caution, listing
 from pccdsl._expand.expansion import Coding
-from pccdsl._results.fitted import Fitted
+from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._results.quantities.scales import PLAIN, within
 from pccdsl._tables import table_of
 
@@ -74,7 +74,7 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
     if len(results) < 2 or not 10 <= level < 100:
         raise DataError("pooling needs the analyses of two or more completed data sets, and a level such as 95")
     values, errors = zip(*map(_estimates_of, results), strict=True)
-    codings = [coding_of(result._fitted) if hasattr(result, "_fitted") else {} for result in results]
+    codings = [coding_of(result._fitted.model) if hasattr(result, "_fitted") else {} for result in results]
     if difference := first_difference(codings):
         raise DataError(difference)
     # Only a warning for tables from nlcom: a contrast of coefficients may not depend on the base.
@@ -108,9 +108,9 @@ def pool(fits: Iterable[Analysis | pd.DataFrame], level: float = 95) -> pd.DataF
     return table_of(columns | {"df": df, "fmi": share + (1 - share) * 2 / (df + 3)})
 
 
-def coding_of(fitted: Fitted) -> Coding:
+def coding_of(model: LikelihoodModel) -> Coding:
     """Collect what the data chose about the coefficients' meaning and their names do not show: base levels, knots."""
-    design, coding = fitted.model.design, dict(fitted.model.expansion.coding)
+    design, coding = model.design, dict(model.expansion.coding)
     for column, levels in design.levels.items():
         bases: dict[str, None] = {}  # An ordered set.
         for regressors in design.regressors:

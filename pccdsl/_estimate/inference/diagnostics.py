@@ -13,6 +13,7 @@ from pccdsl._errors import counted, listing
 from pccdsl._estimate.optimiser.geometry import depends_on_flat_direction, runs_to_boundary
 from pccdsl._estimate.optimiser.optimum import Optimum
 from pccdsl._likelihood.coordinates.constraints import Bounded
+from pccdsl._likelihood.observations.sample import Sample
 from pccdsl._likelihood.problem import Problem
 
 __all__ = ["Diagnostic"]
@@ -290,7 +291,11 @@ def about_convergence(problem: Problem, optimum: Optimum) -> list[Diagnostic]:
 
 
 def about_rows(problem: Problem) -> list[Diagnostic]:
-    dropped = problem.sample.selection.dropped
+    return about_dropped(problem.sample)
+
+
+def about_dropped(sample: Sample) -> list[Diagnostic]:
+    dropped = sample.selection.dropped
     if not dropped:
         return []
     reasons = "; ".join(f"{count:,} where {reason}" for reason, count in dropped.items())

@@ -19,6 +19,7 @@ from pccdsl._data.table import Table
 from pccdsl._errors import Error, ModelError, listing
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
+from pccdsl._families.categorical.batches import CategoricalBatches
 from pccdsl._families.categorical.expansion import CategoricalExpansion
 from pccdsl._families.categorical.jax_form import coarsened_logliks
 from pccdsl._families.categorical.outcomes import Outcomes, observations_in, outcome_columns, read_counts, read_outcomes
@@ -93,6 +94,9 @@ class CategoricalModel(LikelihoodModel):
         assert isinstance(outcome, Outcomes)
         formulas = [formula.for_jax for formula in self.formulas]
         return partial(coarsened_logliks, formulas, self.is_normalised, outcome.weights[outcome.patterns].T)
+
+    def batch_form(self) -> CategoricalBatches:
+        return CategoricalBatches(self.expansion, [formula.for_jax for formula in self.formulas], self.is_normalised)
 
     def export(self) -> Export:
         spec, categories = self.expansion.spec, self.expansion.categories

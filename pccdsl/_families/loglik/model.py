@@ -12,6 +12,7 @@ from pccdsl._data.table import Table
 from pccdsl._errors import Error
 from pccdsl._expand import structure
 from pccdsl._expand.build import Expr
+from pccdsl._families.loglik.batches import LoglikBatches
 from pccdsl._families.loglik.expansion import LoglikExpansion, NoOutcome
 from pccdsl._families.loglik.jax_form import written_logliks
 from pccdsl._families.parts import Parts
@@ -46,6 +47,9 @@ class LoglikModel(LikelihoodModel):
 
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
         return partial(written_logliks, self.formula.for_jax, likelihood.rows.count)
+
+    def batch_form(self) -> LoglikBatches:
+        return LoglikBatches(self.formula.for_jax)
 
     def export(self) -> Export:
         return Export(Path(__file__).with_name("standalone.py"), {"FORMULA": self.formula.for_jax})

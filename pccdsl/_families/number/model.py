@@ -30,14 +30,15 @@ from pccdsl._families.number.formulas.known_forms import (
     is_location_and_scale,
     is_normal_in_effects,
 )
+from pccdsl._families.number.likelihood.batches import ContinuousBatches, CountBatches
 from pccdsl._families.number.likelihood.continuous import ContinuousChunk, derived_expressions
-from pccdsl._families.number.likelihood.jax_form import continuous_logliks, count_logliks
+from pccdsl._families.number.likelihood.jax_form import MOST_TERMS, continuous_logliks, count_logliks
 from pccdsl._families.number.likelihood.masses import CountChunk, cells_per_row
 from pccdsl._families.number.outcomes import Observations, describe, read_observations, read_window
 from pccdsl._likelihood.engine import Chunk, RowLikelihood
 from pccdsl._likelihood.formulas.formula import Formula, formulas_of
 from pccdsl._likelihood.formulas.formula_set import FormulaSet
-from pccdsl._likelihood.formulas.jax_form import RowLogliks
+from pccdsl._likelihood.formulas.jax_form import JaxFormula, RowLogliks
 from pccdsl._likelihood.invalid import InvalidRows, is_fault_of_covariates, no_valid_start, symbol_values, value_at
 from pccdsl._likelihood.model import Export, LikelihoodModel, Shape, shape_of_formulas
 from pccdsl._likelihood.observations.outcome import Outcome
@@ -51,8 +52,6 @@ _CELLS_EXPECTED = 4096
 """A count's kernel is sized for at least this many cells, since the sums of even a few rows have many terms."""
 _ROWS_WORTH_NEW_KERNELS = 50_000
 """Quadrature over several effects may repeat a small table so often that optimised kernels repay their compilation."""
-_MOST_TERMS_IN_JAX = 20_000_000
-"""The JAX form holds every term of every range in one array, so this bounds its memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,6 +257,12 @@ class ContinuousModel(NumberModel):
         ends = np.array(list(self.given_the_effects(likelihood.outcome).columns()))
         return partial(continuous_logliks, [formula.for_jax for formula in self.formulas], ends)
 
+    def batch_form(self) -> ContinuousBatches:
+        def log_odds() -> JaxFormula:
+            return self.formulas_of(self._derived[1][:1], scaled=False)[0].for_jax
+
+        return ContinuousBatches(self.expansion, [formula.for_jax for formula in self.formulas], log_odds)
+
 
 @dataclass(frozen=True, eq=False)
 class CountModel(NumberModel):
@@ -286,9 +291,12 @@ class CountModel(NumberModel):
         ends = np.array(list(self.given_the_effects(likelihood.outcome).columns()))
         lowest = self.expansion.support[0]
         first, last = np.maximum(ends[::2], lowest), ends[1::2]
-        if np.where(np.isinf(last), first - lowest, last - first).sum() > _MOST_TERMS_IN_JAX:
+        if np.where(np.isinf(last), first - lowest, last - first).sum() > MOST_TERMS:
             raise ModelError(
-                f"as a JAX function, the ranges and tails of these counts would have over {_MOST_TERMS_IN_JAX:,} "
+                f"as a JAX function, the ranges and tails of these counts would have over {MOST_TERMS:,} "
                 "terms; for counts so large, write a continuous model with cdf()"
             )
         return partial(count_logliks, self.formulas[0].for_jax, lowest, ends)
+
+    def batch_form(self) -> CountBatches:
+        return CountBatches(self.expansion, [self.formulas[0].for_jax])

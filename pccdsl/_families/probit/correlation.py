@@ -21,7 +21,7 @@ from pccdsl._arrays import Array, Floats, Indices
 from pccdsl._errors import ModelError
 from pccdsl._families.probit.expansion import Correlation
 from pccdsl._likelihood.coordinates.constraints import Transform
-from pccdsl._lower.xla import compile_for
+from pccdsl._lower.xla import compile_for, own_settings
 
 LEAST_EIGENVALUE = 1e-6
 """The search shrinks all correlations by this share, so that even a matrix on the boundary can be inverted."""
@@ -232,7 +232,7 @@ class PositiveDefinite:
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         arguments = self._pattern, u, gradient
         shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arguments)
-        with jax.enable_x64(True):
+        with own_settings():
             jacobian, curvature = _differentiated(self.structure, self.one_to_one, shapes)(*arguments)
         return np.asarray(jacobian), np.asarray(curvature)
 

@@ -13,6 +13,7 @@ from pccdsl import _limits
 from pccdsl._arrays import Floats
 from pccdsl._data.cells import shortest
 from pccdsl._data.identities import row_keys
+from pccdsl._families.probit.batches import ProbitBatches
 from pccdsl._families.probit.correlation import correlation_map, with_correlation_map
 from pccdsl._families.probit.exported.jax_form import (
     Integrals,
@@ -78,6 +79,9 @@ class ProbitModel(ProbitStructure):
         return partial(
             probit_logliks, self._responses_for_jax, self._correlation_for_jax, likelihood.responses, integrals
         )
+
+    def batch_form(self) -> ProbitBatches:
+        return ProbitBatches(self, self._responses_for_jax, self._correlation_for_jax, self._factors_for_jax)
 
     @property
     def _factors_for_jax(self) -> int:

@@ -5,12 +5,11 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._arrays import Array
 from pccdsl._data.category_sets import category_set
-from pccdsl._families.probit.exported.jax_form import NO_STAGE, NO_VALUE, Integrals, OverFactors, probit_logliks
+from pccdsl._families.probit.exported.jax_form import probit_logliks, unplanned_integrals
 from pccdsl._families.probit.exported.sides import combine_sides
 from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._report.standalone import read_column
@@ -22,9 +21,6 @@ if TYPE_CHECKING:
     CORRELATION: Any = ...
     CORRELATED: Any = ...
     FACTORS_TO_INTEGRATE: Any = ...
-
-POINTS = 2048
-"""The points of an integral over more than two stages. Without a tilt many are needed, and each costs time."""
 
 
 def read_response(data: Any, response: Any) -> Array:
@@ -44,36 +40,9 @@ def has_outcome(data: Any, rows: int) -> Array:
     return ~np.isnan([read_response(data, response)[0] for response in RESPONSES]).all(axis=0)
 
 
-def richtmyer_points(shifts: Array) -> Array:
-    """Make a shifted Richtmyer sequence, as dimensions × POINTS, folded so that the integrand is periodic."""
-    primes = [n for n in range(2, 300) if all(n % d for d in range(2, n))][: len(shifts)]
-    lattice = jnp.asarray(np.sqrt(primes)[:, None] * np.arange(1, POINTS + 1) % 1, shifts.dtype)
-    return jnp.abs(2 * ((lattice + shifts[:, None]) % 1) - 1)
-
-
-def integrals_over(together: Any, observed: Any) -> Integrals:
-    """Lay out an integral for each row, over these responses. Beyond two ordinal ones it is an estimate from POINTS."""
-    seen, rows = ~np.isnan(observed[:, 0].T), observed.shape[2]
-    ordinal = np.array([number for number in together if RESPONSES[number]["stages"]], int)
-    continuous = np.array([number for number in together if number not in ordinal], int)
-    shifts = np.random.default_rng(0).uniform(size=(rows, len(ordinal)))
-    return Integrals(
-        np.arange(rows),
-        np.where(seen[:, continuous], continuous, NO_VALUE),
-        np.where(seen[:, ordinal], ordinal, NO_STAGE),
-        0 * shifts,
-        shifts,
-        richtmyer_points if len(ordinal) > 2 else None,
-    )
-
-
 def jax_form_on(data: Any, rows: int) -> RowLogliks:
     observed = np.array([read_response(data, response) for response in RESPONSES])
-    if FACTORS_TO_INTEGRATE:
-        seen, is_ordinal = ~np.isnan(observed[:, 0].T), np.array([bool(response["stages"]) for response in RESPONSES])
-        shifts = np.random.default_rng(0).uniform(size=(rows, FACTORS_TO_INTEGRATE))
-        over_factors = OverFactors(seen & is_ordinal, seen & ~is_ordinal, shifts)
-        return partial(probit_logliks, FORMULAS, CORRELATION, observed, over_factors)
-    alone = [[number] for number in range(len(RESPONSES)) if number not in CORRELATED]
-    integrals = [integrals_over(together, observed) for together in [CORRELATED, *alone] if together]
+    is_seen, is_ordinal = ~np.isnan(observed[:, 0].T), np.array([bool(response["stages"]) for response in RESPONSES])
+    shifts = np.random.default_rng(0).uniform(size=(rows, FACTORS_TO_INTEGRATE or is_ordinal.sum()))
+    integrals = unplanned_integrals(is_ordinal, CORRELATED, FACTORS_TO_INTEGRATE, is_seen, shifts)
     return partial(probit_logliks, FORMULAS, CORRELATION, observed, integrals)

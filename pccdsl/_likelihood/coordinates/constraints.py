@@ -19,7 +19,7 @@ import numpy as np
 from pccdsl._arrays import Array, Floats, Indices, Unconstrained
 from pccdsl._errors import counted
 from pccdsl._likelihood.coordinates.coefficients import Block
-from pccdsl._lower.xla import compile_for
+from pccdsl._lower.xla import compile_for, own_settings
 
 _LARGEST_LOGARITHM = 340
 """The square of exp(355) overflows, and a Hessian holds such squares."""
@@ -211,7 +211,7 @@ class CorrelationMatrix(_OneForEach):
         return xp.sum(powers * (math.log(4) - xp.logaddexp(0, u) - xp.logaddexp(0, -u)) - math.log(2))
 
     def derivatives(self, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-        with jax.enable_x64(True):
+        with own_settings():
             jacobian, curvature = _differentiated(self.size)(u, gradient)
         return np.asarray(jacobian), np.asarray(curvature)
 
@@ -279,6 +279,12 @@ class Transform:
         self._sizes, self._origins = np.where(is_held, 1, self.units.sizes), np.where(is_held, 0, self.units.origins)
         self.is_identity = self.size == count and not constraints and (self._sizes == 1).all()
         """Whether the Jacobian is the identity, so that derivatives need no chain rule."""
+
+    @property
+    def named_positions(self) -> list[int]:
+        """The coefficient that each unconstrained number chiefly stands for."""
+        constrained = (position for each in self.constraints for position in each.positions[: each.size])
+        return list(map(int, (*self.free, *constrained)))
 
     def with_constraints(self, constraints: Sequence[Constraint]) -> Transform:
         """Return a transform of the same coefficients with other constraints."""

@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -73,10 +75,14 @@ def evaluate(
             at[source][np.array(entries)] if isinstance(source, int) else sums(source, entries)
             for source, entries in slots
         ]
+        columns = [jnp.asarray(inputs[key], dtype)[None] for key in keys]
         if unused is not None:
-            arguments = [freeze(unused[members], argument) for argument in arguments]
-        arguments += [jnp.asarray(np.array(values)[:, None], dtype) for values in constants]
-        arguments += [jnp.asarray(inputs[key], dtype)[None] for key in keys]
+            held = partial(freeze, unused[np.array(members)])
+            arguments = list(map(held, arguments))
+            # A NumPy array is a constant, and has no derivative anyway.
+            pairs = zip(keys, columns, strict=True)
+            columns = [held(column) if isinstance(inputs[key], jax.Array) else column for key, column in pairs]
+        arguments += [*(jnp.asarray(np.array(values)[:, None], dtype) for values in constants), *columns]
         results.append([jnp.broadcast_to(part, (len(members), rows)) for part in function(arguments, dtype)])
         order += members
     mantissas, logs = (jnp.concatenate(parts)[np.argsort(order)] for parts in zip(*results, strict=True))

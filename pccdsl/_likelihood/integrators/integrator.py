@@ -120,6 +120,10 @@ class EffectsRule(ABC):
         """Return the rule for an exported module, which cannot refine it. If `is_concave`, there is one mode."""
         return self
 
+    def for_any_coefficients(self) -> EffectsRule:
+        """Return a rule for these rows that stays accurate far from where this one was refined."""
+        return self
+
     def refined(self, error_of: Callable[[EffectsRule], RuleError], size: DataSize) -> EffectsRule:
         """Return a rule whose error is negligible, or else the best that can be afforded. That may be this one."""
         return self

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -156,11 +156,18 @@ def rule_around(modes: Array, spreads: Array, masses: Array, nodes: int, xp: Any
     return xp.concatenate(effects), xp.concatenate(weights)
 
 
+class Groups(NamedTuple):
+    """Each row's group, numbered from 0, and how many groups there are at most. Only that must be known in tracing."""
+
+    codes: Any
+    count: int
+
+
 def group_logliks(
-    given: Callable[[Array], Array], groups: Any, dimensions: int, nodes: int, modes: int, dtype: Any
+    given: Callable[[Array], Array], grouped: Groups, dimensions: int, nodes: int, modes: int, dtype: Any
 ) -> Array:
     """Integrate each group around so many `modes`. `given` maps standardised effects × rows to log-likelihoods."""
-    count = int(groups.max()) + 1
+    groups, count = grouped
 
     @jax.vmap
     def log_joint(effects: Array) -> Array:
@@ -191,17 +198,36 @@ def unit_logliks(
 
     Each of the `parts` is the inputs of its effects, and each row's group. One node means Laplace's approximation.
     """
-    at, keys = predictors(parameters, theta, inputs), [key for part in parts for key in part[0]]
-
-    def given(at: Sequence[Array]) -> Callable[[Array], Array]:
-        return lambda effects: row_logliks(at, {**inputs, **dict(zip(keys, effects, strict=True))}, theta.dtype)
-
+    at = predictors(parameters, theta, inputs)
     if not parts:
         return row_logliks(at, inputs, theta.dtype)
+    all_codes = [*(part[1] for part in parts), unit_of_each_row([part[1] for part in parts])]
+    *groups, units = (Groups(codes, int(codes.max()) + 1) for codes in all_codes)
+    by_part = [(part[0], own) for part, own in zip(parts, groups, strict=True)]
+    return integrated_logliks(row_logliks, at, inputs, by_part, units, nodes, modes, theta.dtype)
+
+
+def integrated_logliks(
+    row_logliks: RowLogliks,
+    at: Sequence[Array],
+    inputs: Inputs,
+    parts: Sequence[tuple[Sequence[Any], Groups]],
+    units: Groups,
+    nodes: int,
+    modes: int,
+    dtype: Any,
+) -> Array:
+    """Integrate each unit over its effects, from the parameters' predictors `at`."""
+    keys = [key for part in parts for key in part[0]]
+
+    def given(at: Sequence[Array], inputs: Inputs) -> Callable[[Array], Array]:
+        return lambda effects: row_logliks(at, {**inputs, **dict(zip(keys, effects, strict=True))}, dtype)
+
     if nodes > 1:
-        return group_logliks(given(at), parts[0][1], len(keys), nodes, modes, theta.dtype)
-    codes, sizes = [part[1] for part in parts], [len(part[0]) for part in parts]
-    return laplace_logliks(given(at), given(jax.lax.stop_gradient(at)), codes, sizes, theta.dtype)
+        return group_logliks(given(at, inputs), parts[0][1], len(keys), nodes, modes, dtype)
+    frozen = given(jax.lax.stop_gradient(at), {key: jax.lax.stop_gradient(values) for key, values in inputs.items()})
+    groups, sizes = [part[1] for part in parts], [len(part[0]) for part in parts]
+    return laplace_logliks(given(at, inputs), frozen, groups, units, sizes, dtype)
 
 
 RowsGivenEffects = Callable[[Array], Array]
@@ -216,22 +242,30 @@ def unit_of_each_row(codes: Sequence[Any]) -> Any:
 
 
 def laplace_logliks(
-    given: RowsGivenEffects, frozen: RowsGivenEffects, codes: Sequence[Any], sizes: Sequence[int], dtype: Any
+    given: RowsGivenEffects,
+    frozen: RowsGivenEffects,
+    grouped: Sequence[Groups],
+    units: Groups,
+    sizes: Sequence[int],
+    dtype: Any,
 ) -> Array:
     """Compute each unit's log-likelihood by Laplace's approximation, finding the mode by Newton's method.
 
-    `frozen` is `given` without derivatives in the coefficients. For each part, `codes` has the rows' groups, and
+    `frozen` is `given` without derivatives in the coefficients. For each part, `grouped` has the rows' groups, and
     `sizes` the number of effects. As in `precision.py`, the largest part is block-diagonal, but here its links to the
     rest are a dense matrix.
     """
-    totals = [size * (int(groups.max()) + 1) for size, groups in zip(sizes, codes, strict=True)]
-    main, units = int(np.argmax(totals)), unit_of_each_row(codes)
+    totals = [size * groups.count for size, groups in zip(sizes, grouped, strict=True)]
+    main, codes = int(np.argmax(totals)), [groups.codes for groups in grouped]
     order = [main, *(part for part in range(len(sizes)) if part != main)]
     starts = dict(zip(order, np.cumsum([0, *(totals[part] for part in order)]), strict=False))
     # All effects are in one vector, with the main part's before `split`. `index` has their places as effects × rows.
-    index = np.array([starts[part] + size * codes[part] + j for part, size in enumerate(sizes) for j in range(size)])
+    index = jnp.array(
+        [int(starts[part]) + size * codes[part] + j for part, size in enumerate(sizes) for j in range(size)]
+    )
     size, split, width = sizes[main], totals[main], sum(totals) - totals[main]
-    inner, outer = np.flatnonzero(index[:, 0] < split), np.flatnonzero(index[:, 0] >= split)
+    part_of = np.repeat(np.arange(len(sizes)), sizes)
+    inner, outer = np.flatnonzero(part_of == main), np.flatnonzero(part_of != main)
     groups, rest = codes[main], index[outer] - split
 
     def slopes(rows_given: RowsGivenEffects, by_row: Array) -> Array:
@@ -282,6 +316,6 @@ def laplace_logliks(
     mode = jax.lax.fori_loop(0, 2, lambda _, effects: effects + solved(at_the_mode, gradient(given, effects)), mode)
     roots, _, root = factorised(given, mode)
     of_effects = mode**2 / 2 + jnp.log(jnp.concatenate([roots.diagonal(axis1=1, axis2=2).ravel(), root.diagonal()]))
-    owners, count = np.zeros(sum(totals), int), int(units.max()) + 1
-    owners[index] = units
-    return jax.ops.segment_sum(given(mode[index]), units, count) - jax.ops.segment_sum(of_effects, owners, count)
+    # A group without rows is left with the first unit, to which it adds 0.
+    owners = jnp.zeros(sum(totals), int).at[index].set(jnp.broadcast_to(units.codes, index.shape))
+    return jax.ops.segment_sum(given(mode[index]), *units) - jax.ops.segment_sum(of_effects, owners, units.count)

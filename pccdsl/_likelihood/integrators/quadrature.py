@@ -363,6 +363,9 @@ class Quadrature(EffectsRule):
         nodes = self.nodes if self.is_fixed else _NODES_FOR_ANY_DATA[self.dimensions]
         return replace(self, nodes=nodes, modes=1 if is_concave else _MOST_MODES_IN_JAX)
 
+    def for_any_coefficients(self) -> EffectsRule:
+        return self if self.is_fixed else replace(self, nodes=max(self.nodes, _NODES_FOR_ANY_DATA[self.dimensions]))
+
     def fits_in_memory(self, units: int) -> bool:
         return self.points * self.dimensions * units <= _MOST_GROUP_NODES
 
@@ -451,6 +454,9 @@ class NormalQuadrature(Quadrature):
 
     def cheaper(self) -> None:
         """So few nodes give an exact Hessian for less than Laplace's approximation gives a gradient."""
+
+    def for_any_coefficients(self) -> EffectsRule:
+        return self
 
     def for_any_rows(self) -> EffectsRule:
         return Quadrature(self.dimensions, self.nodes)

@@ -61,7 +61,7 @@ def nlcom(fitted: Fitted, request: NlcomRequest) -> pd.DataFrame:
     table.attrs["notes"][:0] = notes
     if any(form.has_coefficients or not form.statistics for form in estimand.subject.forms):
         # For `pool`. Statistics alone do not depend on the choice of a base.
-        table.attrs["_coding"] = tuple(coding_of(fitted).items())
+        table.attrs["_coding"] = tuple(coding_of(fitted.model).items())
     return table
 
 

@@ -28,6 +28,8 @@ from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate
 from pccdsl._lower.numerics.arithmetic import ln, log_complement
 
 UPPER_END = Input("upper end", "response")
+MOST_TERMS = 20_000_000
+"""Every term of every range of counts is in one array, so this bounds the memory."""
 
 
 def logs_in(
@@ -103,6 +105,6 @@ def log_tails_from(log_mass: Callable[[Any, Any], Array], row: Any, first: Any, 
     logs += jnp.asarray(np.tile(np.log(np.concatenate(weights)), len(row)), logs.dtype)
     summed = log_segments(jnp.where(is_usable, logs, -jnp.inf), owner, len(row))
     complement = -jnp.expm1(rest)
-    agrees = jnp.abs(jnp.exp(summed) - complement) <= rounding_of_masses(first, float(np.finfo(rest.dtype).eps))
-    is_summed = agrees & (complement < least_tail_by_complement(first))
+    agrees = jnp.abs(jnp.exp(summed) - complement) <= rounding_of_masses(first, float(np.finfo(rest.dtype).eps), jnp)
+    is_summed = agrees & (complement < least_tail_by_complement(first, jnp))
     return jnp.where(is_summed, summed, log_complement(jnp.where(is_summed, -1.0, rest)))

@@ -48,17 +48,17 @@ def runs(first: Any, last: Any) -> tuple[Any, Any]:
     return run, first[run] + (np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run])
 
 
-def rounding_of_masses(counts: Any, precision: float) -> Any:
+def rounding_of_masses(counts: Any, precision: float, xp: Any = np) -> Any:
     """Estimate the relative rounding error of masses at these counts, given the machine's `precision`.
 
     A mass is a ratio of factorials, whose logarithms grow as k ln k, and their rounding errors with them.
     """
-    return precision * (5e3 + 10 * counts * np.log1p(counts))
+    return precision * (5e3 + 10 * counts * xp.log1p(counts))
 
 
-def least_tail_by_complement(counts: Any) -> Any:
+def least_tail_by_complement(counts: Any, xp: Any = np) -> Any:
     """Return the smallest upper tail that is taken as 1 less the rest.
 
     A smaller one would lose digits, so is summed.
     """
-    return np.minimum(0.5, 1e-3 + 1e-4 * counts)
+    return xp.minimum(0.5, 1e-3 + 1e-4 * counts)

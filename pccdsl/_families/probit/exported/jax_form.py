@@ -30,6 +30,8 @@ which parameter is the degrees of freedom, if the tails are t.
 """
 NO_VALUE, NO_STAGE = -1, -2
 """The indices of a missing continuous or ordinal response. They pick the last two columns of `standardised_limits`."""
+POINTS = 2048
+"""The points of an unplanned integral over more than two stages. With no tilt many are needed, and each costs time."""
 _ROWS_AT_ONCE = 64
 """How many rows make their own points at a time, which bounds the memory."""
 
@@ -53,6 +55,47 @@ class Integrals(NamedTuple):
     """
 
 
+def richtmyer_points(shifts: Array) -> Array:
+    """Make a shifted Richtmyer sequence, as dimensions × POINTS, folded so that the integrand is periodic."""
+    primes = [n for n in range(2, 300) if all(n % d for d in range(2, n))][: len(shifts)]
+    lattice = jnp.asarray(np.sqrt(primes)[:, None] * np.arange(1, POINTS + 1) % 1, shifts.dtype)
+    return jnp.abs(2 * ((lattice + shifts[:, None]) % 1) - 1)
+
+
+def unplanned_integrals(
+    is_ordinal: Any, correlated: Sequence[int], factors: int, is_seen: Any, shifts: Any
+) -> Sequence[Integrals] | OverFactors:
+    """Lay out the same integrals for each row: over so many `factors`, or else over the stages.
+
+    `is_seen` is rows × responses. `shifts` has a uniform number for each row and each factor or ordinal response.
+    Beyond two ordinal responses, an integral over the stages is an estimate from POINTS.
+    """
+    if factors:
+        return OverFactors(is_seen & is_ordinal, is_seen & ~is_ordinal, shifts)
+    alone = [[number] for number in range(len(is_ordinal)) if number not in correlated]
+    integrals = []
+    for together in (np.array(numbers) for numbers in (correlated, *alone) if len(numbers)):
+        ordinal, continuous = together[is_ordinal[together]], together[~is_ordinal[together]]
+        integrals.append(
+            Integrals(
+                np.arange(len(is_seen)),
+                jnp.where(is_seen[:, continuous], continuous, NO_VALUE),
+                jnp.where(is_seen[:, ordinal], ordinal, NO_STAGE),
+                np.zeros((len(is_seen), len(ordinal))),
+                shifts[:, : len(ordinal)],
+                richtmyer_points if len(ordinal) > 2 else None,
+            )
+        )
+    return integrals
+
+
+def correlations_or_loadings(correlation: JaxCorrelation, at: Sequence[Array], dtype: Any) -> Array:
+    """Build the matrix of correlations, with 0 on its diagonal, or that of the loadings."""
+    # The correlation is the last parameter, and has no variables.
+    values = at[-1][:, 0] if correlation[0] else jnp.zeros(0, dtype)
+    return jnp.append(values, jnp.zeros(1, dtype))[np.array(correlation[1])]
+
+
 def probit_logliks(
     responses: Sequence[JaxResponse],
     correlation: JaxCorrelation,
@@ -67,10 +110,7 @@ def probit_logliks(
     `observed` is responses × 2 × rows: the lowest and the highest possible stage, or the value twice.
     """
     total, low, high = standardised_limits(responses, observed, at, inputs, dtype)
-    positions, places, is_factor, df = correlation
-    # The correlation is the last parameter, and has no variables.
-    values = at[-1][:, 0] if positions else jnp.zeros(0, dtype)
-    matrix = jnp.append(values, jnp.zeros(1, dtype))[np.array(places)]
+    matrix, (_, _, is_factor, df) = correlations_or_loadings(correlation, at, dtype), correlation
     if isinstance(integrals, OverFactors):
         return total + logs_over_factors(integrals, matrix, low[:, :-2], high[:, :-2])
     matrix = jnp.pad(matrix @ matrix.T if is_factor else matrix, (0, 2))
@@ -95,17 +135,17 @@ def standardised_limits(
 
     The limits are rows × (responses + 2). The last two columns are those of NO_STAGE and NO_VALUE.
     """
-    rows = observed.shape[2]
+    rows, xp = observed.shape[2], jnp if isinstance(observed, jax.Array) else np
     scales = jnp.zeros(rows, dtype)
     open_end = jnp.full(rows, OPEN_END, dtype)
     lows, highs = [], []
     for (name, limit, log_scale), (lowest, highest) in zip(responses, observed, strict=True):
         given = {**inputs, Input(name, "response"): lowest}
-        unused = np.tile(np.isnan(lowest), (len(limit[1]), 1))
+        unused = xp.tile(xp.isnan(lowest), (len(limit[1]), 1))
         limits = jnp.where(unused, 0, evaluate([limit], at, given, rows, dtype, unused)[0])
         if log_scale is None:
             limits = jnp.vstack([-open_end, jnp.clip(limits, -OPEN_END, OPEN_END), open_end])
-            low, high = (limits[np.nan_to_num(stage).astype(int), np.arange(rows)] for stage in (lowest, highest + 1))
+            low, high = (limits[xp.nan_to_num(stage).astype(int), np.arange(rows)] for stage in (lowest, highest + 1))
         else:
             low = high = limits[0]
             scales += jnp.where(
