@@ -45,5 +45,6 @@ bench: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/effects_speed.py
 	$(BIN)/python benchmarks/corners.py
 	$(BIN)/python benchmarks/after_a_fit.py
+	$(BIN)/python benchmarks/embedding.py
 	$(BIN)/python benchmarks/probit_speed.py
 	$(BIN)/python benchmarks/shards.py

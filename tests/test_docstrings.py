@@ -11,6 +11,7 @@ import pytest
 from support import EXAMPLES, ROOT
 
 import pccdsl
+from pccdsl._api.batch import Batch
 from pccdsl._api.bound import Bound
 from pccdsl._api.given import Given
 from pccdsl._api.posterior import Posterior
@@ -19,11 +20,11 @@ from pccdsl._report.page import Summary
 from pccdsl._results.checks.goodness import GoodnessOfFit
 from pccdsl.age._selection import Selected
 
-RESULT_CLASSES = (Bound, Diagnostic, Given, GoodnessOfFit, Posterior, Selected, Summary)
+RESULT_CLASSES = (Batch, Bound, Diagnostic, Given, GoodnessOfFit, Posterior, Selected, Summary)
 """Users get these from public functions, and never import them."""
 TOP_LEVEL = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (pccdsl, pccdsl.age, pccdsl.demography)
+    for module in (pccdsl, pccdsl.age, pccdsl.demography, pccdsl.sklearn)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 } | {kind.__name__: kind for kind in RESULT_CLASSES}
@@ -32,7 +33,7 @@ MEMBERS = {
     for owner, kind in TOP_LEVEL.items()
     if inspect.isclass(kind)
     for name, member in inspect.getmembers(kind, lambda each: inspect.isfunction(each) or isinstance(each, property))
-    if not name.startswith("_")
+    if not name.startswith("_") and getattr(member, "fget", member).__module__.startswith("pccdsl")
 }
 PUBLIC = TOP_LEVEL | MEMBERS
 FUNCTIONS = {name: each for name, each in PUBLIC.items() if inspect.isfunction(each)}

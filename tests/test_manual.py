@@ -56,7 +56,16 @@ def test_gallery_model_fits_without_a_doubt(name):
         assert (result.bse < 0.2 * np.maximum(1, np.abs(SIMULATED_FROM[name]))).all()
 
 
-@pytest.mark.parametrize(("script", "shown"), [("loisy.py", "0.382"), ("maubuisson.py", "register")])
+@pytest.mark.parametrize(
+    ("script", "shown"),
+    [
+        ("loisy.py", "0.382"),
+        ("maubuisson.py", "register"),
+        ("neural_ordinal.py", "Loss on new rows: 1.15. With the true predictor: 1.14."),
+        ("ode_model.py", "Equal to the closed form: True"),
+        ("simulation_study.py", "Mean slope 0.82, coverage 95%"),
+    ],
+)
 def test_example_scripts(script, shown, capsys):
     with quiet():
         runpy.run_path(str(EXAMPLES / script))

@@ -73,7 +73,7 @@ class Bound:
     def __reduce__(self) -> tuple[Any, ...]:
         return Bound, (self._binding,)
 
-    def _vector(self, values: Vector, names: Sequence[str]) -> jax.Array:
+    def _vector(self, values: Any, names: Sequence[str]) -> jax.Array:
         if isinstance(values, pd.Series):
             self._check_coding(dict(values.attrs.get("_coding", ())))
             if values.index.isin(names).any():

@@ -129,7 +129,7 @@ class Batches:
             return self.form.logliks(layout.plan, observed, Predictors(at, inputs)), weights
         *parts, units = self._groups(matrix, layout)
         effects = self.model.effects
-        refuse_too_many_links(effects, [groups.count for groups in parts])
+        refuse_too_many_links(effects, [groups.most for groups in parts])
         by_part = [(effects.inputs[span], groups) for span, groups in zip(effects.spans, parts, strict=True)]
 
         def integrated(of_rows: Array) -> Array:
@@ -141,8 +141,8 @@ class Batches:
         values = integrated(self.form.logliks)
         if self.form.selects_groups:
             values -= integrated(self.form.selection_logliks)
-        sizes = jax.ops.segment_sum(jnp.ones_like(weights), units.codes, units.count)
-        is_whole = ((units.codes < units.count) & (sizes[units.codes] == matrix[:, UNIT_SIZE])).all()
+        sizes = jax.ops.segment_sum(jnp.ones_like(weights), units.codes, units.most)
+        is_whole = ((units.codes < units.most) & (sizes[units.codes] == matrix[:, UNIT_SIZE])).all()
         if not isinstance(is_whole, jax.core.Tracer) and not is_whole:
             raise DataError(
                 "a batch must hold whole groups, and each only once, but this one does not. Choose its rows by "
@@ -150,7 +150,7 @@ class Batches:
             )
         # A product, and no choice between values, so that the gradient of a batch that cuts a group is NaN too.
         values = jnp.where(sizes > 0, values, 0) * only_if(is_whole, jnp.ones((), values.dtype))
-        return values, jax.ops.segment_sum(weights, units.codes, units.count) / jnp.maximum(sizes, 1)
+        return values, jax.ops.segment_sum(weights, units.codes, units.most) / jnp.maximum(sizes, 1)
 
     def drawn(
         self, key: Array, theta: Array, matrix: Array, layout: Layout, offsets: Mapping[str, Array]

@@ -21,12 +21,14 @@ __all__ = ["external"]
 
 Orders = tuple[int, ...]
 """How often a function is differentiated in each of its arguments."""
-_FIRST_STEP, _HALVINGS = 0.125, 22
-"""The first step, as a share of an argument's size, and how often it may be halved. The last is 3e-8 of that size."""
+_FIRST_STEP, _STEPS = 0.125, 19
+"""The first step, as a share of an argument's size, and how many may be tried. The last is 4e-8 of that size."""
+_RATIO = 2.3
+"""Each step is so many times shorter than the last. With 2, several in a row could be multiples of one period."""
 _EXTRAPOLATIONS = 4
 """Each removes one more even power of the step from the error. More gain little, and magnify any noise."""
 _GOOD_ENOUGH, _PAST_THE_BEST = 1e-9, 1e-5
-"""Halving ends at the first relative error, or at the second if the last halving did not lower it."""
+"""The search ends at the first relative error, or at the second if the last step did not lower it."""
 calls_traced = ContextVar("calls_traced", default=0)
 """It rises with each call, which shows whether a function that is being traced holds an external one."""
 
@@ -168,14 +170,16 @@ def by_differences(values: Callable[[Floats], Floats], cells: Floats, orders: Or
         others, of_others = _extrapolated(
             values, cells[:, small], centres[small], np.maximum(sizes[:, small], 1), orders
         )
-        estimates[small] = np.where(of_others < errors[small], others, estimates[small])
+        # Long steps may pass over a pole at 0 and seem exact. So they count only if the short ones allow their result.
+        is_refuted = np.abs(others - estimates[small]) > 10 * errors[small]
+        estimates[small] = np.where((of_others < errors[small]) & ~is_refuted, others, estimates[small])
     return estimates
 
 
 def _extrapolated(
     values: Callable[[Floats], Floats], cells: Floats, centres: Floats, sizes: Floats, orders: Orders
 ) -> tuple[Floats, Floats]:
-    """Halve the steps, extrapolate to a step of 0, and return the best estimates with their errors.
+    """Shorten the steps, extrapolate to a step of 0, and return the best estimates with their errors.
 
     The mean of the values around a cell is extrapolated too. If that misses the value at the cell itself, the steps
     have passed over something, however well the differences agree.
@@ -186,10 +190,10 @@ def _extrapolated(
     best, errors = np.full(len(centres), np.nan), np.full(len(centres), np.inf)
     open_cells = np.flatnonzero(np.isfinite(centres))
     table = np.full((_EXTRAPOLATIONS + 1, 2, len(centres)), np.nan)
-    for halving in range(_HALVINGS):
+    for number in range(_STEPS):
         if not len(open_cells):
             break
-        steps = sizes[:, open_cells] * _FIRST_STEP / 2**halving
+        steps = sizes[:, open_cells] * _FIRST_STEP / _RATIO**number
         points = cells[:, None, open_cells] + offsets[:, :, None] * steps[:, None]
         found = values(points.reshape(len(cells), -1)).reshape(len(terms), -1)
         divisor = np.prod(steps ** np.array(orders)[:, None], axis=0)
@@ -197,7 +201,7 @@ def _extrapolated(
         last, before = table[:, :, open_cells], errors[open_cells]
         row = [np.array([weights @ found / divisor, found.mean(axis=0)])]
         for level in range(1, _EXTRAPOLATIONS + 1):
-            row.append(row[-1] + (row[-1] - last[level - 1]) / (4**level - 1))
+            row.append(row[-1] + (row[-1] - last[level - 1]) / (_RATIO ** (2 * level) - 1))
             (estimate, mean), coarser = row[-1], last[level - 1, 0]
             error = np.abs(estimate - coarser) + np.abs(mean - centres[open_cells]) / divisor + rounding
             is_better = error < errors[open_cells]

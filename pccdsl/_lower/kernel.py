@@ -35,6 +35,8 @@ _OPTIMISED_PIECE = 4096
 """Cells. The arrays of a piece then stay in the processor's cache, and the cost of a call is spread thinly."""
 _UNOPTIMISED_PIECES = (512, 256, 128)
 """By the order of derivatives. Computing so many cells takes a few times as long as the call itself."""
+_PIECE_WITH_LOOPS = 32
+"""A solver takes so long for each cell that filling up a larger piece would cost more than further calls do."""
 _WIDTH_OF_A_WHOLE_PIECE = 8
 """A wider program has fewer cells in a piece, so that a long sum takes bounded memory and wastes little on padding."""
 _GROWTH_BY_ORDER = (1, 3, 10)
@@ -132,6 +134,8 @@ class _Kernels:
             )
         piece = _OPTIMISED_PIECE if self.optimised else _UNOPTIMISED_PIECES[order]
         piece = max(1, min(piece, piece * _WIDTH_OF_A_WHOLE_PIECE // program.width))
+        if any(step.operation == "user" and step.detail.has_loops for step in program.steps):
+            piece = min(piece, _PIECE_WITH_LOOPS * (8 if self.optimised else 1))
 
         def outputs(arguments: Array) -> Array:
             # Without nested jit, tracing takes a fraction of the time. A user's loops have been traced before.

@@ -51,7 +51,7 @@ class InAnyMode:
 
     def _traced(self, moving: Moving) -> ClosedJaxpr:
         """Trace the value stacked on its slopes. Differences serve only for the derivative of an exact derivative."""
-        cell = [jax.ShapeDtypeStruct((), each.dtype) for each in self._trace.in_avals]  # type: ignore[attr-defined]
+        cell = [jax.ShapeDtypeStruct((), each.dtype) for each in self._trace.in_avals]
 
         def by(mode: Callable[..., Any]) -> ClosedJaxpr:
             def stacked(*at: Array) -> Array:

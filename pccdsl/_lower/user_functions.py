@@ -52,7 +52,7 @@ class Snapshot:
         try:
             if isinstance(function, External):
                 function.check(arguments)
-            traces = {np.dtype(np.float64): _trace(function, arguments, np.float64)}
+            traces: dict[Any, ClosedJaxpr] = {np.dtype(np.float64): _trace(function, arguments, np.float64)}
         except ModelError:
             raise  # It is the derivative of a function that has none.
         except Exception as error:
@@ -61,6 +61,7 @@ class Snapshot:
         with suppress(Exception):
             traces[np.dtype(np.float32)] = _trace(function, arguments, np.float32)
         operations = _operations_in(trace := traces[np.dtype(np.float64)])
+        self.has_loops = bool(operations & {"while", "scan"})
         self.differenced = {name} if calls_traced.get() > external_calls else set()
         code = None if operations & _IN_ONE_MODE else _code_with_derivatives(trace)
         self._functions: dict[Any, Callable[..., Array]] = {

@@ -53,7 +53,7 @@ def test_large_effects_have_the_fit_s_value_and_a_gradient_that_is_the_value_s_o
         both, step = jax.jit(jax.value_and_grad(like.loglik)), np.array([0, 0, 1e-4])
         (value, slopes), (above, _), (below, _) = (both(result.params.to_numpy() + side * step) for side in (0, 1, -1))
         assert value == approx(result.llf, abs=1e-3)
-        assert slopes[2] == approx((above - below) / 2e-4, abs=2e-3)
+        assert slopes[2] == approx(float(above - below) / 2e-4, abs=2e-3)
 
 
 @pytest.mark.usefixtures("in_64_bits")
@@ -97,7 +97,7 @@ def test_a_pickled_bound_keeps_its_knots_weights_and_nodes():
         assert (repr(again), list(again.start)) == (repr(like), list(like.start))
         theta = like.start + 0.1
         assert jax.jit(again.loglik)(theta, pickle.loads(pickle.dumps(like.encode()))) == approx(
-            jax.jit(like.loglik)(theta), rel=1e-12
+            float(jax.jit(like.loglik)(theta)), rel=1e-12
         )
 
 

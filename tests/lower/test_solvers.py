@@ -21,7 +21,7 @@ import pccdsl
 
 TIMES = np.linspace(0.2, 4, 30)
 DATA = {"t": TIMES, "y": 1 - np.exp(-0.7 * TIMES) + np.random.default_rng(0).normal(0, 0.05, 30)}
-GROWTH = "outcome(y) params(r: | s:, positive) cdf(normal(({y} - %s)/{s}))"
+GROWTH = "outcome(y) params(r:, positive | s:, positive) cdf(normal(({y} - %s)/{s}))"
 DURATION = "outcome(t) params(r:, positive) cdf(%s)"
 
 
@@ -31,14 +31,12 @@ def closed_form(text, time):
 
 
 def by_odeint(rate, time):
-    return odeint(lambda y, _: rate * time * (1 - y), 0 * rate, jnp.array([0, 1], rate.dtype), rtol=1e-10, atol=1e-10)[
-        1
-    ]
+    return odeint(lambda y, _: rate * time * (1 - y), 0 * rate, jnp.array([0, 1], rate.dtype), rtol=1e-9, atol=1e-9)[1]
 
 
 def by_diffrax(rate, time):
     term = diffrax.ODETerm(lambda _, y, rate: rate * (1 - y))
-    steps = diffrax.PIDController(rtol=1e-10, atol=1e-10)
+    steps = diffrax.PIDController(rtol=1e-9, atol=1e-9)
     return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, time, None, 0 * rate, rate, stepsize_controller=steps).ys[0]
 
 

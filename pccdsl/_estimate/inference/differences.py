@@ -34,9 +34,9 @@ def with_differences_checked(problem: Problem, estimates: Estimates, functions: 
     centre = problem.scaling.scaled(estimates.values)
     totals, errors = problem.likelihood.totals(centre), []
     for position in usable[:: math.ceil(len(usable) / _MOST_CHECKED)]:
-        move = problem.scaling.scaled(UserCoefficients(estimates.factor @ estimates.factor[position]))
+        column = problem.scaling.scaled(UserCoefficients(estimates.factor @ estimates.factor[position]))
         with np.errstate(all="ignore"):
-            move = _STEP * move / np.sqrt(-(move @ totals.hessian @ move) * problem.sample.unit_weight)
+            move = _STEP * column / np.sqrt(-(column @ totals.hessian @ column) * problem.sample.unit_weight)
             if not np.isfinite(move).all():
                 continue
             values = [problem.likelihood.totals(centre + share * move, False).value for share in (1, -1, 0.5, -0.5)]

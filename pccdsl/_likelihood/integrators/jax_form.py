@@ -160,7 +160,7 @@ class Groups(NamedTuple):
     """Each row's group, numbered from 0, and how many groups there are at most. Only that must be known in tracing."""
 
     codes: Any
-    count: int
+    most: int
 
 
 def group_logliks(
@@ -255,7 +255,7 @@ def laplace_logliks(
     `sizes` the number of effects. As in `precision.py`, the largest part is block-diagonal, but here its links to the
     rest are a dense matrix.
     """
-    totals = [size * groups.count for size, groups in zip(sizes, grouped, strict=True)]
+    totals = [size * groups.most for size, groups in zip(sizes, grouped, strict=True)]
     main, codes = int(np.argmax(totals)), [groups.codes for groups in grouped]
     order = [main, *(part for part in range(len(sizes)) if part != main)]
     starts = dict(zip(order, np.cumsum([0, *(totals[part] for part in order)]), strict=False))
@@ -318,4 +318,4 @@ def laplace_logliks(
     of_effects = mode**2 / 2 + jnp.log(jnp.concatenate([roots.diagonal(axis1=1, axis2=2).ravel(), root.diagonal()]))
     # A group without rows is left with the first unit, to which it adds 0.
     owners = jnp.zeros(sum(totals), int).at[index].set(jnp.broadcast_to(units.codes, index.shape))
-    return jax.ops.segment_sum(given(mode[index]), *units) - jax.ops.segment_sum(of_effects, owners, units.count)
+    return jax.ops.segment_sum(given(mode[index]), *units) - jax.ops.segment_sum(of_effects, owners, units.most)
