@@ -188,7 +188,7 @@ class Batches:
 
     def _predictors(self, theta: Array, matrix: Array, layout: Layout, offsets: Mapping[str, Array]) -> Predictors:
         inputs = {key: matrix[:, place] for place, key in enumerate(layout.inputs, layout.first_input)}
-        at = predictors(self.model.coefficients.for_jax, theta, inputs)
+        at = predictors(self.model.coefficients.for_jax, theta, inputs, matrix[:, layout.first_input :])
         for name, given in offsets.items():
             number, equations = self._offset_place(name)
             values, shape = jnp.asarray(given, theta.dtype), (len(matrix), len(equations))

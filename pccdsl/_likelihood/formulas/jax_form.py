@@ -34,21 +34,46 @@ RowLogliks = Callable[[Sequence[Array], Inputs, Any], Array]
 """A family's JAX form: from the predictors, the inputs and a dtype to each row's log-likelihood."""
 
 
-def predictors(parameters: Sequence[JaxParameter], theta: Array, inputs: Inputs) -> list[Array]:
-    """Compute each parameter's linear predictors, as equations × rows, or equations × 1 if it has no variables."""
+def taken(values: Array, places: Any, axis: int = 0) -> Array:
+    """Index one axis by constant `places`. A run becomes a slice, whose derivative XLA computes far more quickly."""
+    places = np.asarray(places)
+    if len(places) and (np.diff(places) == 1).all():
+        return jax.lax.slice_in_dim(values, int(places[0]), int(places[-1]) + 1, axis=axis)
+    if len(places) and (places == places[0]).all():
+        return jnp.repeat(taken(values, places[:1], axis), len(places), axis)
+    return jnp.asarray(values)[(slice(None),) * axis + (places,)]
+
+
+def predictors(
+    parameters: Sequence[JaxParameter], theta: Array, inputs: Inputs, side_by_side: Array | None = None
+) -> list[Array]:
+    """Compute each parameter's linear predictors, as equations × rows, or equations × 1 if it has no variables.
+
+    `side_by_side` may have the inputs again, as rows × inputs. Plain columns are then not put together anew.
+    """
+    places = {} if side_by_side is None else {key: place for place, key in enumerate(inputs)}
 
     def factor(key: Any, level: int | None) -> Array:
         if callable(key[0]):
             return evaluate([key], [], inputs, len(inputs[key[-1][0]]), theta.dtype)[0][0]
         return inputs[key] if level is None else inputs[key] == level
 
+    def is_plain(factors: Sequence[tuple[Any, int | None]]) -> bool:
+        return bool(places) and len(factors) == 1 and factors[0][1] is None and not callable(factors[0][0][0])
+
     by_parameter = []
     for offset, equations, regressors in parameters:
         block = theta[offset : offset + equations * len(regressors)].reshape(equations, -1)
-        if any(regressors):
-            columns = [math.prod((factor(*pair) for pair in factors), start=1.0) for factors in regressors]
-            block = block @ jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(column, theta.dtype) for column in columns)))
-        by_parameter.append(block)
+        plain = [number for number, factors in enumerate(regressors) if is_plain(factors)]
+        others = [number for number, factors in enumerate(regressors) if factors and not is_plain(factors)]
+        terms = [] if regressors[-1] else [block[:, -1:]]
+        if plain:
+            columns = taken(side_by_side, [places[regressors[number][0][0]] for number in plain], 1)
+            terms.append((columns @ taken(block, plain, 1).T).T)
+        if others:
+            products = [math.prod((factor(*pair) for pair in regressors[number]), start=1.0) for number in others]
+            terms.append(taken(block, others, 1) @ jnp.stack([jnp.asarray(each, theta.dtype) for each in products]))
+        by_parameter.append(sum(terms[1:], start=terms[0]))
     return by_parameter
 
 
@@ -72,12 +97,12 @@ def evaluate(
     results, order = [], []
     for function, members, slots, constants, keys in formulas:
         arguments = [
-            at[source][np.array(entries)] if isinstance(source, int) else sums(source, entries)
+            taken(at[source], entries) if isinstance(source, int) else sums(source, entries)
             for source, entries in slots
         ]
         columns = [jnp.asarray(inputs[key], dtype)[None] for key in keys]
         if unused is not None:
-            held = partial(freeze, unused[np.array(members)])
+            held = partial(freeze, taken(unused, members))
             arguments = list(map(held, arguments))
             # A NumPy array is a constant, and has no derivative anyway.
             pairs = zip(keys, columns, strict=True)
@@ -85,5 +110,5 @@ def evaluate(
         arguments += [*(jnp.asarray(np.array(values)[:, None], dtype) for values in constants), *columns]
         results.append([jnp.broadcast_to(part, (len(members), rows)) for part in function(arguments, dtype)])
         order += members
-    mantissas, logs = (jnp.concatenate(parts)[np.argsort(order)] for parts in zip(*results, strict=True))
+    mantissas, logs = (taken(jnp.concatenate(parts), np.argsort(order)) for parts in zip(*results, strict=True))
     return mantissas, logs

@@ -24,7 +24,7 @@ from pccdsl._families.number.likelihood.rules import (
     rule_for_counts,
     runs,
 )
-from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate
+from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate, taken
 from pccdsl._lower.numerics.arithmetic import ln, log_complement
 
 UPPER_END = Input("upper end", "response")
@@ -37,9 +37,9 @@ def logs_in(
 ) -> Array:
     """Evaluate the logarithm of a formula at each pair of a `row` and a `y`. `end` is the upper end of an interval."""
     own = {OUTCOME: y, UPPER_END: end}
-    taken = {key: own[key] if key in own else jnp.asarray(inputs[key], dtype)[row] for key in formula[-1]}
-    at = [values if values.shape[1] == 1 else values[:, row] for values in at]
-    mantissas, logs = evaluate([formula], at, taken, len(row), dtype)
+    in_rows = {key: own[key] if key in own else taken(jnp.asarray(inputs[key], dtype), row) for key in formula[-1]}
+    at = [values if values.shape[1] == 1 else taken(values, row, 1) for values in at]
+    mantissas, logs = evaluate([formula], at, in_rows, len(row), dtype)
     return logs[0] + ln(mantissas[0])
 
 
