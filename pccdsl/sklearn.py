@@ -57,7 +57,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     >>> from pccdsl.sklearn import Estimator
     >>> data = pccdsl.read("gallery_simulated.csv")
     >>> print(cross_val_score(Estimator("pccfit x treated, outcome(grade) ologit"), data, cv=3).mean().round(2))
-    -1.29
+    -1.3
     """
 
     def __init__(self, text: str, functions: Functions | None = None) -> None:

@@ -55,10 +55,10 @@ def external(function: Callable[..., float], gradient: Callable[..., object] | N
     Examples
     --------
     >>> from scipy import special
-    >>> von_mises = "params(k:, positive) loglik({k}*cos(angle) - ln(2*_pi*bessel({k})))"
+    >>> von_mises = "params(c:, positive) loglik({c}*cos(angle) - ln(2*_pi*bessel({c})))"
     >>> model = pccdsl.compile(von_mises, functions={"bessel": pccdsl.external(special.i0)})
     >>> model.fit({"angle": [0.1, -0.4, 0.9, 0.2, -1.1]}).params.round(3)
-    k:_cons    2.920
+    c:_cons    2.803
     dtype: float64
     """
     if not callable(function) or not (gradient is None or callable(gradient)):

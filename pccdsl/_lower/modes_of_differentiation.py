@@ -7,7 +7,8 @@ function with its Jacobian is again such a function, which gives the next order.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ from pccdsl._lower.xla import own_settings
 
 Moving = tuple[int, ...]
 """The positions of the arguments in which a derivative is taken."""
+_MOST_STEPS_OF_ODEINT = 5000
+"""By default odeint has no limit, and one stiff trial point of the search could take hours. diffrax allows 4,096."""
 
 
 class InAnyMode:
@@ -31,7 +34,9 @@ class InAnyMode:
     """
 
     def __init__(self, name: str, trace: ClosedJaxpr, differenced: set[str], order: int = 0) -> None:
-        self.name, self.differenced, self._trace, self._order = name, differenced, trace, order
+        self.name, self.differenced, self._order = name, differenced, order
+        with own_settings(trace.in_avals[0].dtype == np.float64):
+            self._trace = _with_steps_limited(trace)
         self._with_slopes: dict[Moving, InAnyMode] = {}
         self._wrapped = jax.custom_jvp(self._value)
         self._wrapped.defjvp(self._rule, symbolic_zeros=True)
@@ -88,3 +93,39 @@ def _by_differences(function: Callable[..., Any], moving: Moving, has_aux: bool)
         return slopes, values[-1]
 
     return with_slopes
+
+
+def _with_steps_limited(part: Any, is_in_odeint: bool = False) -> Any:
+    """Make every loop of JAX's odeint in a trace give NaN once it has taken too many steps."""
+    if type(part) is tuple:
+        return tuple(_with_steps_limited(each, is_in_odeint) for each in part)
+    if not isinstance(part, ClosedJaxpr):
+        return part
+    equations = []
+    for equation in part.jaxpr.eqns:
+        is_inside = is_in_odeint or equation.params.get("name") == "_odeint_wrapper"
+        # A loop that the user has put under vmap has a test for each element, and is left as it is.
+        if is_inside and equation.primitive.name == "while" and not equation.params["cond_jaxpr"].out_avals[0].shape:
+            operands = (variable.aval for variable in equation.invars)
+            (call,) = jax.make_jaxpr(jax.jit(partial(_limited_loop, equation.params)))(*operands).jaxpr.eqns
+            equations.append(call.replace(invars=equation.invars, outvars=equation.outvars))
+        elif equation.params.get("name") == _limited_loop.__name__:
+            equations.append(equation)
+        else:
+            params = {name: _with_steps_limited(value, is_inside) for name, value in equation.params.items()}
+            equations.append(equation.replace(params=params))
+    return ClosedJaxpr(part.jaxpr.replace(eqns=equations), part.consts)
+
+
+def _limited_loop(loop: Mapping[str, Any], *operands: Array) -> list[Array]:
+    """Run the while loop with these parameters. Its operands are the test's constants, the body's, and the state."""
+    first, second = loop["cond_nconsts"], loop["cond_nconsts"] + loop["body_nconsts"]
+    test = partial(jaxpr_as_fun(loop["cond_jaxpr"]), *operands[:first])
+    body = partial(jaxpr_as_fun(loop["body_jaxpr"]), *operands[first:second])
+    steps, state = jax.lax.while_loop(
+        lambda now: (now[0] < _MOST_STEPS_OF_ODEINT) & test(*now[1])[0],
+        lambda now: (now[0] + 1, list(body(*now[1]))),
+        (0, list(operands[second:])),
+    )
+    is_spent = steps == _MOST_STEPS_OF_ODEINT
+    return [jnp.where(is_spent, jnp.nan, each) if jnp.issubdtype(each.dtype, jnp.floating) else each for each in state]

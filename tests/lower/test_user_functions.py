@@ -35,6 +35,7 @@ def test_a_variable_that_changes_between_compilations():
         assert model.fit(data).params["beta:x"] == approx(scale * np.log(3))
 
 
+@pytest.mark.filterwarnings("ignore:this likelihood is computed in 32 bits")
 def test_one_model_fitted_and_bound_with_an_unhashable_callable():
     function = Scaled(1)
     model = pccdsl.compile(NORMAL, {"f": function})
@@ -55,6 +56,7 @@ def test_an_array_that_is_changed_in_place():
     assert first.predict().iloc[0, 0] == approx(3)
 
 
+@pytest.mark.filterwarnings("ignore:this likelihood is computed in 32 bits")
 def test_a_jitted_function_that_the_user_calls_in_single_precision_before_and_after():
     table = np.array([0.1, 0.7])
     function = jax.jit(lambda x: jnp.sum(x * table))
