@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from pccdsl._api.estimator import category_labels, mean_loglik, outcome_column, predicts_categories, with_outcome
+from pccdsl._api.estimator import (
+    category_labels,
+    is_recoded,
+    mean_loglik,
+    outcome_column,
+    predicts_categories,
+    with_outcome,
+)
 from pccdsl._api.model import compile
-from pccdsl._errors import Error, ModelError
+from pccdsl._errors import DataError, Error, ModelError
 from pccdsl._types import Functions
 
 try:
@@ -25,6 +32,17 @@ if TYPE_CHECKING:
     from sklearn.utils import Tags
 
 __all__ = ["Estimator"]
+
+_ABOUT_RECODING = (
+    "Some of scikit-learn's tools, such as cross_val_predict, number the values of y from 0 in sorted order. Keep the "
+    "outcome's column in X too, and the model will read that."
+)
+
+
+def _as_recoded(classes: NDArray[Any], seen: NDArray[Any]) -> NDArray[Any]:
+    """Number the classes as y was. Those that the data lack get the numbers that follow."""
+    is_seen = np.isin(classes, seen)
+    return np.where(is_seen, np.cumsum(is_seen), len(seen) + np.cumsum(~is_seen)) - 1
 
 
 def _has_categories(estimator: Estimator) -> bool:
@@ -56,7 +74,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     >>> from sklearn.model_selection import cross_val_score
     >>> from pccdsl.sklearn import Estimator
     >>> data = pccdsl.read("gallery_simulated.csv")
-    >>> print(cross_val_score(Estimator("pccfit x treated, outcome(grade) ologit"), data, cv=3).mean().round(2))
+    >>> estimator = Estimator("pccfit x treated, outcome(grade) ologit")
+    >>> print(cross_val_score(estimator, data, data.grade, cv=3).mean().round(2))
     -1.3
     """
 
@@ -96,11 +115,18 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         """
         model = compile(self.text, self.functions)
         data = with_outcome(model, X, y)
-        self.fit_ = model.fit(data, progress=False)
+        try:
+            self.fit_ = model.fit(data, progress=False)
+        except DataError as error:
+            if y is None or "'0' is not a category" not in str(error):
+                raise
+            raise DataError(f"{error}\n{_ABOUT_RECODING}") from None
         if _has_categories(self):
             labels = category_labels(self.fit_, outcome_column(model, data))
             self._order = np.argsort(labels, kind="stable")
             self.classes_ = labels[self._order]
+            if is_recoded(own := outcome_column(model, data), y):
+                self.classes_ = _as_recoded(self.classes_, np.unique(np.asarray(own)))
         return self
 
     @available_if(_has_categories)  # type: ignore[untyped-decorator]

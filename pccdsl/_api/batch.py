@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pccdsl._errors import DataError, listing
-from pccdsl._likelihood.batches import POSITION, UNIT, WEIGHT, Layout
+from pccdsl._likelihood.batches import POSITION, UNIT, WEIGHT, Layout, by_position
 
 __all__ = ["Batch"]
 
@@ -39,15 +39,18 @@ class Batch:
 
     def __repr__(self) -> str:
         shape = " × ".join(f"{size:,}" for size in getattr(self._matrix, "shape", (0, 0))[:-1])
-        return f"<pccdsl.Batch: {shape} rows of {listing(self._places) or 'outcomes'}>"
+        rows = f"{shape} rows" if shape else "a row"
+        return f"<pccdsl.Batch: {rows} of {listing(self._places) or 'outcomes'}>"
 
     def __len__(self) -> int:
         return len(self._matrix)
 
     def __getitem__(self, rows: slice | ArrayLike | jax.Array) -> Batch:
         is_traced = isinstance(rows, jax.core.Tracer)
+        if isinstance(rows, str):
+            raise DataError(f"batch[…] takes rows; for a column, write batch.columns[{rows!r}]")
         if not isinstance(rows, slice | jax.Array):
-            rows = np.asarray(rows)
+            rows = np.asarray(by_position(rows, "the choice of rows"))
         if isinstance(rows, slice):
             taken = self._matrix[rows]
         else:
@@ -154,7 +157,9 @@ class Batch:
                     f"'{name}' cannot be replaced, as the model does not read it just as a numeric covariate (those "
                     f"are: {numeric}). Change it in the data, and encode them again"
                 )
-            values = jnp.asarray(given if isinstance(given, jax.Array) else np.asarray(given), matrix.dtype)
+            values = jnp.asarray(
+                given if isinstance(given, jax.Array) else np.asarray(by_position(given, name)), matrix.dtype
+            )
             if values.shape not in ((), matrix.shape[:-1], matrix.shape[-2:-1]):
                 raise DataError(f"'{name}' needs the shape {matrix.shape[:-1]}, or one number, not {values.shape}")
             for place in places:

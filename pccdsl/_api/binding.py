@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pccdsl._api.compiled import Compiled
@@ -95,6 +95,11 @@ class Binding:
         selection, expansion, outcome = read_outcomes(family, read_table(data), (), model.expansion)
         sample = read_sample(family, selection, expansion, model.design)[1]
         _warn_of_dropped(sample)
+        if sample.weight_kind == "aw" and family.spec.weight:
+            # Scaled by their own mean, the weights of a row would depend on the rows that it is encoded with.
+            column = family.spec.weight.column.word
+            mean = self.problem.sample.selection.table.numbers(column).mean()
+            sample = replace(sample, weights=sample.weights * selection.table.numbers(column).mean() / mean)
         return sample, outcome, integrator_for(model, sample, outcome).grouping
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pccdsl._api import binding
 from pccdsl._api.batch import Batch
-from pccdsl._errors import ModelError, caution, counted, listing
+from pccdsl._errors import DataError, ModelError, caution, counted, listing
 from pccdsl._likelihood.batches import Batches
 from pccdsl._likelihood.problem import bound_form
 from pccdsl._results.pooling import coding_of
@@ -68,7 +68,9 @@ class Bound:
         sizes = (
             f"{counted(len(self._binding.problem.sample.weights), 'row')}, {counted(len(self.names), 'coefficient')}"
         )
-        return f"<pccdsl.Bound: {sizes}{''.join(f'; {subject}: {own}' for subject, own in self._decided.items())}>"
+        return (
+            f"<pccdsl.Bound: {sizes}{''.join(f'; {subject}: {own}' for subject, own in self._decided.items() if own)}>"
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Bound, (self._binding,)
@@ -124,11 +126,14 @@ class Bound:
             raise ModelError(
                 "this batch was encoded for another model, or other levels or knots; encode the data again"
             )
-        if matrix.ndim != 2 or not len(matrix):
+        # One row, as batch[i] and jax.vmap over the rows give it, is a batch of one.
+        matrix = jnp.atleast_2d(matrix)
+        if matrix.ndim != 2:
             raise ModelError(
-                f"a batch needs one axis of rows, not the shape {matrix.shape[:-1]}. Take batch[i:i + 1] for one row, "
-                "and use jax.vmap for many batches"
+                f"a batch needs one axis of rows, not the shape {matrix.shape[:-1]}; use jax.vmap for many"
             )
+        if not len(matrix):
+            raise DataError("this batch is empty")
         if not isinstance(offsets, Mapping | None):
             raise ModelError('offsets= maps the names of parameters to their values in each row, as {"beta": values}')
         self._check_precision(vector, matrix)
@@ -178,8 +183,8 @@ class Bound:
         Returns
         -------
         jax.Array
-            A value for each row that is used. With ``random()``, a value for each outermost group, in the order of
-            ``Batch.groups``. If a batch was cut from groups of unequal sizes, zeros follow.
+            A value for each row that is used. With ``random()``, a value for each outermost group, in ascending
+            order of ``Batch.groups``. If a batch was cut from groups of unequal sizes, zeros follow.
 
         Examples
         --------

@@ -13,7 +13,7 @@ from pccdsl._api.compiled import Compiled
 from pccdsl._api.fit import Fit
 from pccdsl._api.model import Model
 from pccdsl._data.cells import as_number, as_text
-from pccdsl._errors import DataError, ModelError, muted
+from pccdsl._errors import DataError, ModelError, caution, muted
 from pccdsl._types import Functions
 
 
@@ -36,8 +36,20 @@ def with_outcome(model: Model, covariates: Any, outcome: Any) -> pd.DataFrame:
     values = outcome.array if isinstance(outcome, pd.Series) else np.asarray(outcome).reshape(-1)
     if len(values) != len(data):
         raise DataError(f"y has {len(values):,} values, and X has {len(data):,} rows")
+    if is_recoded(outcome_column(model, data), values):
+        return data
     others = [name for name in data if str(name).casefold() != place.word.casefold()]
     return data[others].assign(**{place.word: values})
+
+
+def is_recoded(own: pd.Series | None, given: Any) -> bool:
+    """Say whether y is X's own outcome, numbered from 0 in sorted order, as `cross_val_predict` passes it.
+
+    The model must then see the column itself, which has the categories' names and their order.
+    """
+    if own is None or given is None or own.isna().any() or np.asarray(given).dtype.kind not in "iu":
+        return False
+    return np.array_equal(np.unique(np.asarray(own), return_inverse=True)[1], np.ravel(given))
 
 
 def outcome_column(model: Model, data: pd.DataFrame) -> pd.Series | None:
@@ -62,5 +74,7 @@ def category_labels(fit: Fit, outcomes: pd.Series | None) -> NDArray[Any]:
 
 def mean_loglik(fit: Fit, data: pd.DataFrame) -> float:
     problem = Binding.of_fit(fit._compiled, fit._fitted, data).problem
+    if len(problem.sample.selection.unsplit) < len(data):
+        caution("the score leaves out some rows, so it can be compared only with scores that leave out the same")
     total = problem.integrated.totals(problem.scaling.scaled(fit._fitted.estimates.values), False).value
     return float(total * problem.sample.unit_weight / problem.sample.weights.sum())

@@ -19,7 +19,7 @@ from pccdsl._arrays import Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, muted, recorded
 from pccdsl._estimate.inference.diagnostics import about_rows, causes_first
-from pccdsl._estimate.inference.differences import with_differences_checked
+from pccdsl._estimate.inference.differences import with_derivatives_checked
 from pccdsl._estimate.inference.estimates import Estimates, conclude
 from pccdsl._estimate.inference.integration import check_groupings
 from pccdsl._estimate.inference.variance import BootstrapPlan, Runner, chosen_vce, run_draws
@@ -78,8 +78,10 @@ def estimate(
 def as_fitted(compiled: Compiled, problem: Problem, estimates: Estimates) -> Fitted:
     estimates = replace(estimates, warnings=(*problem.model.expansion.warnings, *estimates.warnings))
     functions = [function for function in compiled.user_functions.values() if isinstance(function, Frozen)]
-    differenced = {name for function in functions for each in function.snapshots.values() for name in each.differenced}
-    estimates = with_differences_checked(problem, estimates, differenced)
+    snapshots = [snapshot for function in functions for snapshot in function.snapshots.values()]
+    differenced = {name for snapshot in snapshots for name in snapshot.differenced}
+    doubtful = {snapshot.name for snapshot in snapshots if snapshot.may_have_wrong_derivatives}
+    estimates = with_derivatives_checked(problem, estimates, differenced, doubtful)
     predictive = compiled.family.parts.predictive(problem.model)
     return Fitted(predictive, estimates, compiled.functions, lambda: problem, weight_kind=problem.sample.weight_kind)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,16 @@ from pccdsl._lower.numerics.arithmetic import only_if
 
 WEIGHT, POSITION, UNIT, UNIT_SIZE = range(4)
 """The first columns of the matrix. A unit is a row, or with random() an outermost group. Its size is in rows."""
+
+
+def by_position(values: Any, subject: str) -> Any:
+    """Refuse a pandas object. Elsewhere it is matched by label, and here its order would silently decide."""
+    if hasattr(values, "reindex"):
+        raise DataError(
+            f"{subject} has pandas' labels, but a batch knows its rows only by position. If it is in the order of the "
+            "data that were encoded, give values.to_numpy()[batch.index]"
+        )
+    return values
 
 
 class GroupSizes(NamedTuple):
@@ -191,7 +201,8 @@ class Batches:
         at = predictors(self.model.coefficients.for_jax, theta, inputs, matrix[:, layout.first_input :])
         for name, given in offsets.items():
             number, equations = self._offset_place(name)
-            values, shape = jnp.asarray(given, theta.dtype), (len(matrix), len(equations))
+            values = jnp.asarray(by_position(given, f"the offset of {name}"), theta.dtype)
+            shape = len(matrix), len(equations)
             if values.shape not in (shape, shape[:1], (shape[0], 1)):
                 each = f", or the shape {shape} for a value in each equation" * (shape[1] > 1)
                 raise ModelError(

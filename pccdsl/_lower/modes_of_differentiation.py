@@ -25,6 +25,8 @@ Moving = tuple[int, ...]
 """The positions of the arguments in which a derivative is taken."""
 _MOST_STEPS_OF_ODEINT = 5000
 """By default odeint has no limit, and one stiff trial point of the search could take hours. diffrax allows 4,096."""
+_STEP_OF_ODEINT = 4
+"""The place of the step's length in the state of odeint's loop, after a counter, y, its slope and the time."""
 
 
 class InAnyMode:
@@ -96,7 +98,11 @@ def _by_differences(function: Callable[..., Any], moving: Moving, has_aux: bool)
 
 
 def _with_steps_limited(part: Any, is_in_odeint: bool = False) -> Any:
-    """Make every loop of JAX's odeint in a trace give NaN once it has taken too many steps."""
+    """Make every loop of JAX's odeint in a trace give NaN once it has taken too many steps.
+
+    Its adjoint is taken off too, so that its own steps are differentiated forwards. A second derivative by the adjoint
+    of the adjoint takes hundreds of times as long.
+    """
     if type(part) is tuple:
         return tuple(_with_steps_limited(each, is_in_odeint) for each in part)
     if not isinstance(part, ClosedJaxpr):
@@ -108,6 +114,10 @@ def _with_steps_limited(part: Any, is_in_odeint: bool = False) -> Any:
         if is_inside and equation.primitive.name == "while" and not equation.params["cond_jaxpr"].out_avals[0].shape:
             operands = (variable.aval for variable in equation.invars)
             (call,) = jax.make_jaxpr(jax.jit(partial(_limited_loop, equation.params)))(*operands).jaxpr.eqns
+            equations.append(call.replace(invars=equation.invars, outvars=equation.outvars))
+        elif is_inside and equation.primitive.name == "custom_vjp_call":
+            inner = jaxpr_as_fun(_with_steps_limited(equation.params["call_jaxpr"], is_inside))
+            (call,) = jax.make_jaxpr(jax.jit(inner))(*(variable.aval for variable in equation.invars)).jaxpr.eqns
             equations.append(call.replace(invars=equation.invars, outvars=equation.outvars))
         elif equation.params.get("name") == _limited_loop.__name__:
             equations.append(equation)
@@ -122,10 +132,15 @@ def _limited_loop(loop: Mapping[str, Any], *operands: Array) -> list[Array]:
     first, second = loop["cond_nconsts"], loop["cond_nconsts"] + loop["body_nconsts"]
     test = partial(jaxpr_as_fun(loop["cond_jaxpr"]), *operands[:first])
     body = partial(jaxpr_as_fun(loop["body_jaxpr"]), *operands[first:second])
+
+    def held(state: Sequence[Array]) -> list[Array]:
+        """The choice of a step's length has no useful derivative."""
+        return [jax.lax.stop_gradient(each) if at == _STEP_OF_ODEINT else each for at, each in enumerate(state)]
+
     steps, state = jax.lax.while_loop(
         lambda now: (now[0] < _MOST_STEPS_OF_ODEINT) & test(*now[1])[0],
-        lambda now: (now[0] + 1, list(body(*now[1]))),
-        (0, list(operands[second:])),
+        lambda now: (now[0] + 1, held(body(*now[1]))),
+        (0, held(operands[second:])),
     )
     is_spent = steps == _MOST_STEPS_OF_ODEINT
     return [jnp.where(is_spent, jnp.nan, each) if jnp.issubdtype(each.dtype, jnp.floating) else each for each in state]

@@ -56,19 +56,21 @@ class Snapshot:
         except ModelError:
             raise  # It is the derivative of a function that has none.
         except Exception as error:
-            raise failure_of(name, error) from error
+            raise failure_of(name, error, isinstance(function, External)) from error
         # `bind` follows the caller's precision, which is not known yet.
         with suppress(Exception):
             traces[np.dtype(np.float32)] = _trace(function, arguments, np.float32)
         operations = _operations_in(trace := traces[np.dtype(np.float64)])
         self.has_loops = bool(operations & {"while", "scan"})
+        has_own_rule = any(operation.startswith("custom_") for operation in operations)
+        self.may_have_wrong_derivatives = self.has_loops or has_own_rule or "stop_gradient" in operations
         self.differenced = {name} if calls_traced.get() > external_calls else set()
         code = None if operations & _IN_ONE_MODE else _code_with_derivatives(trace)
         self._functions: dict[Any, Callable[..., Array]] = {
             dtype: InAnyMode(name, own, self.differenced) if code is None else partial(_value, own)
             for dtype, own in traces.items()
         }
-        if code is None and not any(operation.startswith("custom_") for operation in operations):
+        if code is None and not has_own_rule:
             with own_settings():
                 code = jax.jit(partial(_value, trace)).lower(*[1.0] * arguments).as_text()
         # What Python does in a callback, or in a rule that was not traced, cannot be compared.
@@ -87,7 +89,9 @@ class Snapshot:
         return jnp.vectorize(self._functions.get(np.dtype(dtype), self.function))(*cells).astype(dtype)
 
 
-def failure_of(name: str, error: Exception) -> ModelError:
+def failure_of(name: str, error: Exception, is_external: bool = False) -> ModelError:
+    if is_external:
+        return ModelError(f"your function {name} failed: {error}")
     return ModelError(
         f"your function {name} failed: {str(error).partition(chr(10))[0]}\n"
         "It must take numbers and return one number, using jax.numpy, and jnp.where in place of if. "

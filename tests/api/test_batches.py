@@ -154,7 +154,16 @@ LOGIT, KEY = "pccfit x i.h, outcome(z) logit", jax.random.key(0)
     ("text", "ask", "message"),
     [
         (LOGIT, lambda like: like.loglik(like.start, DATA), "a batch comes from like.encode"),
-        (LOGIT, lambda like: like.loglik(like.start, like.encode()[0]), "one axis of rows"),
+        (
+            LOGIT,
+            lambda like: like.loglik(like.start, jax.tree.map(lambda rows: rows[None], like.encode())),
+            "one axis of rows",
+        ),
+        (LOGIT, lambda like: like.loglik(like.start, like.encode()[:0]), "is empty"),
+        (LOGIT, lambda like: like.encode()["x"], "batch.columns"),
+        (LOGIT, lambda like: like.encode()[pd.Series([0, 1])], "only by position"),
+        (LOGIT, lambda like: like.encode().replace(x=pd.Series([0, 1])), "only by position"),
+        (LOGIT, lambda like: like.loglik(like.start, offsets={"beta": pd.Series([0, 1])}), "only by position"),
         (LOGIT, lambda like: like.loglik(like.start, bound(LOGIT, DATA[DATA.h > 0]).encode()), "for another model"),
         (LOGIT, lambda like: like.encode(DATA.assign(h=9)), "'h'"),
         (LOGIT, lambda like: like.encode().replace(h=1), "'h' cannot be replaced"),
@@ -171,3 +180,18 @@ LOGIT, KEY = "pccfit x i.h, outcome(z) logit", jax.random.key(0)
 def test_refusals(text, ask, message):
     with quiet(), pytest.raises(pccdsl.Error, match=message):
         ask(bound(text))
+
+
+def test_analytic_weights_do_not_depend_on_what_is_encoded_together():
+    data = pd.DataFrame({"y": [0, 1, 1, 0, 1, 1], "w": [1.0, 2, 1, 5, 7, 9]})
+    result = fit("pccfit [aw=w], outcome(y) logit", data)
+    like = result.bind()
+    assert sum(like.loglik(like.start, like.encode(part)) for part in (data[:3], data[3:])) == approx(result.llf)
+
+
+def test_vmap_over_the_rows_gives_each_row_s_score():
+    data = pd.DataFrame({"y": [0, 1, 1, 0], "x": [0.5, 2, -1, 3]})
+    like = pccdsl.compile("pccfit x, outcome(y) logit").bind(data)
+    scores = jax.vmap(lambda row: jax.grad(like.loglik)(jnp.array([0.3, -0.2]), row))(like.encode())
+    residuals = data.y - special.expit(0.3 * data.x - 0.2)
+    assert np.asarray(scores) == approx(np.column_stack([residuals * data.x, residuals]))

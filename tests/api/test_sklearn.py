@@ -1,11 +1,13 @@
 """The estimator within scikit-learn's own tools, beside its own models. The data are simulated."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from scipy import stats
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from support import ordinal_data
 
 import pccdsl
@@ -47,3 +49,21 @@ def test_a_count_is_predicted_by_its_mean():
     assert not hasattr(own, "predict_proba")
     with pytest.raises(pccdsl.DataError, match="X must be a data frame"):
         own.fit(X.to_numpy(), DATA.y)
+
+
+def test_cross_val_predict_keeps_the_order_of_categories_that_are_in_the_frame():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": random.normal(size=300)})
+    data["y"] = pd.cut(data.x + random.logistic(size=300), [-99, -1, 1, 99], labels=["low", "mid", "high"])
+    halves = [(np.arange(150), np.arange(150, 300)), (np.arange(150, 300), np.arange(150))]
+    found = cross_val_predict(Estimator("pccfit x, outcome(y) ologit"), data, data.y, cv=halves, method="predict_proba")
+    peer = OrderedModel(data.y[:150], data[["x"]][:150], distr="logit").fit(method="newton", disp=0)
+    assert found[150:] == approx(np.asarray(peer.predict(data[["x"]][150:]))[:, [2, 0, 1]], abs=1e-5)
+    with pytest.raises(pccdsl.DataError, match="Keep the outcome's column in X"):
+        Estimator('pccfit x, outcome(y) labels("low" "mid" "high") ologit').fit(data[["x"]], data.y.cat.codes)
+
+
+def test_a_score_that_leaves_out_rows_says_so():
+    data = pd.DataFrame({"x": [1.0, 2, 3, 4, 5], "y": [0, 1, 1, 0, 1]})
+    with pytest.warns(pccdsl.Caution, match="leaves out some rows"):
+        assert Estimator("pccfit if x < 5, outcome(y) logit").fit(data).score(data) == approx(np.log(0.5))

@@ -130,3 +130,45 @@ def test_a_fit_keeps_its_function_and_a_saved_one_knows_it(tmp_path):
     with pytest.raises(pccdsl.ModelError, match="was fitted with another function F"):
         pccdsl.load(tmp_path / "fit.json", functions)
     assert pccdsl.load(tmp_path / "fit.json", {"F": jax.nn.sigmoid}).prob(at={"x": 0}).est[0] == approx(0.75)
+
+
+def square_root_by_bisection(top):
+    def root(a):
+        def halved(_, ends):
+            middle = (ends[0] + ends[1]) / 2
+            return jnp.where(middle**2 < a, middle, ends[0]), jnp.where(middle**2 < a, ends[1], middle)
+
+        return jax.lax.fori_loop(0, 70, halved, (0.0, top(a)))[0]
+
+    return root
+
+
+@pytest.mark.parametrize(
+    ("function", "said", "converged"),
+    [
+        (square_root_by_bisection(lambda a: a * 2), "may be off by 50.", True),
+        (lambda a: a / jax.lax.stop_gradient(jnp.sqrt(a)), "may be off by 50.", True),
+        (square_root_by_bisection(lambda a: 1e4), "no way up", False),
+        (pccdsl.external(lambda a: np.round(np.sqrt(a), 2)), "no way up", False),
+    ],
+)
+def test_derivatives_that_miss_what_a_function_does_are_found_out(function, said, converged):
+    data = {"x": np.random.default_rng(0).normal(9, 1, 200)}
+    text = "params(b:, positive init(64)) loglik(lnnormalden(x, root({b}), 1))"
+    with pytest.warns(pccdsl.Caution):
+        result = pccdsl.compile(text, {"root": function}).fit(data)
+    (message,) = (each.message for each in result.diagnostics if each.kind == "derivatives")
+    assert said in message
+    assert result.converged == converged
+
+
+def test_odeint_has_exact_second_derivatives_in_the_start_and_the_times_and_gives_up_if_stiff():
+    def decay(rate, start, begin, end):
+        return odeint(lambda y, _: -rate * y, start, jnp.array([begin, end]), rtol=1e-11, atol=1e-11)[1]
+
+    text = "params(r:, init(1) | a:, init(1) | s: | e:, init(1)) loglik(x*decay({r}, {a}, {s}, {e}))"
+    like, at = pccdsl.compile(text, {"decay": decay}).bind({"x": [1.0]}), np.array([0.7, 2.0, 0.1, 1.5])
+    with jax.enable_x64(True):
+        exact = jax.hessian(lambda p: p[1] * jnp.exp(-p[0] * (p[3] - p[2])))(at)
+        assert np.asarray(jax.jit(jax.hessian(like.loglik))(at)) == approx(np.asarray(exact), abs=1e-5)
+        assert np.isnan(like.loglik([1e9, 2.0, 0.1, 1.5]))
