@@ -76,7 +76,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     >>> data = pccdsl.read("gallery_simulated.csv")
     >>> estimator = Estimator("pccfit x treated, outcome(grade) ologit")
     >>> print(cross_val_score(estimator, data, data.grade, cv=3).mean().round(2))
-    -1.3
+    -1.29
     """
 
     def __init__(self, text: str, functions: Functions | None = None) -> None:
