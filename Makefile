@@ -46,5 +46,6 @@ bench: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/corners.py
 	$(BIN)/python benchmarks/after_a_fit.py
 	$(BIN)/python benchmarks/embedding.py
+	$(BIN)/python benchmarks/integrals.py
 	$(BIN)/python benchmarks/probit_speed.py
 	$(BIN)/python benchmarks/shards.py

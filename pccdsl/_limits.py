@@ -9,6 +9,13 @@ from contextlib import contextmanager
 
 TEXT_BYTES = 1_000_000
 NESTING = 200
+NESTED_INTEGRALS = 2
+"""Each integral within another multiplies the cost by forty or more."""
+SUBDIVISIONS = (0, 31, 257, 1021)
+"""The parts into which an integral's range is cut at first, as it is refined. The last only checks the one before.
+
+They are primes, so that two rules share no nodes.
+"""
 CATEGORIES = 5_000
 EXPANSION_NODES = 10_000_000
 PROGRAM_SIZE = 30_000

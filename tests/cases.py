@@ -193,6 +193,36 @@ FAMILIES = [
         {},
     ),
 ]
+FURTHER_FORMS = [
+    Family(
+        "hazard",
+        """outcome(y) truncated(left: entry, rows) params(m: x | s:, positive) let(z = (ln({y}) - {m} - EFFECT)/{s})
+        hazard(normalden({z})/({s}*{y}*normal(-{z})))""",
+        {"m:x": 0.7, "m:_cons": 0.5, "s:_cons": 0.9},
+        _duration_likelihood,
+        _draw_durations,
+        {"y": ">0"},
+    ),
+    Family(
+        "density",
+        """outcome(y) truncated(left: entry, rows) params(m: x | s:, positive)
+        density(exp(-((ln({y}) - {m} - EFFECT)/{s})^2/2)/{y}) normalise support(0 .)""",
+        {"m:x": 0.7, "m:_cons": 0.5, "s:_cons": 0.9},
+        _duration_likelihood,
+        _draw_durations,
+        {"y": ">0"},
+    ),
+    Family(
+        "normalised",
+        """outcome(y) truncated(left: 0, rows) params(b: x)
+        mass(exp(({b} + 0.5*EFFECT)*{y} - lnfactorial({y}))) normalise""",
+        {"b:x": 0.4, "b:_cons": 1.1},
+        _count_likelihood,
+        _draw_counts,
+        {"y": ">0"},
+    ),
+]
+"""Other ways to state two of those. Their rows are costly, so only `test_effects.py` gives them random effects."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,4 +309,5 @@ def fitted(case):
 
 
 CASES = [Case(family, has_effect) for family in FAMILIES for has_effect in (False, True)]
+CASES += [Case(form, has_effect=False) for form in FURTHER_FORMS]
 WITH_AN_OUTCOME = [case for case in CASES if case.family.hidden]

@@ -19,10 +19,10 @@ PAGES = {
 GALLERY = dict(re.findall(r"## ([^\n]*)\n.*?```pcc\n(.*?)```", PAGES["gallery.md"], re.DOTALL))
 SIMULATED_FROM = {
     "Ordered logit with a random clinic": [-1, 0.3, 1.7, 0.8, 0.6, 0.7],
-    "Zero-inflated counts": [0.3, 0.3, 0.8],
+    "Zero-inflated counts": [0.3, 0.8, 0.3],
     "Choice among alternatives": [1, 0.5, -0.6],
     "Survival with late entry": [0.4, -0.3, 1.5, 1.5],
-    "Tobit": [20, 15, 10, 25],
+    "Tobit": [20, 15, 10, 0, np.log(25)],
     "Overdispersed counts with exposure": [0.4, -0.5, 0.5],
     "Dose and response": [0.1, 3, 2],
     "Mixture of two normals": [0.35, 20, 31, 2, 3.5],
@@ -73,8 +73,9 @@ def test_example_scripts(script, shown, capsys):
 
 
 def test_the_models_beside_r_calls_have_r_s_log_likelihoods():
-    models = re.findall(r"^\| `\w+\(.*~.*\)` \| `(.*)` \|$", PAGES["from-r.md"].replace("\\|", "|"), re.MULTILINE)
-    in_r = [-370.272771, -1039.4527, -2825.89378, -769.669583, -776.602757, -1118.75351, -868.548356, -366.460213]
+    models = re.findall(r"^\| `[\w.]+\(.*~.*\)` \| `(.*)` \|$", PAGES["from-r.md"].replace("\\|", "|"), re.MULTILINE)
+    in_r = [-370.272771, -1039.4527, -1064.26393, -962.321075, -2825.89378, -2823.874595]
+    in_r += [-769.669583, -776.602757, -1118.75351, -868.548356, -366.460213]
     assert [fit(model, EXAMPLES / "gallery_simulated.csv").llf for model in models] == pytest.approx(in_r, abs=1e-4)
 
 

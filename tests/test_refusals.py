@@ -158,7 +158,7 @@ def fitted(text):
     (ORDERED, lambda fit: fit.nlcom("ln(-_b[beta:x]^2)"), "this expression is not a finite number"),
     (ORDERED, lambda fit: fit.nlcom("{mean()}"), "its outcome is a category"),
     (WEIBULL, lambda fit: fit.nlcom("{cdf(1, 2)}"), "takes 1 argument, not 2"),
-    (PROBIT, lambda fit: fit.nlcom("{quantile(0.5)}", response="W"), "it is for cdf() and mass()"),
+    (PROBIT, lambda fit: fit.nlcom("{quantile(0.5)}", response="W"), "it is for the distribution of one number"),
     (ORDERED, lambda fit: fit.delta_method(jnp.exp, of="odds"), 'of= is "params" or "probs"'),
     (ORDERED, lambda fit: fit.delta_method(jnp.exp, labels=["a"]), "1 label for 3 results"),
     (ORDERED, lambda fit: fit.delta_method(lambda b: b / 0), "the function is not a finite number"),

@@ -3,6 +3,8 @@
 The data are those of the R packages datasets, survival, boot, MASS, AER, pscl, VGAM and ordinal.
 """
 
+import re
+
 import pytest
 from pytest import approx
 from support import doubtful_fit, fit, shared_file
@@ -97,6 +99,54 @@ def test_against_r(data, text, loglik, coefficients):
     for name, figures in coefficients.items():
         # R's optimisers stop a little short, and glm takes its errors from the step before the last.
         assert [result.params[name], result.bse[name]][: len(figures)] == approx(figures, abs=3e-5)
+
+
+LUNG_NAMED = "pccfit age sex `ph.ecog` if !mi(`ph.ecog`), outcome(time) censored(right: status == 1)"
+NAMED = {
+    "weibull": f"{LUNG_NAMED} dist(weibull)",
+    "lognormal": f"{LUNG_NAMED} dist(lognormal)",
+    "intervals": "pccfit [fw=n], between(lo hi) dist(weibull)",
+    "gompertz": "pccfit sex, outcome(exit) censored(right: cens == 0) truncated(left: entry) dist(gompertz)",
+    "tobit": "pccfit age yearsmarried religiousness occupation rating, outcome(affairs) "
+    "censored(left: affairs == 0) dist(normal)",
+    "poisson": "pccfit i.District Group Age, outcome(Claims) offset(ln(Holders)) dist(poisson)",
+    "negative binomial": "pccfit Eth Sex Age Lrn, outcome(Days) dist(nbinomial)",
+    "zero-inflated": f"pccfit {BIOCHEMISTS}, outcome(art) dist(poisson, zeroinflated) params(zero: {BIOCHEMISTS})",
+    "logit": "pccfit age ln(lwt) race##smoke, outcome(low) dist(binomial) trials(1)",
+}
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_the_same_through_dist(name):
+    data, _, loglik, coefficients = MODELS[name]
+    result = fit(NAMED[name], shared_file(f"data/textbook/{data}.csv"))
+    assert result.llf == approx(loglik, abs=6e-6)
+    for written, figures in coefficients.items():
+        own = re.sub(r"^(b|level):", "beta:", written)
+        assert [result.params[own], result.bse[own]][: len(figures)] == approx(figures, abs=3e-5)
+
+
+def test_a_hazard_whose_ratio_changes_with_time():
+    """The figures of this test and of the next two are from SciPy."""
+    text = """outcome(time) censored(right: status == 1) params(level: i.sex | bend: | trend: i.sex)
+    hazard(exp({level} + {bend}*ln({y}/365) + {trend}*{y}/365))"""
+    result = fit(text, shared_file("data/textbook/lung.csv"))
+    found = [result.llf, *result.params[["bend:_cons", "level:2.sex", "trend:2.sex"]]]
+    assert found == approx([-1146.93346, 0.28874, -0.96071, 0.54283], abs=6e-6)
+
+
+def test_conway_and_maxwell_s_distribution_of_earthquakes():
+    text = "outcome(quakes) params(a: | nu:, positive) mass(exp({a}*{y} - {nu}*lnfactorial({y}))) normalise"
+    result = fit(text, shared_file("data/textbook/earthquakes.csv"))
+    assert [result.llf, *result.params] == approx([-358.65166, 1.10153, 0.37737], abs=6e-6)
+
+
+def test_usher_s_model_of_illness_and_death():
+    text = shared_file("models/illness_death.pcc").read_text(encoding="utf-8")
+    result = fit(text, shared_file("data/cemeteries/danish_lesions.csv"))
+    assert [result.llf, result.params["ratio:_cons"]] == approx([-1577.6608, 8.0203], abs=6e-5)
+    rates = result.params[["onset:_cons", "background:_cons", "slope:_cons"]]
+    assert rates.tolist() == approx([0.04581, 0.00892, 0.26286], abs=6e-6)
 
 
 def test_two_normals():

@@ -60,6 +60,25 @@ def test_as_published(name):
         assert result.bse[ERRORS[name][0]] == approx(ERRORS[name][1], abs=1e-6)
 
 
+NAMED = {
+    "sleepstudy": "pccfit Days, outcome(Reaction) dist(normal) random(u v(Days): Subject)",
+    "sleepstudy, Laplace": "pccfit Days, outcome(Reaction) dist(normal) random(u v(Days): Subject) intpoints(1)",
+    "cbpp": "pccfit i.period, outcome(incidence) dist(binomial) trials(size) random(u: herd) intpoints(25)",
+    "cbpp, Laplace": "pccfit i.period, outcome(incidence) dist(binomial) trials(size) random(u: herd) intpoints(1)",
+    "grouseticks": "pccfit i.YEAR cHEIGHT, outcome(TICKS) dist(poisson) random(u: BROOD | v: INDEX | w: LOCATION)",
+}
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_the_same_through_dist(name):
+    _, loglik, estimates = MODELS[name]
+    result = fit(NAMED[name], shared_file(f"data/textbook/{name.split(',')[0]}.csv"))
+    assert result.llf == approx(loglik, abs=2e-5)
+    for written, (value, tolerance) in estimates.items():
+        own = f"beta:{written.partition(':')[2]}" if ":" in written else f"{written}:_cons"
+        assert result.params[own] == approx(value, abs=tolerance)
+
+
 def test_a_correlation_of_minus_one_among_judges(wine):
     text = "pccfit temp contact, numcat(5) outcome(rating) ologit random(u v(touched): judge) intpoints(1)"
     result = doubtful_fit(text, wine.assign(touched=1 * (wine.contact == "yes")))

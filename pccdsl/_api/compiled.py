@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from pccdsl import _limits
 from pccdsl._data import varlist
 from pccdsl._data.design import Design, plan_design
 from pccdsl._data.files import read_table
@@ -86,7 +87,9 @@ class Compiled:
 
     def restored(self, settled: Mapping[str, Any], design: Design) -> LikelihoodModel:
         """Rebuild the model of a saved fit. A ValueError means that `settled` does not belong to this text."""
-        return self.family.parts.model(self.family.restored(settled), design)
+        if (subdivisions := settled.get("subdivisions", 0)) not in _limits.SUBDIVISIONS:
+            raise ValueError("the subdivisions of its integrals are not valid")
+        return self.family.parts.model(self.family.restored(settled).subdivided(int(subdivisions)), design)
 
 
 def _refuse_to_choose(call: Span, *_: Any) -> list[float]:

@@ -258,16 +258,16 @@ class Fit(FitEstimates, FitInference, FitRows):
     def plot(self, subsets: Subsets = "probs", **options: Unpack[PlotOptions]) -> Figure:
         """Draw the fit, or a check of it. Any diagnostics are written under the picture.
 
-        Without arguments, the picture depends on the model. Categories show their probabilities. ``cdf()`` and
-        ``mass()`` show the fitted distribution over that of the data. A mixed probit shows each response against a
+        Without arguments, the picture depends on the model. Categories show their probabilities. A
+        number shows the fitted distribution over that of the data. A mixed probit shows each response against a
         covariate. A model with ``s()`` shows its smooths.
 
         Parameters
         ----------
         subsets : str or list, default "probs"
             Sets of categories, as in ``prob``. Or ``"profile(beta:x)"`` for a profile of the likelihood, ``"effects"``
-            for the groups' effects, ``"smooths"``, ``"residuals"`` for a normal Q–Q plot, or ``"gof"`` for observed
-            beside expected.
+            for the groups' effects, ``"smooths"``, ``"residuals"`` for a normal Q–Q plot, ``"gof"`` for observed
+            beside expected, or for a number ``"hazard"`` or ``"density"``.
         **options
             The keywords of ``prob``, ``profile``, ``residuals`` or ``gof``. With ``over``, a distribution is drawn for
             each level of that covariate, and a mixed probit against it. With ``response``, a mixed probit shows the

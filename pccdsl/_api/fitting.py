@@ -203,11 +203,13 @@ class _Job:
     compiled: Compiled
     table: Table
     also_needed: list[str]
+    subdivisions: int
     plan: BootstrapPlan
 
     def __call__(self, numbers: range) -> Floats:
         with muted(), single_threaded_blas():
-            return run_draws(self.compiled.problem(self.table, self.also_needed), self.plan, numbers)
+            problem = self.compiled.problem(self.table, self.also_needed).subdivided(self.subdivisions)
+            return run_draws(problem, self.plan, numbers)
 
 
 def bootstrap_runner(compiled: Compiled, vce: Vce, progress: Progress, executor: Any) -> Runner:
@@ -217,7 +219,8 @@ def bootstrap_runner(compiled: Compiled, vce: Vce, progress: Progress, executor:
         size = max(1, min(_DRAWS_IN_A_TASK, reps // 8, _NUMBERS_IN_A_TASK // numbers))
         tasks = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
         table = problem.sample.selection.unsplit
-        job = _Job(compiled, table, [vce.cluster] if vce.cluster else [], plan)
+        subdivisions = problem.model.expansion.symbols.subdivisions
+        job = _Job(compiled, table, [vce.cluster] if vce.cluster else [], subdivisions, plan)
         work = partial(run_draws, problem, plan) if executor is None else job
         return np.concatenate(run_tasks(work, tasks, executor, progress, "bootstrap"))
 

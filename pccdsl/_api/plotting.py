@@ -18,6 +18,7 @@ from pccdsl._results.smooths import smooth_curves, smooth_table, splines_of
 from pccdsl._types import Subsets
 
 _KEYWORDS_USED = {"smooths": {"level", "data"}, "effects": {"level", "data"}, "residuals": {"seed", "data"}}
+_KEYWORDS_USED |= {"hazard": {"over", "data"}, "density": {"over", "data"}}
 
 
 def figure_of(fit: FitInference, subject: Subsets, options: dict[str, Any]) -> Figure:
@@ -32,6 +33,8 @@ def _without_diagnostics(fit: FitInference, subject: Subsets, options: dict[str,
         return plots.smooths_plot(smooth_curves(fitted, level), smooth_table(fitted))
     if name == "effects":
         return plots.caterpillar_plot(fit.effects(data=data), fitted.critical(level))
+    if name in ("hazard", "density"):
+        return fit._presentation(data).named_picture(name, options.get("over"))
     if name == "gof":
         return plots.goodness_plot(fit.gof(**options).table)
     if name == "residuals":

@@ -12,7 +12,7 @@ import sympy
 
 from pccdsl import _limits
 from pccdsl._errors import ModelError, counted, listing, respelling, suggestion
-from pccdsl._expand import build, numlist, operators
+from pccdsl._expand import algebra, build, integrals, numlist, operators
 from pccdsl._expand.build import Expr
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._expand.functions import FUNCTIONS, Function
@@ -58,7 +58,7 @@ _MISPLACED = {
     "probability": "{prob()} belongs in nlcom",
 }
 _MISPLACED_NAMES = {
-    "y": "{y} stands for the outcome in cdf() and mass() only. A column is written without braces",
+    "y": "{y} stands for the outcome in cdf(), mass(), density() and hazard() only. A column is written without braces",
     "label": "{label} can only be part of a column's name, as in cost_{label}",
 }
 
@@ -182,7 +182,7 @@ class Expander:
                 return self._reference(node, scope)
             case "element":
                 index = self._whole(node.children[0], scope, "an index")
-                return self._with_offset(self._element(node, node.word, index), node.word, scope)
+                return self._value_of(node, index, scope)
             case "macro":
                 return self._macro(node, scope)
             case "spline":
@@ -335,7 +335,7 @@ class Expander:
             if None not in elements:
                 raise node.span.error(f"'{name}' is a vector: say which element, as in {{{name}[{min(elements)}]}}")  # type: ignore[type-var]
             self.symbols.named_in_formulas.setdefault(name, node.span)
-            return self._with_offset(elements[None], name, scope)
+            return self._value_of(node, None, scope)
         if name in RESERVED:
             raise node.span.error(f"{{{name}}} has no value here")
         if name in _MISPLACED_NAMES:
@@ -344,6 +344,29 @@ class Expander:
         raise node.span.error(
             f"unknown name '{name}'" + (hint or "; declare it in params(), or write a column without braces")
         )
+
+    def _value_of(self, node: Node, index: int | None, scope: Scope) -> Expr:
+        """Expand a parameter, or one element of it, on its own scale: with its offset, and through any link."""
+        name = node.word
+        link = self.parameters[name].link if name in self.parameters else None
+
+        def predictor(element: int | None) -> Expr:
+            own = self._element(node, name, element) if element is not None else self._equations(name)[None]
+            return self._with_offset(own, name, scope)
+
+        if link is None:
+            return predictor(index)
+        if link.base is not None:
+            odds = {element: algebra.call("exp", predictor(element)) for element in self._equations(name)}
+            own = algebra.ONE if index == link.base else algebra.call("exp", predictor(index))
+            return algebra.product(own, build.reciprocal(algebra.total(1, *odds.values())))
+        if link.name == "ln":
+            return algebra.call("exp", predictor(index))
+        share = algebra.call("invlogit", predictor(index))
+        return algebra.total(link.lower, algebra.product(link.upper - link.lower, share))
+
+    def _equations(self, name: str) -> dict[int | None, Expr]:
+        return self.symbols.of_parameter[self.parameters[name]]
 
     def _element(self, node: Node, name: str, index: int) -> Expr:
         if name not in self.parameters:
@@ -354,9 +377,11 @@ class Expander:
         if parameter.indices is None:
             raise node.span.error(f"'{name}' is not a vector: write {{{name}}}, or declare its indices in params()")
         if index not in self.symbols.of_parameter[parameter]:
-            nearest = min(parameter.indices, key=lambda declared: abs(declared - index))
+            base = [] if parameter.link is None or parameter.link.base is None else [parameter.link.base]
+            indices = [*base, *parameter.indices]
+            nearest = min(indices, key=lambda declared: abs(declared - index))
             raise node.span.error(
-                f"'{name}' has no element {index}, only {_ranges(parameter.indices)}; "
+                f"'{name}' has no element {index}, only {_ranges(indices)}; "
                 f"did you mean {name}[{nearest}], or to declare more in params()?"
             )
         return self.symbols.of_parameter[parameter][index]
@@ -376,23 +401,41 @@ class Expander:
             return self._series(node, scope)
         if node.word in self.definitions:
             return self._definition(node, scope)
+        if node.word == "integral":
+            return self._integral(node, scope)
         if node.word in STATISTICS:
             if "statistic" not in self.extras:
                 raise node.span.error(f"{{{node.word}()}} belongs in nlcom, or in expr= of predict and margins")
             return self._root(node, scope) if node.word == "root" else self._statistic(node, scope)
         if node.word in self.functions:
             raise node.span.error(f"{node.word}() is a function: write it without braces")
-        hint = respelling(node.word, operators.CONSTRUCTS) or suggestion(node.word, self.definitions)
+        hint = respelling(node.word, (*operators.CONSTRUCTS, "integral")) or suggestion(node.word, self.definitions)
         raise node.span.error(f"unknown name '{node.word}'{hint}")
 
     def _statistic(self, node: Node, scope: Scope) -> Expr:
-        """Where a mean takes two ends, a bare dot is an open one."""
-        has_ends = node.word in ("mean", "censoredmean") and len(node.children) == 2
-        arguments = [
-            (-sympy.oo, sympy.oo)[place] if has_ends and child.span.text == "." else self._expand(child, scope)
-            for place, child in enumerate(node.children)
-        ]
-        return self.extras["statistic"](node, arguments)
+        if node.word in ("mean", "censoredmean") and len(node.children) == 2:
+            return self.extras["statistic"](node, self._ends(node.children, scope))
+        return self.extras["statistic"](node, [self._expand(child, scope) for child in node.children])
+
+    def _ends(self, ends: Sequence[Node], scope: Scope) -> list[Expr]:
+        """Expand a lower and an upper end. A bare dot is an open one."""
+        pairs = zip(ends, (-sympy.oo, sympy.oo), strict=True)
+        return [infinity if end.span.text == "." else self._expand(end, scope) for end, infinity in pairs]
+
+    def _integral(self, node: Node, scope: Scope) -> Expr:
+        index, lower, upper, body = self._with_an_index(node)
+        t, ends = integrals.new_variable(index.word), self._ends((lower, upper), scope)
+        inside = replace(scope, bound={**scope.bound, index.word: Argument(t, t, 1)}, keeps_order=False)
+        integrand = self._expand(body, inside)
+        if index.word in self.symbols.places and t not in self.symbols.symbols_in(integrand):
+            raise index.span.error(f"the integrand does not hold its variable; write it in braces, as {{{index.word}}}")
+        # After a fit, an integrand may hold what no kernel can compute.
+        if "integral" in self.extras and (term := self.extras["integral"](node, [t, *ends, integrand])) is not None:
+            return term
+        result = integrals.integral(t, ends, integrand, self.symbols, node.span)
+        if integrals.nesting_of(result) > _limits.NESTED_INTEGRALS:
+            raise node.span.error("an integral may hold one more, but not a third within that")
+        return result
 
     def _root(self, node: Node, scope: Scope) -> Expr:
         """The arguments that {root()} is given are its unknown, its two ends, and the expression."""
@@ -471,9 +514,7 @@ class Expander:
         vector = self.parameters.get(node.word)
         if vector is not None and vector.indices != tuple(range(1, len(knots))):
             raise node.span.error(f"with {len(knots)} knots, declare '{node.word} 1/{len(knots) - 1}' in params()")
-        coefficients = [
-            self._with_offset(self._element(node, node.word, index), node.word, scope) for index in range(1, len(knots))
-        ]
+        coefficients = [self._value_of(node, index, scope) for index in range(1, len(knots))]
         x, size = self._sized(node.children[1], scope)
         self._grow(node, len(knots) * (3 if x.is_Number else 3 * size + 20))
         return build.cubic_spline(knots, coefficients, x)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from pccdsl._expand.build import Expr
+from pccdsl._expand.integrals import nesting_of
 from pccdsl._expand.printing import latex_text
 from pccdsl._expand.symbols import Symbols
 from pccdsl._syntax.model import ModelSpec
@@ -61,7 +63,26 @@ class Expansion(ABC):
     @property
     def settled(self) -> dict[str, object]:
         """What the data decided, and a saved fit must remember."""
+        subdivisions = self.symbols.subdivisions
+        return self.settled_by_the_family | ({"subdivisions": subdivisions} if subdivisions else {})
+
+    @property
+    def settled_by_the_family(self) -> dict[str, object]:
+        """The part of that which `Family.restored` reads."""
         return {}
+
+    @property
+    def nesting_of_integrals(self) -> int:
+        """How many integrals stand within each other in the likelihood. It is 0 if there are none."""
+        return max(map(nesting_of, self.symbols.expressions), default=0)
+
+    def subdivided(self, subdivisions: int) -> Self:
+        """Return the same model, with the range of each integral cut into so many parts at first."""
+        if subdivisions == self.symbols.subdivisions:
+            return self
+        symbols = copy.copy(self.symbols)
+        symbols.subdivisions = subdivisions
+        return replace(self, symbols=symbols)
 
     @property
     def coding(self) -> Coding:

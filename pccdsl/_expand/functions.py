@@ -12,6 +12,7 @@ import sympy
 
 from pccdsl._expand import exact
 from pccdsl._expand.exact import mp
+from pccdsl._expand.substitution import Integrand
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Function:
     decides    the value jumps, so the last bit of each argument matters; of cond(), that of the first
     probability  the last argument is one, and the JAX forms take p and 1 − p ("values") or their "logs" in its place
     is_integral  its JAX form integrates numerically, and so costs many times as much as a closed form
+    integrand  the function is the integral of this, between its first two arguments
     """
 
     name: str
@@ -49,6 +51,7 @@ class Function:
     takes_infinity: bool = False
     is_integral: bool = False
     user_callable: Callable[..., Any] | None = None
+    integrand: Integrand | None = None
 
     @cached_property
     def symbolic(self) -> Any:
@@ -76,8 +79,25 @@ class Function:
         return value.real if value.imag == 0 else mp.nan
 
 
+def _opened(call: Any) -> tuple[Any, Any]:
+    """Return a name for an integral's variable that nothing within it has, and its integrand in that."""
+    taken = {symbol.name for symbol in call.free_symbols}
+    t = sympy.Symbol(next(name for name in ("t", "s", "r", "v", "w", "t_") if name not in taken))
+    return t, call.entry.integrand.at(t, call.args)
+
+
+def _evalf_of_integral(call: Any, arguments: list[Any], precision: int) -> Any:
+    integrand, numbers = call.entry.integrand, [mp.mpf(argument._as_mpf_val(mp.prec)) for argument in arguments]
+    lower, upper = sorted(numbers[:2])
+    points = sorted({lower, upper, *(each for each in numbers[2 : 2 + integrand.breaks] if lower < each < upper)})
+    value = mp.quad(lambda t: integrand.at(sympy.Float(t, mp.dps), arguments).evalf(mp.dps), points)
+    return sympy.Float(value if numbers[0] <= numbers[1] else -value, precision=precision)
+
+
 def _evalf(self: Any, precision: int) -> Any:
     arguments = [argument.evalf(mp.dps) for argument in self.args]
+    if self.entry.integrand and all(argument.is_Number for argument in arguments):
+        return _evalf_of_integral(self, arguments, precision)
     if self.entry.name == "cond" and arguments[0].is_Number:
         return arguments[1 if arguments[0] != 0 and float(arguments[0]) else 2]
     if self.entry.exact is None or not all(argument.is_Number for argument in arguments):
@@ -88,6 +108,10 @@ def _evalf(self: Any, precision: int) -> Any:
 
 
 def _latex(self: Any, printer: Any, exp: str | None = None) -> str:
+    if self.entry.integrand:
+        lower, upper, t, body = map(printer._print, (*self.args[:2], *_opened(self)))
+        whole = rf"\int_{{{lower}}}^{{{upper}}} \left({body}\right) \, d{t}"
+        return whole if exp is None else rf"\left({whole}\right)^{{{exp}}}"
     shown = [printer._print(argument) for argument in self.args]
     name = self.entry.name.replace("_", r"\_")
     template = self.entry.latex or rf"\operatorname{{{name}}}\left(#*\right)"
@@ -100,6 +124,9 @@ def _latex(self: Any, printer: Any, exp: str | None = None) -> str:
 
 
 def _text(self: Any, printer: Any) -> str:
+    if self.entry.integrand:
+        t, body = _opened(self)
+        return f"integral({', '.join(map(printer._print, (t, *self.args[:2], body)))})"
     shown = [printer._print(argument) for argument in self.args]
     if self.entry.name.isidentifier():
         return f"{self.entry.name}({', '.join(shown)})"

@@ -18,7 +18,7 @@ from pccdsl._syntax.parser import Node
 
 Expand = Callable[[Node], Expr]
 CONSTRUCTS = ("cond", "cubicspline", "pick", "sum", "prod")
-STATISTICS = ("cdf", "quantile", "mean", "censoredmean", "average", "root")
+STATISTICS = ("cdf", "density", "hazard", "quantile", "mean", "censoredmean", "average", "root")
 """The constructs of expressions about a fit. Their names are not reserved, so one that the user defines wins."""
 _MISSING_TESTS = {"==": True, "=": True, ">=": True, "!=": False, "~=": False, "<": False}
 
@@ -142,7 +142,7 @@ def signature(function: Function) -> str:
 def check_call(node: Node, functions: Mapping[str, Function], definitions: Mapping[str, object]) -> None:
     name, count = node.word, len(node.children)
     if name not in functions:
-        if name in CONSTRUCTS or name in definitions or name in ("prob", *STATISTICS):
+        if name in CONSTRUCTS or name in definitions or name in ("prob", "integral", *STATISTICS):
             raise node.span.error(f"{name}(…) goes in braces: {{{name}(…)}}")
         known = list(filter(str.isidentifier, functions))
         advice = advice_for(name, known, [candidate for candidate in known if functions[candidate].log_tail])

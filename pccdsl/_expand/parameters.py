@@ -66,6 +66,20 @@ def read_prior(node: Node, constant: numlist.Constant, limits: tuple[float, floa
 RESERVED = ("k", "K", "baseoutcome")
 
 
+@dataclass(frozen=True)
+class Link:
+    """How a parameter with limits depends on covariates. Its equations are then of its ln or its logit."""
+
+    lower: float
+    upper: float
+    base: int | None = None
+    """The first element of a simplex, against which the logits of the others are taken."""
+
+    @property
+    def name(self) -> str:
+        return "ln" if self.upper == math.inf and self.base is None else "logit"
+
+
 @dataclass(frozen=True, eq=False)
 class Parameter:
     """A scalar, or a vector with one equation per index. `owner` is the response that it is local to."""
@@ -95,10 +109,13 @@ class Parameter:
     """Its coefficients lie between −1 and 1, by a constraint that the family supplies."""
     among_effects: tuple[str, ...] = ()
     """For a correlation of random effects, all the effects whose matrix it is part of."""
+    link: Link | None = None
+    """With one, all else here is on the link's scale, where there are no limits."""
 
     @property
     def equations(self) -> list[str]:
-        stem = f"{self.owner}.{self.name}" if self.owner else self.name
+        stem = f"{self.link.name}_{self.name}" if self.link else self.name
+        stem = f"{self.owner}.{stem}" if self.owner else stem
         return [stem] if self.indices is None else [f"{stem}{index}" for index in self.indices]
 
     @property
@@ -128,7 +145,13 @@ def declare(spec: ParameterSpec, constant: numlist.Constant, owner: str = "") ->
         if len(lists["range"]) != 2 or lists["range"][0] >= lists["range"][1]:
             raise spec.numlists["range"].span.error("range() takes a lower and a higher limit, as in range(0 1)")
         lower, upper = lists["range"]
-    shares = len(indices or ()) if "simplex" in spec.flags else 0
+    link, is_simplex = None, "simplex" in spec.flags
+    if spec.varlist is not None and (lower, upper) != (-math.inf, math.inf):
+        link = Link(lower, upper, indices[0] if indices and is_simplex else None)
+        indices = indices[1:] if indices and is_simplex else indices
+        lower, upper, is_simplex = -math.inf, math.inf, False
+        _check_link(spec, link, indices)
+    shares = len(indices or ()) if is_simplex else 0
     return Parameter(
         spec.name,
         spec.span,
@@ -138,7 +161,7 @@ def declare(spec: ParameterSpec, constant: numlist.Constant, owner: str = "") ->
         lower=lower,
         upper=upper,
         ordered="ordered" in spec.flags,
-        simplex="simplex" in spec.flags,
+        simplex=is_simplex,
         smooth="smooth" in spec.flags,
         init=lists.get("init"),
         fixed=lists.get("fixed"),
@@ -146,15 +169,26 @@ def declare(spec: ParameterSpec, constant: numlist.Constant, owner: str = "") ->
         prior_is_for_slopes="prior_is_for_slopes" in spec.flags,
         offset=spec.offset,
         owner=owner,
+        link=link,
     )
+
+
+def _check_link(spec: ParameterSpec, link: Link, indices: tuple[int, ...] | None) -> None:
+    if indices == ():
+        raise spec.span.error("a simplex with variables needs two or more elements")
+    family = spec.prior.word if spec.prior and spec.prior.kind in ("call", "column") else ""
+    if spec.prior and family in FAMILIES and FAMILIES[family][1] == 0:
+        raise spec.prior.span.error(
+            f"with variables, the prior is that of the coefficients of {link.name}_{spec.name}, which have no limits; "
+            "use one such as normal(0, 2.5)"
+        )
 
 
 def _check_combination(spec: ParameterSpec, given: set[str], indices: tuple[int, ...] | None) -> None:
     for option in sorted(given):
-        if spec.varlist is not None and option in ("positive", "range", "fixed", "simplex"):
+        if spec.varlist is not None and option == "fixed":
             raise spec.span.error(
-                f"{option} is only for a parameter without variables; "
-                f"transform it in the expression instead, as in exp({{{spec.name}}})"
+                "fixed is only for a parameter without variables; hold a coefficient with constraints() instead"
             )
         if indices is None and option in ("simplex", "ordered", "smooth"):
             raise spec.span.error(f"{option} is for a vector, as in {spec.name} 1/3:, {option}")

@@ -27,7 +27,7 @@ class Input(NamedTuple):
 
 
 OUTCOME = Input("y", "response")
-"""The {y} of cdf() and mass()."""
+"""The {y} in the distribution of a number."""
 
 
 class Symbols:
@@ -53,6 +53,8 @@ class Symbols:
         """A call of a discrete distribution and a count in it that may not be whole → its description and place."""
         self.not_a_number: Span | None = None
         """The first constant, such as sqrt(-1), that has no value."""
+        self.subdivisions = 0
+        """Into how many parts the range of each integral is cut at first. A fit raises it if it finds the need."""
         for position, parameter in enumerate(parameters):
             symbols = [sympy.Symbol(name) for name in parameter.equations]
             self.of_parameter[parameter] = dict(zip(parameter.indices or [None], symbols, strict=True))
@@ -101,7 +103,7 @@ class Symbols:
         return {part for part in distinct_parts([expression]) if part.is_Symbol}
 
     def holds_parameter(self, expression: Expr) -> bool:
-        return not self.symbols_in(expression) <= self.inputs.keys()
+        return not self.symbols_in(expression).isdisjoint(self.equations)
 
     def is_of_covariates(self, expression: Expr) -> bool:
         """Whether a row's covariates settle its value."""

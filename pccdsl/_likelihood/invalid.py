@@ -18,6 +18,7 @@ from pccdsl._errors import DataError, Error, ModelError, counted, listing
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import FUNCTIONS, entry_of
+from pccdsl._expand.integrals import integrand_of
 from pccdsl._expand.printing import as_text
 from pccdsl._expand.symbols import Symbols
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
@@ -58,7 +59,18 @@ def _operands_reached(expression: Expr, at: dict[Expr, float]) -> tuple[Expr, ..
     if expression.is_Function and entry_of(expression) is FUNCTIONS["cond"]:
         condition = _value(expression.args[0], at)
         return expression.args[:1] if math.isnan(condition) else (expression.args[1 if condition else 2],)
+    if integrand := integrand_of(expression):
+        return tuple(expression.args[:2]) + tuple(integrand.at(t, expression.args) for t in _points_in(expression, at))
     return tuple(expression.args)
+
+
+def _points_in(integral: Expr, at: dict[Expr, float]) -> list[Expr]:
+    """Spread a few points over an integral's range. They show what is wrong with an integrand, but not its integral."""
+    lower, upper = (_value(end, at) for end in integral.args[:2])
+    if math.isfinite(upper - lower):
+        return [build.number(lower + share * (upper - lower)) for share in (0.5, 0.1, 0.9)]
+    origin = next(filter(math.isfinite, (lower, upper, 0.0)))
+    return [build.number(point) for point in (origin + 1, origin - 1) if lower < point < upper]
 
 
 def _value(expression: Expr, at: dict[Expr, float]) -> float:
@@ -81,6 +93,8 @@ def _function_value(expression: Expr, values: list[float]) -> float:
     function = entry_of(expression)
     if function.name == "cond":
         return values[0]
+    if function.integrand:
+        return sum(values[2:]) * min(values[1] - values[0], 1.0)
     if function.user_callable is not None:
         try:
             with double_precision_on_cpu():

@@ -182,7 +182,12 @@ class LikelihoodModel(ABC):
     def units(self, inputs: Mapping[Input, Floats], outcome: Outcome) -> Units | None:
         """Find the units in which the search takes the coefficients, from the sizes of these rows' values."""
         symbols = self.expansion.symbols
-        return units_of(symbols.expressions, symbols, self.coefficients.blocks, inputs, self.size_of_the_outcome)
+        return units_of(self.without_units, symbols, self.coefficients.blocks, inputs, self.size_of_the_outcome)
+
+    @property
+    def without_units(self) -> Sequence[Expr]:
+        """Expressions that hold the parameters, and that as a rule have no unit, as a probability has none."""
+        return self.expansion.symbols.expressions
 
     @property
     def size_of_the_outcome(self) -> float:

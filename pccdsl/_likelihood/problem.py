@@ -144,6 +144,13 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
         """Refine the integrator until its error at `u` is negligible. If it already is, return this very problem."""
         return self.with_integrator(self.integrator.refined(self.by_row, self.scaled(u)))
 
+    def subdivided(self, subdivisions: int) -> Self:
+        """Cut the range of each integral in the formulas into so many parts at first."""
+        if (expansion := self.model.expansion.subdivided(subdivisions)) is self.model.expansion:
+            return self
+        model, rows = replace(self.model, expansion=expansion), self.by_row
+        return replace(self, model=model).with_rows(model.likelihood(rows.rows, rows.outcome, rows.weights))
+
     def prepared_at(self, u: Unconstrained) -> Self:
         """Make every approximation good enough for many evaluations near `u`."""
         return self.planned(u, Purpose.REUSE).refined(u)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pccdsl import _limits
 from pccdsl._expand.build import Expr, value_of
-from pccdsl._expand.functions import entry_of
+from pccdsl._expand.functions import Function, entry_of
 from pccdsl._expand.symbols import Input, Symbols
 
 
@@ -43,10 +43,14 @@ class Template:
     inputs: tuple[Input, ...]
     finite_inputs: tuple[bool, ...]
     """For each input, whether it is known to be finite. A column need not be, as when it holds an open end."""
+    subdivisions: int = 0
+    """Those of its integrals, if it has any."""
+    is_integrand: bool = False
 
     @cached_property
     def _content(self) -> Hashable:
-        return self.parts, len(self.parameters), self.constants.shape, self.constants.tobytes(), self.finite_inputs
+        constants = self.constants.shape, self.constants.tobytes()
+        return self.parts, len(self.parameters), constants, self.finite_inputs, self.subdivisions, self.is_integrand
 
     def __eq__(self, other: object) -> bool:
         """Two are equal if they are lowered to one program, whichever parameters and columns fill it."""
@@ -130,6 +134,7 @@ def _template(shapes: dict[int, _Shape]) -> Template:
             return Part("constant", (), numbering[part.detail])
         return Part("literal", (), float(constants[part.detail, 0]))
 
+    has_integrals = any(isinstance(part.kind, Function) and part.kind.integrand for part in first.parts)
     return Template(
         parts=tuple(map(settled, first.parts)),
         members=np.array(list(shapes), dtype=np.intp),
@@ -138,4 +143,5 @@ def _template(shapes: dict[int, _Shape]) -> Template:
         constants=constants[varying],
         inputs=tuple(first.inputs),
         finite_inputs=tuple(key.reading != "value" or key.column in slopes for key in first.inputs),
+        subdivisions=first.symbols.subdivisions if has_integrals else 0,
     )

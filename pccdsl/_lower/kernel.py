@@ -37,6 +37,8 @@ _UNOPTIMISED_PIECES = (512, 256, 128)
 """By the order of derivatives. Computing so many cells takes a few times as long as the call itself."""
 _PIECE_WITH_LOOPS = 32
 """A solver takes so long for each cell that filling up a larger piece would cost more than further calls do."""
+_PIECE_WITH_INTEGRALS = 256
+"""All the cells of a piece take as many nodes as the hardest of them, and their derivatives must fit the cache."""
 _WIDTH_OF_A_WHOLE_PIECE = 8
 """A wider program has fewer cells in a piece, so that a long sum takes bounded memory and wastes little on padding."""
 _GROWTH_BY_ORDER = (1, 3, 10)
@@ -68,7 +70,7 @@ def evaluate(program: Program, arguments: Floats, order: int, workload: int = 0,
     """
     cells, slots = arguments.shape[1], program.slots
     kernels = _kernels_for(program, workload or cells)
-    may_discard = workload > 0 or cells * program.width < _WORTH_A_KERNEL
+    may_discard = (workload > 0 or cells * program.width < _WORTH_A_KERNEL) and (order or not program.has_integrals)
     compiled, piece = kernels.of_order(2 if may_discard and kernels.has_all_derivatives else order)
     pieces = []
     with own_settings():
@@ -89,9 +91,12 @@ def evaluate(program: Program, arguments: Floats, order: int, workload: int = 0,
     return Jets(outputs[0], outputs[1 : 1 + slots], outputs[1 + slots :] if len(outputs) > 1 + slots else None)
 
 
-def compile_fully(programs: Iterable[Program], workload: int) -> None:
-    """Compile these programs with all their derivatives. XLA can work on one while Python traces the next."""
-    wanted = dict.fromkeys(_kernels_for(program, workload) for program in programs)
+def compile_fully(programs: Iterable[Program], workload: int, is_needed: bool = True) -> None:
+    """Compile these programs with all their derivatives. XLA can work on one while Python traces the next.
+
+    Unless that `is_needed` now, those with integrals are left. Their values alone are worth a kernel of their own.
+    """
+    wanted = dict.fromkeys(_kernels_for(each, workload) for each in programs if is_needed or not each.has_integrals)
     new = [kernels for kernels in wanted if not kernels.has_all_derivatives]
     # A user's own function is not promised to be safe in two threads at once.
     if len(new) > 1 and not any(kernels.program.calls_the_user for kernels in new):
@@ -134,7 +139,9 @@ class _Kernels:
             )
         piece = _OPTIMISED_PIECE if self.optimised else _UNOPTIMISED_PIECES[order]
         piece = max(1, min(piece, piece * _WIDTH_OF_A_WHOLE_PIECE // program.width))
-        if any(step.operation == "user" and step.detail.has_loops for step in program.steps):
+        if program.has_integrals:
+            piece = min(piece, _PIECE_WITH_INTEGRALS)
+        if any(function.has_loops for function in program.user_functions):
             piece = min(piece, _PIECE_WITH_LOOPS * (8 if self.optimised else 1))
 
         def outputs(arguments: Array) -> Array:

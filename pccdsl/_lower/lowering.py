@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -16,9 +17,12 @@ import numpy as np
 
 from pccdsl import _limits
 from pccdsl._expand.functions import FUNCTIONS, Function
-from pccdsl._lower.fold import Template
+from pccdsl._expand.substitution import Integrand, variable
+from pccdsl._expand.symbols import Input, Symbols
+from pccdsl._lower.fold import Template, fold
 from pccdsl._lower.like_terms import PRODUCT, REDUCTIONS, STACK, SUM, vectorise
-from pccdsl._lower.program import Program, Recorder
+from pccdsl._lower.numerics.quadrature import IntegralForm
+from pccdsl._lower.program import Integral, Program, Recorder
 from pccdsl._lower.rewrite import rewrite
 from pccdsl._lower.rewrite.near_one import is_modest_power
 
@@ -177,6 +181,9 @@ class _Lowering:
                     return self._plain(self.scaled(position))
                 return self._plain_sum([(sign, self.value(part)) for sign, part in signed])
             case "mul":
+                # A factor that was taken out of an integral may be beyond floating point by itself.
+                if any(map(self._integrand, operands)):
+                    return self._plain(self.scaled(position))
                 return self._plain_product(position, [self._factor(operand) for operand in operands], self.value)
             case "pow":
                 may_magnify = self.varies[operands[0]] and not is_modest_power(self._literal(operands[1]))
@@ -200,7 +207,7 @@ class _Lowering:
                 if kind.name == "ln1m":
                     return self._log_of_complement(operands[0], inside.log)
                 return self._log(self._sum([*one, (1, inside)]))
-        if kind.jax is None and kind.log is not None:
+        if kind.integrand or (kind.jax is None and kind.log is not None):
             return self._plain(self.scaled(position))
         return self._call(kind, kind.jax or "user", operands)
 
@@ -258,9 +265,38 @@ class _Lowering:
             if all(side.log is None for side in sides):
                 return Scaled(mantissa, None)
             return Scaled(None if all(side.mantissa is None for side in sides) else mantissa, log)
+        if integrand := self._integrand(position):
+            return self._integral(integrand, operands)
         if isinstance(kind, Function) and kind.log is not None:
             return Scaled(None, self._call(kind, kind.log, operands))
         return Scaled(self.value(position), None)
+
+    def _integrand(self, position: int) -> Integrand | None:
+        kind = self.parts[position].kind
+        return kind.integrand if isinstance(kind, Function) else None
+
+    def _integral(self, integrand: Integrand, operands: Sequence[int]) -> Scaled:
+        """Lower the integrand to a program of its own. An argument that may be infinite is an input of that."""
+        symbols = Symbols()
+        symbols.subdivisions, symbols.equations[variable(0)] = self.template.subdivisions, (0, 0)
+        for number, operand in enumerate(operands[2 + integrand.breaks :], 1):
+            if self.may_be_infinite[operand] and not self.varies[operand]:
+                symbols.inputs[variable(number)] = Input(str(number))
+            else:
+                symbols.equations[variable(number)] = (0, number)
+        (inner,) = fold([integrand.body], symbols)
+        program = lower(replace(inner, is_integrand=True), True)
+        order = (*inner.elements.ravel().tolist(), *(int(key.column) for key in inner.inputs))
+        operations = {step.operation for step in program.steps}
+        form = IntegralForm(
+            integrand.breaks,
+            integrand.is_endless,
+            integrand.has_hidden_jumps,
+            is_nested=self.template.is_integrand or "integral" in operations,
+            has_loops=bool(operations & {"integral", "user"}),
+            subdivisions=self.template.subdivisions,
+        )
+        return Scaled(*self.record.pair("integral", *map(self.value, operands), detail=Integral(program, order, form)))
 
     def _scaled_terms(self, position: int) -> Scaled:
         """Lower a sum or a product of like terms."""
@@ -336,6 +372,9 @@ class _Lowering:
     def _scaled_power(self, position: int) -> Scaled:
         operands = self.parts[position].operands
         base = self.scaled(operands[0])
+        if self.template.is_integrand and self.varies[operands[1]]:
+            # A logarithm costs a third of a power. A negative base has no derivative in the exponent anyway.
+            return Scaled(None, self.record("times_log", self.value(operands[1]), self._log(base)))
         if not self._is_small_whole(operands[1]):
             base = self._normalised(base)
         mantissa = None if base.mantissa is None else self._plain_power(operands, base.mantissa)

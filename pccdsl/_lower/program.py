@@ -12,18 +12,39 @@ import jax.numpy as jnp
 
 from pccdsl._arrays import Array
 from pccdsl._lower import numerics
+from pccdsl._lower.numerics.integrals import integral
+from pccdsl._lower.numerics.quadrature import PANEL_NODES, IntegralForm
 
+_SIZE_OF_QUADRATURE = 60
+"""The choice of an integral's nodes, in simple operations. It is not differentiated, and so counts for less."""
 _SIZE_OF_A_SLOT = 6
 """Each has a row of the Hessian to be put together."""
 _LINEAR_IN_TERMS = ("with_axes_of_terms", "without_axes_of_terms", "stack_of_terms", "sum_of_terms")
 
 
 class Step(NamedTuple):
-    """`operation` names a function of `numerics`, or is "argument", "literal", "item" or "user", with a `detail`."""
+    """`operation` names a function of `numerics`, or is "argument", "literal", "item" or "user", with a `detail`.
+
+    That of an "integral" is an `Integral`.
+    """
 
     operation: str
     operands: tuple[int, ...] = ()
     detail: Any = None
+
+
+class Integral(NamedTuple):
+    """An integrand's own program, and what is known of its integral.
+
+    `order` says where each of the program's arguments is among the variable of integration and the further operands.
+    """
+
+    program: Program
+    order: tuple[int, ...]
+    form: IntegralForm
+
+    def __call__(self, arguments: Sequence[Array]) -> tuple[Array, Array]:
+        return run(self.program, [arguments[place] for place in self.order], arguments[0].dtype)
 
 
 @dataclass(frozen=True)
@@ -55,9 +76,21 @@ class Program:
         """A program is looked up at every evaluation, and hashing all its steps each time would show."""
         return hash(self.steps)
 
+    @cached_property
+    def has_integrals(self) -> bool:
+        return any(step.operation == "integral" for step in self.steps)
+
+    @cached_property
+    def user_functions(self) -> list[Any]:
+        """The details of its calls of the user's functions, including those within integrals."""
+        within = [
+            each for step in self.steps if step.operation == "integral" for each in step.detail.program.user_functions
+        ]
+        return [*(step.detail for step in self.steps if step.operation == "user"), *within]
+
     @property
     def calls_the_user(self) -> bool:
-        return any(step.operation == "user" for step in self.steps)
+        return bool(self.user_functions)
 
 
 class Recorder:
@@ -78,8 +111,8 @@ class Recorder:
     def literal(self, value: float) -> int:
         return self("literal", detail=float(value))
 
-    def pair(self, operation: str, *operands: int) -> tuple[int, int]:
-        both = self(operation, *operands)
+    def pair(self, operation: str, *operands: int, detail: Any = None) -> tuple[int, int]:
+        both = self(operation, *operands, detail=detail)
         return self("item", both, detail=0), self("item", both, detail=1)
 
     def program(self, slots: int, arguments: int, mantissa: int, log: int, is_scaled: bool, width: int) -> Program:
@@ -95,7 +128,16 @@ class Recorder:
         degrees = _degrees(steps, slots)
         is_linear = degrees[moved[log]] <= 1 and degrees[moved[mantissa]] <= (0 if is_scaled else 1)
         size = sum(self.sizes.get(step.operation, 1) for step in steps) + _SIZE_OF_A_SLOT * slots
+        integrals = [step.detail for step in steps if step.operation == "integral"]
+        # The first rule and the panels each have a copy of the integrand.
+        size += sum(_SIZE_OF_QUADRATURE + 2 * each.program.size for each in integrals)
+        width = max([width, *(_nodes_of(each.form) * each.program.width for each in integrals)])
         return Program(steps, slots, arguments, moved[mantissa], moved[log], is_scaled, is_linear, width, size)
+
+
+def _nodes_of(form: IntegralForm) -> int:
+    """Estimate the nodes of an integral in one cell. That is two rounds of the first rule, or eight of panels."""
+    return 4 * len(PANEL_NODES) * (1 + form.breaks) * (4 if form.is_endless or form.subdivisions else 1)
 
 
 def _degrees(steps: tuple[Step, ...], slots: int) -> list[int]:
@@ -141,6 +183,8 @@ def run(program: Program, arguments: Sequence[Array], dtype: Any) -> tuple[Array
             results.append(given[0][detail])
         elif operation == "user":
             results.append(detail(given, dtype))
+        elif operation == "integral":
+            results.append(integral(detail, given, detail.form))
         else:
             results.append(_OPERATIONS[operation](*given, *([] if detail is None else [detail])))
     return results[program.mantissa], results[program.log]

@@ -238,6 +238,9 @@ def with_snapshots(programs: Sequence[Program], snapshots: Snapshots) -> list[Pr
     """The programs as `run` needs them. A function that `snapshots` lacks is traced now, and added there."""
 
     def with_snapshot(step: Step) -> Step:
+        if step.operation == "integral":
+            (inner,) = with_snapshots([step.detail.program], snapshots)
+            return step._replace(detail=step.detail._replace(program=inner))
         if step.operation != "user":
             return step
         name, entry = step.detail

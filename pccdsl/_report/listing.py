@@ -15,7 +15,7 @@ from pccdsl._errors import listing
 from pccdsl._expand.build import Expr
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import entry_of
-from pccdsl._expand.parameters import Parameter
+from pccdsl._expand.parameters import Link, Parameter
 from pccdsl._expand.printing import as_latex, as_text, fraction_of, latex_text, needs_brackets, signed_terms
 from pccdsl._report.text import one_line
 
@@ -33,9 +33,18 @@ def _described(parameter: Parameter) -> str:
         limits: parameter.is_bounded and not parameter.simplex,
         "fixed": parameter.fixed,
     }
+    traits |= {_link_of(parameter.name, parameter.link): True} if parameter.link else {}
     variables += [f"offset({' '.join(parameter.offset.span.text.split())})"] if parameter.offset else []
     said = ", ".join(trait for trait, holds in traits.items() if holds)
     return f"  {names}: {' '.join(variables + ['_cons'] * parameter.has_constant)}" + (f"  ({said})" if said else "")
+
+
+def _link_of(name: str, link: Link) -> str:
+    if link.base is not None:
+        return f"each is ln of that element of {name} over {name}{link.base}"
+    return (
+        f"ln of {name}" if link.name == "ln" else f"logit of {name}, which is between {link.lower:g} and {link.upper:g}"
+    )
 
 
 def as_listing(expansion: Expansion) -> str:

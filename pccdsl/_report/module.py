@@ -53,7 +53,7 @@ def _own_function(name: str, function: Any) -> str:
 
 
 def _function(name: str, program: Program) -> str:
-    lines = [f"def {name}(arguments, dtype):"]
+    lines, integrands = [f"def {name}(arguments, dtype):"], []
     for position, (operation, operands, detail) in enumerate(program.steps):
         given = [f"v{operand}" for operand in operands]
         if operation == "argument":
@@ -65,10 +65,14 @@ def _function(name: str, program: Program) -> str:
         elif operation == "user":
             function = _own_function(detail.name, detail.function)
             code = f"jnp.vectorize({function})(*jnp.broadcast_arrays({', '.join(given)}))"
+        elif operation == "integral":
+            integrands.append(_function(f"{name}_{position}", detail.program))
+            function = f"lambda at: {name}_{position}([at[place] for place in {detail.order}], dtype)"
+            code = f"integral({function}, [{', '.join(given)}], {detail.form})"
         else:
             code = f"{operation}({', '.join(given + ([] if detail is None else [repr(detail)]))})"
         lines.append(f"    v{position} = {code}")
-    return "\n".join([*lines, f"    return v{program.mantissa}, v{program.log}"])
+    return "\n\n\n".join([*integrands, "\n".join([*lines, f"    return v{program.mantissa}, v{program.log}"])])
 
 
 def _as_source(value: Any, names: dict[Formula, str]) -> str:

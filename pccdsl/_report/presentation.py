@@ -38,6 +38,10 @@ class Presentation:
         """The figure for `plot()` without a response; None if that of the categories' probabilities serves."""
         return None
 
+    def named_picture(self, name: str, over: Over) -> Figure:
+        """Draw `plot("hazard")` or `plot("density")`."""
+        raise refusal(f'plot("{name}")', "it is for the distribution of one number, such as a duration")
+
     def for_the_page(self) -> tuple[list[Picture], list[Report]]:
         """The report page's pictures, and any tables that they show."""
         return [], []

@@ -72,7 +72,8 @@ def exponentials(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
     notes = [f"Each {kind} is exp() of its coefficient, and so are its limits. z and p test it against 1."]
     if parameter_name:
         constants = table.name[[not terms[position].factors for position in shown]]
-        notes += [meaning, *["_cons is the odds where all covariates are 0."] * bool(len(constants))]
+        baseline = "the odds" if kind == "odds ratio" else "no ratio, but the value"
+        notes += [meaning, *[f"_cons is {baseline} where all covariates are 0."] * bool(len(constants))]
         if any(len(regressor.factors) > 1 for regressor in terms.values()):
             notes.append("An interaction is a ratio of such ratios, and its main effects hold where the others are 0.")
     if model.effects.parts:

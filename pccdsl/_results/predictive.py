@@ -70,7 +70,7 @@ class Latent:
 
 @dataclass(frozen=True)
 class Statistic:
-    """A summary of a response's distribution. Its `name` is prob, mean, cdf, quantile, censoredmean or `MEAN_BETWEEN`.
+    """A summary of a response's distribution. Its `name` is that of its construct, or `MEAN_BETWEEN`.
 
     `subset` has the categories of {prob()}, numbered from 1.
     """
@@ -198,7 +198,9 @@ class Predictive:
         if not means:
             raise refusal(purpose, "its outcome is a category, so write {prob()}")
         if statistic.name != "mean":
-            raise refusal(purpose, "it is for cdf() and mass(); latent() gives each response's mean and sd")
+            raise refusal(
+                purpose, "it is for the distribution of one number; latent() gives each response's mean and sd"
+            )
         if len(means) > 1:
             names = listing((each.response for each in means), 20)
             raise ModelError(f"say which response is meant, with response=, --response or response(): {names}")

@@ -65,6 +65,10 @@ class ModelSpec:
     offset: Node | None = None
     cdf: Node | None = None
     mass: Node | None = None
+    density: Node | None = None
+    hazard: Node | None = None
+    dist: tuple[Span, ...] | None = None
+    trials: Node | None = None
     loglik: Node | None = None
     censored: Ends = field(default_factory=Ends)
     truncated: Ends = field(default_factory=Ends)
@@ -164,7 +168,8 @@ _OPTIONS: dict[str, tuple[str | None, options.Reader]] = {
     "between": ("between", _between),
     "evidence": ("evidence", Option.column),
     "counts": ("counts", _counts),
-    **{name: (name, Option.expression) for name in ("offset", "cdf", "mass", "loglik")},
+    **{name: (name, Option.expression) for name in ("offset", "cdf", "mass", "density", "hazard", "trials", "loglik")},
+    "dist": ("dist", lambda option: tuple(options.words(option.argument) or [option.argument])),
     **{name: (name, read_ends) for name in ("censored", "truncated")},
     "support": ("support", read_support),
     "constraints": ("constraints", _constraints),
@@ -178,7 +183,7 @@ _OPTIONS: dict[str, tuple[str | None, options.Reader]] = {
     "LTOLerance": (None, Option.non_negative),
     "TECHnique": (None, lambda option: option.argument),
     **dict.fromkeys(("mlogit", "ologit", "oprobit", "logit", "probit"), (None, Option.flag)),
-    **dict.fromkeys(("exact", "nooutcome", "car", "eform", "penalised"), (None, Option.flag)),
+    **dict.fromkeys(("exact", "nooutcome", "car", "eform", "penalised", "normalise"), (None, Option.flag)),
     **dict.fromkeys(("NOLOg", "log", "TRace", "DIFficult", "GRADient", "showstep", "HESSian"), (None, Option.flag)),
     **dict.fromkeys(("SHOWTOLerance", "NONRTOLerance"), (None, Option.flag)),
     **dict.fromkeys(("ordinal", "continuous"), ("responses", read_block)),

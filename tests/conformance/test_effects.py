@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import DOUBLE, FAMILIES, Case, plain
+from cases import DOUBLE, FAMILIES, FURTHER_FORMS, Case, plain, precise_derivatives_by_unit
 from pytest import approx
-from support import exported, quiet
+from support import bound_derivatives, exported, quiet
 
 import pccdsl
 
@@ -52,6 +52,22 @@ def test_a_correlated_slope_by_quadrature(family):
     assert gradient == approx(differences(loglik, theta, 1e-5), abs=1e-5)
     way = np.linspace(1, -0.5, len(theta)) * 1e-3
     assert way @ hessian @ way == approx(loglik(theta + way) + loglik(theta - way) - 2 * loglik(theta), rel=1e-4)
+
+
+@pytest.mark.parametrize("form", FURTHER_FORMS, ids=lambda form: form.name)
+def test_one_effect_under_the_further_forms(form):
+    """JAX searches for the effect's mode under vmap and in a loop, around the loops of an integral."""
+    case = Case(form, has_effect=True)
+    data, *by_unit = precise_derivatives_by_unit(case, tuple(case.truth.index))
+    model, theta = pccdsl.compile(case.text(options="intpoints(25)")), case.truth.to_numpy()
+    problem = model._compiled.problem(data)
+    back = np.linalg.inv(problem.scaling.matrix)
+    totals = problem.likelihood.totals(back @ theta)
+    found = [(totals.value, totals.gradient @ back, back.T @ totals.hessian @ back)]
+    found += [bound_derivatives(model, data, theta)] if form.name == "density" else []
+    for derivatives in found:
+        for own, precise in zip(derivatives, by_unit, strict=True):
+            assert np.asarray(own) == approx(precise.sum(axis=0), abs=1e-6)
 
 
 def dense_laplace(family, theta, data):

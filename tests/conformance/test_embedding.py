@@ -11,7 +11,7 @@ from scipy import stats
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 pytestmark = pytest.mark.usefixtures("in_64_bits")
-SLOPES = {"categorical": "b", "probit": "y.b", "cdf": "m", "mass": "b", "loglik": "b"}
+SLOPES = {"probit": "y.b", "cdf": "m", "hazard": "m", "density": "m"}
 
 
 @cache
@@ -34,7 +34,7 @@ def test_the_fit_s_own_likelihood_on_its_rows_and_on_others(case):
 @every_case
 def test_a_batch_with_offsets_and_its_derivatives_in_the_data(case):
     """Three groups are cut from the table within jit, and part of a slope is moved into an offset."""
-    (result, data), like, name = fitted(case), bound(case), SLOPES[case.family.name]
+    (result, data), like, name = fitted(case), bound(case), SLOPES.get(case.family.name, "b")
     chosen = np.flatnonzero(data.g.isin([2, 30, 41]))
     some, is_slope = data.iloc[chosen], f"{name}:x" in like.names
     moved = result.params - 0.3 * (result.params.index == f"{name}:{'x' if is_slope else '_cons'}")
@@ -62,7 +62,7 @@ def test_draws_have_the_likelihood_s_own_distribution(case):
     (result, _), like, data = fitted(case), bound(case), case.data(1500, 3, seed=4)
     drawn = jax.jit(like.simulate)(jax.random.key(1), like.start, like.encode(data))
     columns = {name: np.array(values) for name, values in drawn.columns.items()}
-    if case.family.name == "cdf":
+    if "entry" in data:
         assert (columns["y"] > data.entry).all()
         columns |= {"lo": columns["y"], "hi": columns["y"]}
     else:

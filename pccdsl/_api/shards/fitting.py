@@ -164,6 +164,7 @@ def _maximum(
         with muted():
             searched, of_pilot = maximum_likelihood(Search(strategy), pilot.problem, given)
         start = searched.user_coefficients(interior_point(of_pilot.optimum))
+        pilot.problem = pilot.problem.subdivided(searched.model.expansion.symbols.subdivisions)
         problem, cautions = _over_shards(pilot, pieces, start)
         over, u = problem.integrator, problem.off_the_boundary(problem.unconstrained(start))
         assert isinstance(over, OverShards)

@@ -1,16 +1,17 @@
-"""What a fit reports of its integrals, over random effects and by simulation: how they were taken, and how well.
+"""What a fit reports of its integrals, in formulas, over random effects and by simulation: the method, and its error.
 
 A rule over random effects estimates its own error. Simulation error is measured with a second, independent set of
-points.
+points, and that of the integrals in formulas with a finer rule that has other nodes.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pccdsl import _limits
 from pccdsl._arrays import Floats, Unconstrained
 from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._estimate.inference.diagnostics import Diagnostic
@@ -26,6 +27,8 @@ from pccdsl._likelihood.integrators.integrator import RuleError, SdBias
 from pccdsl._likelihood.problem import Problem
 from pccdsl._syntax.arguments import Vce
 
+_ROWS_COMPARED = 500
+"""The integrals in formulas are checked in so many rows, which costs less than one step of a large fit."""
 _SINGULAR = 12
 """A partial correlation with a larger logit is within 1e-5 of ±1, and has been taken there by the search."""
 _NOT_VALID = (
@@ -127,6 +130,45 @@ def _report_singular_correlations(problem: Problem, findings: Findings) -> None:
                 "standard errors take that as given. Use fewer effects in that grouping, or make some independent."
             )
             findings.diagnostics.append(Diagnostic("boundary", names, message))
+
+
+def finer_subdivisions(problem: Problem) -> int:
+    return _limits.SUBDIVISIONS[_limits.SUBDIVISIONS.index(problem.model.expansion.symbols.subdivisions) + 1]
+
+
+def error_of_formulas(problem: Problem, u: Unconstrained) -> float:
+    """Estimate the mean error that the integrals in the formulas leave in a row's log-likelihood. It may be NaN."""
+    expansion, scaled = problem.model.expansion, problem.scaled(u)
+    if not expansion.nesting_of_integrals:
+        return 0.0
+    count, nesting = problem.by_row.rows.count, expansion.nesting_of_integrals
+    most = _ROWS_COMPARED // 10 ** (nesting - 1)
+    rows = problem.by_row if count <= most else problem.by_row.subset(np.linspace(0, count - 1, most).astype(np.intp))
+    finer = replace(problem.model, expansion=expansion.subdivided(finer_subdivisions(problem)))
+    with np.errstate(all="ignore"):
+        own = rows.planned(scaled, Purpose.SCREENING).values(scaled)
+        other = (
+            finer.likelihood(rows.rows, rows.outcome, rows.weights).planned(scaled, Purpose.SCREENING).values(scaled)
+        )
+        is_compared = np.isfinite(own)
+        return float(np.abs(own - other)[is_compared] @ rows.weights[is_compared] / rows.weights.sum())
+
+
+def report_on_formulas(problem: Problem, findings: Findings, error: float) -> None:
+    """Say so if the integrals in the formulas needed more nodes, and warn if their `error` remains harmful."""
+    in_loglik = error * problem.sample.nobs
+    if not error <= TOLERANCES.harmful_formula_error:
+        size = f"is good only to about {in_loglik:.2g}" if math.isfinite(error) else "could not be confirmed"
+        message = (
+            f"An integral in the model's formulas has not converged: the log-likelihood {size}, and the estimates may "
+            "be wrong. If the integrand has a narrow peak, or many jumps or waves, cut the range there with cond()."
+        )
+        findings.diagnostics.append(Diagnostic("integration", [], message))
+    elif problem.model.expansion.symbols.subdivisions:
+        findings.notes.append(
+            f"The integrals needed more nodes than usual. With those, the log-likelihood is good to about "
+            f"{max(in_loglik, 1e-9):.1g}."
+        )
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,10 @@ class Tolerances:
     """A share by which simulation may change a standard error before the fit mentions it."""
     harmful_multiple: float = 3
     """A shift or a change that is so many times the tolerated one gets a diagnostic."""
+    formula_error: float = 3e-8
+    """Nodes are added if the integrals in formulas err by more in a row, on average. Smooth ones err by about 1e-12."""
+    harmful_formula_error: float = 1e-6
+    """If that much remains, the log-likelihood of a thousand rows may be wrong in its third decimal."""
     refinements: int = 4
     """How often a rule may be refined, or a boundary be left, with a new climb after each. Two is the most usual."""
 

@@ -4,7 +4,7 @@
 2. Screen them, on a pilot sample or with the fewest points.
 3. Climb.
 4. Challenge the maximum with profiles across the ranges, with boundaries, and with any starts(). Climb again on a gain.
-5. Refine the integral over the effects until its error is small, and choose the smooths' weights.
+5. Refine the integrals in formulas and over the effects until their errors are small, and choose the smooths' weights.
 6. Settle the point, and take the exact Hessian there.
 7. Diagnose, without moving the point.
 
@@ -20,10 +20,17 @@ from functools import partial
 
 import numpy as np
 
+from pccdsl import _limits
 from pccdsl._arrays import Unconstrained, UserCoefficients
 from pccdsl._errors import listing
 from pccdsl._estimate.inference.estimates import Findings, general_findings
-from pccdsl._estimate.inference.integration import report_on_effects, report_on_simulation
+from pccdsl._estimate.inference.integration import (
+    error_of_formulas,
+    finer_subdivisions,
+    report_on_effects,
+    report_on_formulas,
+    report_on_simulation,
+)
 from pccdsl._estimate.optimiser.geometry import examine
 from pccdsl._estimate.optimiser.objective import surface_of
 from pccdsl._estimate.optimiser.optimum import Optimum, is_at_maximum
@@ -93,6 +100,7 @@ def _first_maximum(search: Search, problem: Problem, given: Mapping[int, float])
 
 
 def _conclude(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Findings]:
+    problem, optimum, error_in_formulas = _refine_the_formulas(search, problem, optimum)
     problem, optimum = _challenge_vanished_sds(search, problem, optimum)
     problem, optimum = _refine_the_integrator(search, problem, optimum)
     problem, optimum, have_weights_settled = with_weights_chosen(search, problem, optimum)
@@ -101,9 +109,24 @@ def _conclude(search: Search, problem: Problem, optimum: Optimum) -> tuple[Probl
     optimum, edge = within_validity(problem, _with_its_own_hessian(problem, optimum), search.watch)
     corner = at_a_corner(problem, optimum)
     findings = _diagnose(search, problem, corner or optimum, edge, have_weights_settled)
+    report_on_formulas(problem, findings, error_in_formulas)
     if corner is not None:
         report_on_the_corner(problem, findings)
     return problem, findings
+
+
+def _refine_the_formulas(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float]:
+    """Subdivide the integrals in the formulas while that changes them. Also return the error that remains."""
+    while (error := error_of_formulas(problem, optimum.point.u)) > TOLERANCES.formula_error:
+        # In a sharded fit that has been done on the pilot sample, whose rule all the shards then take.
+        if problem.sample.whole or (subdivisions := finer_subdivisions(problem)) == _limits.SUBDIVISIONS[-1]:
+            break
+        finer = problem.subdivided(subdivisions)
+        if surface_of(finer).value(optimum.point.u) == -math.inf:
+            break
+        problem, refined = climb(search, finer, optimum.point.u, optimum.centre)
+        optimum = replace(refined, start=optimum.start)
+    return problem, optimum, error
 
 
 def _challenge_vanished_sds(search: Search, problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum]:

@@ -57,7 +57,7 @@ class CategoricalExpansion(Expansion):
         )
 
     @property
-    def settled(self) -> dict[str, object]:
+    def settled_by_the_family(self) -> dict[str, object]:
         found = {"codes": self.categories.codes, "labels": self.categories.labels}
         return {"baseoutcome": self.base} | ({"categories": found} if data_decide_categories(self.spec) else {})
 

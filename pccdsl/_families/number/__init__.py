@@ -1,1 +1,1 @@
-"""An outcome that is a number: continuous, by cdf(), or a count, by mass(). It may be censored or truncated."""
+"""An outcome that is a number: continuous, or a count. It may be censored or truncated."""

@@ -1,4 +1,4 @@
-"""The family of models with cdf() or mass()."""
+"""The family of models of a number, with cdf(), mass(), density(), hazard() or dist()."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pccdsl._errors import DataError, OfAllRows, caution, listing
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import Function
 from pccdsl._families.family import Family
-from pccdsl._families.number.expansion import NumberExpansion, check_options, expand_number, outcome_nodes
+from pccdsl._families.number.expansion import FORMS, NumberExpansion, check_options, expand_number, outcome_nodes
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._syntax.model import ModelSpec
 
@@ -28,8 +28,20 @@ if TYPE_CHECKING:
 
 
 class NumberFamily(Family):
-    title = "cdf() or mass()"
-    options = ("cdf", "mass", "outcome", "between", "censored", "truncated", "support")
+    title = "cdf(), mass(), density(), hazard() or dist()"
+    options = (
+        *FORMS,
+        "dist",
+        "normalise",
+        "trials",
+        "offset",
+        "covariates",
+        "outcome",
+        "between",
+        "censored",
+        "truncated",
+        "support",
+    )
 
     def __init__(self, spec: ModelSpec, functions: Mapping[str, Function]) -> None:
         super().__init__(spec, functions)
@@ -37,13 +49,13 @@ class NumberFamily(Family):
 
     @staticmethod
     def accepts(spec: ModelSpec) -> bool:
-        return spec.has("cdf") or spec.has("mass")
+        return any(map(spec.has, (*FORMS, "dist")))
 
     @property
     def parts(self) -> Parts:
         from pccdsl._families.number.parts import CONTINUOUS_PARTS, COUNT_PARTS
 
-        return COUNT_PARTS if self.spec.has("mass") else CONTINUOUS_PARTS
+        return COUNT_PARTS if self.expansion().is_count else CONTINUOUS_PARTS
 
     def expansion(self) -> NumberExpansion:
         return self._before_data
@@ -52,11 +64,23 @@ class NumberFamily(Family):
     def _before_data(self) -> NumberExpansion:
         return expand_number(self.spec, self.functions)
 
+    @cached_property
+    def _with_its_support(self) -> NumberExpansion:
+        """The expansion, with the decision where a density holds if the text leaves that open. It needs JAX."""
+        if not self.spec.density or self.spec.has("support"):
+            return self.expansion()
+        from pccdsl._families.number.checks import holds_from_zero
+
+        return replace(self.expansion(), starts_at_zero=holds_from_zero(self.expansion()))
+
+    def expansion_without_data(self, must_be_complete: bool) -> NumberExpansion:
+        return self._with_its_support if must_be_complete else self.expansion()
+
     def restored(self, settled: Mapping[str, Any]) -> NumberExpansion:
         typical = tuple(map(float, settled["typical"]))
         if len(typical) not in (0, 3) or not np.isfinite(typical).all():
             raise ValueError("the outcome's typical values are not three numbers")
-        return replace(self.expansion(), typical=typical)
+        return replace(self.expansion(), typical=typical, starts_at_zero=bool(settled.get("starts_at_zero")))
 
     def require_outcome(self, table: Table) -> None:
         from pccdsl._likelihood.observations.sample import require_columns
@@ -69,7 +93,8 @@ class NumberFamily(Family):
         from pccdsl._families.number.outcomes import read_observations
         from pccdsl._likelihood.observations.sample import warn_of_doubtful_inputs
 
-        expansion, table = self.expansion(), selection.table
+        table = selection.table
+        expansion = settled if isinstance(settled, NumberExpansion) else self._with_its_support
         observations, limits = read_observations(table, expansion)
         warn_of_doubtful_inputs(
             table, read_inputs(table, expansion.limits.symbols.inputs.values(), {}), self.spec.source

@@ -1,4 +1,4 @@
-"""The likelihood models for cdf() and mass(): an expansion together with its settled regressors.
+"""The likelihood models of a number: an expansion together with its settled regressors.
 
 They connect the fast and JAX forms in `likelihood`, and the fitted distributions in `fitted`, to the engine.
 """
@@ -17,7 +17,7 @@ import numpy as np
 from pccdsl._arrays import Flags, Floats
 from pccdsl._data.table import Table
 from pccdsl._errors import Error, ModelError
-from pccdsl._expand import structure
+from pccdsl._expand import build, structure
 from pccdsl._expand.build import Expr
 from pccdsl._expand.symbols import Input
 from pccdsl._families.number.expansion import NumberExpansion, outcome_nodes
@@ -30,7 +30,7 @@ from pccdsl._families.number.formulas.known_forms import (
     is_location_and_scale,
     is_normal_in_effects,
 )
-from pccdsl._families.number.likelihood.batches import ContinuousBatches, CountBatches
+from pccdsl._families.number.likelihood.batches import ContinuousBatches, CountBatches, normaliser_of
 from pccdsl._families.number.likelihood.continuous import ContinuousChunk, derived_expressions
 from pccdsl._families.number.likelihood.jax_form import MOST_TERMS, continuous_logliks, count_logliks
 from pccdsl._families.number.likelihood.masses import CountChunk, cells_per_row
@@ -127,6 +127,7 @@ class NumberModel(LikelihoodModel):
             "OUTCOME_COLUMNS": [node.word for node in outcome_nodes(expansion.spec)],
             "IS_COUNT": expansion.is_count,
             "SUPPORT": expansion.support,
+            "NORMALISER": normaliser_of(expansion),
             "LIMITS": {
                 key: formulas_of([expression], limits.symbols, scaled=False)[0].for_jax
                 for key, expression in limits.expressions.items()
@@ -139,7 +140,7 @@ class NumberModel(LikelihoodModel):
         expansion, blocks = self.expansion, self.coefficients.blocks
         equations = expansion.symbols.equations
         constants = [symbol for symbol, (number, _) in equations.items() if blocks[number].is_constant]
-        may_be_concave = not (expansion.is_count or expansion.spec.has("truncated"))
+        may_be_concave = expansion.form == "cdf" and not expansion.spec.has("truncated")
         mean, below, above = expansion.typical
         known = Shape(
             has_one_maximum=may_be_concave and is_location_and_scale(expansion.written, expansion.symbols, constants),
@@ -158,14 +159,14 @@ class NumberModel(LikelihoodModel):
                 "For a survival function S, write cdf(1 - S)"
             )
         if invalid.flags.all() or is_fault_of_covariates(expansion.written, at, expansion.symbols):
-            role = "in mass()" if expansion.is_count else "in cdf()"
+            role = "in dist()" if expansion.named else f"in {expansion.form}()"
             return no_valid_start(expansion.written, role, at, expansion.symbols, invalid)
         return self.outside_the_support(invalid.table, outcome, invalid.flags)
 
     def _falls_at(self, at: Mapping[Expr, float]) -> bool:
         """Say whether F is a probability that falls with y at these values, as a survival function would."""
         expansion = self.expansion
-        is_probability = not expansion.is_count and 0 <= value_at(expansion.written, at) <= 1
+        is_probability = expansion.form == "cdf" and 0 <= value_at(expansion.written, at) <= 1
         return is_probability and value_at(expansion.slopes[0], at) < 0
 
     def outside_the_support(self, table: Table, outcome: Observations, bad_rows: Flags) -> Error:
@@ -222,7 +223,7 @@ class NumberLikelihood(RowLikelihood):
 
 @dataclass(frozen=True, eq=False)
 class ContinuousModel(NumberModel):
-    """A model with cdf(). Its formulas are the density, F, 1 − F, and the probability of an interval."""
+    """A model of a continuous outcome. Its formulas are the density, F, 1 − F, and the probability of an interval."""
 
     distribution_type = ContinuousDistribution
 
@@ -241,7 +242,15 @@ class ContinuousModel(NumberModel):
 
     @property
     def _expressions_of_law(self) -> tuple[list[Expr], list[Expr]]:
-        return self._derived[1], self._derived[1][1:2]
+        return self._derived[1], self._derived[1][1:]
+
+    @property
+    def without_units(self) -> Sequence[Expr]:
+        """A density or a hazard has the reciprocal unit of the outcome."""
+        expansion = self.expansion
+        if expansion.integrated is None:
+            return super().without_units
+        return [expansion.written if expansion.is_normalised else build.multiply([expansion.written, expansion.y])]
 
     def is_normal_in_effects(self, outcome: Outcome) -> bool:
         assert isinstance(outcome, Observations)
@@ -284,8 +293,9 @@ class CountModel(NumberModel):
 
     def chunks(self, rows: Rows, seen: Observations, expressions: FormulaSet) -> list[CountChunk]:
         lowest = self.expansion.support[0]
-        spans = expressions.spans(rows.count, cells_per_row(seen, lowest))
-        return [CountChunk(span, rows.take(span), seen.take(span), expressions, lowest) for span in spans]
+        spans = expressions.spans(rows.count, cells_per_row(seen, lowest, self.expansion.is_normalised))
+        highest = self.expansion.support[1] if self.expansion.is_normalised else None
+        return [CountChunk(span, rows.take(span), seen.take(span), expressions, lowest, highest) for span in spans]
 
     def jax_form(self, likelihood: RowLikelihood) -> RowLogliks:
         ends = np.array(list(self.given_the_effects(likelihood.outcome).columns()))
@@ -296,7 +306,7 @@ class CountModel(NumberModel):
                 f"as a JAX function, the ranges and tails of these counts would have over {MOST_TERMS:,} "
                 "terms; for counts so large, write a continuous model with cdf()"
             )
-        return partial(count_logliks, self.formulas[0].for_jax, lowest, ends)
+        return partial(count_logliks, self.formulas[0].for_jax, lowest, normaliser_of(self.expansion), ends)
 
     def batch_form(self) -> CountBatches:
         return CountBatches(self.expansion, [self.formulas[0].for_jax])

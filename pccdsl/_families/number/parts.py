@@ -1,4 +1,4 @@
-"""The `Parts` of models with cdf() and mass(), with their checks after a fit and the plots for their report page.
+"""The `Parts` of models of a number, with their checks after a fit and the plots for their report page.
 
 The checks are that the fitted formula is a distribution, which the likelihood cannot see from the observed values.
 In a few rows, a mass is summed over its support, and F is surveyed on a grid for falls, jumps, and its two limits.
@@ -19,6 +19,7 @@ from pccdsl._errors import listing
 from pccdsl._estimate.inference.diagnostics import Diagnostic
 from pccdsl._estimate.inference.estimates import Findings
 from pccdsl._estimate.search.strategy import Strategy
+from pccdsl._families.number.checks import TOTAL_SLACK, StatedFunction
 from pccdsl._families.number.fitted.continuous import ContinuousDistribution
 from pccdsl._families.number.fitted.counts import CountDistribution
 from pccdsl._families.number.fitted.distribution import Mixture
@@ -65,6 +66,8 @@ class NumberStrategy(Strategy[NumberProblem]):
             distribution = problem.model.distribution(problem.by_row.rows.take(chosen), scaled)
             if isinstance(distribution, CountDistribution):
                 _check_total(problem, chosen, distribution, findings)
+            elif isinstance(distribution, ContinuousDistribution) and problem.model.expansion.integrated:
+                _check_stated_function(problem, chosen, scaled, distribution, findings)
             elif isinstance(distribution, ContinuousDistribution):
                 _check_rising(problem, chosen, distribution, findings)
 
@@ -145,6 +148,50 @@ def _check_total(problem: NumberProblem, chosen: Indices, counts: CountDistribut
         "If it holds for some counts only, state those in support(); if the others could not be seen, in truncated()."
     )
     _report_flaw(findings, f"The mass {fault}, so it is no distribution, and the estimates may be wrong. {advice}")
+
+
+def _check_stated_function(
+    problem: NumberProblem, chosen: Indices, scaled: Floats, fitted: ContinuousDistribution, findings: Findings
+) -> None:
+    """Report a density that does not integrate to 1, and a density or a hazard that is negative."""
+    expansion, outcomes = problem.model.expansion, problem.outcome.finite_ends
+    stated = StatedFunction(problem.model, problem.by_row.rows.take(chosen), scaled)
+    for row, y, is_a_number in stated.negatives(outcomes):
+        # Beyond the data, a hazard does no harm once nobody is left.
+        before = fitted.as_written(np.array([row]), np.array([max(outcomes.max(), (outcomes.max() + y) / 2)]))
+        if expansion.form == "density" or y <= outcomes.max() or not before[0] > _LEVELS[-1]:
+            fault = f"The {expansion.form} is {'negative' if is_a_number else 'not a number'} near y = {y:.6g}"
+            advice = "Constrain its parameters, write it within exp(), or state its support()."
+            _report_flaw(findings, f"{fault}{_place(problem, int(chosen[row]))}, so the results may be wrong. {advice}")
+            return
+    if expansion.form == "hazard":
+        far = np.full(len(chosen), min(1e20 * fitted.spread, expansion.support[1]))
+        share = float(np.nan_to_num(_probability(-fitted.as_written(fitted.all_rows, far))).max())
+        # A share far too small to matter otherwise still makes the mean infinite.
+        if share > np.finfo(float).eps:
+            is_cure = far[0] < expansion.support[1]
+            where = "is infinite, as in a cure, and then so is the mean" if is_cure else "is at the top of the support"
+            findings.notes.append(
+                f"The hazard has a finite integral: for a share of up to {share:.3g}, the outcome {where}."
+            )
+    elif not expansion.is_normalised:
+        _check_integral(problem, chosen, stated.totals(), findings)
+
+
+def _check_integral(problem: NumberProblem, chosen: Indices, totals: Floats, findings: Findings) -> None:
+    expansion, worst = problem.model.expansion, int(np.argmax(np.nan_to_num(np.abs(totals - 1), nan=np.inf)))
+    where = "from 0 on" if expansion.starts_at_zero else "over the whole line"
+    if not abs(totals[worst] - 1) < TOTAL_SLACK:
+        where = "over its support" if expansion.spec.has("support") else where
+        found = f"integrates to {totals[worst]:.7g}" if np.isfinite(totals[worst]) else "has no finite integral"
+        _report_flaw(
+            findings,
+            f"The density {found} {where}{_place(problem, int(chosen[worst]))}, and not to 1. So it is no "
+            "distribution, and the estimates may be wrong. State its support(), and add normalise if it lacks its "
+            "constant.",
+        )
+    elif not expansion.spec.has("support"):
+        findings.notes.append(f"The density is taken to hold {where}, where it integrates to 1; support() sets that.")
 
 
 def _check_rising(problem: NumberProblem, chosen: Indices, fitted: ContinuousDistribution, findings: Findings) -> None:
@@ -267,6 +314,11 @@ class NumberPresentation(Presentation):
 
         return distribution_plot(self.fitted, single_covariate(over))
 
+    def named_picture(self, name: str, over: Over) -> Any:
+        from pccdsl._families.number.plots import curve_plot
+
+        return curve_plot(self.fitted, name, single_covariate(over))
+
     def for_the_page(self) -> tuple[list[Picture], list[Report]]:
         if not self.fitted.estimates.converged:
             return [], []
@@ -275,6 +327,8 @@ class NumberPresentation(Presentation):
         )
         pictures = [(caption, self.overview(None))]
         pictures += [(f"The same by {column}.", self.overview(column)) for column in self.covariates_to_draw()]
+        if (form := self.fitted.model.expansion.formulas[0][0]) in ("density", "hazard"):
+            pictures.append((f"The fitted {form}, over that of the data in classes.", self.named_picture(form, None)))
         return pictures, []
 
 

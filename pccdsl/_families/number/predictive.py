@@ -41,6 +41,9 @@ from pccdsl._roots import FULL_PRECISION
 
 _PARTIAL_MEAN, _SHARE_BETWEEN = "partial mean", "share between"
 """The names of E[Y; a < Y ≤ b] and P(a < Y ≤ b) as statistics. Their quotient is {mean(a, b)}."""
+_QUOTIENTS = {MEAN_BETWEEN: (_PARTIAL_MEAN, _SHARE_BETWEEN), "hazard": ("density", "survival")}
+"""For all rows together, these statistics are quotients of two averages."""
+_AT_A_VALUE = ("cdf", "density", "hazard", "survival")
 _AVERAGING = Averaging(watched=2, slack=1e-9)
 """The rule over the effects is refined by the first two results, such as a value and its first derivative."""
 _ROUGHLY = Averaging(slack=2e-4, bounded=True)
@@ -129,7 +132,7 @@ class NumberPredictive(Predictive):
             "truncated": "{mean(a, b)} is the mean given that the outcome is above a and at most b",
         }
         notes = []
-        nouns = {"mean": "means", "quantile": "quantiles", "cdf": "probabilities"}
+        nouns = {"mean": "means", "quantile": "quantiles", "cdf": "probabilities", "density": "densities"}
         if (options := list(filter(spec.has, steps))) and (plain := [nouns[name] for name in nouns if name in names]):
             before = " and ".join(map(steps.__getitem__, options))
             note = f"{' and '.join(plain).capitalize()} are those of the outcome before {before}."
@@ -138,6 +141,8 @@ class NumberPredictive(Predictive):
             notes.append(note)
         if MEAN_BETWEEN in names and spec.random and self._is_truncated_given_effects:
             notes.append("As the model truncates each row given its effects, so does {mean(a, b)}.")
+        if "hazard" in names and spec.random:
+            notes.append("The hazard is that of the survivors over all groups, of whom the frail are ever fewer.")
         return notes
 
     def by_row(
@@ -150,9 +155,16 @@ class NumberPredictive(Predictive):
                 watched = _watched(values, partial(mixture.tails, mixture.all_units), mixture)
                 found = _quantile_jets(values, own[0], partial(piece.cdf, variables), mixture.distribution.step)
             else:
-                found = piece.cdf(variables, own[0])[0] if statistic.name == "cdf" else mean(piece, own)
+                found = at_a_value(piece, own[0]) if statistic.name in _AT_A_VALUE else mean(piece, own)
                 watched = found[:, 0, 0]
             return np.column_stack([watched, found.reshape(len(found), -1)])
+
+        def at_a_value(piece: Piece, y: Floats) -> Floats:
+            if statistic.name == "hazard":
+                return quotient(piece.density(variables, y), piece.survival(variables, y))
+            if statistic.name == "cdf":
+                return piece.cdf(variables, y)[0]
+            return piece.density(variables, y) if statistic.name == "density" else piece.survival(variables, y)
 
         def mean(piece: Piece, ends: Sequence[Floats]) -> Floats:
             if not ends:
@@ -168,7 +180,7 @@ class NumberPredictive(Predictive):
 
         effects = prior_effects(self.model.effects, rows, coefficients, variables.columns)
         mixtures = Mixtures(self.model, rows, coefficients, effects, variables.columns)
-        if statistic.name not in ("quantile", "cdf"):
+        if statistic.name not in ("quantile", *_AT_A_VALUE):
             mixtures = mixtures.for_means(*(end[:, 0, 0] for end in arguments))
         averaging = replace(
             _AVERAGING, watched=1 + max(2, variables.shape[1]), cells=min(CELLS, variables.rows_at_once)
@@ -178,15 +190,15 @@ class NumberPredictive(Predictive):
     def pools(self, statistic: Statistic) -> bool:
         """Truncated rows were seen only within their range, so each counts once in {mean(a, b)}, however unlikely."""
         is_truncated = self.model.expansion.spec.has("truncated")
-        return statistic.name == "quantile" or (statistic.name == MEAN_BETWEEN and not is_truncated)
+        return statistic.name in ("quantile", "hazard") or (statistic.name == MEAN_BETWEEN and not is_truncated)
 
     def of_population(
         self, statistic: Statistic, arguments: Sequence[Floats], rows: Rows, shares: Floats, coefficients: Floats
     ) -> Floats:
         """Compute a statistic of all rows together. A quantile is that of their mixture, not a mean of quantiles."""
         averaged = partial(super().of_population, arguments=arguments, rows=rows, shares=shares)
-        if statistic.name == MEAN_BETWEEN and self.pools(statistic):
-            parts = (averaged(Statistic(name), coefficients=coefficients) for name in (_PARTIAL_MEAN, _SHARE_BETWEEN))
+        if statistic.name in _QUOTIENTS and self.pools(statistic):
+            parts = (averaged(Statistic(name), coefficients=coefficients) for name in _QUOTIENTS[statistic.name])
             with np.errstate(all="ignore"):
                 return quotient(*parts)
         if statistic.name != "quantile":
@@ -334,6 +346,28 @@ class NumberPredictive(Predictive):
 
         effects = prior_effects(self.model.effects, rows, coefficients)
         return Mixtures(self.model, rows, coefficients, effects).for_means().of_all_rows(_ROUGHLY, averaged)
+
+    def heights(
+        self, name: str, rows: Rows, shares: Floats, window: tuple[float, float], y: Floats, coefficients: Floats
+    ) -> Floats:
+        """Compute the "density" of all these rows together within a window, or their "hazard", for a picture."""
+
+        def averaged(pieces: Callable[[], Iterable[Piece]]) -> Floats:
+            totals = np.zeros((2, len(y)))
+            for piece in pieces():
+                mixture, distribution = piece.mixture, piece.mixture.distribution
+                row, at = distribution.all_rows.repeat(len(y)), np.tile(y, len(distribution.all_rows))
+                each = distribution.density(row, at, 0, in_y=False).value.reshape(-1, len(y))
+                low, high = mixture.ends(*(np.full(len(piece.unit), end) for end in window))
+                weights = shares[piece.unit] / np.exp(log_between(low, high))
+                at_risk = mixture.tails_on_grid(y - distribution.step)[1]
+                totals += weights @ np.array([mixture.average(each[mixture.members.ravel()]), at_risk])
+            return np.asarray(np.nan_to_num(totals.ravel(), posinf=0))
+
+        effects = prior_effects(self.model.effects, rows, coefficients)
+        mixtures = Mixtures(self.model, rows, coefficients, effects).for_means()
+        densities, at_risk = mixtures.of_all_rows(_ROUGHLY, averaged).reshape(2, -1)
+        return np.asarray(densities if name == "density" else densities / at_risk)
 
 
 def _cumulative(mixture: Mixture, floor: Floats, ceiling: Floats, edges: Floats) -> Floats:

@@ -128,7 +128,7 @@ class ProbitExpansion(Expansion):
         ]
 
     @property
-    def settled(self) -> dict[str, object]:
+    def settled_by_the_family(self) -> dict[str, object]:
         return {"stages": {response.name: response.stages for response in self.responses if response.stages}}
 
     @property

@@ -17,6 +17,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from pccdsl import _limits
 from pccdsl._arrays import Floats
@@ -107,6 +108,8 @@ class _Analysis:
         self.bases: dict[Expr, float] = {}
         """What is raised to the power of a column, with that column's magnitude."""
         self._known: dict[int, _Scale] = {}
+        self._opened: list[Expr] = []
+        """The integrands as they were written out. They are kept alive, since parts are known by their ids."""
 
     def require(self, form: Floats, weight: float = 1.0) -> None:
         """Add the equation `form` = 0, unless it has no unknown."""
@@ -180,8 +183,18 @@ class _Analysis:
         self.exponents.add(exponent.args[-1] if is_negated and len(exponent.args) == 2 else exponent)
         return self._of_magnitude((-1 if is_negated else 1) * self.scale_of(base).magnitude)
 
+    def _of_variable(self, ends: Sequence[Expr]) -> Floats:
+        """Find the magnitude of a variable of integration from its ends. Between 0 and ∞, guess that it is {y}'s."""
+        telling = [end for end in ends if not end.is_Number or 0 < abs(float(end)) < math.inf]
+        return self._shared(telling) if telling else self.outcome
+
     def _of_call(self, call: Expr) -> _Scale:
         function, arguments = entry_of(call), call.args
+        if function.integrand:
+            t = sympy.Dummy()
+            self._opened += [t, body := function.integrand.at(t, arguments)]
+            self._known[id(t)] = self._of_magnitude(self._of_variable(arguments[:2]))
+            return self._of_magnitude(self._without_offset(body) + self._known[id(t)].magnitude)
         if function.name == "exp":
             self.require(self.scale_of(arguments[0]).magnitude)
             return self._of_magnitude(self.scale_of(arguments[0]).offset / math.log(10))

@@ -197,7 +197,7 @@ class LogSumChunk:
 
     def at(self, coefficients: Floats, with_derivatives: bool = True) -> LogSum:
         # One kernel serves both cases, since a second compilation would cost more than the derivatives do.
-        compile_fully(self._programs, self.workload)
+        compile_fully(self._programs, self.workload, with_derivatives)
         # But quadrature asks for so many values alone that a kernel for them may repay its compilation.
         workload = 0 if self.rows.will_change and not with_derivatives else self.workload
         return LogSum(self, coefficients, 2 if with_derivatives else 0, workload)

@@ -319,7 +319,8 @@ def warn_of_fractional_counts(table: Table, symbols: Symbols, inputs: Mapping[In
             fractional = np.isfinite(values) & ~is_nearly_whole(values)
         if (description, place) in warned or not fractional.any():
             continue
-        fractional &= rows_on(paths_to({call}, symbols)[call], symbols, inputs, rows)
+        # A call within an integral is on no path, and is taken to be reached in every row.
+        fractional &= rows_on(paths_to({call}, symbols)[call] or {frozenset()}, symbols, inputs, rows)
         if fractional.any():
             warned.add((description, place))
             first, more = int(fractional.argmax()), int(fractional.sum()) - 1

@@ -12,4 +12,6 @@ MODULES = (
     "distributions",
     "densities",
     "terms",
+    "quadrature",
+    "integrals",
 )

@@ -127,6 +127,12 @@ def log_power_tail(log: Array, log_tail: Array, exponent: Array) -> Array:
     return jnp.where(is_far, ln(exponent) + log_tail, jnp.where(log == -jnp.inf, 0.0, near))
 
 
+def zero_if_total_is_one(log: Array, log_tail: Array) -> Array:
+    """0 where two tails, given as logs, add up to 1 as nearly as their integrals allow. Elsewhere it is NaN."""
+    slack = max(1e-5, 1000 * float(np.finfo(jnp.result_type(log)).eps))
+    return only_if(jnp.abs(jnp.exp(log) + jnp.exp(log_tail) - 1) < slack, jnp.zeros_like(log))
+
+
 def log_odds_if_rising(log: Array, log_tail: Array, log_density: Array) -> Array:
     """Not a number where F falls. A density may also fail at an end of the support, where F itself is clear."""
     log_odds = log - log_tail

@@ -208,7 +208,7 @@ class Estimand:
             )
         if form.has_average and not form.is_one_term:
             sentences.append("{average()} is taken over the rows first, and the rest is applied to that mean.")
-        nouns = {"quantile": "A quantile", MEAN_BETWEEN: "{mean(a, b)}"}
+        nouns = {"quantile": "A quantile", "hazard": "A hazard", MEAN_BETWEEN: "{mean(a, b)}"}
         for statistic in form.statistics if form.has_statistic and self.order is not Order.NEVER else ():
             if noun := nouns.get(statistic.name):
                 is_pooled = self.order is Order.FIRST and self.fitted.predictive.pools(statistic)

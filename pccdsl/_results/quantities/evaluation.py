@@ -17,7 +17,8 @@ from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._results.derivatives import Variables
 from pccdsl._results.fitted import Quantity
 from pccdsl._results.predictive import weighted_over_nodes
-from pccdsl._results.quantities.expressions import Average, Expressions, Root, StatisticCall, Unknown
+from pccdsl._results.quantities.expressions import Average, Expressions, Integral, Root, StatisticCall, Unknown
+from pccdsl._results.quantities.integrals import integrated
 from pccdsl._results.quantities.populations import Population
 
 Unknowns = Mapping[Expr, Floats]
@@ -27,6 +28,8 @@ _OVERWHELMING = 2.0**200
 
 The expression's derivative there, over this, is then its exact derivative in the unknown.
 """
+_ROUNDING_OF_A_MEAN = 1e-14
+"""A mean of probabilities this near 1 is 1. What rounding leaves of 1 − F would otherwise have an infinite integral."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +95,17 @@ class Evaluation:
         if isinstance(term, Unknown):
             return unknowns[symbol]
         if isinstance(term, StatisticCall):
-            return self._statistic(term, rows, unknowns)
-        if isinstance(term, Average | Root):
-            compute = partial(self._average, term) if isinstance(term, Average) else partial(self._root, term)
+            jets = self._statistic(term, rows, unknowns)
+            if term.statistic.name == "cdf":
+                jets[np.abs(jets[:, 0, 0] - 1) < _ROUNDING_OF_A_MEAN, 0, 0] = 1
+            return jets
+        if isinstance(term, Average | Root | Integral):
+            methods: dict[type, Callable[..., Floats]] = {
+                Average: self._average,
+                Root: self._root,
+                Integral: self._integral,
+            }
+            compute = partial(methods[type(term)], term)
             if self.expressions.varies_by_row(symbol) or self.expressions.symbols_in(symbol) & unknowns.keys():
                 return compute(rows, unknowns)
             if symbol not in self._known:
@@ -182,14 +193,27 @@ class Evaluation:
             result[row] = jets
         return result
 
-    def _refuse_an_average_for_each_row(self, root: Root) -> None:
+    def _integral(self, term: Integral, rows: Rows, unknowns: Unknowns) -> Floats:
+        t, *ends, body = term.arguments
+        self._refuse_an_average_for_each_row(term)
+
+        def integrand(jets: Floats, row: Indices) -> Floats:
+            return self._at(body, rows.take(row), {**_taken(unknowns, row), t: jets})
+
+        edges = np.array([self._at(edge, rows, unknowns) for edge in (*ends, *term.breaks)])
+        jets, has_failed = integrated(integrand, edges, self.variables)
+        if has_failed.any():
+            self._unsolved.append(term.node.span.error("this integral does not converge, or has too many jumps"))
+        return jets
+
+    def _refuse_an_average_for_each_row(self, root: Root | Integral) -> None:
         own, (unknown, *others) = self.expressions, root.arguments
         averages = [term for term in own.terms_in(others[-1]) if isinstance(term, Average)]
         if self.by_row and any(map(own.varies_by_row, others)):
             for average in (each for each in averages if unknown in own.symbols_in(each.arguments[0])):
                 raise average.node.span.error(
-                    "this holds the unknown of a root that differs between the rows, so each row would need a "
-                    "search over all the others"
+                    "this holds the unknown of a root or an integral that differs between the rows, so each row would "
+                    "need many passes over all the others"
                 )
 
     def _report_on_roots(self, root: Root, roots: Floats, changes: Indices) -> None:

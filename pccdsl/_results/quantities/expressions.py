@@ -1,4 +1,4 @@
-"""Expressions about a fit, in _b[], _se[], {parameter}, {effect}, columns, statistics, averages and roots.
+"""Expressions about a fit, in _b[], _se[], {parameter}, {effect}, columns, statistics, averages, roots and integrals.
 
 They are expanded here, and evaluated in `evaluation.py`.
 """
@@ -12,12 +12,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import sympy
 
+from pccdsl import _limits
 from pccdsl._errors import ModelError, caution, counted, suggestion
 from pccdsl._expand import build, numlist
 from pccdsl._expand.build import Expr
 from pccdsl._expand.effects import model_expander
 from pccdsl._expand.expander import Expander, Numbers
 from pccdsl._expand.functions import deciding_operands
+from pccdsl._expand.integrals import break_points
 from pccdsl._expand.symbols import Input, Symbols, distinct_parts
 from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._lower.user_functions import Snapshots
@@ -25,8 +27,8 @@ from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.predictive import MEAN_BETWEEN, Statistic
 from pccdsl._syntax.parser import Node
 
-_ARGUMENTS = {"mean": (0, 2), "censoredmean": (2,), "cdf": (1,), "quantile": (1,), "average": (1,), "root": (4,)}
-"""How many arguments each construct takes."""
+_ARGUMENTS = {"mean": (0, 2), "censoredmean": (2,), "root": (4,)}
+"""How many arguments these constructs take. The others take one."""
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,16 @@ class Root(Call):
     """Its arguments are the symbol of the unknown, the lower and the upper end, and the expression that is to be 0."""
 
 
+@dataclass(frozen=True)
+class Integral(Call):
+    """One whose integrand holds a term that depends on the variable. Its arguments are in the order of a root's."""
+
+    breaks: tuple[Expr, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """What a root solves for."""
+    """What a root solves for, or an integral runs over."""
 
 
 Term = Quantity | int | Call | Unknown
@@ -68,6 +77,8 @@ class Expressions:
             fitted.predictive.chosen_marginals(response, "response=")  # A wrong name must not pass for being unused.
         expansion = fitted.model.expansion
         self.symbols = Symbols(expansion.symbols.parameters)
+        # No fit has checked these integrals, so they get the finer rule at once.
+        self.symbols.subdivisions = max(expansion.symbols.subdivisions, _limits.SUBDIVISIONS[1])
         self.terms: dict[Expr, Term] = {}
         self.snapshots: Snapshots = {}
         self._calls: dict[Call, Expr] = {}
@@ -80,6 +91,7 @@ class Expressions:
             "coefficient": self._coefficient,
             "probability": self._probability,
             "statistic": self._construct,
+            "integral": self._integral,
             "unknown": lambda *_: self._term(Unknown()),
         }
         self.expressions = [expander.expand(node, **expansion.constants) for node in nodes]
@@ -88,11 +100,11 @@ class Expressions:
         for warning in expander.warnings.values():
             caution(warning)
 
-    def _term(self, term: Term) -> Expr:
-        """Add a term, and return the symbol that stands for it. Equal calls share one."""
+    def _term(self, term: Term, symbol: Expr | None = None) -> Expr:
+        """Add a term, and return the symbol that stands for it, by default a new one. Equal calls share one."""
         if isinstance(term, Call) and term in self._calls:
             return self._calls[term]
-        symbol = sympy.Symbol(f"term {len(self.terms)}")
+        symbol = sympy.Symbol(f"term {len(self.terms)}") if symbol is None else symbol
         self.symbols.equations[symbol] = (len(self.symbols.parameters), len(self.terms))
         self.terms[symbol] = term
         if isinstance(term, Call):
@@ -126,7 +138,7 @@ class Expressions:
                 self.fitted.predictive.check_statistic(Statistic(name, self.response))
             except ModelError as error:
                 raise node.span.error(str(error)) from None
-        if len(arguments) not in (counts := _ARGUMENTS[node.word]):
+        if len(arguments) not in (counts := _ARGUMENTS.get(node.word, (1,))):
             needed = " or ".join(counted(count, "argument") for count in counts)
             raise node.span.error(f"{{{node.word}()}} takes {needed}, not {len(arguments)}")
         if name == "root" and arguments[0] not in self.symbols_in(arguments[-1]):
@@ -134,6 +146,16 @@ class Expressions:
         if name in ("average", "root"):
             return self._term((Average if name == "average" else Root)(node, tuple(arguments)))
         return self._term(StatisticCall(node, tuple(arguments), Statistic(name, self.response)))
+
+    def _integral(self, node: Node, arguments: Sequence[Expr]) -> Expr | None:
+        """Return None for an integral that a kernel can compute, since no term in it depends on its variable."""
+        t, *_, body = arguments
+        if not any(t in self.symbols_in(symbol) for symbol in self.symbols.symbols_in(body) & self.terms.keys()):
+            return None
+        breaks = break_points(t, body, self.symbols, node.span)[0]
+        self._term(Unknown(), t)
+        has_a_finite_end = any(end.is_Number and end.is_finite for end in arguments[1:3])
+        return self._term(Integral(node, tuple(arguments), (*breaks, *([] if has_a_finite_end else [build.number(0)]))))
 
     def _refuse_jumps_in_effects(self, node: Node, expression: Expr) -> None:
         """A jump moves with the coefficients, and the gradient of an average by quadrature would miss that."""
@@ -168,7 +190,7 @@ class Expressions:
 
     def parameters_in(self, expression: Expr, in_averages: bool = True) -> set[int]:
         """Find the positions of the model's parameters that it names."""
-        symbols = self.symbols_in(expression, in_averages) - self.terms.keys() - self.symbols.inputs.keys()
+        symbols = self.symbols_in(expression, in_averages) & self.symbols.equations.keys() - self.terms.keys()
         return {self.symbols.equations[symbol][0] for symbol in symbols}
 
     def _with_arguments(self, expression: Expr, in_averages: bool) -> list[Expr]:

@@ -134,7 +134,7 @@ def test_a_faulty_row_is_named(text, data, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("numcat(2) params(a:) expr(exp({a}*{y}))", r"column 36: .*{y} stands for the outcome in cdf\(\) and mass"),
+        ("numcat(2) params(a:) expr(exp({a}*{y}))", r"column 36: .*{y} stands for the outcome in cdf\(\), mass"),
         ("params(a:) loglik(-({y} - {a})^2)", r"{y} stands for the outcome in cdf"),
         (f"outcome(t) censored(right: {{y}} > 3) {NORMAL}", r"{y} stands for the outcome in cdf"),
         (f"outcome(t) truncated(left: {{m}}) {NORMAL}", "cannot hold a parameter"),
@@ -143,7 +143,7 @@ def test_a_faulty_row_is_named(text, data, message):
         ("outcome(t) params(y:) cdf(normal({y}))", "choose another name"),
         ("outcome(n) params(m:) cdf(poisson({m}, {y}))", r"for a count, write mass\(\)"),
         (NORMAL, "say where the outcome is"),
-        (f"numcat(3) outcome(t) {NORMAL}", r"numcat does not go with cdf\(\) or mass"),
+        (f"numcat(3) outcome(t) {NORMAL}", r"numcat does not go with cdf\(\), mass"),
         ("numcat(3) outcome(t) ologit censored(right: x)", r"censored does not go with expr.*for a model with cdf"),
         (f"pccfit x, outcome(t) {NORMAL}", "covariates go after a parameter"),
         (f"outcome(t) censored(x == 1) {NORMAL}", "say which side"),

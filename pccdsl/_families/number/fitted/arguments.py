@@ -16,9 +16,9 @@ import numpy as np
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data.identities import distinct_rows
 from pccdsl._expand.build import Expr
+from pccdsl._expand.substitution import Dependence
 from pccdsl._expand.symbols import OUTCOME, Input
 from pccdsl._families.number.expansion import NumberExpansion
-from pccdsl._families.number.formulas.algebra import Dependence
 from pccdsl._likelihood.coordinates.coefficients import Block
 from pccdsl._likelihood.effects.averaging import NormalEffects
 from pccdsl._likelihood.formulas.cells import AllCells

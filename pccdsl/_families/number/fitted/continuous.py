@@ -14,12 +14,14 @@ import numpy as np
 import scipy
 
 from pccdsl._arrays import Flags, Floats, Indices
+from pccdsl._expand.algebra import name_of
+from pccdsl._expand.integrals import has_moving_break
+from pccdsl._expand.substitution import Dependence
 from pccdsl._expand.symbols import distinct_parts
 from pccdsl._families.number.fitted.arguments import Law, Settings, add_terms, pieces_of_a_sum, zero_partials
 from pccdsl._families.number.fitted.distribution import Distribution, LogOdds, Mixture, log_between
-from pccdsl._families.number.formulas.algebra import Dependence, name_of
-from pccdsl._families.number.likelihood.rules import PANEL_NODES, panel_rule
 from pccdsl._likelihood.formulas.formula import Formula
+from pccdsl._lower.numerics.quadrature import PANEL_CHECK, PANEL_NODES, PANEL_WEIGHTS
 from pccdsl._results.derivatives import Partials, products_in_pairs
 from pccdsl._roots import solve_rising
 
@@ -45,15 +47,15 @@ class ContinuousDistribution(Distribution):
     The support is found from the formula. It runs outward from an anchor, a value of y at which F is valid, for as long
     as F stays valid and rises. `typical` has a central value of the outcome, and then a lower and a higher one.
 
-    The law's formulas are the log-odds where F rises, the log-odds anywhere, the log-density, and the second again with
-    y as an argument.
+    The law's formulas are the log-odds where F rises, the log-odds anywhere, the log-density, and the last two again
+    with y as an argument.
     """
 
     step, most_rows = 0.0, 8192
 
     def __init__(self, law: Law, settings: Settings) -> None:
         super().__init__(law, settings)
-        self._if_rising, self._plain, self._log_density, self._plain_with_y = law.formulas
+        self._if_rising, self._plain, self._log_density, self._plain_with_y, self._log_density_with_y = law.formulas
         self.typical = law.expansion.typical or (1.0, 0.5, 1.5)
         self.spread = (self.typical[2] - self.typical[1]) or abs(self.typical[0]) or 1.0
 
@@ -117,6 +119,24 @@ class ContinuousDistribution(Distribution):
         self._add_cdf(sums, formula, inside, row[inside], y[inside], np.ones(len(inside)))
         return sums._replace(value=scipy.special.expit(log_odds))
 
+    def density(self, row: Indices, y: Floats, order: int, in_y: bool) -> Partials:
+        formula, log_odds = self._log_density_with_y if in_y else self._log_density, self.log_odds(row, y)
+        # At an end of the support the log-odds are infinite, and yet there may be a density.
+        at_an_end = np.isinf(self.as_written(row, np.where(np.isfinite(y), y, 0))) & np.isfinite(y)
+        inside = np.flatnonzero(np.isfinite(log_odds) | (at_an_end & (y >= self.support[0]) & (y <= self.support[1])))
+        sums, logs = (
+            zero_partials(formula, len(y), order),
+            self.settings.partials(formula, row[inside], y[inside], order),
+        )
+        if order == 2:
+            second = products_in_pairs(logs.first, logs.first)
+            logs = logs._replace(second=second if logs.second is None else second + logs.second)
+        sums.value[inside] = np.exp(logs.value)
+        if order:
+            add_terms(sums, inside, sums.value[inside], logs)
+        sums.value[np.isnan(log_odds)] = np.nan
+        return sums
+
     def has_density(self, row: Indices, y: Floats) -> Flags:
         logs = self.settings.partials(self._log_density, row, y).value
         return np.asarray(np.isfinite(self.log_odds(row, y)) & (np.exp(logs) > 0))
@@ -176,6 +196,10 @@ class ContinuousDistribution(Distribution):
         """
         expansion = self.law.expansion
         holds_y = Dependence(expansion.y)
+        if expansion.integrated and any(
+            has_moving_break(part) for part in distinct_parts([expansion.integrated.above])
+        ):
+            return np.ones(self.settings.count, bool)
         for part in filter(holds_y, distinct_parts([expansion.written])):
             deciding = {"cond": part.args[:1], "min": part.args, "max": part.args, "abs": part.args}.get(
                 name_of(part), ()
@@ -261,7 +285,6 @@ _EDGES = np.array([0.0, 1.2, 2.6, 5.0, 10.0, 18.0, 30.0, 50.0, 90.0, 160.0, 280.
 """The edges of the panels before any halving, in the variable of integration. They widen as the integrand decays."""
 _DIVERGENCE_TEST_FROM = 160.0
 """An integral is taken to diverge if its integrand does not fall across a panel that ends here or later."""
-_WEIGHTS, _CHECK = panel_rule(PANEL_NODES, 2 * np.eye(len(PANEL_NODES))[0])
 _PANEL_TOLERANCE = 2e-9
 """A panel is halved if its last two Legendre coefficients exceed this share of the area.
 
@@ -322,11 +345,11 @@ def areas_under(tail: Callable[[Indices, Floats], Floats], scale: Floats, reach:
         slopes = (scale * (1 + ratio))[owner, None] * growth / damping**2
         cells = np.repeat(owner, len(PANEL_NODES))
         heights = tail(cells, distances.ravel()).reshape(growth.shape) * slopes
-        sums = half[:, 0] * (heights @ _WEIGHTS)
+        sums = half[:, 0] * (heights @ PANEL_WEIGHTS)
         size = np.maximum(np.maximum(scale, totals)[owner], sums)
-        is_rough = half[:, 0] * np.abs(heights @ _CHECK).sum(axis=1) > _PANEL_TOLERANCE * size
+        is_rough = half[:, 0] * np.abs(heights @ PANEL_CHECK).sum(axis=1) > _PANEL_TOLERANCE * size
         kept = np.repeat(~is_rough, len(PANEL_NODES))
-        nodes.append((cells[kept], distances.ravel()[kept], (half * slopes * _WEIGHTS).ravel()[kept]))
+        nodes.append((cells[kept], distances.ravel()[kept], (half * slopes * PANEL_WEIGHTS).ravel()[kept]))
         totals += np.bincount(owner[~is_rough], sums[~is_rough], len(totals))
         used += np.bincount(owner, minlength=len(totals))
         # Decide which tails need a further panel, and which diverge or cannot be computed.

@@ -28,9 +28,37 @@ class _MassesAt(Masses):
 
     def __init__(self, law: Law, settings: Settings) -> None:
         self.formula, self.settings, self.lowest = law.formulas[0], settings, law.expansion.support[0]
+        self._log_totals, self._whole = np.zeros(settings.count), None
+        if law.expansion.is_normalised:
+            ends = (np.full(settings.count, end) for end in law.expansion.support)
+            self._whole = self.summation(np.arange(settings.count), *ends)
+            self._log_totals = self._whole.known_logs
+        self._of_totals: dict[int, Partials] = {}
 
     def logs(self, row: Indices, counts: Floats) -> Floats:
-        return self.settings.partials(self.formula, row, counts).value
+        return np.asarray(self.settings.partials(self.formula, row, counts).value - self._log_totals[row])
+
+    def partials(self, row: Indices, counts: Floats, order: int) -> Partials:
+        """Compute ln p, p′/p and p″/p. Under normalise, p is the stated mass over its total Z."""
+        own = self.settings.partials(self.formula, row, counts, order)
+        if self._whole is None or not order:
+            return own._replace(value=own.value - self._log_totals[row])
+        total = self._total(self._whole, order).take(row)
+        first, second = own.first - total.first, None
+        if own.second is not None and total.second is not None:
+            second = own.second - total.second - products_in_pairs(first, total.first)
+            second -= products_in_pairs(total.first, first)
+        return Partials(own.value - self._log_totals[row], first, second, own.of)
+
+    def _total(self, whole: Summation, order: int) -> Partials:
+        """Compute Z′/Z and Z″/Z in each row."""
+        if order not in self._of_totals:
+            self._of_totals[order] = sums = zero_partials(self.formula, self.settings.count, order)
+            nodes, shares = whole.nodes, np.exp(whole.terms - whole.logs[whole.nodes.owner])
+            for piece in pieces_of_a_sum(self.formula, len(shares)):
+                terms = self.settings.partials(self.formula, nodes.owner[piece], nodes.counts[piece], order)
+                add_terms(sums, nodes.owner[piece], shares[piece], terms)
+        return self._of_totals[order]
 
 
 class CountDistribution(Distribution):
@@ -101,19 +129,26 @@ class CountDistribution(Distribution):
         owner = tails.nodes.owner
         self._add_terms([sums], row, tails, [np.where(is_upper, -1, 1)[owner] * np.exp(tails.terms)])
         sums.value[:] = np.exp(-np.logaddexp(0, -log_odds))
-        if not in_y:
-            return sums
-        # With y as the first argument, its own pairs come first.
-        lacking = np.full((1 + len(sums.of), len(y)), np.nan)
-        second = None if sums.second is None else np.vstack([lacking, sums.second])
-        return Partials(sums.value, np.vstack([lacking[:1], sums.first]), second, np.append(-1, sums.of))
+        return _without_a_derivative_in_y(sums) if in_y else sums
+
+    def density(self, row: Indices, y: Floats, order: int, in_y: bool) -> Partials:
+        inside = np.flatnonzero((y == np.floor(y)) & (y >= self.lowest) & (y <= self.highest) & np.isfinite(y))
+        sums, terms = (
+            zero_partials(self.masses.formula, len(y), order),
+            self.masses.partials(row[inside], y[inside], order),
+        )
+        sums.value[inside] = np.exp(terms.value)
+        if order:
+            add_terms(sums, inside, sums.value[inside], terms)
+        sums.value[~self.is_valid[row] | np.isnan(y)] = np.nan
+        return _without_a_derivative_in_y(sums) if in_y else sums
 
     def _add_terms(self, sums: list[Partials], row: Indices, summation: Summation, weights: list[Floats]) -> None:
         """Add to each of the `sums` the masses' derivatives, over the masses themselves, times its own `weights`."""
         nodes, formula = summation.nodes, self.masses.formula
         for piece in pieces_of_a_sum(formula, len(nodes.owner)):
             owner, order = nodes.owner[piece], 1 if sums[0].second is None else 2
-            terms = self.settings.partials(formula, row[owner], nodes.counts[piece], order)
+            terms = self.masses.partials(row[owner], nodes.counts[piece], order)
             for total, each in zip(sums, weights, strict=True):
                 add_terms(total, owner, each[piece], terms)
 
@@ -178,6 +213,13 @@ class CountDistribution(Distribution):
             sums.value[:] = np.where(self.is_valid, np.bincount(owner, each, len(first)), np.nan)
         both[0].value[summation.is_cut_short] = np.nan
         return both[0], both[1]
+
+
+def _without_a_derivative_in_y(sums: Partials) -> Partials:
+    """Add y as the first argument, whose own pairs therefore come first, with NaN for its derivatives."""
+    lacking = np.full((1 + len(sums.of), len(sums.value)), np.nan)
+    second = None if sums.second is None else np.vstack([lacking, sums.second])
+    return Partials(sums.value, np.vstack([lacking[:1], sums.first]), second, np.append(-1, sums.of))
 
 
 _KEYS_IN_A_ROW = 4 * int(HIGHEST_COUNT)

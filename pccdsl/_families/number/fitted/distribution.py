@@ -58,6 +58,10 @@ class Distribution(ABC):
         """Compute P(Y ≤ y), with its derivatives up to `order` in the arguments, and if asked in y as the last."""
 
     @abstractmethod
+    def density(self, row: Indices, y: Floats, order: int, in_y: bool) -> Partials:
+        """Compute the density at y, or for a count the mass, with its derivatives as `cdf` has them."""
+
+    @abstractmethod
     def has_density(self, row: Indices, y: Floats) -> Flags:
         """Flag the pairs at which there is a positive density. A count has none."""
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data.identities import distinct_rows
@@ -63,12 +64,34 @@ class Piece:
         jets, densities = self._cdf_by_node(variables, y, with_density)
         return self.mixture.average(jets), self.mixture.average(densities)
 
+    def density(self, variables: Variables, y: Floats) -> Floats:
+        """Compute the jets of each unit's density, or for a count its mass, from those of its y."""
+        return self.mixture.average(self._by_node(self.mixture.distribution.density, variables, y)[0])
+
+    def survival(self, variables: Variables, y: Floats) -> Floats:
+        """Compute the jets of the probability of being still at risk at y: 1 − F, or for a count P(Y ≥ y)."""
+        mixture, before = self.mixture, y.copy()
+        before[:, 0, 0] = np.ceil(y[:, 0, 0]) - 1 if mixture.distribution.step else y[:, 0, 0]
+        jets = -self.cdf(variables, before)[0]
+        jets[:, 0, 0] = scipy.special.expit(-mixture.log_odds(mixture.all_units, before[:, 0, 0]))
+        return jets
+
     def _cdf_by_node(self, variables: Variables, y: Floats, with_density: bool = False) -> tuple[Floats, Floats]:
+        return self._by_node(self.mixture.distribution.cdf, variables, y, with_density)
+
+    def _by_node(
+        self,
+        function: Callable[[Indices, Floats, int, bool], Partials],
+        variables: Variables,
+        y: Floats,
+        with_slope: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """Compute the jets of a function of the distribution at each node, and its slope in y or else zeros."""
         mixture, at = self.mixture, np.tile(y, (len(self.mixture.shares), 1, 1))
-        row, values, in_y = mixture.members.ravel(), at[:, 0, 0], with_density or _moves(y)
+        row, values, in_y = mixture.members.ravel(), at[:, 0, 0], with_slope or _moves(y)
         firsts, kinds = distinct_rows([row, values], len(row)) or (np.arange(len(row)),) * 2
         parts = np.split(firsts, range(size := mixture.distribution.most_rows, len(firsts), size))
-        each = [mixture.distribution.cdf(row[part], values[part], variables.order, in_y) for part in parts]
+        each = [function(row[part], values[part], variables.order, in_y) for part in parts]
         seconds = [part.second for part in each if part.second is not None]
         value, first = np.hstack([part.value for part in each]), np.hstack([part.first for part in each])
         partials = Partials(value, first, np.hstack(seconds) if seconds else None, each[0].of).take(kinds)

@@ -15,13 +15,9 @@ from collections.abc import Callable, Mapping
 
 from pccdsl._errors import ModelError
 from pccdsl._expand import build
-from pccdsl._expand.build import Expr
-from pccdsl._expand.functions import Function, Partial, entry_of, user_function
-from pccdsl._expand.structure import factors_of, linear_form
-from pccdsl._families.number.formulas.algebra import (
+from pccdsl._expand.algebra import (
     ONE,
     ZERO,
-    Dependence,
     call,
     from_form,
     inverse,
@@ -31,8 +27,13 @@ from pccdsl._families.number.formulas.algebra import (
     product,
     square,
     total,
-    with_operands,
 )
+from pccdsl._expand.build import Expr
+from pccdsl._expand.functions import Function, Partial, deciding_operands, entry_of, user_function
+from pccdsl._expand.integrals import integral, new_variable
+from pccdsl._expand.structure import factors_of, linear_form
+from pccdsl._expand.substitution import Dependence, Integrand, with_operands
+from pccdsl._expand.symbols import Symbols, distinct_parts
 from pccdsl._syntax.source import Span
 
 DerivativeRule = Callable[..., Expr]
@@ -117,9 +118,9 @@ _RULES: Mapping[tuple[str, str], DerivativeRule] = {
 """The derivative of each function, by its name and that of the argument."""
 
 
-def slopes_of(distribution: Expr, y: Expr, place: Span) -> tuple[Expr, Expr]:
+def slopes_of(distribution: Expr, y: Expr, symbols: Symbols, place: Span) -> tuple[Expr, Expr]:
     """Derive F′ from the left and from the right, which differ only at a kink. Errors point at `place`."""
-    differentiation = _Differentiation(y, place)
+    differentiation = _Differentiation(y, symbols, place)
     slope = differentiation.of(distribution)
     if slope == ZERO:
         raise place.error("this F only jumps with {y}, so it has no density; for a count, write mass()")
@@ -130,8 +131,8 @@ def slopes_of(distribution: Expr, y: Expr, place: Span) -> tuple[Expr, Expr]:
 class _Differentiation:
     """Symbolic differentiation in y by the chain rule, which remembers the derivative of each subexpression."""
 
-    def __init__(self, y: Expr, place: Span) -> None:
-        self.place = place
+    def __init__(self, y: Expr, symbols: Symbols, place: Span) -> None:
+        self.symbols, self.place = symbols, place
         self.holds_y = Dependence(y)
         self._known = {y: ONE}
 
@@ -187,6 +188,8 @@ class _Differentiation:
         name = function.name
         if function.user_callable is not None:
             return total(*(self._of_user_function(function, arguments, position) for position in range(len(arguments))))
+        if function.integrand is not None:
+            return self._of_integral(function.integrand, arguments)
         if name == "cond":
             return self._of_branches(*arguments)
         if name in ("min", "max"):
@@ -204,6 +207,22 @@ class _Differentiation:
                     )
                 terms.append(product(_RULES[name, argument](*arguments), self.of(value)))
         return total(*terms)
+
+    def _of_integral(self, integrand: Integrand, operands: tuple[Expr, ...]) -> Expr:
+        """Apply Leibniz's rule. Its terms for a jump of the integrand that moves with y are not derived."""
+        ends, t = operands[:2], new_variable("t")
+        body = integrand.at(t, operands)
+        deciding = (operand for part in distinct_parts([body]) for operand in deciding_operands(part))
+        if any(map(self.holds_y, deciding)) and any(map(self.holds_y, operands[2 : 2 + integrand.breaks])):
+            raise self.place.error(
+                "no density can be derived where an integrand compares its variable with {y}; make {y} an end of the "
+                "integral, or state the model with density()"
+            )
+        terms = [
+            product(sign, integrand.at(end, operands), self.of(end)) for sign, end in zip((-1, 1), ends, strict=True)
+        ]
+        inner = self.of(body)
+        return total(*terms, ZERO if inner == ZERO else integral(t, ends, inner, self.symbols, self.place))
 
     def _of_branches(self, condition: Expr, yes: Expr, no: Expr) -> Expr:
         slopes = self.of(yes), self.of(no)

@@ -6,11 +6,12 @@ import math
 from collections.abc import Collection
 
 from pccdsl._expand import structure
+from pccdsl._expand.algebra import call, inverse, is_reciprocal, minus, name_of, product
 from pccdsl._expand.build import Expr
 from pccdsl._expand.structure import Signs, factors_of
+from pccdsl._expand.substitution import Dependence
 from pccdsl._expand.symbols import Symbols
 from pccdsl._families.number.expansion import NumberExpansion
-from pccdsl._families.number.formulas.algebra import Dependence, call, inverse, is_reciprocal, minus, name_of, product
 
 _CONTINUOUS = (
     *("normal", "invlogit", "invcloglog", "logistic", "cauchy", "t"),
@@ -27,7 +28,7 @@ def is_a_distribution(expansion: NumberExpansion) -> bool:
     A continuous one may be that of a rising function of y, such as (ln y − m)/s with s positive.
     """
     written, holds_y, signs = expansion.written, Dependence(expansion.y), Signs(expansion.symbols)
-    if sum(map(holds_y, written.args)) != 1:
+    if expansion.integrated or sum(map(holds_y, written.args)) != 1:
         return False
     if expansion.is_count:
         return name_of(written) in _MASSES and written.args[1] == expansion.y and expansion.support == (0, math.inf)
@@ -46,7 +47,7 @@ def is_a_distribution(expansion: NumberExpansion) -> bool:
 
 def is_normal_in_effects(expansion: NumberExpansion) -> bool:
     """Say whether F is Φ(a(y) + b′z) in the random effects z, with b free of y. Then its density is normal in z."""
-    if expansion.is_count or name_of(expansion.written) != "normal":
+    if expansion.form != "cdf" or name_of(expansion.written) != "normal":
         return False
     symbols, (argument,) = expansion.symbols, expansion.written.args
     effects = symbols.standard_effects
@@ -60,7 +61,7 @@ def is_concave_in_effects(expansion: NumberExpansion) -> bool:
     The probability of any range is then log-concave in them too. Truncation spoils that.
     """
     written, symbols, effects = expansion.written, expansion.symbols, expansion.symbols.standard_effects
-    if expansion.spec.has("truncated"):
+    if expansion.spec.has("truncated") or expansion.integrated or expansion.is_normalised:
         return False
     match name_of(written), written.args:
         case "poissonp", (mean, count) if count == expansion.y:

@@ -11,22 +11,12 @@ import math
 import random
 
 from pccdsl._expand import build
+from pccdsl._expand.algebra import ONE, ZERO, call, from_form, is_reciprocal, minus, name_of, product, total
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import Function, entry_of
 from pccdsl._expand.structure import factors_of, linear_form
+from pccdsl._expand.substitution import Dependence
 from pccdsl._expand.symbols import Symbols
-from pccdsl._families.number.formulas.algebra import (
-    ONE,
-    ZERO,
-    Dependence,
-    call,
-    from_form,
-    is_reciprocal,
-    minus,
-    name_of,
-    product,
-    total,
-)
 
 _POWER_TAIL = Function("power_tail", "log log_tail exponent", None, log="log_power_tail", takes_infinity=True)
 """This computes 1 − G^exponent from ln G and ln(1 − G)."""

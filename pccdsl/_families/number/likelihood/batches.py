@@ -20,7 +20,7 @@ from pccdsl._errors import ModelError
 from pccdsl._expand.symbols import OUTCOME
 from pccdsl._families.number.expansion import NumberExpansion
 from pccdsl._families.number.likelihood.events import by_kind
-from pccdsl._families.number.likelihood.jax_form import MOST_TERMS, log_segments, log_tails_from, logs_in
+from pccdsl._families.number.likelihood.jax_form import MOST_TERMS, log_segments, log_tails_from, logs_in, normalised
 from pccdsl._likelihood.batch_form import BatchForm, Plan, Predictors
 from pccdsl._likelihood.formulas.jax_form import JaxFormula, evaluate
 from pccdsl._likelihood.observations.outcome import Outcome
@@ -30,6 +30,16 @@ _COUNTS_AT_ONCE = 32
 """A draw adds up so many masses in each step. More would be wasted on small counts, and fewer on large ones."""
 _HIGHEST_DRAW = 2.0**24
 """Counts are added up from the lowest, so a draw beyond this would take minutes. Single precision ends there too."""
+
+
+def normaliser_of(expansion: NumberExpansion) -> tuple[float, float, int] | None:
+    """Give the support of a mass that is to be normalised, and how many of its counts the JAX form sums one by one.
+
+    Those reach well beyond the typical counts of the data, since the panels that follow suit only a smooth tail.
+    """
+    if not (expansion.is_count and expansion.is_normalised):
+        return None
+    return *expansion.support, 1 << int(max(255, 8 * max(expansion.typical, default=0))).bit_length()
 
 
 @dataclass(frozen=True)
@@ -213,7 +223,8 @@ class CountBatches(NumberBatches):
             )
 
         def log_mass_in(is_used: Array) -> Callable[[Array, Array], Array]:
-            return partial(logs_in, self.formulas[0], *given.only_in(is_used), lower.dtype)
+            log_mass = partial(logs_in, self.formulas[0], *given.only_in(is_used), lower.dtype)
+            return normalised(log_mass, len(row), normaliser_of(self.expansion))
 
         lower = jnp.maximum(lower, lowest)
         is_closed, is_tail = jnp.isfinite(upper), jnp.isinf(upper) & (lower > lowest)
@@ -232,13 +243,16 @@ class CountBatches(NumberBatches):
         dtype, (lowest, highest) = observed.dtype, self.expansion.support
         first, last = jnp.maximum(observed[:, 2], lowest), jnp.minimum(observed[:, 3], min(highest, _HIGHEST_DRAW))
         log_window = self.selection_logliks(plan, observed, given)[:, None]
+        log_mass = normalised(
+            partial(logs_in, self.formulas[0], *given, dtype), len(first), normaliser_of(self.expansion)
+        )
         target = jax.random.uniform(key, first.shape, dtype)
         owner, rounding = np.arange(len(first)).repeat(_COUNTS_AT_ONCE), np.finfo(dtype).eps ** 0.5
 
         def with_more_counts(state: tuple[Array, ...]) -> tuple[Array, ...]:
             start, total, draws, is_open = state
             counts = start[:, None] + np.arange(_COUNTS_AT_ONCE)
-            logs = logs_in(self.formulas[0], *given, dtype, owner, counts.ravel()).reshape(counts.shape)
+            logs = log_mass(owner, counts.ravel()).reshape(counts.shape)
             masses = jnp.where(counts <= last[:, None], jnp.exp(logs - log_window), 0)
             sums = total[:, None] + jnp.cumsum(masses, axis=1)
             # Rounding may keep the masses' sum a little below 1, and so below the target.

@@ -1,4 +1,4 @@
-"""The fast form of a likelihood with cdf(), and the formulas that it derives from F.
+"""The fast form of a likelihood of a continuous outcome, and the formulas that it derives from the stated one.
 
 The classes for signed sums and complements of log-probabilities also serve the counts in `masses.py`.
 """
@@ -13,11 +13,13 @@ import numpy as np
 from pccdsl import _limits
 from pccdsl._arrays import Floats, Indices
 from pccdsl._expand import build
+from pccdsl._expand.algebra import call
 from pccdsl._expand.build import Expr
 from pccdsl._expand.functions import FUNCTIONS, Function, entry_of
+from pccdsl._expand.substitution import substituted
 from pccdsl._expand.symbols import OUTCOME, distinct_parts
 from pccdsl._families.number.expansion import NumberExpansion
-from pccdsl._families.number.formulas.algebra import call, substituted
+from pccdsl._families.number.formulas.integrated import Derived
 from pccdsl._families.number.formulas.tails import Tails
 from pccdsl._families.number.likelihood.events import by_kind
 from pccdsl._families.number.likelihood.jax_form import UPPER_END
@@ -31,6 +33,7 @@ from pccdsl._likelihood.observations.rows import Rows
 
 _IF_PROBABILITY = Function("if_probability", "p", None, log="log_if_probability", takes_infinity=True)
 _BETWEEN = Function("between", "lower upper tail_lower tail_upper", None, log="log_between", takes_infinity=True)
+_IF_TOTAL_IS_ONE = Function("if_total_is_one", "log log_tail", None, "zero_if_total_is_one", takes_infinity=True)
 _LOG_ODDS = Function("log_odds", "log log_tail log_density", None, "log_odds_if_rising", takes_infinity=True)
 
 
@@ -42,21 +45,39 @@ def derived_expressions(expansion: NumberExpansion) -> tuple[list[Expr], list[Ex
     written, y = expansion.written, expansion.y
     upper_end = expansion.symbols.observed(UPPER_END.column)
     with _limits.room_to_recurse():
-        tails = Tails(y, expansion.symbols)
-        below, above = tails.lower(written), tails.upper(written)
-        if _is_singular_at_zero(expansion):
-            at_zero = build.apply(FUNCTIONS["=="], [y, build.number(0)])
-            below, above = (call("cond", at_zero, value, tail) for value, tail in ((0, below), (1, above)))
+        if expansion.integrated and expansion.form == "density":
+            return _from_a_density(expansion, expansion.integrated, upper_end)
+        below, above = _tails(expansion)
         # Without this factor, the density 1/θ of F = y/θ would rise without limit as θ falls below y.
-        is_sure = written.is_Function and entry_of(written).log_tail
+        is_sure = not expansion.integrated and written.is_Function and entry_of(written).log_tail
         guard = [] if is_sure else [build.apply(_IF_PROBABILITY, [below])]
         logs = [call("ln", tail) for tail in (below, above)]
-        at_upper_end = [substituted(expression, y, upper_end) for expression in (*logs, *guard)]
+        at_upper_end = [substituted(expression, {y: upper_end}) for expression in (*logs, *guard)]
         between = build.apply(_BETWEEN, [logs[0], at_upper_end[0], logs[1], at_upper_end[1]])
         kinds = [expansion.density, below, above, build.multiply([between, *at_upper_end[2:]])]
         log_density = call("ln", expansion.density)
         log_odds = [build.apply(_LOG_ODDS, [*logs, test]) for test in (log_density, build.number(0))]
         return [build.multiply([kind, *guard]) for kind in kinds], [*log_odds, log_density]
+
+
+def _tails(expansion: NumberExpansion) -> tuple[Expr, Expr]:
+    if expansion.integrated:
+        return expansion.integrated.below, expansion.integrated.above
+    tails = Tails(expansion.y, expansion.symbols)
+    below, above = tails.lower(expansion.written), tails.upper(expansion.written)
+    if _is_singular_at_zero(expansion):
+        at_zero = build.apply(FUNCTIONS["=="], [expansion.y, build.number(0)])
+        return call("cond", at_zero, 0, below), call("cond", at_zero, 1, above)
+    return below, above
+
+
+def _from_a_density(expansion: NumberExpansion, own: Derived, upper_end: Expr) -> tuple[list[Expr], list[Expr]]:
+    """Here an interval is one integral. The odds need no constant, but without normalise the total must be 1."""
+    kinds = own.density, own.below, own.above, expansion.integrals.between(expansion.y, upper_end)
+    logs = [call("ln", tail) for tail in (own.below, own.above)]
+    is_valid = [call("ln", own.density), *([] if expansion.is_normalised else [build.apply(_IF_TOTAL_IS_ONE, logs)])]
+    log_odds = [build.apply(_LOG_ODDS, [*logs, test]) for test in (build.add(is_valid), build.number(0))]
+    return list(map(own.normalised, kinds)), [*log_odds, call("ln", expansion.density)]
 
 
 def _is_singular_at_zero(expansion: NumberExpansion) -> bool:

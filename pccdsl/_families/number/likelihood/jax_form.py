@@ -25,11 +25,13 @@ from pccdsl._families.number.likelihood.rules import (
     runs,
 )
 from pccdsl._likelihood.formulas.jax_form import Inputs, JaxFormula, evaluate, taken
-from pccdsl._lower.numerics.arithmetic import ln, log_complement
+from pccdsl._lower.numerics.arithmetic import ln, log_complement, only_if
 
 UPPER_END = Input("upper end", "response")
 MOST_TERMS = 20_000_000
 """Every term of every range of counts is in one array, so this bounds the memory."""
+_LOOSEST_TOTAL = 1e-4
+"""For the last Legendre coefficients of a total's panels, as a share of it. Its error is about the square of this."""
 
 
 def logs_in(
@@ -56,10 +58,11 @@ def continuous_logliks(
 
 
 def count_logliks(
-    formula: JaxFormula, lowest: float, ends: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
+    formula: JaxFormula, lowest: float, normaliser: Any, ends: Any, at: Sequence[Array], inputs: Inputs, dtype: Any
 ) -> Array:
-    """Compute each row's log-likelihood under mass(), whose support starts at `lowest`."""
-    log_mass, logliks = partial(logs_in, formula, at, inputs, dtype), jnp.zeros(len(ends[0]), dtype)
+    """Compute each row's log-likelihood under mass(), whose support starts at `lowest`. See `normalised` too."""
+    log_mass = normalised(partial(logs_in, formula, at, inputs, dtype), len(ends[0]), normaliser)
+    logliks = jnp.zeros(len(ends[0]), dtype)
     for sign, (lower, upper) in ((1, ends[:2]), (-1, ends[2:])):
         lower = np.maximum(lower, lowest)
         if len(row := np.flatnonzero(np.isfinite(upper))):
@@ -71,6 +74,46 @@ def count_logliks(
                 tails = log_complement(rest) if is_short else log_tails_from(log_mass, row, lower[row], rest)
                 logliks = logliks.at[row].add(sign * tails)
     return logliks
+
+
+def normalised(log_mass: Callable[[Any, Any], Array], rows: int, normaliser: Any) -> Callable[[Any, Any], Array]:
+    """Divide a mass by its total in each row, unless the `normaliser` of `log_totals` is None."""
+    if normaliser is None:
+        return log_mass
+    totals = log_totals(log_mass, rows, *normaliser)
+    return lambda row, counts: log_mass(row, counts) - totals[row]
+
+
+def log_totals(log_mass: Callable[[Any, Any], Array], rows: int, lowest: float, highest: float, direct: int) -> Array:
+    """Sum each row's mass: term by term over the first `direct` counts, and from there in panels that double.
+
+    The panels are fixed, since a shape in JAX cannot depend on the coefficients. So a total is not a number if their
+    rule is not accurate, or if the last of them still matters.
+    """
+    lengths = [] if highest - lowest < direct else [direct << n for n in range(41 - direct.bit_length())]
+    rules = [rule_for_counts(length) for length in lengths]
+    offsets = [
+        np.arange(min(direct, highest - lowest + 1)),
+        *(n + rule[0] for n, rule in zip(lengths, rules, strict=True)),
+    ]
+    counts, row = jnp.asarray(lowest + np.concatenate(offsets)), np.arange(rows)
+
+    def in_all_rows(count: Array) -> Array:
+        # Beyond its own last count a formula may not be a number, and that must not reach a derivative.
+        is_usable = (jax.lax.stop_gradient(log_mass(row, jnp.full(rows, count))) < jnp.inf) & (count <= highest)
+        return jnp.where(is_usable, log_mass(row, jnp.where(is_usable, count, lowest)), -jnp.inf)
+
+    # Without the barrier, XLA would work out all that does not depend on the coefficients while it compiles.
+    logs = jax.vmap(in_all_rows, out_axes=1)(jax.lax.optimization_barrier(counts))
+    top = jax.lax.stop_gradient(logs.max(axis=1))
+    masses = jnp.exp(logs - top[:, None])
+    totals = masses @ jnp.asarray(np.concatenate([np.ones(len(offsets[0])), *(rule[1] for rule in rules)]), logs.dtype)
+    if not rules:
+        return top + jnp.log(totals)
+    panels = jax.lax.stop_gradient(masses[:, direct:]).reshape(rows, len(rules), -1)
+    checks = jnp.asarray(np.array([length * rule[2] for length, rule in zip(lengths, rules, strict=True)]), logs.dtype)
+    errors = jnp.abs(jnp.einsum("rpn,pnk->rpk", panels, checks)).sum(axis=(1, 2)) + lengths[-1] * panels[:, -1, 0]
+    return only_if(errors < _LOOSEST_TOTAL * totals, top + jnp.log(totals))
 
 
 def log_runs(log_mass: Callable[[Any, Any], Array], row: Any, first: Any, last: Any) -> Array:

@@ -34,6 +34,8 @@ _NEGLIGIBLE = -40.0
 """Terms whose share of the sum has a lower logarithm are negligible: exp(−40) is 4e-18, below rounding error."""
 _NOTICEABLE = -18
 """A sum is marked as cut short if its last panel's share has a higher logarithm. exp(−18) is 1.5e-8."""
+_UNFINISHED = -16
+"""A total is not known if its last panel has a larger log-share. A power law reaches that at an exponent of 1.55."""
 _FIRST_PANEL = 16.0
 """The length of a long sum's first panel. It doubles from there, so a short tail costs few terms."""
 _MOST_HALVINGS = 2000
@@ -92,6 +94,8 @@ class Summation:
         self._halvings = np.zeros(len(first))
         self.logs = np.full(len(first), -np.inf)
         self.is_cut_short = np.zeros(len(first), bool)
+        self.is_unfinished = np.zeros(len(first), bool)
+        """The sums whose terms themselves were not yet negligible at `HIGHEST_COUNT`, as when they diverge."""
         expected = np.zeros(len(first)) if expected is None else expected
         # A lower bound on each sum saves halving panels whose terms are negligible beside it.
         self._floor = np.log(np.maximum(expected, 0))
@@ -110,11 +114,19 @@ class Summation:
             has_died = ~(share > _NEGLIGIBLE) & ~(np.exp(self.logs[active]) < expected[active])
             is_at_limit = position[active] > HIGHEST_COUNT
             self.is_cut_short[active] = is_at_limit & (share > _NOTICEABLE)
+            self.is_unfinished[active] = is_at_limit & (
+                moment - np.log(position[active]) - self.logs[active] > _UNFINISHED
+            )
             is_done = np.where(self._is_open[active], has_died | is_at_limit, position[active] > last[active])
             active, size = active[~is_done & ~np.isnan(self.logs[active])], 2 * size
         nothing = (np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0))
         owner, counts, log_weights, self.terms = map(np.concatenate, zip(nothing, *self._found, strict=True))
         self.nodes = Nodes(owner, counts, log_weights)
+
+    @property
+    def known_logs(self) -> Floats:
+        """The logs of the sums, with NaN for one that is unfinished or is 0. Neither can normalise a mass."""
+        return np.where(self.is_unfinished | (self.logs == -np.inf), np.nan, self.logs)
 
     def _add(self, owner: Indices, start: Floats, length: Floats) -> Floats:
         """Add one panel to each of these sums, halving it as needed, and return the logarithm of what was added."""
@@ -229,6 +241,18 @@ class Masses:
             parts.append(SignedPart(row[is_closed], sign, self.terms(row[is_closed], nodes, order)))
         return parts
 
+    def without_complements(self, row: Indices, first: Floats, last: Floats, sign: float, order: int) -> SignedPart:
+        """Sum a mass whose total is not 1, so that a tail cannot be taken as 1 less the rest."""
+        summation = self.summation(row, first, last)
+        is_known, found = ~np.isnan(summation.known_logs), summation.nodes
+        kept, lacking = is_known[found.owner], np.flatnonzero(~is_known)
+        nodes = Nodes(
+            np.append(found.owner[kept], lacking),
+            np.append(found.counts[kept], first[lacking]),
+            np.append(found.log_weights[kept], np.full(len(lacking), np.nan)),
+        )
+        return SignedPart(row, sign, self.terms(row, nodes, order))
+
     def _nodes(self, row: Indices, first: Floats, last: Floats) -> Nodes:
         if (last - first).max() < SUMMED_DIRECTLY:
             owner, counts = runs(first, last)
@@ -265,9 +289,9 @@ class Masses:
         return up_to, above
 
 
-def cells_per_row(observations: Observations, lowest: float) -> float:
+def cells_per_row(observations: Observations, lowest: float, is_normalised: bool) -> float:
     """Estimate how many masses a row's likelihood needs, on average."""
-    total = 0.0
+    total = _CELLS_OF_A_LONG_RUN / 2 if is_normalised else 0.0
     for first, last in ((observations.lower, observations.upper), (observations.floor, observations.ceiling)):
         first = np.maximum(first, lowest)
         total += np.minimum(np.where(np.isinf(last), first - lowest, last - first + 1), _CELLS_OF_A_LONG_RUN).mean()
@@ -283,6 +307,8 @@ class CountChunk:
     observations: Observations
     expressions: FormulaSet
     lowest: float
+    normalised_up_to: float | None = None
+    """The top of the support, if the mass is to be normalised. Each row is then as if truncated to its window."""
 
     def at(self, coefficients: Floats, with_derivatives: bool) -> SignedSum:
         seen, parts = self.observations, []
@@ -290,9 +316,15 @@ class CountChunk:
             cells = CellsAt(self.expressions.formulas[0], self.rows, exact, {OUTCOME: seen.lower[exact]})
             chunk = self.expressions.chunk(self.span, self.rows, [cells])
             parts.append(SignedPart(slice(None), 1.0, chunk.at(coefficients, with_derivatives)))
-        events = ((~seen.is_exact, seen.lower, seen.upper, 1.0), (seen.is_truncated, seen.floor, seen.ceiling, -1.0))
+        highest, order = self.normalised_up_to, 2 * with_derivatives
+        has_window = seen.is_truncated | (highest is not None)
+        events = ((~seen.is_exact, seen.lower, seen.upper, 1.0), (has_window, seen.floor, seen.ceiling, -1.0))
         for is_needed, first, last, sign in events:
             if len(row := np.flatnonzero(is_needed)):
                 masses = Masses(self.expressions, self.rows, coefficients, self.lowest)
-                parts += masses.parts(row, np.maximum(first[row], self.lowest), last[row], sign, 2 * with_derivatives)
+                start = np.maximum(first[row], self.lowest)
+                if highest is None:
+                    parts += masses.parts(row, start, last[row], sign, order)
+                else:
+                    parts.append(masses.without_complements(row, start, np.minimum(last[row], highest), sign, order))
         return SignedSum(parts, self.rows.count, len(coefficients))

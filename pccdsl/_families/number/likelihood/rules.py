@@ -1,7 +1,4 @@
-"""A 20-point Gauss–Lobatto rule, for integrals and for sums over whole numbers. `to_jax()` copies from this file.
-
-Lobatto's nodes include the panel's ends, so that a step cannot hide between two panels.
-"""
+"""A 20-point Gauss–Lobatto rule for sums over whole numbers. `to_jax()` copies from this file."""
 
 from __future__ import annotations
 
@@ -9,19 +6,10 @@ from typing import Any
 
 import numpy as np
 
-PANEL_NODES = np.concatenate([[-1.0], np.polynomial.legendre.Legendre.basis(19).deriv().roots().real, [1.0]])
+from pccdsl._lower.numerics.quadrature import PANEL_NODES, panel_rule
+
 SUMMED_DIRECTLY = 64
 """Longer runs of counts are cut into panels whose lengths are powers of 2."""
-
-
-def panel_rule(nodes: Any, moments: Any) -> tuple[Any, Any]:
-    """Return weights that reproduce the `moments` of Legendre's polynomials, and a nodes × 2 matrix for checking.
-
-    The matrix maps a function's values to the last two Legendre coefficients of the polynomial through them. Those are
-    negligible only if the polynomial is accurate over the whole panel.
-    """
-    to_coefficients = np.linalg.inv(np.polynomial.legendre.legvander(nodes, len(nodes) - 1))
-    return moments @ to_coefficients, to_coefficients[-2:].T
 
 
 def rule_for_counts(length: int) -> tuple[Any, Any, Any]:

@@ -1,4 +1,4 @@
-"""Helpers that build derived formulas. As in `_expand/build.py`, nothing is rearranged that would cost digits."""
+"""Helpers that build derived formulas. As in `build.py`, nothing is rearranged that would cost digits."""
 
 from __future__ import annotations
 
@@ -68,34 +68,3 @@ def square(expression: Expr) -> Expr:
 def from_form(terms: Iterable[tuple[Expr, float]]) -> Expr:
     """Build the sum of the pairs of a term and its factor, as `linear_form` gives them."""
     return total(*(product(factor, term) for term, factor in terms))
-
-
-class Dependence:
-    """A cached test of whether an expression holds a given symbol."""
-
-    def __init__(self, symbol: Expr) -> None:
-        self._holds = {symbol: True}
-
-    def __call__(self, expression: Expr) -> bool:
-        if expression not in self._holds:
-            self._holds[expression] = any(map(self, expression.args))
-        return self._holds[expression]
-
-
-def with_operands(expression: Expr, operands: tuple[Expr, ...]) -> Expr:
-    """Apply the expression's outermost operation to other operands, without rearranging them."""
-    if expression.is_Add or expression.is_Mul:
-        return expression.func._from_args(operands, True)
-    return expression.func(*operands, evaluate=False)
-
-
-def substituted(expression: Expr, symbol: Expr, replacement: Expr) -> Expr:
-    """Replace a symbol without simplifying, which SymPy's own `subs` would do."""
-    holds, done = Dependence(symbol), {symbol: replacement}
-
-    def rebuilt(part: Expr) -> Expr:
-        if holds(part) and part not in done:
-            done[part] = with_operands(part, tuple(map(rebuilt, part.args)))
-        return done.get(part, part)
-
-    return rebuilt(expression)
