@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pccdsl import _limits
-from pccdsl._errors import listing, respelling
+from pccdsl._errors import caution, listing, respelling
 from pccdsl._expand import numlist
 from pccdsl._syntax.arguments import ParameterSpec
 from pccdsl._syntax.parser import Node
@@ -151,6 +151,11 @@ def declare(spec: ParameterSpec, constant: numlist.Constant, owner: str = "") ->
         indices = indices[1:] if indices and is_simplex else indices
         lower, upper, is_simplex = -math.inf, math.inf, False
         _check_link(spec, link, indices)
+    elif spec.offset is not None and (lower, upper) != (-math.inf, math.inf):
+        caution(
+            f"{spec.name} has limits and no covariates, so it has no link, and its offset is added to its value. To "
+            f"add the offset to its logarithm, declare it without limits and write exp({{{spec.name}}})"
+        )
     shares = len(indices or ()) if is_simplex else 0
     return Parameter(
         spec.name,

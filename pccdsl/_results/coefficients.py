@@ -36,7 +36,7 @@ def exponentials(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
     """Tabulate exp() of the coefficients, with standard errors by the delta method and the limits' own exponentials.
 
     Left out are those with limits, thresholds, and the terms of smooths. If the model knows what the exponentials of
-    some parameter are, as a ready model does, only that parameter is shown.
+    some parameter are, as a ready model does, only that parameter is shown, and those with a link.
     """
     model, estimates, hidden = fitted.model, fitted.estimates, spline_positions(fitted)
     parameter_name, kind, meaning = model.expansion.ratios or (None, "exponential", "")
@@ -44,7 +44,7 @@ def exponentials(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
         block
         for block in model.coefficients.blocks
         if not (block.parameter.is_bounded or block.parameter.is_correlation)
-        and parameter_name in (None, block.parameter.name)
+        and (parameter_name in (None, block.parameter.name) or block.parameter.link)
     ]
     terms = {
         int(position): regressor
@@ -76,6 +76,10 @@ def exponentials(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
         notes += [meaning, *[f"_cons is {baseline} where all covariates are 0."] * bool(len(constants))]
         if any(len(regressor.factors) > 1 for regressor in terms.values()):
             notes.append("An interaction is a ratio of such ratios, and its main effects hold where the others are 0.")
+    if parameter_name and any(block.parameter.link for block in blocks):
+        notes.append(
+            "That is so for beta. The slopes of ln_… give ratios of that parameter, and of logit_… odds ratios."
+        )
     if model.effects.parts:
         notes.append("They hold within a group, given the random effects. contrast gives those of the population.")
     if fitted.is_penalised:

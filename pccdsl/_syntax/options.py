@@ -105,7 +105,7 @@ Reader = Callable[[Option], Any]
 
 def choice(span: Span, choices: Iterable[str]) -> str:
     if span.text not in choices:
-        raise span.error(f"'{span.text}' is not one of {listing(choices)}{respelling(span.text, choices)}")
+        raise span.error(f"'{span.text}' is not one of {listing(choices, 20)}{respelling(span.text, choices)}")
     return span.text
 
 

@@ -274,7 +274,8 @@ def about_convergence(problem: Problem, optimum: Optimum) -> list[Diagnostic]:
     elif climb.met_invalid_values:
         cause = (
             "it ran into values at which the expression is not valid. "
-            "Declare parameters positive, range(), ordered or simplex. If one of them is an end of the "
+            "Declare parameters positive, range(), ordered or simplex where they are not yet, and see that any sum or "
+            "integral converges at all their values. If one of them is an end of the "
             "outcome's support, its estimate is the most extreme value seen: hold it there with fixed()"
         )
     else:

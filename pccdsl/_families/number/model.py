@@ -158,10 +158,24 @@ class NumberModel(LikelihoodModel):
                 "this falls as {y} rises, at all coefficients that were tried, but cdf() is P(Y ≤ y). "
                 "For a survival function S, write cdf(1 - S)"
             )
+        if invalid.flags.all() and expansion.form == "hazard" and self._has_a_pole_at_the_start(at):
+            return expansion.spec.places["hazard"].error(
+                f"the integral of this hazard from {expansion.support[0]:g} is infinite, so nobody would survive. "
+                "If it holds only from a later time, say so, as in support(50 .)"
+            )
         if invalid.flags.all() or is_fault_of_covariates(expansion.written, at, expansion.symbols):
             role = "in dist()" if expansion.named else f"in {expansion.form}()"
             return no_valid_start(expansion.written, role, at, expansion.symbols, invalid)
         return self.outside_the_support(invalid.table, outcome, invalid.flags)
+
+    def _has_a_pole_at_the_start(self, at: Mapping[Expr, float]) -> bool:
+        """Say whether a hazard is valid at these values, but grows toward the start of its support as 1/y or faster."""
+        expansion, start = self.expansion, self.expansion.support[0]
+        distances = (at[expansion.y] - start) * np.array([1, 1e-4, 1e-8])
+        own, near, nearer = distances * [
+            value_at(expansion.written, {**at, expansion.y: start + each}) for each in distances
+        ]
+        return bool(0 < own < np.inf and nearer >= 0.99 * near > 0)
 
     def _falls_at(self, at: Mapping[Expr, float]) -> bool:
         """Say whether F is a probability that falls with y at these values, as a survival function would."""

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pccdsl._errors import listing, suggestion
+from pccdsl._errors import listing
 from pccdsl._expand import numlist
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.symbols import Symbols
@@ -105,9 +105,14 @@ def written_out(spec: ModelSpec) -> Named:
         cdf=own.cdf,
         mass=own.mass,
     )
+    is_from_zero = entry.get("kind") == "duration" and not spec.has("support")
+    if is_from_zero:
+        merged = replace(merged, places={**merged.places, "support": place}, support=(0.0, float("inf")))
     lines = [f"params({' | '.join(map(_as_text, merged.params))})"]
     lines += [f"let(trials = {_one_line(spec.trials)})"] if spec.trials else []
-    return Named(name, modifier, merged, "\n".join([*lines, f"{option}({expression})"]))
+    return Named(
+        name, modifier, merged, "\n".join([*lines, f"{option}({expression})", *["support(0 .)"] * is_from_zero])
+    )
 
 
 def _choices(words: tuple[Span, ...]) -> tuple[str, str | None]:
@@ -142,7 +147,11 @@ def _parameters(spec: ModelSpec, own: tuple[ParameterSpec, ...]) -> tuple[list[P
         elif spec.random and stated.name.startswith(("sd_", "rho_")):
             of_effects.append(stated)
         else:
-            hint = suggestion(stated.name, merged) or f"; it has {listing(merged)}"
+            hint = f"; it has {listing(merged)}"
+            for modifier, entry in _table()["modifiers"].items():
+                hint += f", and with the modifier {modifier} also {stated.name}" * entry["others"].startswith(
+                    f"{stated.name}:"
+                )
             raise stated.span.error(f"this distribution has no parameter '{stated.name}'{hint}")
     beta = merged["beta"]
     for name, given, declared in (("covariates", spec.covariates, beta.varlist), ("offset", spec.offset, beta.offset)):

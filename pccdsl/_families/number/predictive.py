@@ -61,8 +61,8 @@ class NumberPredictive(Predictive):
     model: NumberModel
 
     why_invalid = (
-        "the formula is no distribution, its tail is too heavy for a mean, a range has the probability 0, or a cure "
-        "leaves a quantile infinite"
+        "the formula is no distribution, its tail is too heavy for a mean, a range or a tail has the probability 0, or "
+        "a cure leaves a mean or a quantile infinite, as it does not leave {censoredmean(0, t)}"
     )
     default_expression = "{mean()}"
 

@@ -31,6 +31,8 @@ from pccdsl._lower.numerics.quadrature import (
     by_panels,
 )
 
+_LEAST_SURE_EXPONENT = 0.025
+"""At the probes, 1/(t lnᵏ t) looks like the power −1 − k/140. From k = 4 on, what lies beyond them is negligible."""
 _LEAST_EXPONENT = 1e-3
 """The integral of d^(k − 1) from 0 is taken to diverge for a smaller k, which is as well as k is known."""
 
@@ -175,7 +177,10 @@ def _probes(margins: tuple[Array, Array], is_endless: Array) -> Places:
 def _beyond_a_margin(
     values: Array, logs: Array, margin: Array, is_outward: Array | bool, log_inside: Array
 ) -> tuple[Array, Array]:
-    """Integrate the power of the distance that passes through two probes. It is infinite if that diverges."""
+    """Integrate the power of the distance that passes through two probes. It is infinite if that diverges.
+
+    It is NaN if it converges so narrowly that the integrand might be no power at all, as 1/(t ln t) is none.
+    """
     log = logs[0] + jnp.log(margin)
     matters = lax.stop_gradient(log + jnp.log(jnp.abs(values[0])) - log_inside) > math.log(NEGLIGIBLE_PART)
     # With a huge log, a light tail falls so steeply that it would pass for a pole.
@@ -183,10 +188,9 @@ def _beyond_a_margin(
     ratio = jnp.where(is_power, values[1], 1.0) / jnp.where(is_power, values[0], 1.0)
     rise = (jnp.log(ratio) + jnp.where(is_power, logs[1] - logs[0], 0.0)) / math.log(2)
     exponent = jnp.where(is_power, rise + jnp.where(is_outward, -1.0, 1.0), 1.0)
-    converges = exponent > _LEAST_EXPONENT
-    return jnp.where(
-        converges, values[0] / jnp.where(converges, exponent, 1.0), lax.stop_gradient(values[0]) * jnp.inf
-    ), log
+    converges = exponent > _LEAST_SURE_EXPONENT
+    otherwise = lax.stop_gradient(values[0]) * jnp.where(exponent > _LEAST_EXPONENT, jnp.nan, jnp.inf)
+    return jnp.where(converges, values[0] / jnp.where(converges, exponent, 1.0), otherwise), log
 
 
 # The sums over the nodes. They are linear in the integrand, so their derivatives are the same sums of its derivatives.

@@ -225,3 +225,21 @@ def test_names_that_a_text_defines_itself_keep_their_meaning():
     )
     asked = "{hazard(4)}", "{density(4)}", "{integral(6)}", "{root}", "{average(5)}"
     assert result.nlcom(*asked).est.tolist() == approx([2, 8, 3, 3, 20])
+
+
+def test_an_offset_without_a_link_is_warned_of():
+    with pytest.warns(UserWarning, match="its offset is added to its value"):
+        pccdsl.compile("outcome(y) params(m:, positive offset(ln(years))) mass(poissonp({m}, {y}))")
+
+
+def test_a_hazard_with_an_infinite_integral_asks_for_its_support():
+    times = 50 * np.random.default_rng(0).random(40) ** -0.2
+    with pytest.raises(pccdsl.ModelError, match=r"from 0 is infinite.*support"):
+        pccdsl.compile("outcome(t) params(a:, positive) hazard({a}/{y})").fit({"t": times})
+
+
+@pytest.mark.parametrize("integral", ["2, ., 1/({t}*ln({t}))", "0, 0.5, -1/({t}*ln({t}))", "2, ., 1/({t}*ln({t})^2)"])
+def test_a_tail_that_is_nearly_one_over_t_gives_no_number(integral):
+    fit = pccdsl.compile("outcome(t) dist(exponential)").fit({"t": [1.0, 2.0, 4.0]})
+    with pytest.raises(pccdsl.ModelError, match="not a finite number"):
+        fit.nlcom(f"{{integral(t, {integral})}}")

@@ -72,7 +72,10 @@ def test_extra_zeros_with_covariates_and_an_offset():
     assert list(result.params.index) == ["beta:x", "beta:_cons", "logit_zero:z", "logit_zero:_cons"]
     assert [result.llf, *result.params] == approx([peer.llf, *np.roll(peer.params, 2)], abs=1e-6)
     table = result.eform()
-    assert (table.attrs["kind"], table.index.tolist()) == ("rate ratio", ["beta:x", "beta:_cons"])
+    assert (table.attrs["kind"], table.index.tolist()) == (
+        "rate ratio",
+        ["beta:x", "beta:_cons", "logit_zero:z", "logit_zero:_cons"],
+    )
     assert "beside the extra zeros" in notes_of(table)
 
 
@@ -159,3 +162,27 @@ def test_a_range_and_a_simplex_with_covariates_are_logits():
     assert percent.params.to_numpy() == approx(
         sm.Logit(data.y == 3, sm.add_constant(data.x, prepend=False)).fit(disp=0).params.to_numpy()
     )
+
+
+@pytest.mark.parametrize("name", ["gompertz", "lognormal", "gamma"])
+def test_a_duration_starts_at_zero(name):
+    times = np.random.default_rng(0).gamma(3, 2, 80)
+    model = pccdsl.compile(f"outcome(t) truncated(left: entry) dist({name})")
+    before, at_zero = (model.fit({"t": times, "entry": np.full(80, entry)}) for entry in (-4.0, 0.0))
+    assert before.llf == approx(at_zero.llf, abs=1e-7)
+    with pytest.raises(pccdsl.DataError, match="row 6"):
+        pccdsl.compile(f"outcome(t) dist({name})").fit({"t": np.where(np.arange(80) == 5, -3, times)})
+
+
+def test_eform_has_the_odds_ratio_of_a_zero():
+    random = np.random.default_rng(1)
+    x = random.integers(2, size=400)
+    y = (1 + random.poisson(2, 400)) * (random.random(400) > 0.2 + 0.3 * x)
+    table = pccdsl.compile("outcome(y) dist(poisson, hurdle) params(zero: x)").fit({"x": x, "y": y}).eform()
+    odds = [(y[x == value] == 0).sum() / (y[x == value] > 0).sum() for value in (0, 1)]
+    assert table.est["logit_zero:x"] == approx(odds[1] / odds[0], rel=1e-6)
+
+
+def test_an_unknown_parameter_gets_the_list_and_its_modifier():
+    with pytest.raises(pccdsl.ModelError, match="it has beta, shape, and with the modifier cure also cured"):
+        pccdsl.compile("outcome(t) dist(weibull) params(cured: x)")
