@@ -56,7 +56,9 @@ def integral(
     arguments: dict[Expr, Expr] = {t: variable(0)}
     closed = _in_own_symbols(build.multiply(inside), holds_t, arguments, {})
     is_endless = any(value is not None and math.isinf(value) for value in values)
-    function = _function_of(Integrand(closed, len(points), is_endless, has_hidden_jumps))
+    calls = (part for part in distinct_parts([body]) if part.is_Function and holds_t(part))
+    has_logarithms = any(name_of(call).startswith(("ln", "log")) for call in calls)
+    function = _function_of(Integrand(closed, len(points), is_endless, has_hidden_jumps, has_logarithms))
     return build.multiply([*outside, function.symbolic(*ends, *points, *list(arguments)[1:], evaluate=False)])
 
 

@@ -64,6 +64,8 @@ class Integrand:
     """Whether an end is written as infinite."""
     has_hidden_jumps: bool
     """Whether it may also jump or have kinks at points that are not known, as floor() does."""
+    has_logarithms: bool
+    """Whether it holds a logarithm of the variable."""
 
     def at(self, t: Expr, operands: Sequence[Expr]) -> Expr:
         """Write the integrand of the call with these operands, at `t`."""

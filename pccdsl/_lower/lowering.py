@@ -294,6 +294,7 @@ class _Lowering:
             integrand.has_hidden_jumps,
             is_nested=self.template.is_integrand or "integral" in operations,
             has_loops=bool(operations & {"integral", "user"}),
+            has_logarithms=integrand.has_logarithms,
             subdivisions=self.template.subdivisions,
         )
         return Scaled(*self.record.pair("integral", *map(self.value, operands), detail=Integral(program, order, form)))

@@ -107,7 +107,7 @@ def _over_pieces(
     )
     margins = _margins(*map(lax.stop_gradient, (lower, upper, direction)))
     tails = [
-        _beyond_a_margin(probes[pair], probe_logs[pair], margin, is_outward, log + jnp.log(jnp.abs(inner)))
+        _beyond_a_margin(probes[pair], probe_logs[pair], margin, is_outward, log + jnp.log(jnp.abs(inner)), form)
         for pair, margin, is_outward in zip((slice(2), slice(2, 4)), margins, (False, is_endless), strict=True)
     ]
     length = ends[1] - ends[0] + jnp.abs(direction)
@@ -175,11 +175,11 @@ def _probes(margins: tuple[Array, Array], is_endless: Array) -> Places:
 
 
 def _beyond_a_margin(
-    values: Array, logs: Array, margin: Array, is_outward: Array | bool, log_inside: Array
+    values: Array, logs: Array, margin: Array, is_outward: Array | bool, log_inside: Array, form: IntegralForm
 ) -> tuple[Array, Array]:
     """Integrate the power of the distance that passes through two probes. It is infinite if that diverges.
 
-    It is NaN if it converges so narrowly that the integrand might be no power at all, as 1/(t ln t) is none.
+    It is NaN if it converges narrowly and the integrand holds a logarithm, since 1/(t ln t) looks like such a power.
     """
     log = logs[0] + jnp.log(margin)
     matters = lax.stop_gradient(log + jnp.log(jnp.abs(values[0])) - log_inside) > math.log(NEGLIGIBLE_PART)
@@ -188,7 +188,7 @@ def _beyond_a_margin(
     ratio = jnp.where(is_power, values[1], 1.0) / jnp.where(is_power, values[0], 1.0)
     rise = (jnp.log(ratio) + jnp.where(is_power, logs[1] - logs[0], 0.0)) / math.log(2)
     exponent = jnp.where(is_power, rise + jnp.where(is_outward, -1.0, 1.0), 1.0)
-    converges = exponent > _LEAST_SURE_EXPONENT
+    converges = exponent > (_LEAST_SURE_EXPONENT if form.has_logarithms else _LEAST_EXPONENT)
     otherwise = lax.stop_gradient(values[0]) * jnp.where(exponent > _LEAST_EXPONENT, jnp.nan, jnp.inf)
     return jnp.where(converges, values[0] / jnp.where(converges, exponent, 1.0), otherwise), log
 

@@ -60,6 +60,8 @@ class IntegralForm(NamedTuple):
     """Whether it holds another integral, or stands within one."""
     has_loops: bool = False
     """Whether the integrand holds an integral, or a function of the user's, which may be a solver."""
+    has_logarithms: bool = False
+    """Whether it holds a logarithm of its variable, so that its tail may be no power."""
     subdivisions: int = 0
     """If not 0, the range starts as so many pairs of panels, which find what the first rule's nodes would miss."""
 
