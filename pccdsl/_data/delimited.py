@@ -24,6 +24,8 @@ _LEAD, _LEAD_OF_SPACES = 0.15, 0.3
 """How much better a later one of `_DELIMITERS` must score. Spaces need more, since labels and titles hold them too."""
 _PENALTY_FOR_QUOTES = 0.6
 """The share of its score that a delimiter loses if it leaves quotes in every row. Some cells do hold them."""
+_REGULAR, _REGULAR_UNDER_ONE_WORD = 0.6, 0.9
+"""The share of rows that must be equally wide in a table between spaces. A first line of one word asks for more."""
 
 
 def delimiter_of(head: str, stated: str | None, headed: bool) -> str:
@@ -120,6 +122,8 @@ def _sniffed(head: str, headed: bool) -> str:
         names = [row for row in rows if len(row) > 1 and sum(map(is_number_like, row)) * 2 <= len(row)]
         if width == 1 or (headed and not names):
             continue
+        if headed and delimiter == SPACES and _are_words_of_one_column(rows, width, names):
+            continue
         # Cells that still hold blanks between numbers mean that the commas were decimal commas.
         if not headed and delimiter == "," and any(re.search(r"\d\s+\d", cell) for row in rows[-2:] for cell in row):
             continue
@@ -130,3 +134,15 @@ def _sniffed(head: str, headed: bool) -> str:
         if share > best_share + bool(best_share) * (_LEAD_OF_SPACES if delimiter == SPACES else _LEAD):
             best, best_share = delimiter, share
     return best
+
+
+def _are_words_of_one_column(rows: list[Row], width: int, names: list[Row]) -> bool:
+    """Tell whether rows that were split at spaces are the cells of one column, such as "20 to 30" and "infans I".
+
+    `width` is the commonest, and `names` are the rows that could be a header. A title and notes do not count.
+    """
+    regular = [position for position, row in enumerate(rows) if len(row) == width]
+    share = len(regular) / (regular[-1] - regular[0] + 1)
+    if len(rows[0]) > 1:
+        return share < _REGULAR
+    return share < _REGULAR_UNDER_ONE_WORD or not any(len(row) in (width, width - 1) for row in names)

@@ -92,6 +92,11 @@ _PERHAPS_TOTAL = re.compile(rf"({TOTAL.pattern}|overall|all|alle|combined|ensemb
 _NOTE = re.compile(
     r"[*†‡¹²³]+ ?\w|# |```|(notes?|sources?|quellen?|anmerkung\w*|legende?|key|nb|n\.b\.) ?:", re.IGNORECASE
 )
+_UNIT_WORDS = (
+    r"years?|yrs?|jahren?|ans|months?|monaten?|mois|weeks?|wochen|days?|tagen?|hours?|[mck]m[²³23]?|[mk]g|ml|%"
+)
+_UNIT = re.compile(rf"[(\[]?(in )?({_UNIT_WORDS})\.?[)\]]?|[(\[][adghjmnsy]\.?[)\]]", re.IGNORECASE)
+"""A single letter could be data, as m for male, unless it stands in brackets."""
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,32 @@ def find_header(grid: Grid, name: str, stated_line: int | None) -> Header:
     if may_be_from_r and body and len(longer) == len(body):
         return Header(position, ["", *names], has_row_names=True)
     return Header(position, names)
+
+
+def first_row_of_data(grid: Grid, header: Header) -> int:
+    """Find the position of the row below the header, or below a row of units that follows it.
+
+    That has no number, and a unit such as mm or [years] above a column of numbers, or else nothing but units.
+    """
+    top = header.position + 1
+    texts = [cells.as_text(cell) or "" for cell in (grid.rows[top] if top + 1 < len(grid.rows) else ())]
+    units = [column for column, text in enumerate(texts) if _UNIT.fullmatch(text)]
+    others = [text for column, text in enumerate(texts) if column not in units and text.strip("-–— ")]
+    if not units or any(re.search(r"\d", text) for text in others):
+        return top
+    for column in units:
+        below = [cells.as_text(row[column]) for row in grid.rows[top + 1 : HEAD_ROWS] if column < len(row)]
+        entries = [text for text in below if text]
+        if any(map(_UNIT.fullmatch, entries)):
+            return top
+        if not others or 2 * sum(bool(re.search(r"\d", text)) for text in entries) > len(entries):
+            return top + 1
+    return top
+
+
+def warn_of_units(header: Header, top: int, lines: Sequence[int], name: str) -> None:
+    if top > header.position + 1:
+        caution(f"{name}, line {lines[top - 1]}: this row of units is left out")
 
 
 def _likeliest_header(head: list[Row], name: str) -> int:
@@ -307,8 +338,9 @@ def _shape(cell: object) -> str:
 
 def table_of_grid(grid: Grid, name: str, overrides: Overrides) -> Table:
     header = find_header(grid, name, overrides.header)
-    rows, width, top = grid.rows, len(header.names), header.position + 1
+    rows, width, top = grid.rows, len(header.names), first_row_of_data(grid, header)
     lines = grid.lines or range(1, len(rows) + 1)
+    warn_of_units(header, top, lines, name)
     end = len(rows)
     while end > top and is_empty(rows[end - 1]):
         end -= 1

@@ -29,9 +29,11 @@ from pccdsl._data.layout import (
     Grid,
     Overrides,
     find_header,
+    first_row_of_data,
     is_empty,
     rows_of_the_table,
     warn_of_short_rows,
+    warn_of_units,
 )
 from pccdsl._data.table import Table
 from pccdsl._errors import muted
@@ -71,7 +73,7 @@ def quick_table(content: bytes, name: str, delimiter: str, overrides: Overrides)
         return None
     head, tail = grid_of(0, HEAD_ROWS), end - TAIL_ROWS
     header = find_header(head, name, overrides.header)
-    top, width = header.position + 1, len(header.names)
+    top, width = first_row_of_data(head, header), len(header.names)
     footer = header, head.rows[top:], grid_of(tail, end).rows, range(tail + 1, end + 1), name
     with muted():
         end = tail + rows_of_the_table(*footer)
@@ -85,6 +87,7 @@ def quick_table(content: bytes, name: str, delimiter: str, overrides: Overrides)
     )
     if not len(kept) or (widths[kept] < least).any() or not is_regular:
         return None
+    warn_of_units(header, top, range(1, top + 1), name)
     rows_of_the_table(*footer)
     warn_of_short_rows(header, widths[kept], kept + 1, name)
     columns = TextColumns(content, starts[top : end + 1], kept - top, header.names, delimiter, overrides.decimal)
