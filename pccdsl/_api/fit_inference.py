@@ -16,7 +16,7 @@ from pccdsl._errors import ModelError
 from pccdsl._results.by_row.effects import group_effects
 from pccdsl._results.checks import hypotheses
 from pccdsl._results.checks.goodness import GoodnessOfFit, goodness_of_fit
-from pccdsl._results.quantities.combinations import delta_method, nlcom
+from pccdsl._results.quantities.combinations import Expressions, delta_method, nlcom
 from pccdsl._results.quantities.contrasts import contrast
 from pccdsl._results.quantities.estimand import Estimand, Order
 from pccdsl._results.quantities.grids import covariate_grid, repeated_over
@@ -185,7 +185,7 @@ class FitInference(FitState):
         self,
         function: Callable[[NDArray[np.float64]], ArrayLike],
         *,
-        of: str = "params",
+        of: str | Sequence[str] = "params",
         jacobian: Callable[[NDArray[np.float64]], ArrayLike] | None = None,
         labels: Sequence[str] | None = None,
         at: At = None,
@@ -199,18 +199,19 @@ class FitInference(FitState):
         ----------
         function : callable
             From an array to a number or an array. Unless ``jacobian`` is given, write it in ``jax.numpy``.
-        of : {"params", "probs"}, default "params"
-            What the function is given: the coefficients in the order of ``params``, or the categories' probabilities.
+        of : {"params", "probs"} or list of str, default "params"
+            What the function is given: the coefficients in the order of ``params``, the categories' probabilities, or
+            the values of a list of expressions as in ``nlcom``, such as ``["{cdf(1)}", "{cdf(2)}"]``.
         jacobian : callable, optional
             From the same array to the derivatives, with a row for each result.
         labels : list of str, optional
             The names of the results.
         at : dict or str, optional
-            With ``of="probs"``, values of covariates, as in ``prob``.
+            For probabilities or expressions, values of covariates, as in ``prob``.
         level : float, optional
             The confidence level in percent. By default the model's ``level()``, or 95.
         response : str, optional
-            With ``of="probs"`` in a mixed probit, the response that is meant.
+            For those in a mixed probit, the response that is meant.
         data : table or path, optional
             The data that were fitted. Only a loaded or sharded fit needs them, since it holds no rows.
 
@@ -227,11 +228,17 @@ class FitInference(FitState):
                 label   est     se     lb     ub
         0  mean grade  2.35  0.042  2.268  2.432
         """
-        if of != "probs" and (of != "params" or at is not None or response is not None):
-            raise ModelError('of= is "params" or "probs", and only "probs" goes with at= and response=')
+        if isinstance(of, str) and of != "probs" and (of != "params" or at is not None or response is not None):
+            raise ModelError(
+                'of= is "params" or "probs", or a list of expressions, and "params" does not go with at= or response='
+            )
         fitted = self._with(data)
-        probabilities = Probabilities(fitted, setting(at), response) if of == "probs" else None
-        return with_doubts_said(delta_method(fitted, function, jacobian, probabilities, labels, level))
+        quantities: Probabilities | Expressions | None
+        if isinstance(of, str):
+            quantities = Probabilities(fitted, setting(at), response) if of == "probs" else None
+        else:
+            quantities = Expressions(fitted, requests.nlcom_request((of,), at, {"response": response}))
+        return with_doubts_said(delta_method(fitted, function, jacobian, quantities, labels, level))
 
     def margins(
         self,

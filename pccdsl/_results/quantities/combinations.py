@@ -65,21 +65,30 @@ def nlcom(fitted: Fitted, request: NlcomRequest) -> pd.DataFrame:
     return table
 
 
+class Expressions:
+    """nlcom's expressions as the argument of a Python function, with the members that `Probabilities` has for that."""
+
+    def __init__(self, fitted: Fitted, request: NlcomRequest) -> None:
+        self.estimand = estimand_of(fitted, request)
+        self.values, self.jacobian = at_the_estimates(self.estimand, request)
+        self.alternatives = at_alternatives(fitted, lambda coefficients: self.estimand.evaluate(coefficients)[0])
+
+
 def delta_method(
     fitted: Fitted,
     function: Callable[[Any], Any],
     jacobian: Callable[[Floats], Any] | None,
-    probabilities: Probabilities | None,
+    quantities: Probabilities | Expressions | None,
     labels: Sequence[str] | None,
     level: float | None,
 ) -> pd.DataFrame:
-    """Apply the delta method to a Python function of the coefficients, or of `probabilities` if those are given."""
+    """Apply the delta method to a Python function of the coefficients, or of `quantities` if those are given."""
     estimates = fitted.estimates
     point: Floats
-    if probabilities is None:
+    if quantities is None:
         point, inner, others = estimates.values, np.eye(len(estimates.values)), at_alternatives(fitted, np.copy)
     else:
-        point, inner, others = probabilities.values, probabilities.jacobian, probabilities.alternatives
+        point, inner, others = quantities.values, quantities.jacobian, quantities.alternatives
     with double_precision_on_cpu(), np.errstate(all="ignore"):
         values, *alternatives = (np.array(function(argument.copy()), float).ravel() for argument in (point, *others))
         slopes = np.array((jacobian or _by_jax(function))(point.copy()), float)
@@ -93,7 +102,7 @@ def delta_method(
     if (invalid := ~np.isfinite(values) & ~estimability.undetermined).any():
         raise ModelError(f"at the estimates the function is not a finite number: see result {names[invalid.argmax()]}")
     table = wald_table(fitted, names, values, gradients, estimability, level)
-    table.attrs["notes"][:0] = probabilities.estimand.notes if probabilities else []
+    table.attrs["notes"][:0] = quantities.estimand.notes if quantities else []
     return table
 
 
