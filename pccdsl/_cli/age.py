@@ -33,7 +33,10 @@ app = Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-Prior = Annotated[str, Option(metavar="P", help='weibull, "uniform(a b)", or a file with the columns age and density.')]
+Prior = Annotated[
+    str,
+    Option(metavar="P", help='weibull, "uniform(a b)", a saved fit of ages at death, or a file of age and density.'),
+]
 Interval = Annotated[
     str,
     Option(

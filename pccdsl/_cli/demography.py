@@ -58,29 +58,37 @@ def cemetery(
     ] = None,
     method: Annotated[str, Option(metavar="M", help="smooth, siler, gompertz, makeham, free or spread.")] = "smooth",
     oldest: Annotated[float | None, Option(metavar="AGE", help="The age at which open ranges end.")] = None,
+    reference: Annotated[
+        str | None, Option(metavar="FIT", help="What age build wrote. The rows then hold traits in place of ages.")
+    ] = None,
+    covariates: Annotated[str | None, Option(metavar="COLUMNS", help='Proportional hazards, as "sex lesion".')] = None,
+    at: At = None,
+    growth: Annotated[float, Option(metavar="R", help="The yearly growth of a stable population, as 0.005.")] = 0.0,
     level: IntervalLevel = 95,
     show_model: ShowModel = False,
+    save: Annotated[Path | None, Option(metavar="FIT", help="Save the fit, for lifetable and for age --prior.")] = None,
     json: Json = False,
     out: Out = None,
     plot: Plot = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write a self-contained HTML page.")] = None,
 ) -> None:
-    """From a grave list to a life table.
+    """From a grave list, or scored skeletons, to a life table.
 
     Example: pccdsl demography cemetery graves_simulated.csv --by phase --plot phases.png
     """
-    check_targets([file, classes], out, plot, report)
+    check_targets([file, classes, reference], out, plot, report, save)
     import pandas as pd
 
     from pccdsl import demography
-    from pccdsl.demography._cemetery import cemetery_sections
-    from pccdsl.demography._graves import age_columns, read_graves
-    from pccdsl.demography._range_models import make_plan
+    from pccdsl.demography._cemetery import prepared
+    from pccdsl.demography._page import cemetery_sections
 
     rows = table_from(file)
+    options: dict[str, Any] = {"age": age, "from_": from_, "to": to, "count": count, "by": by, "ages": ages}
+    options |= {"classes": classes, "upper": upper, "method": method, "oldest": oldest}
+    options |= {"reference": reference, "covariates": covariates, "growth": growth}
     if show_model:
-        graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper)
-        plan = make_plan(graves, method, ages, oldest)
+        graves, plan, _ = prepared(rows, **options)
         if not plan.models:
             raise ModelError(
                 f"spread fits no model{'' if method == 'spread' else ', and there are too few ranges for one'}"
@@ -90,20 +98,7 @@ def cemetery(
         _show_model(plan.model_text, pd.concat([model.data for model in plan.models.values()]), json, out)
         return
     table = demography.cemetery(
-        rows,
-        age=age,
-        from_=from_,
-        to=to,
-        count=count,
-        by=by,
-        ages=ages,
-        classes=classes,
-        upper=upper,
-        method=method,
-        oldest=oldest,
-        level=level,
-        plot=plot,
-        report=report,
+        rows, at=" ".join(at or ()), level=level, plot=plot, report=report, save=save, **options
     )
     deliver(table, json, out, shown=cemetery_sections(table))
     if not table.attrs["converged"]:
@@ -192,7 +187,7 @@ def estimate(
 @app.command()
 @reads_tables
 def lifetable(
-    fit: Annotated[str, Argument(metavar="FIT", help="What fit --save or demography estimate --save wrote.")],
+    fit: Annotated[str, Argument(metavar="FIT", help="What fit, cemetery or estimate wrote with --save.")],
     ages: Ages = None,
     wide: Annotated[bool, Option("--wide", help="A row for each class, as cemetery prints it.")] = False,
     living: Annotated[

@@ -28,6 +28,7 @@ from pccdsl._errors import DataError, listing
 from pccdsl._paths import is_folder
 
 _NO_OVERRIDES = Overrides()
+_SAVED_FIT = re.compile(r'\s*\{\s*"format"')
 
 
 def read_table(data: Any, overrides: Overrides = _NO_OVERRIDES) -> Table:
@@ -67,8 +68,16 @@ def read_file(path: str | os.PathLike[str], overrides: Overrides, headed: bool) 
     return name, text_grid(content.decode(), name, delimiter) if table is None else table
 
 
+def is_saved_fit(path: object) -> bool:
+    """Tell whether this is the path of a file that starts as a saved fit does. A pipe is not looked into."""
+    if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
+        return False
+    # Without the bytes that are not ASCII, the start is the same in every encoding.
+    return _SAVED_FIT.match(re.sub(rb"[^ -~]", b"", read_bytes(os.fspath(path))[:200]).decode()) is not None
+
+
 def _refuse_what_is_not_data(head: str, name: str) -> None:
-    if re.match(r'\s*\{\s*"format"', head):
+    if _SAVED_FIT.match(head):
         raise DataError(f"{name} is a saved fit, but data are expected here; check the order of the arguments")
     if re.search(r"^[^\"\n]*\b(numcat|params|expr|ordinal|continuous)\(", head[:5000], re.MULTILINE):
         raise DataError(f"{name} is a model, but data are expected here; check the order of the arguments")

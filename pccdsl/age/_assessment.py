@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,13 +13,23 @@ from scipy import special
 from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import ModelError, listing
 from pccdsl._normal import interval_moments
-from pccdsl.age._calibration import INTERVALS, AgeEstimates, Calibration, Validation, likelihoods_of, validation_of
+from pccdsl.age._calibration import (
+    INTERVALS,
+    AgeEstimates,
+    Calibration,
+    Likelihoods,
+    Validation,
+    likelihoods_of,
+    validation_of,
+)
 from pccdsl.age._cases import Cases
-from pccdsl.age._posterior import AgeGrid
+from pccdsl.age._posterior import AgeGrid, Posteriors
 from pccdsl.age._reference import Reference, standardised
 
 _AGES = 161
 _PLAUSIBLE = 0.02
+_SURPRISE = 0.002
+"""About how often a case that follows the model is called contradictory."""
 _HOPELESS = 200
 """How many times rarer than a contradictory case one must be to get no estimate."""
 _FAR_OUTSIDE = 7.0
@@ -39,7 +49,7 @@ class Explanation:
     remarks: list[str] = field(default_factory=list)
 
 
-def explanations(reference: Reference, grid: AgeGrid, cases: Cases, surprise: float) -> list[Explanation]:
+def explanations(reference: Reference, grid: AgeGrid, cases: Cases) -> list[Explanation]:
     """Only ages of the reference count. Beyond them a widening sd would explain anything."""
     youngest, oldest = reference.ages
     spacing = np.linspace(0, 1, _AGES) ** (2 if youngest < 0.01 * oldest else 1)
@@ -59,7 +69,7 @@ def explanations(reference: Reference, grid: AgeGrid, cases: Cases, surprise: fl
         return np.outer(cases.covariates.shares[case, : len(cases.covariates.possible(case))], usual).ravel()
 
     return [
-        _Case(reference, cases.limits[:, :, case], moments(tuple(settings)), prior(case), surprise).explanation(whose)
+        _Case(reference, cases.limits[:, :, case], moments(tuple(settings)), prior(case)).explanation(whose)
         if len(settings := cases.covariates.possible(case)) and count
         else Explanation()
         for case, count in enumerate(cases.trait_counts)
@@ -69,8 +79,8 @@ def explanations(reference: Reference, grid: AgeGrid, cases: Cases, surprise: fl
 class _Case:
     """`limits` is traits × 2. `moments` are the means and sds along the prior's ages, and the reference's."""
 
-    def __init__(self, reference: Reference, limits: Floats, moments: Floats, prior: Floats, surprise: float) -> None:
-        self.reference, self.limits, self.prior, self.surprise = reference, limits, prior, surprise
+    def __init__(self, reference: Reference, limits: Floats, moments: Floats, prior: Floats) -> None:
+        self.reference, self.limits, self.prior = reference, limits, prior
         self.allowed, self.anywhere = moments
         self.scored: list[int] = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
         self.measured = [trait for trait in self.scored if not reference.traits[trait].stages]
@@ -103,11 +113,11 @@ class _Case:
         """The traits without which the rest agree, if that is clear; and those that could be meant."""
         if outside and self._slip(self.measured):
             return self.measured, self.measured
-        if outside and self._chance(outside) >= self.surprise:
+        if outside and self._chance(outside) >= _SURPRISE:
             return outside, outside
         without = {trait: self._chance([trait]) for trait in self.scored}
         best = max(without.values())
-        suspects = [trait for trait, chance in without.items() if chance >= max(self.surprise, best / _CLEARLY_BETTER)]
+        suspects = [trait for trait, chance in without.items() if chance >= max(_SURPRISE, best / _CLEARLY_BETTER)]
         slipped = [trait for trait in suspects if self._slip([trait])]
         if len(chosen := slipped if len(slipped) == 1 else suspects) == 1:
             return chosen, chosen
@@ -124,16 +134,14 @@ class _Case:
     def explanation(self, whose: str) -> Explanation:
         chance, reach = self._chance([]), min(4.0, float(special.stdtrit(self.reference.df, 0.9995)))
         outside = [trait for trait in self.measured if self._outside(trait) > reach]
-        if chance >= self.surprise and not outside:
+        if chance >= _SURPRISE and not outside:
             return Explanation(chance)
         at_fault, suspects = self._at_fault(outside)
         slip, remarks = self._slip(at_fault), []
-        is_hopeless = chance < self.surprise / _HOPELESS or any(
-            self._outside(trait) > _FAR_OUTSIDE for trait in outside
-        )
+        is_hopeless = chance < _SURPRISE / _HOPELESS or any(self._outside(trait) > _FAR_OUTSIDE for trait in outside)
         is_hopeless |= slip is not None
         is_only_outside = outside and at_fault in (outside, self.measured)
-        if chance < self.surprise and at_fault != self.scored and not is_only_outside:
+        if chance < _SURPRISE and at_fault != self.scored and not is_only_outside:
             cause = f"{self._named(at_fault)} is at fault" if at_fault else f"check {self._named(suspects)}"
             remarks.append(
                 f"the traits contradict each other: {whose} explains them "
@@ -234,6 +242,11 @@ At the young end it takes twice as much: adults' traits are so weak that few of 
 """
 _OLD_AGE = 80
 """In years. Hardly anyone is older than a reference that reaches it."""
+_NEAR_BIRTH = 0.02
+"""As a share of the oldest age. Hardly anyone is younger than a reference that begins there."""
+_IN_A_TAIL = 0.025
+"""With more of the posterior beyond the reference's ages, a limit of the usual interval lies beyond them."""
+_ENDS = ("oldest", "youngest")
 
 
 def interval_share(interval: str, level: float, kinds: tuple[str, ...] = INTERVALS) -> float:
@@ -275,7 +288,12 @@ class Method:
 
     @property
     def notes(self) -> list[str]:
-        if self.validation:
+        if self.validation and not self.calibration.changes_estimates:
+            checked = (
+                "are not calibrated, since the reference's people, each scored by a fit without them "
+                f"({self.validation.folds} folds), show no clear need for it"
+            )
+        elif self.validation:
             checked = (
                 "are calibrated on the reference's people, each scored by a fit without them "
                 f"({self.validation.folds} folds)"
@@ -304,7 +322,7 @@ class Method:
         return estimates.interval(self.level / 100, self.interval)
 
     def explanations(self, cases: Cases) -> list[Explanation]:
-        return explanations(self.reference, self.grid, cases, self.calibration.surprise)
+        return explanations(self.reference, self.grid, cases)
 
 
 @dataclass(frozen=True)
@@ -317,6 +335,8 @@ class Finding:
     remarks: list[str]
     without: dict[str, Any] | None = None
     """The numbers of `row`, without the faulty traits."""
+    allowed_ends: list[str] = field(default_factory=list)
+    """The ends of the reference's ages that the traits do not exclude, and beyond which people could well be."""
 
 
 def assess(method: Method, cases: Cases, older_than: list[float]) -> list[Finding]:
@@ -360,29 +380,63 @@ def assess(method: Method, cases: Cases, older_than: list[float]) -> list[Findin
         row["status"] = next((name for name, holds in statuses.items() if holds), "ok")
         row |= {**numbers, "at_fault": at_fault}
         row |= {f"{name}_without": other.row[name] if other else np.nan for name in ("mean", "lb", "ub")}
-        findings.append(Finding(row, shown.density, open_ends, remarks, other.row if other else None))
+        findings.append(
+            replace(shown, row=row, open_ends=open_ends, remarks=remarks, without=other.row if other else None)
+        )
     return findings
 
 
 def _results(method: Method, cases: Cases, older_than: list[float]) -> list[Finding]:
-    (estimates, of_interval), (youngest, oldest) = method.estimates(cases), method.reference.ages
-    lower, upper = method.limits(of_interval)
-    posteriors, stretch = estimates.posteriors, _LAST_STRETCH * (oldest - youngest)
+    estimates, of_interval = method.estimates(cases)
+    posteriors, (lower, upper) = estimates.posteriors, method.limits(of_interval)
     columns = {"mean": posteriors.mean, "median": posteriors.quantiles(0.5)[0], "mode": posteriors.mode}
     if method.interval == "likelihood":
         columns["mode"] = np.where(np.isnan(lower), np.nan, of_interval.likelihoods.likeliest)
     columns |= {"lb": lower, "ub": upper, "kl": posteriors.kl}
     columns |= {f"older_than_{age:g}": posteriors.above(age) for age in older_than}
-    ends = {}
-    if not (method.reference.may_be_in_years and oldest >= _OLD_AGE):
-        ends["oldest"] = oldest, posteriors.above(oldest - stretch) > _CROWDED
-    if youngest > 0.02 * oldest:
-        ends["youngest"] = youngest, 1 - posteriors.above(youngest + stretch) > 2 * _CROWDED
-    ages, findings = method.grid.ages, []
-    is_known = (ages >= youngest) & (ages <= oldest)
-    for case, row in enumerate(pd.DataFrame(columns).to_dict("records")):
-        deviances = estimates.likelihoods.deviances[case]
-        limit = deviances[is_known].min(initial=np.inf) + _NOT_EXCLUDED
-        open_ends = [end for end, (age, near) in ends.items() if near[case] and np.interp(age, ages, deviances) < limit]
-        findings.append(Finding(dict(row), posteriors.densities[case], open_ends, []))
-    return findings
+    # Widening spreads a posterior away from an end, but tells nothing new of the ages beyond it.
+    views, reference = [estimates, AgeEstimates(estimates.uncalibrated.plain, Calibration())], method.reference
+    is_allowed, is_open = {}, {}
+    for end in _ENDS:
+        allowed = np.array([_allows(reference, view.likelihoods, end) for view in views])
+        is_open[end] = (allowed & [_presses(reference, view.posteriors, end) for view in views]).any(axis=0)
+        is_allowed[end] = is_open[end] | (allowed.any(axis=0) & _leaves_people_out(reference, end))
+    return [
+        Finding(
+            dict(row),
+            posteriors.densities[case],
+            open_ends=[end for end in _ENDS if is_open[end][case]],
+            remarks=[],
+            allowed_ends=[end for end in _ENDS if is_allowed[end][case]],
+        )
+        for case, row in enumerate(pd.DataFrame(columns).to_dict("records"))
+    ]
+
+
+def _leaves_people_out(reference: Reference, end: str) -> bool:
+    """Tell whether many people are older, or younger, than this end of the reference's ages."""
+    youngest, oldest = reference.ages
+    if end == "oldest":
+        return not (reference.may_be_in_years and oldest >= _OLD_AGE)
+    return youngest > _NEAR_BIRTH * oldest
+
+
+def _allows(reference: Reference, likelihoods: Likelihoods, end: str) -> Flags:
+    """Tell for each case whether its traits do not exclude this end of the reference's ages."""
+    (youngest, oldest), ages = reference.ages, likelihoods.grid.ages
+    least = likelihoods.deviances[:, (ages >= youngest) & (ages <= oldest)].min(axis=1, initial=np.inf)
+    at_end = [np.interp(oldest if end == "oldest" else youngest, ages, own) for own in likelihoods.deviances]
+    return np.asarray(at_end < least + _NOT_EXCLUDED)
+
+
+def _presses(reference: Reference, posteriors: Posteriors, end: str) -> Flags:
+    """Tell for each case whether its posterior is crowded at this end of the reference's ages, or reaches beyond."""
+    youngest, oldest = reference.ages
+    stretch = _LAST_STRETCH * (oldest - youngest)
+    if end == "oldest":
+        beyond, is_crowded = posteriors.above(oldest), posteriors.above(oldest - stretch) > _CROWDED
+    else:
+        beyond, is_crowded = 1 - posteriors.above(youngest), 1 - posteriors.above(youngest + stretch) > 2 * _CROWDED
+    if _leaves_people_out(reference, end):
+        return np.asarray(is_crowded | (beyond > _IN_A_TAIL))
+    return np.asarray((beyond > _IN_A_TAIL) & (end == "oldest"))

@@ -22,7 +22,7 @@ from pccdsl._shipping import version
 from pccdsl._types import Data, Executor
 from pccdsl.age import _calibration as calibration
 from pccdsl.age._assessment import Explanation, explanations
-from pccdsl.age._calibration import INTERVALS, USUAL_SURPRISE, AgeEstimates, Likelihoods, Validation
+from pccdsl.age._calibration import INTERVALS, AgeEstimates, Likelihoods, Validation
 from pccdsl.age._cases import Cases
 from pccdsl.age._reference import Reference
 from pccdsl.age._selection import check_limits, select
@@ -128,11 +128,8 @@ def build(
     with showing_progress(progress) as bar:
         likelihoods, ages, reasons = _out_of_fold(reference, people, folds, seed, bar)
         bar.update("calibrating", folds, folds + 1)
-        chances = np.array([reason.chance for reason in reasons])
-        estimates = AgeEstimates(likelihoods, calibration.calibrated(likelihoods, ages, chances))
-    # Those that are contradictory for all their chance have a measurement outside the reference.
-    is_odd = np.array([reason.is_contradictory for reason in reasons]) & (chances >= USUAL_SURPRISE)
-    is_odd |= chances < estimates.calibration.surprise
+        estimates = AgeEstimates(likelihoods, calibration.calibrated(likelihoods, ages))
+    is_odd = np.array([reason.is_contradictory for reason in reasons])
     by_interval = {
         kind: calibration.scored(estimates, ages, estimates.interval(0.95, kind), is_odd) for kind in INTERVALS
     }
@@ -190,7 +187,7 @@ def _out_of_fold(
             ages.append(cases.take(batch).table.numbers(reference.age))
             some = cases.take(batch).without(unseen[:, batch])
             parts.append(calibration.likelihoods_of(of_fold, grid, some, False, ages[-1]).thinned(_STRIDE))
-            reasons += explanations(of_fold, grid, some, USUAL_SURPRISE)
+            reasons += explanations(of_fold, grid, some)
     return calibration.joined(parts), np.hstack(ages), reasons
 
 

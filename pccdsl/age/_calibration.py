@@ -28,20 +28,25 @@ class Likelihoods:
     """`deviances` is cases × the grid's ages: twice the fall in log-likelihood from the likeliest age.
 
     It is NaN for a case that is impossible at every age. `at_true_ages` is the same at each one's own age, if known.
+    Where these allow for the errors of the coefficients, `without_errors` are those that do not.
     """
 
     grid: AgeGrid
     deviances: Floats
     at_true_ages: Floats
+    without_errors: Likelihoods | None = None
+
+    @property
+    def plain(self) -> Likelihoods:
+        return self.without_errors or self
 
     @property
     def likeliest(self) -> Floats:
         return np.asarray(self.grid.ages[np.nan_to_num(self.deviances, nan=0).argmin(axis=1)])
 
     def thinned(self, stride: int) -> Likelihoods:
-        return replace(
-            self, grid=replace(self.grid, steps=self.grid.steps // stride), deviances=self.deviances[:, ::stride].copy()
-        )
+        grid = replace(self.grid, steps=self.grid.steps // stride)
+        return Likelihoods(grid, self.deviances[:, ::stride].copy(), self.at_true_ages)
 
     def within(self, deviance: float) -> Floats:
         """2 × cases: the youngest and the oldest age at which the deviance is no more than this."""
@@ -69,7 +74,9 @@ def likelihoods_of(
 ) -> Likelihoods:
     """If `plain`, the coefficients are taken as known."""
     logs = refined(grid, lambda case, ages: reference.log_likelihood(cases.take(case), ages), len(cases)).logs
-    at_true_ages = np.full(len(cases), np.nan) if true_ages is None else reference.log_likelihood(cases, true_ages)
+    at_true_ages = (
+        np.full(len(cases), np.nan) if true_ages is None else reference.log_likelihood(cases, grid.told(true_ages))
+    )
     with np.errstate(invalid="ignore"):
         top = logs.max(axis=1)
         likelihoods = Likelihoods(grid, 2 * (top[:, None] - logs), np.maximum(2 * (top - at_true_ages), 0))
@@ -82,7 +89,8 @@ def likelihoods_of(
     )
     # This is exact for a normal mean to first order, and makes a normal with an estimated sd into Student's t.
     factors = np.log1p(2 * along + 1e-12) / (2 * along + 1e-12)
-    return Likelihoods(grid, likelihoods.deviances * factors[:, :-1], likelihoods.at_true_ages * factors[:, -1])
+    deviances, at_true_ages = likelihoods.deviances * factors[:, :-1], likelihoods.at_true_ages * factors[:, -1]
+    return Likelihoods(grid, deviances, at_true_ages, likelihoods)
 
 
 def _variances_of_root(reference: Reference, cases: Cases, likelihoods: Likelihoods) -> tuple[Floats, Floats]:
@@ -91,7 +99,9 @@ def _variances_of_root(reference: Reference, cases: Cases, likelihoods: Likeliho
     nodes = np.nan_to_num(
         [outer[0], inner[0], inner[1], outer[1], likelihoods.likeliest], nan=likelihoods.grid.ages[-1]
     ).T
-    scores = reference.scores(cases.take(np.repeat(np.arange(len(cases)), nodes.shape[1])), nodes.ravel())
+    scores = reference.scores(
+        cases.take(np.repeat(np.arange(len(cases)), nodes.shape[1])), likelihoods.grid.told(nodes.ravel())
+    )
     scores = scores.reshape(*nodes.shape, -1)
     nodes, of_fall = nodes[:, :-1], ((scores[:, :-1] - scores[:, -1:]) ** 2).sum(axis=2)
     deviances = np.array(
@@ -107,13 +117,13 @@ def _variances_of_root(reference: Reference, cases: Cases, likelihoods: Likeliho
 # How far a model's likelihoods must be widened, or narrowed, to suit people whom it has not seen.
 
 INTERVALS = ("equal", "hdi", "likelihood")
-USUAL_SURPRISE = 0.002
-"""About how often a case that follows the model is called contradictory."""
 _PEOPLE_FOR_A_KNOT, _MOST_KNOTS = 100, 6
 _SD_BETWEEN_KNOTS = 0.2
 """Of the logarithm of the widening, so that a few people cannot bend it."""
 _WEIGHT_OF_THE_FIT = 150
 """In people. With as many, the count of covered ages has as much say in the widening as their densities have."""
+_BY_CHANCE = 0.01
+"""How often a reference whose model is right may get some calibration all the same."""
 
 
 @dataclass(frozen=True)
@@ -121,14 +131,17 @@ class Calibration:
     """A case's deviance is divided by the square of its widening, which runs through `widenings` at the `ages`.
 
     With `tails` above 0, it then grows in the end only as its root does. `of_likelihood` widens a likelihood interval
-    further. A case is contradictory if its `Explanation.chance` is below `surprise`.
+    further.
     """
 
     ages: list[float] = field(default_factory=lambda: [0.0])
     widenings: list[float] = field(default_factory=lambda: [1.0])
     tails: float = 0.0
     of_likelihood: float = 1.0
-    surprise: float = USUAL_SURPRISE
+
+    @property
+    def changes_estimates(self) -> bool:
+        return self.tails > 0 or self.of_likelihood != 1 or any(widening != 1 for widening in self.widenings)
 
     def applied(self, likelihoods: Likelihoods) -> Likelihoods:
         squares = np.interp(likelihoods.likeliest, self.ages, self.widenings) ** 2
@@ -149,7 +162,11 @@ class AgeEstimates:
     """What follows from the cases' likelihoods, their grid's prior, and a calibration."""
 
     def __init__(self, likelihoods: Likelihoods, calibration: Calibration) -> None:
-        self.calibration, self.likelihoods = calibration, calibration.applied(likelihoods)
+        self.calibration, self.uncalibrated, self.likelihoods = (
+            calibration,
+            likelihoods,
+            calibration.applied(likelihoods),
+        )
         self.posteriors = Posteriors(likelihoods.grid, -self.likelihoods.deviances / 2)
 
     def interval(self, share: float, kind: str) -> Floats:
@@ -165,8 +182,8 @@ class AgeEstimates:
         return np.asarray(self.likelihoods.at_true_ages / 2 - prior + self.posteriors.log_evidence)
 
 
-def calibrated(likelihoods: Likelihoods, true_ages: Floats, best_chances: Floats) -> Calibration:
-    """From people who were scored out of fold. `best_chances` are as `Explanation.chance`."""
+def calibrated(likelihoods: Likelihoods, true_ages: Floats) -> Calibration:
+    """Fit a calibration to people who were scored out of fold, and shrink it toward none."""
     knots = int(np.clip(len(true_ages) // _PEOPLE_FOR_A_KNOT, 1, _MOST_KNOTS))
     ages = sorted({float(f"{age:.2g}") for age in np.quantile(likelihoods.likeliest, (np.arange(knots) + 0.5) / knots)})
     is_usable = np.isfinite(AgeEstimates(likelihoods, Calibration()).losses(true_ages))
@@ -191,19 +208,29 @@ def calibrated(likelihoods: Likelihoods, true_ages: Floats, best_chances: Floats
     logs = np.linspace(-0.3, 0.5, 17)
     # The slight rise makes the coverages increase strictly, and breaks a tie toward no change.
     needed = np.interp(0.95, np.maximum.accumulate([coverage(log) for log in logs]) + 1e-6 * logs, logs)
-    estimates = widened(needed * len(true_ages) / (len(true_ages) + _WEIGHT_OF_THE_FIT))
-    rarest = max(float(np.quantile(best_chances, 0.01, method="lower")), 1e-9)
-    surprise = min(USUAL_SURPRISE, 2.0 ** np.floor(np.log2(rarest)))
-    return replace(
-        estimates.calibration, of_likelihood=_further_widening(estimates.likelihoods), surprise=float(surprise)
-    )
+    best[1:] += needed * len(true_ages) / (len(true_ages) + _WEIGHT_OF_THE_FIT)
+    estimates = AgeEstimates(likelihoods, at(best * _share_to_keep(2 * (loss(0 * best) - loss(best)), len(best))))
+    return replace(estimates.calibration, of_likelihood=_further_widening(estimates.likelihoods))
+
+
+def _share_to_keep(statistic: float, parameters: int) -> float:
+    """Give the share of a calibration that is kept, from the likelihood-ratio statistic against none.
+
+    Like the positive-part James-Stein factor it is 0 up to a limit and rises from there without a step, so that
+    another split into folds changes little. The square keeps nearly all of a calibration that is clearly needed.
+    """
+    critical = float(stats.chi2.isf(_BY_CHANCE, parameters))
+    return 1 - (critical / max(statistic, critical)) ** 2
 
 
 def _further_widening(likelihoods: Likelihoods) -> float:
     """Judged on those whose interval has two ends. A mature skeleton is covered too easily, and would hide the rest."""
     critical = stats.chi2.ppf(0.95, 1)
     deviances = likelihoods.at_true_ages[(likelihoods.deviances[:, [0, -1]] > critical).all(axis=1)]
-    needed = np.quantile(np.minimum(deviances, 1e3), 0.95) / critical if len(deviances) else 1.0
+    # No more people may be missed than a right interval would miss by chance.
+    if stats.binom.sf((deviances > critical).sum() - 1, len(deviances), 0.05) > _BY_CHANCE:
+        return 1.0
+    needed = np.quantile(np.minimum(deviances, 1e3), 0.95) / critical
     return round(float(max(needed, 1) ** (0.5 * len(deviances) / (len(deviances) + _WEIGHT_OF_THE_FIT))), 2)
 
 
@@ -240,8 +267,10 @@ def validation_of(fit: Fit) -> Validation | None:
     if (stored := fit.attachments.get(_ATTACHMENT)) is None:
         return None
     try:
-        return Validation(**{**stored, "calibration": Calibration(**stored["calibration"])})
-    except (KeyError, TypeError):
+        # A fit may also hold a `surprise`, which would lower the limit for a contradictory case and so remove flags.
+        kept = {name: value for name, value in stored["calibration"].items() if name != "surprise"}
+        return Validation(**{**stored, "calibration": Calibration(**kept)})
+    except (AttributeError, KeyError, TypeError):
         raise DataError(f"the fit's attachment '{_ATTACHMENT}' was not made by age build") from None
 
 
@@ -252,7 +281,10 @@ def unknown_codes(fit: Fit) -> dict[str, list[str]]:
 def scored(estimates: AgeEstimates, true_ages: Floats, limits: Floats, is_contradictory: Flags) -> pd.DataFrame:
     """A row for each person."""
     columns = {"true": true_ages, "estimated": estimates.posteriors.mean, "lb": limits[0], "ub": limits[1]}
-    return pd.DataFrame(columns | {"loss": estimates.losses(true_ages), "contradictory": is_contradictory})
+    is_beyond_prior = estimates.likelihoods.grid.density_at(true_ages) == 0
+    return pd.DataFrame(columns).assign(
+        loss=estimates.losses(true_ages), contradictory=is_contradictory, is_beyond_prior=is_beyond_prior
+    )
 
 
 def error_rates(people: pd.DataFrame, by: str, bands: Sequence[float]) -> pd.DataFrame:
@@ -268,7 +300,7 @@ def error_rates(people: pd.DataFrame, by: str, bands: Sequence[float]) -> pd.Dat
             "coverage": ((part.lb <= part.true) & (part.true <= part.ub)).mean(),
             "rmse": ((part.estimated - part.true) ** 2).mean() ** 0.5,
             "bias": (part.estimated - part.true).mean(),
-            "tmnlp": part.loss.mean(skipna=False),
+            "tmnlp": part.loss[~part.is_beyond_prior].mean(skipna=False),
             "width": (part.ub - part.lb).mean(),
             "contradictory": part.contradictory.mean(),
         }

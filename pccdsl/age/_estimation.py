@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy.special import logsumexp
 
 from pccdsl import Fit
 from pccdsl._arguments import age_classes, numbers_in
-from pccdsl._arrays import Floats
+from pccdsl._arrays import Flags, Floats
 from pccdsl._data.files import read_table
 from pccdsl._data.frames import frame_of
 from pccdsl._data.table import Table
@@ -24,6 +25,7 @@ from pccdsl._types import AgePrior, Data, Numlist
 from pccdsl.age._assessment import Finding, Method, assess
 from pccdsl.age._calibration import batches, error_rates, scored, unknown_codes
 from pccdsl.age._cases import Cases, case_table, is_typed
+from pccdsl.age._posterior import AgePrior as Prior
 from pccdsl.age._reference import Reference
 
 __all__ = ["estimate", "evaluate", "evidence"]
@@ -44,7 +46,7 @@ def estimate(
     fit: Fit,
     cases: Data,
     *,
-    prior: AgePrior = "weibull",
+    prior: AgePrior | Fit = "weibull",
     interval: str = "equal",
     level: float = 95,
     over: str | None = None,
@@ -67,9 +69,10 @@ def estimate(
         The fit of a mixed probit to a reference collection, best from ``build``.
     cases : table, path or str
         A row for each skeleton, or one case typed as ``"femur=250 fusion=1"``.
-    prior : str, table, path or SciPy distribution, default "weibull"
+    prior : str, Fit, table, path or SciPy distribution, default "weibull"
         What is believed of the age before the traits are seen. ``"weibull"`` follows the reference's own ages. Or give
-        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, or a frozen SciPy distribution.
+        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, a frozen SciPy distribution, or a fit of
+        ages at death, as from ``demography.cemetery``.
     interval : {"equal", "hdi", "likelihood"}, default "equal"
         Equal tails, the highest density, or the ages that the traits do not rule out. The last uses no prior, and
         neither does the ``mode`` that goes with it.
@@ -174,7 +177,7 @@ def evaluate(
     fit: Fit,
     data: Data | None = None,
     *,
-    prior: AgePrior = "weibull",
+    prior: AgePrior | Fit = "weibull",
     interval: str = "equal",
     level: float = 95,
     over: str | None = None,
@@ -194,9 +197,10 @@ def evaluate(
         The fit of a mixed probit to a reference collection, best from ``build``.
     data : table or path, optional
         The people, who should not be those of the reference. Without them, the result is what ``build`` found.
-    prior : str, table, path or SciPy distribution, default "weibull"
+    prior : str, Fit, table, path or SciPy distribution, default "weibull"
         What is believed of the age before the traits are seen. ``"weibull"`` follows the reference's own ages. Or give
-        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, or a frozen SciPy distribution.
+        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, a frozen SciPy distribution, or a fit of
+        ages at death, as from ``demography.cemetery``.
     interval : {"equal", "hdi", "likelihood"}, default "equal"
         Equal tails, the highest density, or the ages that the traits do not rule out. The last uses no prior, and
         neither does the ``mode`` that goes with it.
@@ -221,7 +225,8 @@ def evaluate(
     DataFrame
         A row for each ``band``: its ``n`` people, the ``coverage`` and mean ``width`` of their intervals, the root mean
         squared error ``rmse`` and the ``bias`` of the mean, the mean ``tmnlp`` of −ln density at the true age, and the
-        share who are called ``contradictory``.
+        share who are called ``contradictory``. People whose age the prior rules out are named in a warning, and are
+        left out of ``tmnlp`` alone.
 
     Examples
     --------
@@ -257,11 +262,7 @@ def evaluate(
         is_contradictory = np.array([each.is_contradictory for each in method.explanations(batch)])
         parts.append(scored(estimates, ages, method.limits(of_interval), is_contradictory))
     people = pd.concat(parts)
-    if impossible := int((~np.isfinite(people.loss)).sum()):
-        notes.append(
-            f"The true age of {counted(impossible, 'case')} has the density 0, as beyond the prior's ages, so "
-            "tmnlp is infinite."
-        )
+    notes += _impossible_ages(people, cases.table, method.grid.prior)
     if plot is not None:
         from pccdsl.age._plots import accuracy_plot
 
@@ -269,6 +270,22 @@ def evaluate(
     for note in notes:
         caution(note)
     return table_of(error_rates(people, by, limits).to_dict("list"), [*notes, *method.notes])
+
+
+def _impossible_ages(people: pd.DataFrame, table: Table, prior: Prior) -> Iterator[str]:
+    """Name the people whose true age has the density 0: by the prior, or else by their traits."""
+
+    def named(rows: Flags) -> str:
+        places = (f"{table.place(int(row))}, aged {people.true.iloc[row]:g}" for row in np.flatnonzero(rows))
+        return f"{counted(int(rows.sum()), 'case')} ({listing(places, _MOST_QUOTED)})"
+
+    if (is_beyond := people.is_beyond_prior.to_numpy()).any():
+        yield (
+            f"The prior, from {prior.low:.4g} to {prior.high:.4g}, rules out the true age of {named(is_beyond)}. "
+            "tmnlp is that of the others; the other figures are of all."
+        )
+    if (is_impossible := ~np.isfinite(people.loss.to_numpy()) & ~is_beyond).any():
+        yield f"The traits are impossible at the true age of {named(is_impossible)}, so tmnlp is not finite."
 
 
 def _stored_rates(method: Method, by: str, has_other_wishes: bool) -> pd.DataFrame:
@@ -305,17 +322,18 @@ def evidence(
     -------
     DataFrame
         The columns of the cases that are no traits; then ``e1``, ``e2`` and so on, with the probability of the case's
-        traits in each class.
+        traits in each class; and the ``status`` and ``warning`` that ``estimate`` gives the case. Leave out those with
+        the status "no estimate".
 
     Examples
     --------
     >>> from pathlib import Path
     >>> fit = pccdsl.compile(Path("skeletons.pcc")).fit("reference_simulated.csv")
     >>> cases = {"molar_L": [4, 7], "molar_R": [4, 7], "fusion": [0, 2], "femur": [None, None]}
-    >>> pccdsl.age.evidence(fit, cases, "0 7 14", close=20).round(2)
-         e1    e2    e3
-    0  0.31  0.00  0.00
-    1  0.00  0.26  0.28
+    >>> pccdsl.age.evidence(fit, cases, "0 7 14", close=20).round(2).iloc[:, :4]
+         e1    e2    e3      status
+    0  0.31  0.00  0.00          ok
+    1  0.00  0.26  0.28          ok
     """
     reference, table = Reference(fit, over), read_table(cases)
     limits = numbers_in(ages, "ages")
@@ -342,10 +360,20 @@ def evidence(
     columns = {f"e{k}": column for k, column in enumerate(values.T, 1)}
     if clash := [name for name in frame.columns if name.casefold() in (*columns, f"e{len(columns) + 1}")]:
         raise DataError(f"{table.name} already has a column '{clash[0]}'; rename it")
+    method = Method(reference, "weibull", "equal", 95, plain=False)
+    rows = [finding.row for batch in batches(len(observed)) for finding in assess(method, observed.take(batch), [])]
+    verdicts = pd.DataFrame(rows, columns=["status", "warning"])
+    # The cases may have a column of these names, such as a social status. It stays, and ours gets another name.
+    taken = {name.casefold() for name in frame.columns}
+    columns |= {f"age_{name}" if name in taken else name: verdicts[name].to_numpy() for name in verdicts}
     frame = frame.assign(**columns)
-    frame.attrs["notes"] = classes.notes
+    frame.attrs["notes"] = list(classes.notes)
     for note in classes.notes:
         caution(note)
+    # A model of mortality uses the evidence of an open-ended case rightly, so only the graver ones are warned of.
+    verdicts = verdicts.assign(id=_names(table, None))[verdicts.status.isin(["doubtful", "no estimate"])]
+    for status, cases_of_status in verdicts.groupby("status"):
+        caution(f"{counted(len(cases_of_status), 'case')} with the status '{status}': {listing(cases_of_status.id, 6)}")
     return frame
 
 

@@ -100,7 +100,7 @@ def _shown(finding: Finding) -> tuple[float, float, float]:
 
 
 def _traits_alone(method: Method, cases: Cases, case: int) -> Iterator[tuple[int, Posteriors]]:
-    ages, settings = method.grid.ages, cases.covariates.possible(case)
+    ages, settings = method.grid.told(method.grid.ages), cases.covariates.possible(case)
     shares = cases.covariates.shares[case, : len(settings), None]
     if len(settings):
         moments = method.reference.moments(

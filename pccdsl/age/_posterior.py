@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from pccdsl._arguments import plain_numbers_in
+from pccdsl import Fit, load
+from pccdsl._arguments import age_classes, numbers_in, plain_numbers_in
 from pccdsl._arrays import Floats, Indices
-from pccdsl._data.files import read_table
-from pccdsl._errors import DataError, ModelError
+from pccdsl._data.files import is_saved_fit, read_table
+from pccdsl._errors import DataError, ModelError, caution
 from pccdsl._paths import exists
 
 OFFSET = 0.002
@@ -23,17 +24,23 @@ _EVEN_SHARE = 0.02
 """Is spread over all the reference's ages, so that a gap among them rules no age out."""
 _SD_OF_LOG_SHAPE = 1.5
 """A weak pull toward 1, so that no component becomes a spike on the few bins of a small reference."""
+_OUTSIDE, _STEPS_OF_A_FIT = 1e-6, 120
+"""The share of a fitted distribution that is cut off at each end, and its steps between: about one for each year."""
 _STARTS = ((0.1, 0.5, 0.9), (0.05, 0.3, 0.7), (0.3, 0.7, 0.95), (0.02, 0.2, 0.8), (0.2, 0.4, 0.8), (0.15, 0.8, 0.97))
 
 
 @dataclass(frozen=True)
 class AgePrior:
-    """`density` need not be normalised. It is 0 outside `low` to `high`."""
+    """`density` need not be normalised. It is 0 outside `low` to `high`.
+
+    Beyond the ages in `told`, the traits are taken to tell no more than at the nearer of the two.
+    """
 
     name: str
     density: Callable[[Floats], Floats]
     low: float
     high: float
+    told: tuple[float, float] = (-np.inf, np.inf)
 
 
 @lru_cache(maxsize=16)
@@ -70,8 +77,10 @@ def weibull_mixture(summary: Mapping[str, Any]) -> Floats:
 
 
 def read_prior(prior: Any, summary: Mapping[str, Any]) -> AgePrior:
-    """From "weibull", "uniform(a b)", a table of `age` and `density`, or a frozen SciPy distribution."""
+    """From "weibull", "uniform(a b)", a table of `age` and `density`, a frozen SciPy distribution, or a fit."""
     youngest, oldest = summary["edges"][0], summary["edges"][-1]
+    if isinstance(prior, Fit) or is_saved_fit(prior):
+        return _fitted_prior(prior if isinstance(prior, Fit) else load(prior), (youngest, oldest))
     if hasattr(prior, "pdf") and hasattr(prior, "ppf"):
         low, high = (float(prior.ppf(level)) for level in (1e-9, 1 - 1e-9))
         return AgePrior("the given distribution", prior.pdf, max(low, 0.0), high)
@@ -94,7 +103,8 @@ def read_prior(prior: Any, summary: Mapping[str, Any]) -> AgePrior:
         return AgePrior(f"uniform from {ends[0]:g} to {ends[1]:g}", np.ones_like, *ends)
     if isinstance(prior, str) and not exists(prior):
         raise ModelError(
-            f"the prior is weibull, uniform(a b), or a file with the columns age and density; '{prior}' is none of them"
+            f"the prior is weibull, uniform(a b), a saved fit, or a file with the columns age and density; '{prior}' "
+            "is none of them"
         )
     table = read_table(prior)
     ages, heights = table.numbers("age"), table.numbers("density")
@@ -104,6 +114,34 @@ def read_prior(prior: Any, summary: Mapping[str, Any]) -> AgePrior:
         raise DataError(f"{table.name}: a prior needs two or more ages, and a density above 0")
     name = f"the densities in {table.name}"
     return AgePrior(name, lambda at: np.asarray(np.interp(at, ages, heights)), float(ages[0]), float(ages[-1]))
+
+
+def _fitted_prior(fit: Fit, told: tuple[float, float]) -> AgePrior:
+    """Take the distribution of ages at death from a fit, averaged over its covariates."""
+    for doubt in fit.diagnostics:
+        caution(f"the fit that is the prior: {doubt}")
+    limits, shares = _shares_of_deaths(fit)
+    middles, heights = (limits[:-1] + limits[1:]) / 2, np.maximum(shares, 0) / np.diff(limits)
+    name = f"that of a fit to the ages at death of {fit.sum_of_weights:,.0f} people"
+    return AgePrior(name, lambda at: np.asarray(np.interp(at, middles, heights)), limits[0], limits[-1], told)
+
+
+def _shares_of_deaths(fit: Fit) -> tuple[Floats, Floats]:
+    """Give limits of age, and the fitted shares of the deaths between them."""
+    known = fit.attachments.get("demography", {})
+    if "deaths" in known:
+        return np.array(known["deaths"]["limits"], float), np.array(known["deaths"]["shares"], float)
+    if list(fit.responses.values()) == [None] and not any(fit.responses):
+        ends = fit.nlcom(f"{{quantile({_OUTSIDE})}}", f"{{quantile({1 - _OUTSIDE})}}").est.clip(lower=0)
+        limits = np.linspace(ends.min(), ends.max(), _STEPS_OF_A_FIT + 1)
+        return limits, np.diff(fit.nlcom([f"{{cdf({float(age)!r})}}" for age in limits]).est)
+    if not known.get("ages"):
+        raise ModelError(
+            "a fit that is the prior must be of ages at death: from demography cemetery, from demography estimate with "
+            "ages, or of an outcome that is a number"
+        )
+    shares = fit.prob().est.to_numpy()
+    return age_classes(numbers_in(known["ages"], "ages"), len(shares)).limits, shares
 
 
 # Posteriors on a grid.
@@ -131,6 +169,10 @@ class AgeGrid:
     @cached_property
     def ages(self) -> Floats:
         return self.prior.low + (self.prior.high - self.prior.low) * np.linspace(0, 1, self.steps + 1) ** self._power
+
+    def told(self, ages: Floats) -> Floats:
+        """Give the ages at which the traits' likelihood is taken for these."""
+        return np.asarray(np.clip(ages, *self.prior.told))
 
     @cached_property
     def weights(self) -> Floats:
@@ -192,6 +234,10 @@ class Posteriors:
         below = np.array([np.interp(age, self.grid.ages, np.append(0, row)) for row in self._cumulative])
         return np.asarray((1 - below).round(12).clip(0, 1))
 
+    def within(self, limits: Floats) -> Floats:
+        """Give cases × the probabilities of the classes between these limits."""
+        return np.diff([np.interp(limits, self.grid.ages, np.append(0, row)) for row in self._cumulative], axis=1)
+
     def quantiles(self, *levels: float) -> Floats:
         """Levels × cases."""
         return np.array(
@@ -249,7 +295,7 @@ def refined(grid: AgeGrid, log_likelihood: LogLikelihood, cases: int) -> Posteri
     """The costly log-likelihood is computed at few nodes, and only where a case's posterior has any mass."""
 
     def evaluate(case: Indices, node: Indices) -> Floats:
-        return np.nan_to_num(log_likelihood(case, grid.ages[node]), nan=-1e300, neginf=-1e300)
+        return np.nan_to_num(log_likelihood(case, grid.told(grid.ages[node])), nan=-1e300, neginf=-1e300)
 
     stride = _FINEST // _COARSEST
     case, node = np.divmod(np.arange(cases * (_COARSEST + 1)), _COARSEST + 1)

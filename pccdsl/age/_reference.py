@@ -37,6 +37,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OLDEST_IN_YEARS = 125
+"""A reference with higher ages counts them in months, weeks or days."""
+_LONGEST_LIFE = 120.0
+"""In years. Only one person is known to have lived longer."""
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,11 @@ class Reference:
         write_picture(path, with_warnings(figure, self.warnings))
 
     def grid(self, prior: Any) -> AgeGrid:
-        return AgeGrid(read_prior(prior, self.summary))
+        """Make the grid of ages under this prior, which is cut at the longest human life if ages are in years."""
+        chosen = read_prior(prior, self.summary)
+        if self.may_be_in_years and chosen.low < (longest := max(_LONGEST_LIFE, self.ages[1])) < chosen.high:
+            chosen = replace(chosen, name=f"{chosen.name}, cut at {longest:g} years", high=longest)
+        return AgeGrid(chosen)
 
     def _latent(self, table: Table) -> pd.DataFrame:
         """For what does not depend on the covariates."""

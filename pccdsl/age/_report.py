@@ -79,7 +79,10 @@ def _basis(method: Method, unit: str) -> list[tuple[str, str]]:
         "likelihood": "The result does not use that: it is the likeliest age, and those that are not ruled out.",
     }[method.interval]
     allowance = "It takes the model as exact." if method.plain else "It allows for the limited size of the reference"
-    allowance += "" if method.plain else ", and is calibrated on people left out of the fit." if validation else "."
+    if not method.plain:
+        allowance += (
+            ", and is calibrated on people left out of the fit." if method.calibration.changes_estimates else "."
+        )
     doubts = [("Caution", each.message) for each in fit.diagnostics if each.kind in ("not_converged", "integration")]
     doubts += [("Caution", f"{message[0].upper()}{message[1:]}.") for message in reference.warnings if fit.converged]
     return [
@@ -174,24 +177,28 @@ class _Page:
         for end in ends:
             age, limit, beyond = (oldest, "upper", "older") if end == "oldest" else (youngest, "lower", "younger")
             sentences.append(
-                f"The traits set no {limit} limit: the reference ends at about {age:.3g} {self.unit}, and the "
-                f"person may have been {beyond}."
+                f"The traits set no {limit} limit: the reference {'ends' if end == 'oldest' else 'begins'} at about "
+                f"{age:.3g} {self.unit}, and the person may have been {beyond}."
             )
         for end, edge, side in (("youngest", youngest, "lb"), ("oldest", oldest, "ub")):
             if end not in ends and edge > 0 and abs(row[side] - edge) < 1e-6:
                 sentences.append(f"The interval stops at the reference's {end} age, which the traits do not exclude.")
-        for name, chance in row.items():
-            if name.startswith("older_than_") and np.isfinite(chance):
-                bound = {
-                    "oldest": " It is higher if older people are possible.",
-                    "youngest": " It is lower if younger people are possible.",
-                }
-                threshold = name.removeprefix("older_than_")
-                sentences.append(
-                    f"The probability of an age in {self.unit} over {threshold} is "
-                    f"{_percent(chance)}.{bound[ends[0]] if len(ends) == 1 else ''}"
-                )
-        return sentences
+        return sentences + [
+            self._chance_in_words(name.removeprefix("older_than_"), chance)
+            for name, chance in row.items()
+            if name.startswith("older_than_") and np.isfinite(chance)
+        ]
+
+    def _chance_in_words(self, threshold: str, chance: float) -> str:
+        youngest, oldest = self.method.reference.ages
+        bounds = {
+            "youngest": f"This rests on where the reference begins, at about {youngest:.3g} {self.unit}: the traits do "
+            "not exclude younger ages, and the probability is lower if younger people are possible.",
+            "oldest": f"This rests on where the reference ends, at about {oldest:.3g} {self.unit}: the traits do not "
+            "exclude older ages, and the probability is higher if older people are possible.",
+        }
+        said = f"The probability of an age in {self.unit} over {threshold} is {_percent(chance)}."
+        return " ".join([said, *(bounds[end] for end in self.finding.allowed_ends)])
 
     def _scores(self, units: str | None) -> list[tuple[str, str]]:
         """Each cell as it was entered, and the covariates."""

@@ -34,7 +34,7 @@ def _logs(reference: Reference, trait: int, values: Floats, along: tuple[Floats,
 def stages(
     fit: Fit,
     *,
-    prior: AgePrior = "weibull",
+    prior: AgePrior | Fit = "weibull",
     interval: str = "equal",
     level: float = 95,
     over: str | None = None,
@@ -47,9 +47,10 @@ def stages(
     ----------
     fit : Fit
         The fit of a mixed probit to a reference collection, best from ``build``.
-    prior : str, table, path or SciPy distribution, default "weibull"
+    prior : str, Fit, table, path or SciPy distribution, default "weibull"
         What is believed of the age before the traits are seen. ``"weibull"`` follows the reference's own ages. Or give
-        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, or a frozen SciPy distribution.
+        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, a frozen SciPy distribution, or a fit of
+        ages at death, as from ``demography.cemetery``.
     interval : {"equal", "hdi"}, default "equal"
         Equal tails, or the highest density.
     level : float, default 95
@@ -80,7 +81,7 @@ def stages(
     """
     reference, share = Reference(fit, over), interval_share(interval, level, ("equal", "hdi"))
     grid = reference.grid(prior)
-    along, parts = reference.moments(reference.setting(at), grid.ages), []
+    along, parts = reference.moments(reference.setting(at), grid.told(grid.ages)), []
     for number, trait in enumerate(reference.traits):
         if trait.stages:
             numbers = np.arange(len(trait.stages))
@@ -118,7 +119,7 @@ def information(
     fit: Fit,
     *,
     ages: Numlist | None = None,
-    prior: AgePrior = "weibull",
+    prior: AgePrior | Fit = "weibull",
     over: str | None = None,
     at: At = None,
     plot: PathLike | None = None,
@@ -131,9 +132,10 @@ def information(
         The fit of a mixed probit to a reference collection, best from ``build``.
     ages : str or list, optional
         The ages. By default 21 across the reference.
-    prior : str, table, path or SciPy distribution, default "weibull"
+    prior : str, Fit, table, path or SciPy distribution, default "weibull"
         What is believed of the age before the traits are seen. ``"weibull"`` follows the reference's own ages. Or give
-        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, or a frozen SciPy distribution.
+        ``"uniform(a b)"``, a table with the columns ``age`` and ``density``, a frozen SciPy distribution, or a fit of
+        ages at death, as from ``demography.cemetery``.
     over : str, optional
         The column of ages. It is needed only where the model has several numeric covariates.
     at : dict or str, optional
@@ -162,7 +164,7 @@ def information(
     chosen: Any = (
         np.round(np.linspace(edges[0], edges[-1], 21), 3) if ages is None else np.array(numbers_in(ages, "ages"))
     )
-    along, there = reference.moments(case, grid.ages), reference.moments(case, chosen)
+    along, there = reference.moments(case, grid.told(grid.ages)), reference.moments(case, chosen)
     values = [_information(reference, grid, number, along, there) for number in range(len(reference.traits))]
     names = [trait.name for trait in reference.traits for _ in chosen]
     table = table_of(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pccdsl._errors import suggestion
 
@@ -33,6 +33,8 @@ class AgeRange:
     is_strict: bool = False
     in_months: bool = False
     is_foetal: bool = False
+    remark: str = field(default="", compare=False)
+    """What was assumed in reading it, for a note."""
 
     def __str__(self) -> str:
         return f"{self.low:.4g} or older" if math.isinf(self.high) else f"{self.low:.4g} to <{self.high:.4g}"
@@ -62,7 +64,12 @@ _UNITS = {
     r"d|days?|tage?n?": 365.25,
 }
 _AMOUNT = rf"(\d+(?:[.,]\d+)?|[.,]\d+) ?({'|'.join(_UNITS)})?\.?"
-_TO = r" ?(?:-|/|\.\.+|\bto\b|\bbis\b|à) ?"
+_TO = r" ?(?:-+|/|\.\.+|\bto\b|\bbis\b|à) ?"
+_THIRDS = (r"fr(?:ü|ue?)h|early", r"mittel|mid(?:dle)?", r"sp(?:ä|ae?)t|late")
+_SUBDIVIDED = ("ad(ult|ultus|ulta)?", "mat(ur|ure|urus|ura)?")
+"""The classes that have an early, a middle and a late part."""
+_YEARS_AND_MONTHS = "years ± months, as dental ages are written"
+_A_THIRD = "thirds of their class"
 
 
 def key_of(text: str) -> str:
@@ -104,12 +111,26 @@ def _in_numbers(text: str) -> AgeRange | None:
     return ages
 
 
+def _with_margin(centre: str, unit: str | None, margin: str, unit_of_margin: str | None) -> AgeRange:
+    """Read an age such as 10 ± 1.
+
+    One unit may serve both numbers, as in 9 ± 3 months. But in 4 ± 12 months that would reach back before birth, and
+    the first number is years.
+    """
+    middle, half = _years(centre, unit or unit_of_margin), _years(margin, unit_of_margin or unit)
+    if not half:
+        return _single(centre, unit or unit_of_margin)
+    if unit is None and _per_year(unit_of_margin) == 12 and 0 < middle < half:
+        middle = _years(centre, None)
+        return AgeRange(max(0, middle - half), middle + half, remark=_YEARS_AND_MONTHS)
+    return AgeRange(max(0, middle - half), middle + half)
+
+
 def _as_range(text: str) -> AgeRange | None:
     if found := re.fullmatch(_AMOUNT, text):
         return _single(found[1], found[2])
     if found := re.fullmatch(rf"{_AMOUNT} ?\(?(?:±|\+ ?/? ?-) ?{_AMOUNT}\)?", text):
-        centre, margin = _years(found[1], found[2] or found[4]), _years(found[3], found[4] or found[2])
-        return AgeRange(max(0, centre - margin), centre + margin) if margin else _single(found[1], found[2])
+        return _with_margin(found[1], found[2], found[3], found[4])
     if found := re.fullmatch(rf"{_AMOUNT}{_TO}(<)? ?{_AMOUNT}", text):
         low, high = _years(found[1], found[2] or found[5]), _years(found[4], found[5])
         if low > high:
@@ -130,19 +151,36 @@ def _as_range(text: str) -> AgeRange | None:
 
 
 def _class_named(text: str, own: Mapping[str, AgeRange]) -> AgeRange | None:
-    return own.get(text) or next((ages for names, ages in _WORDS.items() if re.fullmatch(names, text)), None)
+    known = own.get(text) or next((ages for names, ages in _WORDS.items() if re.fullmatch(names, text)), None)
+    return known or _subclass_named(text, own)
+
+
+def _subclass_named(text: str, own: Mapping[str, AgeRange]) -> AgeRange | None:
+    """Read a name such as frühadult or late matur as a third of its class."""
+    for third, prefix in enumerate(_THIRDS):
+        found = re.fullmatch(rf"(?:{prefix})[- ]?({'|'.join(_SUBDIVIDED)})", text)
+        # In English, a middle adult is usually 35 to 50 and a late one older still, so the user must define those.
+        if not found or (re.match("early|mid|late", text) and found[1] == "adult"):
+            continue
+        if (whole := _class_named(found[1], own)) and math.isfinite(whole.high):
+            width = (whole.high - whole.low) / 3
+            return AgeRange(whole.low + third * width, whole.low + (third + 1) * width, remark=_A_THIRD)
+    return None
 
 
 def _in_words(text: str, own: Mapping[str, AgeRange]) -> AgeRange | None:
     if named := _class_named(text, own):
         return named
     if text.endswith("+") and (named := _class_named(text[:-1].strip(), own)):
-        return AgeRange(named.low)
+        return AgeRange(named.low, remark=named.remark)
     for dash in re.finditer(_TO, text):
-        first, last = text[: dash.start()], text[dash.end() :]
+        first, last = text[: dash.start()].strip(), text[dash.end() :]
         last = f"inf {last}" if first.startswith("inf") and last in ("ii", "2") else last
+        # In früh- bis mitteladult, the class is named once.
+        if re.fullmatch(f"({'|'.join(_THIRDS)})-?", first) and first not in own:
+            first = first.rstrip("-") + re.sub(f"^({'|'.join(_THIRDS)})", "", last)
         if (one := _class_named(first, own)) and (other := _class_named(last, own)):
-            return AgeRange(min(one.low, other.low), max(one.high, other.high))
+            return AgeRange(min(one.low, other.low), max(one.high, other.high), remark=one.remark or other.remark)
     return None
 
 

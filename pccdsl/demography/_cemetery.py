@@ -1,7 +1,9 @@
-"""From a grave list to a life table, and its results in words and tables."""
+"""From a grave list, or the traits of skeletons, to a life table."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -9,18 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pccdsl import compile
+from pccdsl import Fit, compile, load
+from pccdsl._arguments import setting
+from pccdsl._data.cells import as_text
 from pccdsl._data.files import read_table
-from pccdsl._errors import Doubt, ModelError, caution, listing, muted
+from pccdsl._data.table import Table
+from pccdsl._errors import DataError, Doubt, ModelError, caution, listing, muted
 from pccdsl._paths import PathLike, check_outputs, check_target
 from pccdsl._report.files import PICTURE_ENDINGS, write_picture, write_whole
-from pccdsl._report.page import Summary, page
-from pccdsl._report.text import Section, one_line
-from pccdsl._tables import p_statement, p_text
-from pccdsl._types import AgeClassTable, Data, Numlist
-from pccdsl.demography._graves import Deaths, age_columns, people_text, read_graves
+from pccdsl._tables import p_statement
+from pccdsl._types import AgeClassTable, At, Data, Numlist
+from pccdsl.demography._curves import Record, coefficients
+from pccdsl.demography._graves import Deaths, Graves, age_columns, people_text, read_graves
+from pccdsl.demography._likelihoods import Design, check_method
+from pccdsl.demography._page import cemetery_page
 from pccdsl.demography._range_models import (
     CURVES,
+    METHODS,
     Plan,
     RangeModel,
     equal_mortality,
@@ -29,7 +36,17 @@ from pccdsl.demography._range_models import (
     make_plan,
     spare_limits,
 )
-from pccdsl.demography._wide import LIMITS_OF_INDICES, DeathShares, Layout, infant_note, sections, wide_table
+from pccdsl.demography._skeletons import Skeletons
+from pccdsl.demography._wide import (
+    LIMITS_OF_INDICES,
+    DeathShares,
+    FittedShares,
+    Layout,
+    Shares,
+    infant_note,
+    representativity,
+    wide_table,
+)
 
 __all__ = ["cemetery"]
 
@@ -40,17 +57,29 @@ _ABOUT_METHOD = {
         "but not for any error in that."
     ),
 }
+_FASTEST_GROWTH = 0.05
+"""No population keeps up more, so a higher rate was probably meant in percent."""
+_AN_INSTANT = 1e-6
 _compiled = lru_cache(maxsize=8)(compile)
 """Cemeteries with the same limits have the same model, whose expansion costs as much as its fit."""
 
 
 @dataclass
 class _Group:
+    """One group's results. `tables` are those that go into `attrs`."""
+
     table: pd.DataFrame
-    indices: pd.DataFrame
-    converged: bool = True
+    tables: dict[str, pd.DataFrame]
+    fit: Fit | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+def _tabulated(layout: Layout, shares: Shares, people: float, level: float, are_counted: bool = False) -> _Group:
+    table, indices = wide_table(layout, shares, people, level, are_counted)
+    group = _Group(table, {"indices": indices, "representativity": representativity(layout, shares)})
+    group.notes += filter(None, [layout.assumption, infant_note(indices)])
+    return group
 
 
 def _spread(deaths: Deaths, plan: Plan, level: float) -> _Group:
@@ -64,8 +93,9 @@ def _spread(deaths: Deaths, plan: Plan, level: float) -> _Group:
     if plan.method in CURVES:
         # Beside fitted groups, the last class goes on to an age that no range is spread to.
         middles[-1] = (plan.classes[-2] + max(deaths.high.max(), plan.classes[-2] + 1)) / 2
-    layout = Layout(cells, middles[np.searchsorted(plan.classes, cells[:-1], "right") - 1], plan.classes, plan.is_open)
-    return _Group(*wide_table(layout, DeathShares(shares, covariance), deaths.people, level, are_counted=True))
+    death_ages = middles[np.searchsorted(plan.classes, cells[:-1], "right") - 1]
+    layout = Layout(cells, death_ages, plan.classes, plan.is_open, growth=plan.design.growth)
+    return _tabulated(layout, DeathShares(shares, covariance), deaths.people, level, are_counted=True)
 
 
 def _in_the_terms_of_a_table(kind: str, message: str, method: str) -> str:
@@ -80,21 +110,46 @@ def _in_the_terms_of_a_table(kind: str, message: str, method: str) -> str:
     return f"{kind}: {without_advice}; compare --method {'spread' if method == 'smooth' else 'smooth'}"
 
 
-def _fitted(deaths: Deaths, model: RangeModel, plan: Plan, level: float) -> _Group:
-    layout = Layout(model.cells, (model.cells[:-1] + model.cells[1:]) / 2, plan.classes, plan.is_open, model.division)
+def _layout(deaths: Deaths, model: RangeModel, plan: Plan, has_ranges: bool) -> Layout:
+    """Lay out a model's shares. What a curve leaves alive at the end of all ranges dies in their last year."""
+    cells, division, known_to = model.cells, model.division, None
+    if plan.ends_with_ranges and deaths.high.max() < cells[-1]:
+        kept = int(np.searchsorted(cells, deaths.high.max()))
+        cells, division = cells[: kept + 1], np.eye(kept)[:, np.arange(len(cells) - 1).clip(max=kept - 1)]
+    if has_ranges and plan.method in CURVES:
+        # An open range has a stated assumption. Without one, the class that starts with the last range is unknown too.
+        known_to = float(deaths.low.max()) - _AN_INSTANT * bool(np.isfinite(deaths.high).all())
+    return Layout(
+        cells, (cells[:-1] + cells[1:]) / 2, plan.classes, plan.is_open, division, plan.design.growth, known_to
+    )
+
+
+def _fitted(plan: Plan, name: str, skeletons: Skeletons | None, at: At, level: float) -> _Group:
+    deaths, model = plan.groups[name], plan.models[name]
+    layout = _layout(deaths, model, plan, has_ranges=skeletons is None)
     with muted():
         fit = _compiled(model.text).fit(model.data)
-        table, indices = wide_table(layout, fit, deaths.people, level)
-        # `prob` would also seek a profile interval for each share that is nearly 0, which is slow.
-        shares = fit.delta_method(np.copy, of="probs", jacobian=lambda values: np.eye(len(values))).est.to_numpy()
-    group = _Group(table, indices, fit.converged)
-    if model.division is not None and len(model.division) > len(shares):
+        record = Record(layout, model.cells, FittedShares(fit).values)
+        if skeletons is not None:
+            record = skeletons.with_errors_of_the_reference(record, fit, name)
+        fit = record.stored_in(fit)
+        shares = record.shares_at(fit, at, model.data)
+        group = _tabulated(layout, shares, deaths.people, level)
+        group.fit = fit
+        if plan.method in CURVES:
+            group.tables["coefficients"] = coefficients(fit, record, shares, plan.method != "smooth", level)
+    if model.division is not None and len(model.division) > len(record.shares):
         group.notes.append("Classes that no range tells apart share their deaths evenly, which is an assumption.")
     group.warnings += [_in_the_terms_of_a_table(each.kind, each.message, plan.method) for each in fit.diagnostics]
-    group.warnings += [note for note in table.attrs["notes"] if isinstance(note, Doubt)]
-    if plan.method in CURVES and np.isfinite(shares).all() and (p := lack_of_fit(deaths, model.cells, shares)) < 0.01:
-        other = "free" if plan.method == "smooth" else "smooth"
-        group.warnings.append(f"{plan.method} does not fit these ages ({p_statement(p)}); compare --method {other}")
+    group.warnings += [note for note in group.table.attrs["notes"] if isinstance(note, Doubt)]
+    if skeletons is not None:
+        group.tables["stages"] = skeletons.check_of_stages(fit, name, group.warnings)
+        skeletons.add_limits_of_the_reference(record, group.notes, group.warnings)
+    elif plan.method in CURVES and np.isfinite(record.shares).all():
+        ranges = replace(deaths, high=np.minimum(deaths.high, plan.oldest_in(name)))
+        if (p := lack_of_fit(ranges, model.cells, record.shares)) < 0.01:
+            other = "free" if plan.method == "smooth" else "smooth"
+            group.warnings.append(f"{plan.method} does not fit these ages ({p_statement(p)}); compare --method {other}")
     return group
 
 
@@ -102,8 +157,6 @@ def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan, name: str
     """Where the youngest and the oldest ages rest on something other than the list."""
     if (start := first_age(deaths)) > plan.classes[0] + 5 - 1e-9 or (start and not plan.classes[0]):
         group.notes.append(f"Nobody is under {start:g}, so ex at younger ages is not that of a whole population.")
-    if note := infant_note(group.indices):
-        group.notes.append(note)
     last, is_open, is_curve = deaths.low.max(), np.isinf(deaths.high), plan.method in CURVES and name in plan.models
     if is_curve:
         is_damped = plan.method == "smooth" and is_open.any() and spare_limits(deaths, "smooth") > 0
@@ -131,15 +184,70 @@ def _add_limits_of_the_data(group: _Group, deaths: Deaths, plan: Plan, name: str
                 "--method spread"
             )
     elif is_curve:
+        end = "where the table ends" if plan.ends_with_ranges else f"and the table takes it that {assumption}"
+        group.notes.append(f"No range goes beyond {deaths.high.max():g}, {end}.")
+    if is_curve and plan.classes[-2] > last:
         group.notes.append(
-            f"No range goes beyond {deaths.high.max():g}, or starts after {last:g}. The oldest ages rest on an "
-            f"assumption and not on the data, namely that {assumption}."
+            f"Nobody is known to be older than {last:g}. In later classes the estimates rest on the curve and not on "
+            "the data, and the intervals span all that the ranges allow."
         )
 
 
 def _joined(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    frames = [pd.DataFrame({**({"group": name} if name else {}), **part}) for name, part in parts.items()]
+    frames = [pd.DataFrame({**({"group": name} if name else {}), **part}, part.index) for name, part in parts.items()]
     return pd.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
+
+
+def prepared(
+    rows: Table,
+    method: str,
+    *,
+    age: str | None,
+    from_: str | None,
+    to: str | None,
+    count: str | None,
+    by: str | None,
+    ages: Numlist | None,
+    classes: AgeClassTable | None,
+    upper: str | None,
+    oldest: float | None,
+    reference: Fit | PathLike | None,
+    covariates: str | Sequence[str] | None,
+    growth: float,
+) -> tuple[Graves, Plan, Skeletons | None]:
+    """Read the rows, and settle all that comes before the fits. The arguments are those of `cemetery`."""
+    check_method(method, METHODS)
+    if not abs(growth) <= _FASTEST_GROWTH:
+        raise ModelError(f"growth is a yearly rate within ±{_FASTEST_GROWTH}, such as 0.005 for half a percent")
+    terms = _terms(rows, covariates)
+    if (terms or reference is not None) and method not in CURVES:
+        what = "covariates multiply a hazard" if terms else "traits leave the ages too uncertain for anything else"
+        raise ModelError(f"{what}, so the method must be a curve: {listing(CURVES)}")
+    design = Design(tuple(terms.values()), growth)
+    if reference is None:
+        graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper, list(terms))
+        return graves, make_plan(graves, method, ages, oldest, design), None
+    if any(option is not None for option in (age, from_, to, classes, upper)):
+        raise ModelError(
+            "with a reference the rows hold traits, so --age, --from, --to, --classes and --upper do not apply"
+        )
+    skeletons = Skeletons(reference if isinstance(reference, Fit) else load(reference), rows, ages, oldest)
+    graves = skeletons.read(count, by, list(terms))
+    return graves, skeletons.plan(graves, method, design), skeletons
+
+
+def _terms(rows: Table, covariates: str | Sequence[str] | None) -> dict[str, str]:
+    """Give each covariate's column, with the term that stands for it in a model."""
+    if isinstance(covariates, str):
+        covariates = [covariates] if rows.has(covariates) else re.findall(r"(?:i\.)?`[^`]+`|[^\s,]+", covariates)
+    terms = {}
+    for typed in covariates or ():
+        prefix = "i." if typed.startswith("i.") and not rows.has(typed) else ""
+        name = rows.names[rows.position(typed.removeprefix(prefix).strip("`"))]
+        if re.fullmatch(r"count|first|last|group|f\d+|.*`.*", name, re.IGNORECASE):
+            raise DataError(f"a covariate cannot be named '{name}', which the model uses for itself; rename the column")
+        terms[name] = prefix + (name if name.isidentifier() and name.isascii() else f"`{name}`")
+    return terms
 
 
 def cemetery(
@@ -158,8 +266,13 @@ def cemetery(
     level: float = 95,
     plot: PathLike | None = None,
     report: PathLike | None = None,
+    reference: Fit | PathLike | None = None,
+    covariates: str | Sequence[str] | None = None,
+    at: At = None,
+    growth: float = 0.0,
+    save: PathLike | None = None,
 ) -> pd.DataFrame:
-    """Make a life table from a list of graves.
+    """Make a life table from a list of graves, or from the traits of skeletons.
 
     An age is written as osteologists do, such as ``20-30``, ``>60``, ``10+/-1`` or ``inf_I``. Check how each was read,
     in ``attrs["entries"]["rows"]``.
@@ -193,6 +306,17 @@ def cemetery(
         A file for the picture.
     report : str or Path, optional
         A file for an HTML page.
+    reference : Fit or path, optional
+        The fit of a reference collection, as from ``age.build``. The rows then hold traits in place of ages, and the
+        curve is fitted to those, by the Rostock method. Nobody is taken to be younger than the first of ``ages``.
+    covariates : str or list of str, optional
+        Columns that multiply the hazard, as ``"sex lesion"``. Write ``i.`` before numbers that are codes of levels.
+    at : dict or str, optional
+        The covariates' values for the table, as ``"sex=f"``. One that is not set is averaged over the people.
+    growth : float, default 0
+        The yearly rate at which a stable population grows, such as 0.005.
+    save : str or Path, optional
+        A file for the fit, which ``lifetable`` takes, and ``age.estimate`` as its prior.
 
     Returns
     -------
@@ -202,8 +326,11 @@ def cemetery(
         it and later. ``ex`` is the life expectancy at its start. Each has limits, as ``ex_lb`` and ``ex_ub``. With
         ``by``, the first column is ``group``.
 
-        In ``attrs`` are the tables ``entries``, ``indices`` and ``test``, each under its key ``"rows"``; and ``notes``,
-        ``warnings``, ``method``, ``people``, ``without_age``, ``converged`` and the text of the ``model``.
+        In ``attrs`` are the tables ``entries``, ``indices``, ``representativity``, ``coefficients`` and ``test``, and
+        with a reference ``skeletons`` and ``stages``, each under its key ``"rows"``; and ``notes``, ``warnings``,
+        ``method``, ``people``, ``without_age``, ``converged`` and the text of the ``model``. ``attrs["fit"]`` is the
+        fit, or with ``by`` a dict of them.
+        Its own standard errors take a reference as known; those of the tables do not.
 
     Examples
     --------
@@ -217,49 +344,43 @@ def cemetery(
     """
     if not 10 <= level < 100:
         raise ModelError("level is a percentage, such as 95")
-    check_outputs([data, classes], [plot, report])
+    check_outputs([data, classes, reference], [plot, report, save])
     if plot is not None:
         check_target(plot, PICTURE_ENDINGS)
     rows = read_table(data)
-    graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper)
-    plan = make_plan(graves, method, ages, oldest)
-    method = plan.method
-    about = _ABOUT_METHOD.get(method, f"The method is {method}: a curve of mortality, fitted to the ranges.")
-    notes, warnings, groups = [f"{about} The intervals are at {level:g}%."], list(graves.warnings), {}
-    if (young := sum(deaths.count[deaths.low < plan.classes[0]].sum() for deaths in plan.groups.values())) > 0:
-        notes.append(f"The table is of those who reached {plan.classes[0]:g}; up to {people_text(young)} did not.")
-    for name, deaths in plan.groups.items():
-        deaths_up_to_oldest = replace(deaths, high=np.minimum(deaths.high, plan.oldest_in(name)))
-        if name in plan.models:
-            group = groups[name] = _fitted(deaths_up_to_oldest, plan.models[name], plan, level)
-        else:
-            group = groups[name] = _spread(deaths_up_to_oldest, plan, level)
-        _add_limits_of_the_data(group, deaths, plan, name)
-        warnings += [f"group {name}: {warning}" if name else warning for warning in dict.fromkeys(group.warnings)]
-    for note in dict.fromkeys(note for group in groups.values() for note in group.notes):
-        names = [name for name, group in groups.items() if note in group.notes]
-        notes.append(note if names == [""] else f"Group{'s' * (len(names) > 1)} {listing(names)}: {note}")
-    test = equal_mortality(plan.groups) if len(plan.groups) > 1 else None
-    table = _joined({name: group.table for name, group in groups.items()})
-    table.attrs = {
-        "method": method,
-        "people": sum(deaths.people for deaths in plan.groups.values()),
-        "without_age": graves.without_age,
-        "entries": {"rows": graves.entries.to_dict("records"), "notes": graves.notes},
-        "indices": {"rows": _joined({name: group.indices for name, group in groups.items()}).to_dict("records")},
-        "test": {"rows": [] if test is None else [test]},
-        "notes": [*graves.notes, *notes],
-        "warnings": warnings,
-        "converged": all(group.converged for group in groups.values()),
-        "model": plan.model_text,
-    }
-    for message in warnings:
+    graves, plan, skeletons = prepared(
+        rows,
+        method,
+        age=age,
+        from_=from_,
+        to=to,
+        count=count,
+        by=by,
+        ages=ages,
+        classes=classes,
+        upper=upper,
+        oldest=oldest,
+        reference=reference,
+        covariates=covariates,
+        growth=growth,
+    )
+    if setting(at) and not plan.design.terms:
+        raise ModelError("at sets covariates, and there are none; name them with covariates= or --covariates")
+    if save is not None and list(plan.models) != [""]:
+        reason = (
+            "each group has a fit of its own; use covariates in place of by" if plan.models else "spread fits nothing"
+        )
+        raise ModelError(f"there is no one fit to save, since {reason}")
+    table = _results(graves, plan, skeletons, at, level)
+    for message in table.attrs["warnings"]:
         caution(message)
+    if save is not None:
+        table.attrs["fit"].save(save)
     if plot is not None or report is not None:
         from pccdsl._report.plots import with_warnings
         from pccdsl.demography._plots import wide_plot
 
-        figure = with_warnings(wide_plot(table, plan.classes, by), warnings)
+        figure = with_warnings(wide_plot(table, plan.classes, by), table.attrs["warnings"])
         if plot is not None:
             write_picture(plot, figure)
         if report is not None:
@@ -267,32 +388,75 @@ def cemetery(
     return table
 
 
-# A cemetery's results in words and tables, for the terminal and for a page.
+class _WithFit(dict[str, Any]):
+    """A table's `attrs`, which give the fit under "fit" without holding it among their items.
 
-_MOST_ENTRIES_SHOWN = 150
+    pandas writes the items as JSON in `to_parquet`, as users do too, and a fit is no JSON.
+    """
 
+    fit: Any = None
 
-def _entries(known: dict[str, Any]) -> Section:
-    rows = [[one_line(row["entry"]), row["read_as"], f"{round(row['people'], 2):g}"] for row in known["rows"]]
-    if len(rows) > _MOST_ENTRIES_SHOWN:
-        rows = [*rows[:_MOST_ENTRIES_SHOWN], [f"and {len(rows) - _MOST_ENTRIES_SHOWN:,} more, which --json lists"]]
-    return Section("How the ages were read", ["entry", "read as", "people"], rows, 2, known["notes"])
+    def __missing__(self, key: str) -> Any:
+        if key != "fit":
+            raise KeyError(key)
+        return self.fit
 
+    def __contains__(self, key: object) -> bool:
+        return key == "fit" or super().__contains__(key)
 
-def cemetery_sections(table: pd.DataFrame) -> list[Section]:
-    tests = []
-    for test in table.attrs["test"]["rows"]:
-        p = p_text(test["pvalue"], 4)
-        row = ["log-rank, on the ranges", f"{test['statistic']:.2f}", str(test["df"]), p]
-        tests.append(Section("Test of equal mortality in the groups", ["test", "chi2", "df", "p"], [row]))
-    notes = [note for note in table.attrs["notes"] if note not in table.attrs["entries"]["notes"]]
-    return [_entries(table.attrs["entries"]), *sections(table, notes, tests)]
+    def get(self, key: str, default: Any = None) -> Any:
+        return self.fit if key == "fit" else super().get(key, default)
 
 
-def cemetery_page(table: pd.DataFrame, file: str, figure: Any) -> str:
-    name, known = file.replace("\\", "/").rpartition("/")[2], table.attrs
-    facts = [("People in the table", f"{known['people']:g}"), ("Without an age", f"{known['without_age']:g}")]
-    warnings = [("Warning", message) for message in known["warnings"]]
-    summary = Summary([*facts, ("Method", known["method"])], cemetery_sections(table), warnings)
-    pictures = [("Deaths, survival, mortality and life expectancy, with pointwise intervals.", figure)]
-    return page(f"Life table of {name}", summary, pictures, known["model"] or "None: the ranges are spread evenly.")
+def _results(graves: Graves, plan: Plan, skeletons: Skeletons | None, at: At, level: float) -> pd.DataFrame:
+    """Fit each group, and join their tables, notes and warnings."""
+    about = _ABOUT_METHOD.get(
+        plan.method,
+        f"The method is {plan.method}: a curve of mortality, fitted to the {'traits' if skeletons else 'ranges'}.",
+    )
+    about += (
+        f" The intervals are at {level:g}%{', and hold the sampling error of the reference too' if skeletons else ''}."
+    )
+    notes, warnings, groups = [about], list(graves.warnings), {}
+    if plan.design.terms:
+        values = " and ".join(f"{name} = {as_text(value)}" for name, value in setting(at).items())
+        averaged = "averaged over the people's covariates"
+        notes.append(f"The table is for {values}, and otherwise {averaged}." if values else f"The table is {averaged}.")
+    if (young := sum(deaths.count[deaths.low < plan.classes[0]].sum() for deaths in plan.groups.values())) > 0:
+        notes.append(f"The table is of those who reached {plan.classes[0]:g}; up to {people_text(young)} did not.")
+    for name, deaths in plan.groups.items():
+        if name in plan.models:
+            group = groups[name] = _fitted(plan, name, skeletons, at, level)
+        else:
+            group = groups[name] = _spread(
+                replace(deaths, high=np.minimum(deaths.high, plan.oldest_in(name))), plan, level
+            )
+        if skeletons is None:
+            _add_limits_of_the_data(group, deaths, plan, name)
+        warnings += [f"group {name}: {warning}" if name else warning for warning in dict.fromkeys(group.warnings)]
+    for note in dict.fromkeys(note for group in groups.values() for note in group.notes):
+        names = [name for name, group in groups.items() if note in group.notes]
+        is_general = names == [""] or note.startswith("The population is taken")
+        notes.append(note if is_general else f"Group{'s' * (len(names) > 1)} {listing(names)}: {note}")
+    test = equal_mortality(plan.groups) if len(plan.groups) > 1 and skeletons is None else None
+    fits = {name: group.fit for name, group in groups.items() if group.fit is not None}
+    attrs = _WithFit(
+        method=plan.method,
+        people=sum(deaths.people for deaths in plan.groups.values()),
+        without_age=graves.without_age,
+        entries={"rows": graves.entries.to_dict("records"), "notes": graves.notes},
+        skeletons={"rows": [] if skeletons is None else skeletons.named.to_dict("records")},
+        test={"rows": [] if test is None else [test]},
+        notes=[*graves.notes, *notes],
+        warnings=warnings,
+        converged=all(fit.converged for fit in fits.values()),
+        model=plan.model_text,
+    )
+    for key in ("indices", "representativity", "coefficients", "stages"):
+        parts = {name: group.tables.get(key, pd.DataFrame()) for name, group in groups.items()}
+        attrs[key] = {"rows": [row for name, part in parts.items() for row in _joined({name: part}).to_dict("records")]}
+    attrs.fit = fits.get("", fits or None)
+    table = _joined({name: group.table for name, group in groups.items()})
+    # The public setter would copy them into a plain dict.
+    object.__setattr__(table, "_attrs", attrs)
+    return table

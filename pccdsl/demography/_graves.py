@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,16 +23,19 @@ from pccdsl.demography._age_entries import UNKNOWN, AgeRange
 
 _COUNT_COLUMN = re.compile(r"dx|n|counts?|freq(uency)?|anzahl|deaths|individuals|people|mni", re.IGNORECASE)
 _MOST_ROWS_OF_A_COUNT_TABLE = 200
+_MOST_ENTRIES_NAMED = 100
+"""With more entries that are no ages, the column is probably the wrong one."""
 _TOTAL = re.compile(r"(grand )?total|sum(me)?|gesamt|all", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Deaths:
-    """`count` people died from the age `low` up to `high`, which may be infinite."""
+    """`count` people died from the age `low` up to `high`, which may be infinite. `covariates` has their values."""
 
     low: Floats
     high: Floats
     count: Floats
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def people(self) -> float:
@@ -69,7 +72,7 @@ def _texts(table: Table, name: str) -> list[str | None]:
     return [texts[code] for code in column.codes]
 
 
-def _counts(table: Table, name: str | None, graves: Graves) -> Floats:
+def read_counts(table: Table, name: str | None, graves: Graves) -> Floats:
     if name is None:
         if likely := [column for column in table.names if _COUNT_COLUMN.fullmatch(column)]:
             graves.warnings.append(f"each row counts as one person; if '{likely[0]}' holds counts, give --count")
@@ -91,7 +94,8 @@ def _counts(table: Table, name: str | None, graves: Graves) -> Floats:
 def _read_entries(
     table: Table, columns: list[str], codes: Indices, texts: list[str], own: dict[str, AgeRange]
 ) -> dict[str, AgeRange]:
-    ranges = {}
+    """Read each distinct entry. The error for one that is no age names all the others too."""
+    ranges, problems = {}, {}
     for code, text in enumerate(texts):
         if UNKNOWN.fullmatch(text) and entries.key_of(text) not in own:
             continue
@@ -103,9 +107,13 @@ def _read_entries(
                 problem = f"is not an age; {cells.DATE_ADVICE}"
             elif _TOTAL.fullmatch(text):
                 problem = "is not an age; delete the row of totals"
-            where = columns[0] if len(columns) == 1 else columns
-            raise table.refuse(codes == code, where, f"'{text[:60]}' {problem}") from None
-    return ranges
+            problems[code] = problem
+    if not problems:
+        return ranges
+    (first, problem), *others = problems.items()
+    also = listing((f"'{texts[code][:60]}'" for code, _ in others), _MOST_ENTRIES_NAMED)
+    problem += f". Nor can these be read: {also}" if others else ""
+    raise table.refuse(codes == first, columns[0] if len(columns) == 1 else columns, f"'{texts[first][:60]}' {problem}")
 
 
 def _includes_upper(ranges: dict[str, AgeRange], upper: str | None, graves: Graves) -> bool:
@@ -143,6 +151,9 @@ def _ranges(
             f"taken as foetuses, and counted among the deaths of the first month: {listing(foetal, 5)}. To leave them "
             "out, list them in --missing; give an age after birth in months"
         )
+    for remark in dict.fromkeys(ages.remark for ages in ranges.values() if ages.remark):
+        remarked = [repr(text) for text, ages in ranges.items() if ages.remark == remark]
+        graves.notes.append(f"Read as {remark}: {listing(remarked, 5)}. --classes can define them otherwise.")
     if "99" in ranges and not any(90 <= ages.low < 99 for ages in ranges.values()):
         graves.warnings.append("99 is read as an age; if it means that the age is unknown, give --missing 99")
     if not own and len(ranges) > 1 and all(re.fullmatch(r"\d", text) for text in ranges):
@@ -170,13 +181,18 @@ def _group_of_each_row(table: Table, by: str | None) -> tuple[list[str], Indices
 def _doubtful_groups(names: list[str]) -> Iterator[str]:
     if unsure := [repr(name) for name in names if "?" in name and name.strip("?() ") in names]:
         yield f"{listing(unsure)}: each is a group of its own, also in the test; recode it, or list it in --missing"
+    by_letters: dict[str, list[str]] = {}
+    for name in names:
+        by_letters.setdefault(" ".join(name.casefold().strip(" .,;:").split()), []).append(repr(name))
+    for alike in (spellings for spellings in by_letters.values() if len(spellings) > 1):
+        yield f"{listing(alike)} differ only in punctuation or capitals, but each is a group of its own; recode them"
     if totals := list(filter(_TOTAL.fullmatch, names)):
         yield f"'{totals[0]}' counts as a group of its own, also in the test; if its rows are totals, delete them"
 
 
 def _subtotals(rows: pd.DataFrame) -> Iterator[str]:
     """A row with just as many people as the two or more that its range holds."""
-    for _, part in rows[rows["count"] > 0].groupby("group"):
+    for _, part in rows[rows["count"] > 0].groupby(["group", "pattern"]):
         if len(part) > _MOST_ROWS_OF_A_COUNT_TABLE:
             continue
         low, high, counts = (part[name].to_numpy() for name in ("low", "high", "count"))
@@ -200,8 +216,49 @@ def age_columns(table: Table, age: str | None, from_: str | None, to: str | None
     return [age or "age"]
 
 
+def read_covariates(table: Table, names: Sequence[str], graves: Graves) -> pd.DataFrame:
+    """Read columns as numbers or as texts, with a missing value for a mark such as ? or n.d."""
+    frame = pd.DataFrame(index=range(len(table)))
+    for name in names:
+        levels, codes = _group_of_each_row(table, name)
+        known, frame[name] = table.where(codes >= 0), np.nan
+        if known.is_text(name) or table.labels_of(name):
+            frame[name] = np.array([*levels, None], object)[codes]
+            graves.warnings += [f"{name}: {doubt}" for doubt in _doubtful_groups(levels)]
+        else:
+            frame.loc[codes >= 0, name] = known.numbers(name)
+        if frame[name].nunique() < 2:
+            raise DataError(f"{table.name}: '{name}' is the same for everybody, so it has no hazard ratio")
+    return frame
+
+
+def groups_of_rows(
+    table: Table, by: str | None, covariates: pd.DataFrame, counts: Floats, graves: Graves
+) -> tuple[list[str], Indices]:
+    """Give the groups' names, and each row's position among them, or −1 if its group or a covariate is unknown.
+
+    `counts` are the people in each row who could otherwise be used. Those who are left out are added to the notes.
+    """
+    with recorded() as doubts:
+        names, codes = _group_of_each_row(table, by)
+    graves.warnings += [*doubts, *_doubtful_groups(names)]
+    for name, is_unknown in [(by, codes < 0), *((name, covariates[name].isna().to_numpy()) for name in covariates)]:
+        if people := float(counts[is_unknown].sum()):
+            graves.notes.append(f"{people_text(people)} with an age, but without a known '{name}': left out.")
+        counts, codes = np.where(is_unknown, 0, counts), np.where(is_unknown, -1, codes)
+    if not counts.any():
+        raise DataError(f"{table.name}: nobody has both an age and a known '{by or listing(covariates.columns)}'")
+    return names, codes
+
+
 def read_graves(
-    table: Table, columns: list[str], count: str | None, by: str | None, classes: Any, upper: str | None
+    table: Table,
+    columns: list[str],
+    count: str | None,
+    by: str | None,
+    classes: Any,
+    upper: str | None,
+    covariates: Sequence[str] = (),
 ) -> Graves:
     """`columns` are the one that holds the ages, or the two that hold their limits."""
     if upper not in (None, "included", "excluded"):
@@ -209,7 +266,7 @@ def read_graves(
     graves, by_column = Graves(), [_texts(table, name) for name in columns]
     typed = by_column[0] if len(columns) == 1 else list(map(entries.as_one_entry, *by_column))
     codes, distinct = pd.factorize(pd.Series(typed, dtype=object))
-    texts, counts = list(distinct), _counts(table, count, graves)
+    texts, counts = list(distinct), read_counts(table, count, graves)
     ranges = _ranges(table, columns, codes, texts, classes, upper, graves)
     rows = pd.DataFrame(
         [(ranges[text].low, ranges[text].high) if text in ranges else (np.nan, np.nan) for text in typed],
@@ -236,16 +293,15 @@ def read_graves(
             graves.warnings.append(f"{message}, which biases the table unless their ages are like the others'")
         else:
             graves.notes.append(f"{message}.")
-    with recorded() as doubts:
-        names, rows["group"] = _group_of_each_row(table, by)
-    graves.warnings += [*doubts, *_doubtful_groups(names), *(_subtotals(rows[is_aged]) if count else ())]
-    if ungrouped := float(counts[is_aged & (rows.group < 0)].sum()):
-        graves.notes.append(f"{people_text(ungrouped)} with an age, but without a known '{by}': left out.")
+    values = read_covariates(table, covariates, graves)
+    names, rows["group"] = groups_of_rows(table, by, values, counts * is_aged.to_numpy(), graves)
+    rows["pattern"] = values.groupby(list(covariates), dropna=False).ngroup() if covariates else 0
+    graves.warnings += _subtotals(rows[is_aged]) if count else ()
     for number, part in rows[is_aged & (rows.group >= 0) & (counts > 0)].groupby("group"):
-        merged = part.groupby(["low", "high"], as_index=False)["count"].sum()
-        graves.groups[names[number]] = Deaths(*(merged[name].to_numpy(float) for name in ("low", "high", "count")))
-    if not graves.groups:
-        raise DataError(f"{table.name}: nobody has both an age and a known '{by}'")
+        merged = part.reset_index().groupby(["low", "high", "pattern"], as_index=False)
+        merged = merged.agg(count=("count", "sum"), row=("index", "first"))
+        low, high, people = (merged[name].to_numpy(float) for name in ("low", "high", "count"))
+        graves.groups[names[number]] = Deaths(low, high, people, values.iloc[merged.row].reset_index(drop=True))
     return graves
 
 

@@ -1,9 +1,10 @@
-"""The life table of a stationary population, from any fit or estimate whose categories are age classes."""
+"""The life table of any fit or estimate of ages at death."""
 
 from __future__ import annotations
 
 import json
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,28 +15,48 @@ from pccdsl._arguments import AgeClasses, age_classes, numbers_in
 from pccdsl._arrays import Floats
 from pccdsl._data.encoding import as_utf8, read_bytes
 from pccdsl._data.files import read_table
-from pccdsl._errors import DataError, Doubt, ModelError, caution
+from pccdsl._errors import DataError, Doubt, ModelError, caution, listing, muted
 from pccdsl._paths import PathLike
 from pccdsl._report.files import write_picture, write_whole
 from pccdsl._tables import table_of, with_doubts_said
 from pccdsl._types import At, Data, Numlist
-from pccdsl.demography._wide import DeathShares, Layout, Ratios, infant_note, wide_table
+from pccdsl.demography._curves import Record
+from pccdsl.demography._likelihoods import as_numlist
+from pccdsl.demography._range_models import class_starts
+from pccdsl.demography._wide import (
+    LIMITS_OF_INDICES,
+    DeathShares,
+    FittedShares,
+    Layout,
+    Ratios,
+    Shares,
+    infant_note,
+    representativity,
+    wide_table,
+)
 
 __all__ = ["lifetable"]
 
+_STEPS_IN_A_CLASS, _STEPS_IN_THE_TAIL, _LEFT_ALIVE = 8, 40, 1e-6
+"""A distribution function is taken in these steps, until so few are left. With deaths at mid-step, life expectancy has
+a 64th of the error that it would have with deaths at mid-class."""
 
-def _ratios(limits: Floats, living: str) -> dict[str, tuple[Floats, Floats]]:
-    """Each quantity is a ratio of two linear functions of the classes' probabilities, given as matrices."""
-    count, widths, middles = len(limits) - 1, np.diff(limits), (limits[:-1] + limits[1:]) / 2
-    this_class, later, everyone = np.eye(count), np.triu(np.ones((count, count))), np.ones((count, count))
-    alive = later if living == "survivors" else widths[:, None] * (later - this_class / 2)
+
+def _ratios(layout: Layout, living: str) -> dict[str, tuple[Floats, Floats]]:
+    """Each quantity is a ratio of two linear functions of the cells' probabilities, given as matrices."""
+    parts = {name: (above, below) for name, (above, below, _) in layout.parts().items()}
+    starts, entrants = layout.classes[:-1], parts["lx"][1][:1]
+    alive, ages = (
+        (parts["lx"][0], starts) if living == "survivors" else (parts["Lx"][0], (starts + layout.classes[1:]) / 2)
+    )
+    alive = alive * np.exp(-layout.growth * ages)[:, None]
     return {
-        "deaths": (this_class, everyone),
-        "survivors": (later, everyone),
-        "death_rate": (this_class, later),
-        "living": (alive, everyone @ alive),
-        "life_expectancy": (later * (middles - limits[:-1, None]), later),
-        "mean_age": (middles[None], everyone[:1]),
+        "deaths": parts["dx"],
+        "survivors": parts["lx"],
+        "death_rate": parts["qx"],
+        "living": (alive, np.ones((len(starts),) * 2) @ alive),
+        "life_expectancy": parts["ex"],
+        "mean_age": (entrants * layout.death_ages, entrants),
     }
 
 
@@ -47,41 +68,96 @@ def _on_the_logit_scale(shares: pd.DataFrame) -> Floats:
         return np.column_stack([1 / (1 + factor / odds), 1 / (1 + 1 / (factor * odds))])
 
 
-def _long(
-    source: Fit | DeathShares, classes: AgeClasses, living: str, level: float | None, **more: Any
-) -> pd.DataFrame:
-    ratios = _ratios(classes.limits, living)
-    above, below = (np.vstack(matrices) for matrices in zip(*ratios.values(), strict=True))
-    rows = [(name, label) for name in ratios for label in (["all"] if name == "mean_age" else classes.labels)]
-    results = Ratios(above, below, [" ".join(row) for row in rows]).estimated(source, level, **more)
+def _is_mid_class(layout: Layout) -> bool:
+    return len(layout.cells) == len(layout.classes) and bool((layout.cells == layout.classes).all())
+
+
+def _long(source: Shares, layout: Layout, living: str, level: float | None) -> pd.DataFrame:
+    ratios, labels = _ratios(layout, living), AgeClasses(layout.classes, ["open"] * layout.is_open).labels
+    above, below = (layout.of_shares(np.vstack(matrices)) for matrices in zip(*ratios.values(), strict=True))
+    rows = [(name, label) for name in ratios for label in (["all"] if name == "mean_age" else labels)]
+    results = Ratios(above, below, [" ".join(row) for row in rows]).estimated(source, level)
     table = pd.DataFrame(rows, columns=["quantity", "label"]).join(results)
     is_share = ~table.quantity.isin(["life_expectancy", "mean_age"]) & (table.se != 0)
     table.loc[is_share, ["lb", "ub"]] = _on_the_logit_scale(results[is_share])
     # In the last class that anybody reaches, life expectancy is only the assumption that deaths fall at mid-class.
     table.loc[(table.quantity == "life_expectancy") & (table.se < 1e-9 * table.est), ["se", "lb", "ub"]] = np.nan
+    unknown = np.array(labels)[layout.is_beyond_the_data]
+    table.loc[table.label.isin(unknown), ["se", "lb", "ub"]] = np.nan
     table["est"] = table.est.round(10)
-    assumptions = (
-        f"The population is taken as stationary, and deaths as falling at mid-class. "
-        f"The living are in proportion to {living}."
-    )
-    return table_of(table.to_dict("list"), [*results.attrs["notes"], assumptions])
+    assumptions = layout.assumption[:-1] + ", and deaths as falling at mid-class" * _is_mid_class(layout)
+    notes = [*results.attrs["notes"], f"{assumptions}. The living are in proportion to {living}."]
+    notes += [f"The data say nothing of {listing(unknown)}, so there are no intervals."] * bool(len(unknown))
+    return table_of(table.to_dict("list"), notes)
 
 
-def _wide(
-    source: Fit | DeathShares, classes: AgeClasses, people: float, level: float | None, **more: Any
-) -> pd.DataFrame:
-    limits = classes.limits
-    layout = Layout(limits, (limits[:-1] + limits[1:]) / 2, limits, is_open=bool(classes.notes))
-    table, indices = wide_table(layout, source, people, level, **more)
+def _wide(source: Shares, layout: Layout, people: float, level: float | None) -> pd.DataFrame:
+    table, indices = wide_table(layout, source, people, level)
     notes = table.attrs["notes"]
-    notes.append("Deaths are taken as falling at mid-class.")
-    if len(indices) and not np.isin([5, 15, 20], limits).all():
-        notes.append("For the indices, a class that straddles 5, 15 or 20 is divided evenly.")
+    notes += [layout.assumption, *["Deaths are taken as falling at mid-class."] * _is_mid_class(layout)]
+    if len(indices) and not np.isin(LIMITS_OF_INDICES, layout.cells).all():
+        notes.append("For the indices and their checks, a class that straddles 5, 10, 15 or 20 is divided evenly.")
     if np.isnan(people):
         notes.append("The number of people is not known, so there is no Dx.")
     notes += filter(None, [infant_note(indices)])
     table.attrs["indices"] = {"rows": indices.to_dict("records")}
+    table.attrs["representativity"] = {"rows": representativity(layout, source).to_dict("records")}
     return table
+
+
+def _needed(ages: Numlist | None) -> list[float]:
+    if ages is None:
+        raise ModelError("a life table needs the classes' lower limits; give ages= or --ages")
+    return numbers_in(ages, "ages")
+
+
+def _of_classes(ages: Numlist | None, count: int) -> tuple[Layout, list[str]]:
+    """Lay out shares that are those of the table's own classes. The notes say what was assumed."""
+    classes = age_classes(_needed(ages), count)
+    limits = classes.limits
+    return Layout(limits, (limits[:-1] + limits[1:]) / 2, limits, is_open=bool(classes.notes)), classes.notes
+
+
+def _of_a_cemetery(layout: Layout, ages: Numlist | None) -> Layout:
+    """Lay out a fit from `cemetery`, in its own classes or in others whose limits it has."""
+    if ages is None:
+        return layout
+    starts = class_starts(ages)
+    starts = starts[starts < layout.cells[-1]]
+    if not len(starts) or not np.isin(starts[starts > layout.cells[0]], layout.cells).all():
+        raise DataError(f"this fit tells only these ages apart: {as_numlist(layout.cells[:-1])}")
+    return replace(layout, classes=np.append(starts, layout.cells[-1]))
+
+
+def _of_a_distribution(fit: Fit, ages: Numlist | None, at: At, data: Data | None) -> Layout:
+    """Lay out the fit of an age that is a number, in steps within the classes. The last class is open."""
+    starts = np.array(_needed(ages))
+    if not len(starts) or starts[0] < 0 or (np.diff(starts) <= 0).any():
+        raise DataError("the ages must be 0 or more, and increase")
+    with muted():
+        end = float(fit.nlcom(f"{{quantile({1 - _LEFT_ALIVE})}}", at=at, data=data).est.iloc[0])
+    limits = np.append(starts, max(end, starts[-1] + (np.diff(starts)[-1] if len(starts) > 1 else 1)))
+    # Steps are short where a density changes quickly, after birth, and grow in a tail that may be long.
+    steps = [np.linspace(0, 1, _STEPS_IN_A_CLASS + 1)] * (len(starts) - 1) + [
+        np.linspace(0, 1, _STEPS_IN_THE_TAIL + 1) ** 2
+    ]
+    steps[0] = np.union1d(steps[0], steps[-1] ** 1.5) if starts[0] == 0 else steps[0]
+    inner = [low + (high - low) * own for low, high, own in zip(limits[:-1], limits[1:], steps, strict=True)]
+    cells = np.unique(np.concatenate([*inner, np.clip(LIMITS_OF_INDICES, limits[0], limits[-1])]).round(9))
+    return Layout(cells, (cells[:-1] + cells[1:]) / 2, limits.round(9), is_open=True)
+
+
+def _of_a_fit(fit: Fit, ages: Numlist | None, at: At, data: Data | None) -> tuple[Shares, Layout, list[str]]:
+    if (record := Record.of(fit)) is not None:
+        return record.shares_at(fit, at, data), _of_a_cemetery(record.layout, ages), []
+    if fit.responses == {"": None}:
+        layout = _of_a_distribution(fit, ages, at, data)
+        return FittedShares(fit, at, data, cdf=layout.cells[:-1]), layout, []
+    counts = [len(categories) for categories in fit.responses.values() if categories]
+    if len(counts) != 1:
+        raise ModelError("a life table is made from the fit of one outcome: an age, or categories that are age classes")
+    known = fit.attachments.get("demography", {})
+    return FittedShares(fit, at, data), *_of_classes(known.get("ages") if ages is None else ages, counts[0])
 
 
 def lifetable(
@@ -100,9 +176,11 @@ def lifetable(
     Parameters
     ----------
     fit : Fit, DataFrame or path
-        A fit whose categories are age classes, or the result of ``estimate``; or a file that holds either.
+        A fit whose categories are age classes or whose outcome is an age, the fit of ``cemetery``, or the result of
+        ``estimate``; or a file that holds one of these.
     ages : str or list, optional
-        The lower limits of the classes. One more number closes the last. By default those that ``estimate`` was given.
+        The lower limits of the classes. For categories, one more number closes the last. By default those that
+        ``estimate`` or ``cemetery`` was given.
     living : {"person-years", "survivors"}, default "person-years"
         What the living population is in proportion to.
     wide : bool, default False
@@ -134,28 +212,20 @@ def lifetable(
         fit = fit_or_table(fit, data)
     if not isinstance(fit, Fit | pd.DataFrame) or living not in ("person-years", "survivors"):
         raise ModelError("a life table is made from a fit or an estimate, and living is person-years or survivors")
-    source: Fit | DeathShares
+    source: Shares
     if isinstance(fit, Fit):
-        counts = [len(categories) for categories in fit.responses.values() if categories]
-        if len(counts) != 1:
-            raise ModelError("a life table is made from the fit of one outcome, whose categories are the age classes")
-        source, known = fit, {"people": fit.sum_of_weights, **fit.attachments.get("demography", {})}
+        source, layout, assumed = _of_a_fit(fit, ages, at, data)
+        people = fit.attachments.get("demography", {}).get("people", fit.sum_of_weights)
         doubts = list(map(str, fit.diagnostics))
     else:
         if at or data is not None or not 10 <= (level or 95) < 100:
             raise ModelError("an estimate has no covariates for at= or rows for data=, and level is a percentage")
-        source, known, doubts = _shares_of(fit), fit.attrs, list(fit.attrs.get("warnings", ()))
-        counts = [len(source.values)]
+        source, people, doubts = _shares_of(fit), fit.attrs.get("people"), list(fit.attrs.get("warnings", ()))
         for message in doubts:
             caution(message)
-    if (ages := known.get("ages") if ages is None else ages) is None:
-        raise ModelError("a life table needs the classes' lower limits; give ages= or --ages")
-    classes = age_classes(numbers_in(ages, "ages"), counts[0])
-    if wide:
-        table = _wide(source, classes, known.get("people") or np.nan, level, at=at, data=data)
-    else:
-        table = _long(source, classes, living, level, at=at, data=data)
-    table.attrs["notes"][:0] = map(Doubt, classes.notes)
+        layout, assumed = _of_classes(fit.attrs.get("ages") if ages is None else ages, len(source.values))
+    table = _wide(source, layout, people or np.nan, level) if wide else _long(source, layout, living, level)
+    table.attrs["notes"][:0] = map(Doubt, assumed)
     if isinstance(source, DeathShares) and source.covariance is None:
         table.attrs["notes"].append("This estimate comes without a covariance matrix, so there are no intervals.")
     table.attrs["warnings"] = doubts
@@ -164,7 +234,7 @@ def lifetable(
         from pccdsl._report.plots import with_warnings
         from pccdsl.demography._plots import lifetable_plot, wide_plot
 
-        write_picture(plot, with_warnings((wide_plot if wide else lifetable_plot)(table, classes.limits), doubts))
+        write_picture(plot, with_warnings((wide_plot if wide else lifetable_plot)(table, layout.classes), doubts))
     return table
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from pccdsl._errors import ModelError, listing, respelling
 from pccdsl.demography._inputs import Study
 
 LIKELIHOOD_METHODS = ("ialk", "gompertz", "makeham", "siler")
+LOG_HAZARD_RATIO = "ln_hr"
 ABOUT = {
     "ialk": "A free share for each age class.",
     "gompertz": "Gompertz mortality: the hazard is lambda*rho*exp(rho*x).",
@@ -21,6 +23,31 @@ ABOUT = {
         "Siler mortality: Gompertz-Makeham, plus an infant hazard that starts at alpha and falls at the rate beta."
     ),
 }
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a curve depends on beside age: the `terms` of proportional hazards, and the population's yearly `growth`."""
+
+    terms: tuple[str, ...] = ()
+    growth: float = 0.0
+
+    @property
+    def parameters(self) -> list[str]:
+        return [f"{LOG_HAZARD_RATIO}: {' '.join(self.terms)}, noconstant"] if self.terms else []
+
+    def scaled(self, hazard: str) -> str:
+        return f"exp({{{LOG_HAZARD_RATIO}}})*({hazard})" if self.terms else hazard
+
+    def expr(self, deaths: str, sums_to_one: str = "") -> str:
+        """Write expr() from a cohort's deaths in the category. Without growth, `sums_to_one` may follow it."""
+        if not self.growth:
+            return f"    expr({deaths}){sums_to_one}"
+        middle = "({start({k})} + {start({cond({k} < {K}, {k} + 1, {K})})})/2"
+        return f"    expr(({deaths})\n       * exp({shortest(-self.growth)}*{middle}))"
+
+
+_AGE_ALONE = Design()
 
 
 def check_method(method: str, known: tuple[str, ...]) -> None:
@@ -45,7 +72,7 @@ def model_text(study: Study, method: str) -> str:
     return "\n".join([*lines, *hazard_lines(method, study.limits(method)), ""])
 
 
-def hazard_lines(method: str, limits: Floats) -> list[str]:
+def hazard_lines(method: str, limits: Floats, design: Design = _AGE_ALONE) -> list[str]:
     """The params(), let() and expr() of gompertz, makeham or siler, for classes with these lower limits."""
     first, span = shortest(float(limits[0])), float(limits[-1] - limits[0])
     slope = 3 / span
@@ -64,11 +91,11 @@ def hazard_lines(method: str, limits: Floats) -> list[str]:
         ]
         hazard.append(f"{{alpha}}/{{beta}}*(1 - exp(-{{beta}}*({{x}} - {first})))")
     return [
-        "    params(" + "\n         | ".join(parameters) + ")",
+        "    params(" + "\n         | ".join([*parameters, *design.parameters]) + ")",
         f"    let(start(j) = {{pick({{j}}, {as_numlist(limits)})}}",
-        "      | H(x) = " + "\n             + ".join(hazard),
+        "      | H(x) = " + design.scaled("\n             + ".join(hazard)),
         "      | S(j) = {cond({j} == 1, 1, {cond({j} > {K}, 0, exp(-{H({start({j})})}))})})",
-        "    expr({S({k})} - {S({k} + 1)})",
+        design.expr("{S({k})} - {S({k} + 1)}"),
     ]
 
 

@@ -16,6 +16,9 @@ from pccdsl.demography._classical import curve_at, default_candidates, survival_
 from pccdsl.demography._inputs import Study
 from pccdsl.demography._wide import RADIX
 
+_MOST_TRAITS_DRAWN = 24
+"""They fill a page. The table has all."""
+
 
 def _draw_per_year(axes: Axes, limits: Floats, values: pd.DataFrame, colour: Any, is_alone: bool = True) -> Any:
     """The columns est, and perhaps lb and ub, are already per year of age, so that a bar's area is its share."""
@@ -162,4 +165,19 @@ def wide_plot(table: pd.DataFrame, limits: Floats, by: str | None = None) -> Fig
         axes.set(xlabel="age", ylim=(0, None))
     if "group" in table:
         legend(survival, handles, list(groups), by or "")
+    return figure
+
+
+def stages_plot(stages: pd.DataFrame) -> Figure:
+    """Draw a panel for each trait, with the observed numbers as bars and the expected ones as points, in all groups."""
+    traits = list(stages.groupby("trait", sort=False))[:_MOST_TRAITS_DRAWN]
+    figure, grid = panels(len(traits), size=(3.1, 2.4))
+    for axes, (trait, part) in zip(grid, traits, strict=True):
+        totals = part.groupby("stage", sort=False)[["observed", "expected"]].sum()
+        places = np.arange(len(totals))
+        axes.bar(places, totals.observed, color=COLOURS[0], alpha=0.6)
+        axes.plot(places, totals.expected, "o", color="0.1", markersize=4)
+        is_long = max(map(len, totals.index)) > 3
+        axes.set_xticks(places, list(map(literal, totals.index)), rotation=30 * is_long, fontsize="small")
+        axes.set(title=literal(str(trait)), ylabel="skeletons")
     return figure

@@ -17,7 +17,7 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._errors import DataError, listing
 from pccdsl.demography._age_entries import HIGHEST_AGE
 from pccdsl.demography._graves import Deaths, Graves, people_text, pooled
-from pccdsl.demography._likelihoods import ABOUT, as_numlist, check_method, hazard_lines
+from pccdsl.demography._likelihoods import ABOUT, Design, as_numlist, hazard_lines
 
 _CHILDHOOD_ENDS = 10
 _FIRST_PIECES = (0, 1, 2)
@@ -66,7 +66,7 @@ def _cells(deaths: Deaths, classes: Floats) -> tuple[Floats, bool]:
 
     cells = with_limits(deaths.low, deaths.high)
     is_exact = len(cells) <= len(with_limits()) + _MOST_CELLS_FOR_RANGES
-    return cells if is_exact else with_limits(_LIMITS_IN_INFANCY), is_exact
+    return cells if is_exact else with_limits(_LIMITS_IN_INFANCY, deaths.high.max(keepdims=True)), is_exact
 
 
 def _with_evidence(deaths: Deaths, limits: Floats) -> pd.DataFrame:
@@ -84,14 +84,15 @@ def spare_limits(deaths: Deaths, method: str) -> int:
     return shares - {"gompertz": 2, "makeham": 3, "siler": 5, "smooth": 2 + (first_age(deaths) == 0), "free": 1}[method]
 
 
-def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
+def _smooth_lines(cells: Floats, design: Design, free_to: float, is_straight: bool) -> list[str]:
+    """Write the smooth's params(), let() and expr(). Above the age `free_to` it goes on as a Gompertz curve."""
     start, oldest = cells[0], cells[-1]
     inner = [age for age in (*_FIRST_PIECES, *range(5, int(oldest), 5)) if age > start + (2 if start else 0)]
     evenly = np.unique(cells[np.linspace(0, len(cells) - 1, 5).round().astype(int)])
     pieces = np.array([start, *inner, oldest]) if len(inner) > 2 else evenly
     known = len(pieces) - 1
-    if np.isinf(deaths.high).any() and (pieces < deaths.low.max()).sum() > 2:
-        known = int((pieces < deaths.low.max()).sum())
+    if (pieces < free_to).sum() > 2:
+        known = min(known, int((pieces < free_to).sum()))
     log_hazard, parameters = "{a[{j}]}", [f"a 1/{known}:, smooth init(-3.5)"]
     old_age = []
     if known < len(pieces) - 1:
@@ -102,8 +103,7 @@ def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
             f"      | slope(j) = {{level({{j}})}} - {{a[{{cond({{j}} == 1, 2, min({{j}}, {known}) - 1)}}]}}",
         ]
         log_hazard = f"{{level({{j}})}} + max(0, {{j}} - {known})*({{slope({{j}})}} + ln(2))/3"
-    if spare_limits(deaths, "smooth") <= 0:
-        # Nothing would tell how rough it is.
+    if is_straight:
         parameters[0], old_age = "level:, init(-3.5) | slope:", []
         log_hazard = "{level} + {slope}*({j} - 0.5)"
     if start == 0:
@@ -112,17 +112,20 @@ def _smooth_lines(deaths: Deaths, cells: Floats) -> list[str]:
         parameters.append("infancy:")
     # As a product, a probability keeps its digits where the fall in survival would be rounding error.
     return [
-        f"    params({' | '.join(parameters)})",
+        f"    params({' | '.join([*parameters, *design.parameters])})",
         f"    let(start(j) = {{pick({{j}}, {as_numlist(cells)})}}",
         f"      | edge(j) = {{pick({{j}}, {as_numlist(pieces)})}}",
         *old_age,
-        f"      | hazard(j) = exp({log_hazard})",
+        f"      | hazard(j) = {design.scaled(f'exp({log_hazard})')}",
         f"      | piece(j) = {{pick({{j}}, {as_numlist(np.searchsorted(pieces, cells[:-1], 'right').astype(float))})}}",
         "      | before(p) = {sum(j, 1, {p} - 1, ({edge({j} + 1)} - {edge({j})})*{hazard({j})})}",
         "      | survival(x, p) = exp(-{before({p})} - ({x} - {edge({p})})*{hazard({p})})",
         "      | dying(x, end, p) = 1 - exp(-({end} - {x})*{hazard({p})}))",
-        "    expr({survival({start({k})}, {piece({k})})}",
-        "       * {cond({k} < {K}, {dying({start({k})}, {start({k} + 1)}, {piece({k})})}, 1)}) exact",
+        design.expr(
+            "{survival({start({k})}, {piece({k})})}\n"
+            "       * {cond({k} < {K}, {dying({start({k})}, {start({k} + 1)}, {piece({k})})}, 1)}",
+            " exact",
+        ),
     ]
 
 
@@ -143,7 +146,25 @@ def _free_model(deaths: Deaths, classes: Floats, condition: str) -> RangeModel:
     return RangeModel("\n".join([*lines, ""]), _with_evidence(deaths, limits), cells, division)
 
 
-def range_model(deaths: Deaths, method: str, classes: Floats, group: int | None = None) -> RangeModel:
+def curve_lines(method: str, cells: Floats, design: Design, free_to: float, is_straight: bool = False) -> list[str]:
+    """Write a curve's params(), let() and expr(). The last two arguments are those of a smooth."""
+    if method == "smooth":
+        return _smooth_lines(cells, design, free_to, is_straight)
+    return hazard_lines(method, cells[:-1], design)
+
+
+def curve_heading(method: str, cells: Floats, outcome: str, rows: str, condition: str) -> list[str]:
+    """Write the comments and the first line of a curve's model. `rows` says what the rows of its data are."""
+    about = ABOUT.get(method, "A hazard that is constant between the edges, and whose logarithm is a smooth of age.")
+    return [
+        f"// {about}",
+        "// A category is a year of age, or a part of one, and is named by its start. The last is open.",
+        f"// Its data have one row for each {rows}.",
+        f"pccfit {condition}[iw=count], {outcome} categories({as_numlist(cells[:-1])})",
+    ]
+
+
+def range_model(deaths: Deaths, method: str, classes: Floats, design: Design, group: int | None) -> RangeModel:
     """`classes` are the table's limits, the last of which is the oldest age. A `group` is told by its number."""
     condition = "" if group is None else f"if group == {group} "
     if method == "free":
@@ -157,17 +178,13 @@ def range_model(deaths: Deaths, method: str, classes: Floats, group: int | None 
         else:
             data = _with_evidence(deaths, cells)
             outcome, columns = "evidence(f)", "its count, and in f1, f2 and so on how much of each category it covers"
-        about = ABOUT.get(
-            method, "A hazard that is constant between the edges, and whose logarithm is a smooth of age."
-        )
+        free_to = deaths.low.max() if np.isinf(deaths.high).any() else np.inf
         lines = [
-            f"// {about}",
-            "// A category is a year of age, or a part of one, and is named by its start. The last is open.",
-            f"// Its data have one row for each range: {columns}.",
-            f"pccfit {condition}[iw=count], {outcome} categories({as_numlist(cells[:-1])})",
-            *(_smooth_lines(deaths, cells) if method == "smooth" else hazard_lines(method, cells[:-1])),
+            *curve_heading(method, cells, outcome, f"range: {columns}", condition),
+            # Without a spare limit, nothing would tell how rough a smooth is.
+            *curve_lines(method, cells, design, free_to, is_straight=spare_limits(deaths, "smooth") <= 0),
         ]
-        model = RangeModel("\n".join([*lines, ""]), data, cells)
+        model = RangeModel("\n".join([*lines, ""]), data.join(deaths.covariates), cells)
     return model if group is None else replace(model, data=model.data.assign(group=group))
 
 
@@ -237,21 +254,28 @@ def lack_of_fit(deaths: Deaths, cells: Floats, shares: Floats) -> float:
 
 CURVES = ("smooth", "siler", "gompertz", "makeham")
 METHODS = (*CURVES, "free", "spread")
-_FEWEST_TO_FIT, _MOST_GROUPS = 5, 50
+_FEWEST_TO_FIT = 5
+_MOST_GROUPS = 500
+"""Each group is a fit of a second or so. More of them are likelier to be the graves' own numbers than sites."""
 _MOST_CLASSES = 500
 """A table's memory grows as the square of its classes. This allows quarters of a year."""
-_OLDEST_ON_A_CURVE, _YEARS_OF_AN_OPEN_RANGE, _LAST_USUAL_CLASS = 100, 10, 90
+OLDEST_ON_A_CURVE, _YEARS_OF_AN_OPEN_RANGE, LAST_USUAL_CLASS = 100, 10, 90
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`classes` are limits, the last of which is the oldest age. A group that is not in `models` is spread."""
+    """`classes` are limits, the last of which is the oldest age. A group that is not in `models` is spread.
+
+    A curve goes on beyond the ranges. If it `ends_with_ranges`, the table of a group without an open range does not.
+    """
 
     method: str
     groups: dict[str, Deaths]
     classes: Floats
     is_open: bool
     models: dict[str, RangeModel]
+    ends_with_ranges: bool
+    design: Design
 
     def oldest_in(self, group: str) -> float:
         """A group that is spread beside fitted ones does not share their high oldest age."""
@@ -270,21 +294,28 @@ class Plan:
         )
 
 
+def class_starts(ages: Any) -> Floats:
+    """Read and check the lower limits of a table's classes."""
+    starts = np.array(numbers_in(ages, "ages")).round(4)
+    if not len(starts) or starts[0] < 0 or starts[-1] > HIGHEST_AGE or (np.diff(starts) <= 0).any():
+        raise DataError(f"the ages are the classes' lower limits: from 0 to {HIGHEST_AGE}, and increasing")
+    if len(starts) > _MOST_CLASSES:
+        raise DataError(f"the ages make {len(starts):,} classes, and a life table has at most {_MOST_CLASSES:,}")
+    return starts
+
+
 def _limits(everyone: Deaths, method: str, ages: Any, oldest: float | None) -> tuple[Floats, bool]:
     is_open = np.isinf(everyone.high)
     highest_closed, highest_open = everyone.high[~is_open].max(initial=0), everyone.low[is_open].max(initial=-np.inf)
     if ages is None:
-        last = max(min(5 * np.ceil(highest_closed / 5) - 5, _LAST_USUAL_CLASS), 5 * np.floor(highest_open / 5))
+        last = max(min(5 * np.ceil(highest_closed / 5) - 5, LAST_USUAL_CLASS), 5 * np.floor(highest_open / 5))
         starts = np.arange(5 * np.floor(first_age(everyone) / 5), last + 1, 5)
     else:
-        starts = np.array(numbers_in(ages, "ages")).round(4)
-        if not len(starts) or starts[0] < 0 or starts[-1] > HIGHEST_AGE or (np.diff(starts) <= 0).any():
-            raise DataError(f"the ages are the classes' lower limits: from 0 to {HIGHEST_AGE}, and increasing")
-        if len(starts) > _MOST_CLASSES:
-            raise DataError(f"the ages make {len(starts):,} classes, and a life table has at most {_MOST_CLASSES:,}")
+        starts = class_starts(ages)
+    is_given = oldest is not None
     if oldest is None:
         oldest = max(highest_closed, highest_open + _YEARS_OF_AN_OPEN_RANGE, starts[-1])
-        oldest = max(oldest, _OLDEST_ON_A_CURVE) if method in CURVES else oldest
+        oldest = max(oldest, OLDEST_ON_A_CURVE) if method in CURVES and is_open.any() else oldest
         # The last of the usual classes is a whole one, as in printed tables.
         oldest = max(oldest, starts[-1] + 5) if ages is None else oldest
     elif not everyone.low.max() < oldest <= HIGHEST_AGE + _YEARS_OF_AN_OPEN_RANGE:
@@ -292,12 +323,11 @@ def _limits(everyone: Deaths, method: str, ages: Any, oldest: float | None) -> t
     limits = np.append(starts[starts < oldest], round(oldest, 4))
     if len(limits) < 2 or limits[0] >= everyone.high.max():
         raise DataError("nobody is as old as the first class of the table; check the ages")
-    return limits, bool(is_open.any() or method in CURVES)
+    return limits, bool(is_open.any() or (method in CURVES and is_given))
 
 
-def make_plan(graves: Graves, method: str, ages: Any, oldest: float | None) -> Plan:
-    """What it leaves out or changes is added to the warnings and notes of the `graves`."""
-    check_method(method, METHODS)
+def groups_to_fit(graves: Graves, method: str) -> dict[str, Deaths]:
+    """Leave out the groups that are too small for the method, and add that to the warnings of the `graves`."""
     if len(graves.groups) > _MOST_GROUPS:
         raise DataError(f"there are {len(graves.groups):,} groups, and the limit is {_MOST_GROUPS}; check --by")
     fewest = 0 if method == "spread" else _FEWEST_TO_FIT
@@ -309,6 +339,12 @@ def make_plan(graves: Graves, method: str, ages: Any, oldest: float | None) -> P
         f"'{name}' ({people_text(deaths.people)})" for name, deaths in graves.groups.items() if name not in groups
     ]:
         graves.warnings.append(f"left out, as too few to fit: {listing(small)}; join them to another group")
+    return groups
+
+
+def make_plan(graves: Graves, method: str, ages: Any, oldest: float | None, design: Design) -> Plan:
+    """What it leaves out or changes is added to the warnings and notes of the `graves`."""
+    groups = groups_to_fit(graves, method)
     for name, deaths in ({} if method == "spread" else groups).items():
         groups[name] = among_adults(deaths)
         if (start := groups[name].low.min()) > deaths.low.min():
@@ -317,12 +353,15 @@ def make_plan(graves: Graves, method: str, ages: Any, oldest: float | None) -> P
     classes, is_open = _limits(pooled(groups), method, ages, oldest)
     if classes[-1] < (highest := max(high for high in [0, *pooled(groups).high] if np.isfinite(high))):
         graves.notes.append(f"Ranges that go up to {highest:g} are cut at the oldest age, {classes[-1]:g}.")
-    models = {}
+    models, ends_with_ranges = {}, method in CURVES and oldest is None
+    fitted_limits = np.union1d(classes, [max(classes[-1], OLDEST_ON_A_CURVE)]) if ends_with_ranges else classes
     for number, (name, deaths) in enumerate({} if method == "spread" else groups.items(), 1):
         own_method = "makeham" if method == "siler" and first_age(deaths) > 0 else method
         if own_method != method:
             graves.notes.append(f"{f'The group {name}' if name else 'The list'} has no children, so siler is makeham.")
         which, spare = f"the group {name}" if name else "the list", spare_limits(deaths, own_method)
+        if spare < 0 and design.terms:
+            raise DataError(f"{which} has too few different ranges for {own_method}, and hazard ratios need a curve")
         if spare < 0:
             graves.warnings.append(f"{which} has too few different ranges for {own_method}, so they are spread evenly")
             continue
@@ -330,10 +369,10 @@ def make_plan(graves: Graves, method: str, ages: Any, oldest: float | None) -> P
             graves.notes.append(
                 f"With so few different ranges in {which}, the smooth is a straight line by assumption."
             )
-        models[name] = range_model(deaths, own_method, classes, number if name else None)
+        models[name] = range_model(deaths, own_method, fitted_limits, design, number if name else None)
         division = models[name].division
         if (len(models[name].cells) - 1 if division is None else division.shape[1]) < 2:
             raise DataError("the table has a single class, so there is nothing to fit; check the ages")
     if not models and method != "spread":
-        return make_plan(graves, "spread", ages, oldest)
-    return Plan(method, groups, classes, is_open, models)
+        return make_plan(graves, "spread", ages, oldest, design)
+    return Plan(method, groups, classes, is_open, models, ends_with_ranges, design)

@@ -29,7 +29,7 @@ def test_one_measurement_gives_a_truncated_normal_posterior(reference):
     )
     assert row.kl == approx((np.log(12) - exact.entropy()) / np.log(2), abs=1e-4)
     assert list(densest[["mode", "ub"]]) == approx((13 - constant) / slope + np.array([0, 1.96 * spread]), abs=0.01)
-    assert list(evidence.iloc[0]) == approx(
+    assert list(evidence.iloc[0, :3]) == approx(
         np.diff(stats.norm.cdf([0, 1, 3, 8], centre, spread)) / slope / [1, 2, 5], rel=1e-3
     )
 

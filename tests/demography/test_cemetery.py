@@ -238,3 +238,60 @@ def test_ranges_with_many_different_ends_need_no_category_for_each(monkeypatch):
 def test_too_many_classes():
     with pytest.raises(pccdsl.DataError, match="the ages make 10,001 classes"):
         pccdsl.demography.cemetery({"age": ["0-5", "20-40"] * 5}, ages="0(0.01)100")
+
+
+@pytest.mark.parametrize("method", ["smooth", "gompertz"])
+def test_the_table_ends_with_the_ranges_and_leaves_their_last_years_open(method, tmp_path):
+    counts = {"age": ["20-29", "20-39", "30-49", "40-59", "50-59", "60-79"], "n": [40, 90, 60, 50, 9, 12]}
+    with quiet():
+        table = demography.cemetery(counts, count="n", method=method, save=tmp_path / "fit.json").set_index("x")
+        long = demography.lifetable(tmp_path / "fit.json")
+    assert (table.index[-1], table.Dx.sum()) == ("75-79", approx(261))
+    assert table.loc[["60-64", "70-74"], ["ex_lb", "ex_ub"]].to_numpy().tolist() == [[0, 20], [0, 10]]
+    assert table.lx_lb["60-64"] > 0 == table.lx_lb["65-69"]
+    assert long.lb[long.label == "70 to <75"].isna().all()
+
+
+def test_hallstatt_says_nothing_of_life_expectancy_at_70():
+    with quiet():
+        table = demography.cemetery(shared_file("data/cemeteries/hallstatt.csv"), from_="from", to="to", count="count")
+    assert table.set_index("x").loc["70-74":, ["ex_lb", "ex_ub"]].to_numpy().tolist() == [[0, 10], [0, 5]]
+
+
+@pytest.mark.parametrize("method", ["gompertz", "smooth"])
+def test_a_hazard_ratio_from_ranges(method):
+    random = np.random.default_rng(3)
+    lesion = random.choice(["no", "yes", "?"], 400, p=[0.5, 0.45, 0.05])
+    ages = 20 + np.log1p(random.exponential(size=400) * 0.06 / (0.01 * 2.0 ** (lesion == "yes"))) / 0.06
+    low = np.minimum(10 * (ages // 10), 70).astype(int)
+    graves = pd.DataFrame({"age": [f"{x}-{x + 10}" if x < 70 else "70+" for x in low], "lesion": lesion})
+    with quiet():
+        table = demography.cemetery(graves, method=method, covariates="lesion")
+    (ratio,) = (
+        row for row in table.attrs["coefficients"]["rows"] if row["label"] == "hazard ratio, lesion yes against no"
+    )
+    start, has_lesion = low[lesion != "?"] - 20, lesion[lesion != "?"] == "yes"
+
+    def loss(values):
+        level, slope = np.exp(values[0] + values[2] * has_lesion), np.exp(values[1])
+        before, after = (np.exp(-level * np.expm1(slope * t) / slope) for t in (start, start + 10))
+        return -np.log(before - after * (start < 50)).sum()
+
+    best = optimize.minimize(loss, [-4.5, -3, 0.5], method="Nelder-Mead", tol=1e-8).x
+    assert ratio["est"] == approx(np.exp(best[2]), rel=1e-4 if method == "gompertz" else 0.03)
+    assert table.attrs["people"] == len(start)
+
+
+def test_growth_and_the_checks_of_representativity_by_hand():
+    counts = {"age": ["0-5", "5-10", "10-15", "15-20", "20-40"], "n": [30, 12, 5, 3, 50]}
+    table = demography.cemetery(counts, count="n", method="spread", ages="0(5)20", growth=0.01)
+    cohort = np.array(counts["n"]) * np.exp(0.01 * np.array([2.5, 7.5, 12.5, 17.5, 30]))
+    assert (list(table.Dx), list(table.dx)) == (approx(counts["n"]), approx(1000 * cohort / cohort.sum()))
+    checks = pd.DataFrame(table.attrs["representativity"]["rows"])
+    assert list(checks.value) == approx([0.3, 5 / 58, 12 / 5, 17 / 50])
+    assert list(checks.holds) == [True, False, True, True]
+
+
+def test_many_sites():
+    graves = {"age": ["20-30", "30-40"] * 68, "site": np.repeat(np.arange(68), 2)}
+    assert demography.cemetery(graves, by="site", method="spread").group.nunique() == 68

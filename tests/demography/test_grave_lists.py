@@ -142,3 +142,39 @@ def test_two_columns_and_counts_are_the_list_that_they_count():
     assert (by_count.attrs["without_age"], by_count.Dx.sum()) == (2, approx(10))
     with pytest.warns(pccdsl.Caution, match="if 'n' holds counts"):
         demography.cemetery(counts.dropna(), from_="lo", to="hi", method="spread")
+
+
+def test_dental_ages_subclasses_and_double_dashes():
+    entries = {"4 ± 12 months": (3, 5), "2 ± 8 M.": (4 / 3, 8 / 3), "9 ± 3 months": (0.5, 1), "0--5": (0, 5)}
+    entries |= {"frühadult": (20, 80 / 3), "spätmatur": (160 / 3, 60), "früh- bis mitteladult": (20, 100 / 3)}
+    entries |= {"spätadult-frühmatur": (100 / 3, 140 / 3), "early mature": (40, 140 / 3)}
+    assert readings(list(entries), upper="excluded") == {text: approx(ages, abs=1e-4) for text, ages in entries.items()}
+    with quiet():
+        notes = " ".join(demography.cemetery({"age": list(entries)}, method="spread").attrs["notes"])
+    assert "Read as years ± months" in notes
+    assert "Read as thirds of their class" in notes
+
+
+def test_all_unknown_words_are_named_at_once():
+    with pytest.raises(pccdsl.DataError, match=r"row 2.*'child'.*Nor can these be read: 'middle adult', 'elderly'"):
+        readings(["20-30", "child", "middle adult", "elderly", "child"])
+
+
+def test_groups_that_differ_by_a_dot_are_warned_of():
+    with pytest.warns(UserWarning, match=r"'late', 'late\.' differ only in punctuation"):
+        demography.cemetery(
+            {"age": ["20-30", "30-40"] * 2, "phase": ["late"] * 3 + ["late."]}, by="phase", method="spread"
+        )
+
+
+@pytest.mark.parametrize("rows", [1, 100])
+@pytest.mark.parametrize(
+    ("head", "body"),
+    [("age", ""), ("grave,age,sex\n,years,m/f", "1,{},m"), ("grave;age;femur\n-;-;[mm]", "1;{};410")],
+)
+def test_one_column_with_spaces_and_a_row_of_units(head, body, rows, tmp_path):
+    lines = [(body or "{}").format(entry) for entry in ("20 to 30", "30 - 40", "infans I", "40 to 50")] * rows
+    (tmp_path / "graves.csv").write_text("\n".join([head, *lines]))
+    with quiet():
+        table = demography.cemetery(tmp_path / "graves.csv", method="spread")
+    assert (table.attrs["people"], table.attrs["without_age"]) == (4 * rows, 0)

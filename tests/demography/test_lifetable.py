@@ -31,3 +31,16 @@ def test_whole_chain_recovers_the_mortality_behind_it():
     for name, truth in example["TRUTH"].items():
         assert example["mortality"].params[name] == approx(truth, abs=3 * example["mortality"].bse[name])
     assert example["mortality"].bse["level:rank"] < 0.15
+
+
+@pytest.mark.parametrize("form", ["dist(weibull)", "params(a:, positive | b:, positive) hazard({a}*{y}^{b})"])
+def test_the_table_of_a_distribution(form):
+    ages = 45 * np.random.default_rng(0).weibull(2.5, 200)
+    result = pccdsl.compile(f"outcome(age) {form}").fit({"age": ages})
+    shape, _, scale = stats.weibull_min.fit(ages, floc=0)
+    table, starts = pccdsl.demography.lifetable(result, "0(10)60", wide=True), np.arange(0, 61, 10)
+    exact = stats.weibull_min(shape, scale=scale)
+    assert list(table.lx) == approx(1000 * exact.sf(starts), rel=1e-3)
+    assert list(table.ex) == approx([exact.expect(lb=x, conditional=True) - x for x in starts], abs=0.02)
+    long = pccdsl.demography.lifetable(result, "0(10)60")
+    assert long.se.iloc[-1] == approx(result.nlcom("{mean()}").se.iloc[0], rel=1e-3)
