@@ -130,11 +130,14 @@ def first_row_of_data(grid: Grid, header: Header) -> int:
     """Find the position of the row below the header, or below a row of units that follows it.
 
     That has no number, and a unit such as mm or [years] above a column of numbers, or else nothing but units.
+    It may also be mere dashes, unless later rows start with one too.
     """
     top = header.position + 1
     texts = [cells.as_text(cell) or "" for cell in (grid.rows[top] if top + 1 < len(grid.rows) else ())]
     units = [column for column, text in enumerate(texts) if _UNIT.fullmatch(text)]
     others = [text for column, text in enumerate(texts) if column not in units and text.strip("-–— ")]
+    if not units and not others and len(texts) > 1 and texts[0]:
+        return top + all(row[:1] != grid.rows[top][:1] for row in grid.rows[top + 1 : HEAD_ROWS])
     if not units or any(re.search(r"\d", text) for text in others):
         return top
     for column in units:
@@ -180,6 +183,8 @@ def _likeliest_header(head: list[Row], name: str) -> int:
         raise DataError(f"{name} {problem}")
     if width == 1:
         after_blank = [position for position in candidates[1:3] if is_empty(head[position - 1])]
+        # A cell such as 20-30 after a missing value is no header under a title.
+        after_blank = [each for each in after_blank if not any(re.match(r"\W*\d", str(cell)) for cell in head[each])]
         return after_blank[0] if after_blank and after_blank[0] - candidates[0] <= 3 else candidates[0]
     widest = max(len(head[position]) for position in candidates)
     return max(candidates, key=lambda position: (min(filled(head[position]), max(widest - 1, 2)), -position))

@@ -170,7 +170,12 @@ def test_groups_that_differ_by_a_dot_are_warned_of():
 @pytest.mark.parametrize("rows", [1, 100])
 @pytest.mark.parametrize(
     ("head", "body"),
-    [("age", ""), ("grave,age,sex\n,years,m/f", "1,{},m"), ("grave;age;femur\n-;-;[mm]", "1;{};410")],
+    [
+        ("age", ""),
+        ("grave,age\n-,", "1,{}"),
+        ("grave,age,sex\n,years,m/f", "1,{},m"),
+        ("grave;age;femur\n-;-;[mm]", "1;{};410"),
+    ],
 )
 def test_one_column_with_spaces_and_a_row_of_units(head, body, rows, tmp_path):
     lines = [(body or "{}").format(entry) for entry in ("20 to 30", "30 - 40", "infans I", "40 to 50")] * rows
@@ -178,3 +183,10 @@ def test_one_column_with_spaces_and_a_row_of_units(head, body, rows, tmp_path):
     with quiet():
         table = demography.cemetery(tmp_path / "graves.csv", method="spread")
     assert (table.attrs["people"], table.attrs["without_age"]) == (4 * rows, 0)
+
+
+def test_a_missing_age_in_one_column_makes_no_title(tmp_path):
+    (tmp_path / "graves.csv").write_text("age\n20 to 30\n\n30 - 40\ninfans I\n40 to 50\n60+\n")
+    with quiet():
+        table = demography.cemetery(tmp_path / "graves.csv", method="spread")
+    assert (table.attrs["people"], table.attrs["without_age"]) == (5, 1)
