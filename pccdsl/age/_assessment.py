@@ -19,6 +19,7 @@ from pccdsl.age._calibration import (
     Calibration,
     Likelihoods,
     Validation,
+    batches,
     likelihoods_of,
     validation_of,
 )
@@ -40,9 +41,8 @@ _CLEARLY_BETTER = 30
 
 @dataclass(frozen=True)
 class Explanation:
-    """`chance` is about the probability of a case with so rare a trait, given its others."""
+    """Whether some age explains a case's traits, and if none does, which traits are at fault and why."""
 
-    chance: float = 1.0
     is_contradictory: bool = False
     is_hopeless: bool = False
     at_fault: list[int] = field(default_factory=list)
@@ -135,7 +135,7 @@ class _Case:
         chance, reach = self._chance([]), min(4.0, float(special.stdtrit(self.reference.df, 0.9995)))
         outside = [trait for trait in self.measured if self._outside(trait) > reach]
         if chance >= _SURPRISE and not outside:
-            return Explanation(chance)
+            return Explanation()
         at_fault, suspects = self._at_fault(outside)
         slip, remarks = self._slip(at_fault), []
         is_hopeless = chance < _SURPRISE / _HOPELESS or any(self._outside(trait) > _FAR_OUTSIDE for trait in outside)
@@ -158,9 +158,7 @@ class _Case:
         if slip:
             values = listing(f"{self._named([trait])} = {self.limits[trait, 0] * slip:g}" for trait in at_fault)
             remarks.append(f"it looks like other units or a slipped decimal point, since {values} would fit")
-        return Explanation(
-            chance, True, is_hopeless, at_fault, remarks or [f"{whose} explains {self._named(self.scored)}"]
-        )
+        return Explanation(True, is_hopeless, at_fault, remarks or [f"{whose} explains {self._named(self.scored)}"])
 
 
 # How rare each of a case's traits is, given all its others.
@@ -384,6 +382,13 @@ def assess(method: Method, cases: Cases, older_than: list[float]) -> list[Findin
             replace(shown, row=row, open_ends=open_ends, remarks=remarks, without=other.row if other else None)
         )
     return findings
+
+
+def verdicts_on(reference: Reference, cases: Cases) -> pd.DataFrame:
+    """Give each case's `status`, `warning` and upper limit `ub`, as `estimate` does by default."""
+    method = Method(reference, "weibull", "equal", 95, plain=False)
+    rows = [finding.row for batch in batches(len(cases)) for finding in assess(method, cases.take(batch), [])]
+    return pd.DataFrame(rows, columns=["status", "warning", "ub"])
 
 
 def _results(method: Method, cases: Cases, older_than: list[float]) -> list[Finding]:

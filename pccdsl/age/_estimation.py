@@ -22,7 +22,7 @@ from pccdsl._paths import PathLike, check_outputs
 from pccdsl._report.files import write_whole
 from pccdsl._tables import table_of
 from pccdsl._types import AgePrior, Data, Numlist
-from pccdsl.age._assessment import Finding, Method, assess
+from pccdsl.age._assessment import Finding, Method, assess, verdicts_on
 from pccdsl.age._calibration import batches, error_rates, scored, unknown_codes
 from pccdsl.age._cases import Cases, case_table, is_typed
 from pccdsl.age._posterior import AgePrior as Prior
@@ -360,9 +360,7 @@ def evidence(
     columns = {f"e{k}": column for k, column in enumerate(values.T, 1)}
     if clash := [name for name in frame.columns if name.casefold() in (*columns, f"e{len(columns) + 1}")]:
         raise DataError(f"{table.name} already has a column '{clash[0]}'; rename it")
-    method = Method(reference, "weibull", "equal", 95, plain=False)
-    rows = [finding.row for batch in batches(len(observed)) for finding in assess(method, observed.take(batch), [])]
-    verdicts = pd.DataFrame(rows, columns=["status", "warning"])
+    verdicts = verdicts_on(reference, observed)[["status", "warning"]]
     # The cases may have a column of these names, such as a social status. It stays, and ours gets another name.
     taken = {name.casefold() for name in frame.columns}
     columns |= {f"age_{name}" if name in taken else name: verdicts[name].to_numpy() for name in verdicts}

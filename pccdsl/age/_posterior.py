@@ -131,7 +131,7 @@ def _shares_of_deaths(fit: Fit) -> tuple[Floats, Floats]:
     known = fit.attachments.get("demography", {})
     if "deaths" in known:
         return np.array(known["deaths"]["limits"], float), np.array(known["deaths"]["shares"], float)
-    if list(fit.responses.values()) == [None] and not any(fit.responses):
+    if fit.responses == {"": None}:
         ends = fit.nlcom(f"{{quantile({_OUTSIDE})}}", f"{{quantile({1 - _OUTSIDE})}}").est.clip(lower=0)
         limits = np.linspace(ends.min(), ends.max(), _STEPS_OF_A_FIT + 1)
         return limits, np.diff(fit.nlcom([f"{{cdf({float(age)!r})}}" for age in limits]).est)
@@ -171,7 +171,7 @@ class AgeGrid:
         return self.prior.low + (self.prior.high - self.prior.low) * np.linspace(0, 1, self.steps + 1) ** self._power
 
     def told(self, ages: Floats) -> Floats:
-        """Give the ages at which the traits' likelihood is taken for these."""
+        """Clip ages to the prior's `told`, so that the likelihood of the traits is constant beyond those ages."""
         return np.asarray(np.clip(ages, *self.prior.told))
 
     @cached_property

@@ -17,12 +17,11 @@ from pccdsl._data.files import read_table
 from pccdsl._data.frames import frame_of
 from pccdsl._errors import ModelError, listing, muted
 from pccdsl.demography._likelihoods import LOG_HAZARD_RATIO
+from pccdsl.demography._range_models import CHILDHOOD_ENDS
 from pccdsl.demography._wide import DeathShares, FittedShares, Layout, Ratios, Shares
 
 _PATTERNS_AT_ONCE = 100
 """Each makes a square table, with a row and a column for every year of age."""
-_CHILDHOOD_ENDS = 10
-"""The modal age is that of adults, and not the peak after birth."""
 
 
 @dataclass(frozen=True)
@@ -163,7 +162,7 @@ def _modal_age(record: Record, shares: Shares, critical: float) -> tuple[float, 
     The last cell is open, and is left out.
     """
     middles, widths = (record.cells[:-1] + record.cells[1:]) / 2, np.diff(record.cells)
-    used = np.flatnonzero((middles > _CHILDHOOD_ENDS) & (shares.values > 1e-8) & (middles < middles[-1]))
+    used = np.flatnonzero((middles > CHILDHOOD_ENDS) & (shares.values > 1e-8) & (middles < middles[-1]))
     if len(used) < 3:
         return None
     densities = np.diag(np.exp(record.layout.growth * middles) / widths)[used]
@@ -171,7 +170,7 @@ def _modal_age(record: Record, shares: Shares, critical: float) -> tuple[float, 
         ratios = Ratios(densities[1:], densities[:-1], list(map(str, used[1:]))).estimated(shares, None)
     ages, steps = (middles[used][1:] + middles[used][:-1]) / 2, np.diff(middles[used])
     slopes, margins = np.log(ratios.est.to_numpy()) / steps, critical * (ratios.se / ratios.est).to_numpy() / steps
-    first, last = max(record.cells[0], _CHILDHOOD_ENDS), record.cells[used[-1] + 1]
+    first, last = max(record.cells[0], CHILDHOOD_ENDS), record.cells[used[-1] + 1]
 
     if not len(peaks := np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0))):
         if slopes[0] > 0:

@@ -19,7 +19,7 @@ from pccdsl.demography._age_entries import HIGHEST_AGE
 from pccdsl.demography._graves import Deaths, Graves, people_text, pooled
 from pccdsl.demography._likelihoods import ABOUT, Design, as_numlist, hazard_lines
 
-_CHILDHOOD_ENDS = 10
+CHILDHOOD_ENDS = 10
 _FIRST_PIECES = (0, 1, 2)
 _MOST_CELLS_FOR_RANGES = 100
 """How many categories the ends of ranges may add to the years. Each takes about 0.01 s to compile."""
@@ -41,13 +41,13 @@ class RangeModel:
 
 def first_age(deaths: Deaths) -> float:
     """A list without children, such as that of one sex, says nothing of their mortality. Its model starts later."""
-    return float(deaths.low.min()) if deaths.low.min() >= _CHILDHOOD_ENDS else 0.0
+    return float(deaths.low.min()) if deaths.low.min() >= CHILDHOOD_ENDS else 0.0
 
 
 def among_adults(deaths: Deaths) -> Deaths:
     """Where nobody is known to be a child, a range such as <60 starts at the youngest age of the others."""
     is_vague = (deaths.low == 0) & (deaths.high > 20)
-    if is_vague.all() or not _CHILDHOOD_ENDS <= (youngest := deaths.low[~is_vague].min()) < deaths.high.min():
+    if is_vague.all() or not CHILDHOOD_ENDS <= (youngest := deaths.low[~is_vague].min()) < deaths.high.min():
         return deaths
     return replace(deaths, low=np.maximum(deaths.low, youngest))
 

@@ -20,8 +20,8 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, counted, listing, recorded
 from pccdsl._tables import p_statement
-from pccdsl.age._assessment import Method, assess
-from pccdsl.age._calibration import batches, likelihoods_of, unknown_codes
+from pccdsl.age._assessment import verdicts_on
+from pccdsl.age._calibration import batches, likelihoods_of, unknown_codes, validation_of
 from pccdsl.age._cases import Cases
 from pccdsl.age._posterior import AgeGrid, AgePrior, Posteriors
 from pccdsl.age._reference import FittedTrait, Reference, standardised
@@ -121,11 +121,7 @@ class Skeletons:
 
     def _judge(self, graves: Graves, counts: Floats) -> Any:
         """Name the skeletons that are left out or doubtful, and tell which are used."""
-        method = Method(self.reference, "weibull", "equal", 95, plain=False)
-        rows = [
-            finding.row for batch in batches(len(self.cases)) for finding in assess(method, self.cases.take(batch), [])
-        ]
-        verdicts = pd.DataFrame(rows, columns=["status", "warning", "ub"])
+        verdicts = verdicts_on(self.reference, self.cases)
         is_too_young = ~verdicts.status.isin(_LEFT_OUT) & (verdicts.ub < self.cells[0])
         verdicts.loc[is_too_young, ["status", "warning"]] = (
             "too young",
@@ -148,7 +144,7 @@ class Skeletons:
         graves.without_age = float(counts[~is_used].sum())
         if not counts[is_used].any():
             raise DataError(f"{self.table.name}: no skeleton has traits that give an age; {named.warning.iloc[0]}")
-        if method.calibration.changes_estimates:
+        if (validation := validation_of(self.reference.fit)) and validation.calibration.changes_estimates:
             graves.warnings.append(
                 "the reference's model needed calibration for single ages, so it describes the traits imperfectly. The "
                 "curve is fitted with the model as it stands, and its intervals may be too narrow"
