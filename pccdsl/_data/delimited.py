@@ -26,6 +26,10 @@ _PENALTY_FOR_QUOTES = 0.6
 """The share of its score that a delimiter loses if it leaves quotes in every row. Some cells do hold them."""
 _REGULAR, _REGULAR_UNDER_ONE_WORD = 0.6, 0.9
 """The share of rows that must be equally wide in a table between spaces. A first line of one word asks for more."""
+_TITLE_ROWS = 4
+"""Two lines of title, the header and the first row of data."""
+_JOINS_A_RANGE = re.compile(r"to|bis|à|tot|±|\+/?-", re.IGNORECASE)
+"""A dash is not among these, since a column of dashes may be one of missing values."""
 
 
 def delimiter_of(head: str, stated: str | None, headed: bool) -> str:
@@ -143,6 +147,11 @@ def _are_words_of_one_column(rows: list[Row], width: int, names: list[Row]) -> b
     """
     regular = [position for position, row in enumerate(rows) if len(row) == width]
     share = len(regular) / (regular[-1] - regular[0] + 1)
-    if len(rows[0]) > 1:
+    if width == 3 and all(_JOINS_A_RANGE.fullmatch(rows[position][1]) for position in regular[len(regular) // 2 :]):
+        return len(regular) > 2
+    is_headed_by_a_word = len(rows[0]) == 1 or any(
+        len(above) == 1 and any(map(is_number_like, below)) for above, below in itertools.pairwise(rows[:_TITLE_ROWS])
+    )
+    if not is_headed_by_a_word:
         return share < _REGULAR
     return share < _REGULAR_UNDER_ONE_WORD or not any(len(row) in (width, width - 1) for row in names)

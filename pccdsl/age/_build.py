@@ -21,9 +21,9 @@ from pccdsl._paths import PathLike, check_outputs
 from pccdsl._shipping import version
 from pccdsl._types import Data, Executor
 from pccdsl.age import _calibration as calibration
-from pccdsl.age._assessment import Explanation, explanations
 from pccdsl.age._calibration import INTERVALS, AgeEstimates, Likelihoods, Validation
 from pccdsl.age._cases import Cases
+from pccdsl.age._contradictions import Explanation, explanations
 from pccdsl.age._reference import Reference
 from pccdsl.age._selection import check_limits, select
 from pccdsl.age._variables import read_variable_list

@@ -10,7 +10,7 @@ from support import fit, quiet
 
 import pccdsl
 from pccdsl import age
-from pccdsl.age._assessment import chances_given_the_rest
+from pccdsl.age._contradictions import chances_given_the_rest
 
 BONES = """ordinal(tooth fusion, params(s:, positive) mean(sqrt(x)) sd({s}))
 continuous(FDL HDL, params(c: | d: | s:, positive | h:, positive) mean({c}*x^0.7 + {d}) sd({s}*(1 + {h}*x)))"""

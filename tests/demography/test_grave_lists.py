@@ -172,6 +172,8 @@ def test_groups_that_differ_by_a_dot_are_warned_of():
     ("head", "body"),
     [
         ("age", ""),
+        ("Graves of the north field\n\nage", ""),
+        ("Graves of 1998\n\nage", ""),
         ("grave,age\n-,", "1,{}"),
         ("grave,age,sex\n,years,m/f", "1,{},m"),
         ("grave;age;femur\n-;-;[mm]", "1;{};410"),
