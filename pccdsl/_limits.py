@@ -28,6 +28,9 @@ RESPONSES_IN_PAIRS = 60
 NUMLIST_LENGTH = 20_000
 COEFFICIENTS = 6_000
 DESIGN_CELLS = 200_000_000
+CLASSES = 2_000
+CLASSES_TOLD_APART = 30
+"""Classes with shares or parameters of their own. A formula holds those of all, and its Hessian grows as the square."""
 EFFECTS = 12
 CORRELATED_EFFECTS = 6
 LINKED_EFFECTS = 4_000

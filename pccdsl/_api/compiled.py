@@ -10,6 +10,7 @@ from pccdsl._data import varlist
 from pccdsl._data.design import Design, plan_design
 from pccdsl._data.files import read_table
 from pccdsl._errors import ModelError, muted
+from pccdsl._expand.classes import check_classes
 from pccdsl._expand.computed import expand_calls
 from pccdsl._expand.expansion import Expansion
 from pccdsl._expand.functions import FUNCTIONS, REPLACEABLE, user_function
@@ -38,6 +39,8 @@ class Compiled:
         }
         self.spec = read_model(text, name)
         self.family = family_of(self.spec, self.functions)
+        if self.spec.classes:
+            check_classes(self.spec, self.family.expansion().symbols)
         if self.spec.has("penalised"):
             check_penalised(self.family.expansion().symbols.parameters, self.spec.places["penalised"])
         self.as_given = self

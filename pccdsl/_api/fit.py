@@ -121,13 +121,18 @@ class Fit(FitEstimates, FitInference, FitRows):
         """
         return Bound(Binding.of_fit(self._compiled, self._fitted, data))
 
-    def lrtest(self, smaller: Fit) -> pd.Series:
+    def lrtest(self, smaller: Fit, *, reps: int | None = None, seed: int | None = 0) -> pd.Series:
         """Test this model against a smaller one, by the likelihood ratio.
 
         Parameters
         ----------
         smaller : Fit
             The fit to the same rows of a model that is a special case of this one.
+        reps : int, optional
+            Take the p-value from so many data sets that are drawn from the smaller fit, and not from a chi-squared
+            distribution. Both models are fitted to each. A test of the number of classes needs this.
+        seed : int, default 0
+            The seed of those draws.
 
         Returns
         -------
@@ -155,7 +160,12 @@ class Fit(FitEstimates, FitInference, FitRows):
             name := column_that_differs(self._sample, smaller._sample)
         ):
             caution(f"the values of '{name}' differ between the two fits; the test needs the same rows")
-        return hypotheses.likelihood_ratio(self._fitted, smaller._fitted, same)
+        if reps is None:
+            return hypotheses.likelihood_ratio(self._fitted, smaller._fitted, same)
+        from pccdsl._api.bootstrap_test import bootstrap_test
+
+        statistic, df = hypotheses.likelihood_ratio_statistic(self._fitted, smaller._fitted, same)
+        return bootstrap_test((self._compiled, self._fitted), (smaller._compiled, smaller._fitted), statistic, df, reps, seed)
 
     def refit(
         self,
@@ -266,8 +276,8 @@ class Fit(FitEstimates, FitInference, FitRows):
         ----------
         subsets : str or list, default "probs"
             Sets of categories, as in ``prob``. Or ``"profile(beta:x)"`` for a profile of the likelihood, ``"effects"``
-            for the groups' effects, ``"smooths"``, ``"residuals"`` for a normal Q–Q plot, ``"gof"`` for observed
-            beside expected, or for a number ``"hazard"`` or ``"density"``.
+            for the groups' effects, ``"classes"``, ``"smooths"``, ``"residuals"`` for a normal Q–Q plot, ``"gof"`` for
+            observed beside expected, or for a number ``"hazard"`` or ``"density"``.
         **options
             The keywords of ``prob``, ``profile``, ``residuals`` or ``gof``. With ``over``, a distribution is drawn for
             each level of that covariate, and a mixed probit against it. With ``response``, a mixed probit shows the

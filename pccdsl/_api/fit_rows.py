@@ -9,6 +9,7 @@ from pccdsl._api.fit_state import FitState
 from pccdsl._arguments import Over, setting_by_row
 from pccdsl._errors import DataError, ModelError
 from pccdsl._results.by_row import logliks, predictions
+from pccdsl._results.by_row.classes import posterior_classes
 from pccdsl._results.by_row.expressions import predict_expression
 from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.by_row.predictions import impute
@@ -98,6 +99,30 @@ class FitRows(FitState):
         if expr is not None:
             return predict_expression(fitted, table, expr, given, response, level, conditional)
         return predictions.predict(fitted, table, posterior, conditional, given)
+
+    def classes(self, data: Data | None = None) -> pd.DataFrame:
+        """Give the posterior probabilities of the latent classes, in a model with ``classes()``.
+
+        Parameters
+        ----------
+        data : table or path, optional
+            Any rows with the model's covariates and outcomes. By default those that were fitted.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of the data, or for each group if groups share a class, and a column for each class.
+            The coefficients are taken as known.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> fit = pccdsl.compile(Path("no_gold_standard.pcc")).fit("tests_simulated.csv")
+        >>> fit.classes({"A": [1, 0], "B": [1, 0], "C": [0, 0], "D": [None, 1]}).round(2)
+              1     2
+        0  0.00  0.00
+        """
+        return posterior_classes(self._fitted, self._table(data, "classes"))
 
     def residuals(self, data: Data | None = None, *, seed: int | None = 0) -> pd.Series | pd.DataFrame:
         """Compute randomised quantile residuals, which are standard normal under the right model.

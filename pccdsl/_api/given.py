@@ -221,7 +221,7 @@ def _checked(model: LikelihoodModel, values: Floats) -> Floats:
     """Refuse values outside the model's limits and constraints, or correlations that no variables can have."""
     for block in model.coefficients.blocks:
         if fault := violation(block, values[block.positions.ravel()]):
-            name = ".".join(filter(None, [block.parameter.owner, block.parameter.name]))
+            name = block.parameter.full_name
             raise ModelError(f"given: the values of '{name}' {fault}")
     for equality in model.equalities:
         if abs(equality.weights @ values - equality.value) > _ROUNDED * np.abs(equality.weights * values).sum():

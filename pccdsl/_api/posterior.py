@@ -143,7 +143,7 @@ class Posterior:
         weights = problem.sampling_units()[1]
         if problem.sample.weight_kind not in (None, "fw"):
             reason = "weights other than frequencies do not count observations"
-        elif problem.spec.random and len(weights) == 1:
+        elif problem.spec.groupings and len(weights) == 1:
             reason = "crossed effects leave no independent units"
         elif weights.sum() * draws[..., 0].size > _MOST_LOGLIKS:
             reason = f"units × draws are over the limit of {_MOST_LOGLIKS:,}"

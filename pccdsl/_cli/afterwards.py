@@ -277,6 +277,8 @@ def lrtest(
     larger: Annotated[str, Argument(metavar="LARGER", help="The saved fit of the larger model.")],
     smaller: Annotated[str, Argument(metavar="SMALLER", help="That of the smaller model, on the same rows.")],
     data: Data = None,
+    reps: Annotated[int | None, Option(help="Simulate so many data sets for p, as a number of classes needs. Give --data too.")] = None,
+    seed: Annotated[int, Option(help="The seed of those data sets.")] = 0,
     json: Json = False,
     out: Out = None,
 ) -> None:
@@ -285,7 +287,8 @@ def lrtest(
     Example: pccdsl lrtest spline.json line.json
     """
     check_targets([larger, smaller, data], out)
-    _deliver_test(f"{smaller} against {larger}", fit_from(larger, data).lrtest(fit_from(smaller)), json, out)
+    test = fit_from(larger, data).lrtest(fit_from(smaller), reps=reps, seed=seed)
+    _deliver_test(f"{smaller} against {larger}", test, json, out)
 
 
 def _deliver_test(label: str, test: Any, json: bool, out: Out) -> None:
@@ -334,13 +337,25 @@ def effects(fit: FitArgument, data: Data = None, json: Json = False, out: Out = 
 
 @reads_tables
 def loglik_rows(fit: FitArgument, data: DataArgument, at: At = None, json: Json = False, out: Out = None) -> None:
-    """Each row's log-likelihood, in the order of the file; with random(), each group's.
+    """Each row's log-likelihood, in the order of the file; with random() or classes of groups, each group's.
 
     Example: pccdsl loglik-rows fit.json diagnostic.csv
     """
     check_targets([fit, data], out)
     values = fit_from(fit).loglik_rows(table_from(data), at=" ".join(at or ()))
     deliver(values.reset_index() if values.index.name else values.to_frame(), json, out)
+
+
+@reads_tables
+def classes(fit: FitArgument, data: DataArgument, json: Json = False, out: Out = None, plot: Plot = None) -> None:
+    """Each row's or group's posterior probabilities of the latent classes. The plot shows what each class is like.
+
+    Example: pccdsl classes fit.json tests_simulated.csv
+    """
+    check_targets([fit, data], out, plot)
+    result, rows = fit_from(fit), table_from(data)
+    table = result.classes(rows)
+    deliver(table.reset_index() if table.index.name else table, json, out, plot, lambda: result.plot("classes", data=rows))
 
 
 @reads_tables

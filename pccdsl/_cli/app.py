@@ -59,6 +59,7 @@ for command in (
     afterwards.lrtest,
     afterwards.profile,
     afterwards.effects,
+    afterwards.classes,
     afterwards.residuals,
     afterwards.gof,
     afterwards.compare,

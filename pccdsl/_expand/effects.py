@@ -9,10 +9,11 @@ from dataclasses import replace
 from pccdsl import _limits
 from pccdsl._expand import build
 from pccdsl._expand.build import Expr
+from pccdsl._expand.classes import class_numbers, share_node, with_class_parameters
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._expand.parameters import RESERVED, Parameter, check_names, declare
-from pccdsl._expand.symbols import Input, Symbols
+from pccdsl._expand.symbols import Input, LatentClasses, Symbols
 from pccdsl._syntax.arguments import RandomEffect, RandomPart
 from pccdsl._syntax.model import ModelSpec
 
@@ -33,11 +34,15 @@ def allows_quadrature(parts: Sequence[RandomPart]) -> bool:
     return len(parts) == 1 and len(parts[0].effects) <= MOST_FOR_QUADRATURE
 
 
-def with_effect_parameters(spec: ModelSpec, parameters: Sequence[Parameter]) -> list[Parameter]:
-    """The declared parameters, followed by the effects' standard deviations and correlations."""
+def with_mixing_parameters(spec: ModelSpec, parameters: Sequence[Parameter]) -> list[Parameter]:
+    """The declared parameters, followed by the effects' standard deviations and correlations, and the classes' shares."""
+    return with_class_parameters(spec, _with_effect_parameters(spec, parameters), Expander(Symbols()).constants())
+
+
+def _with_effect_parameters(spec: ModelSpec, parameters: Sequence[Parameter]) -> list[Parameter]:
     _check_effects(spec, parameters)
     # One that is declared brings its own init(), fixed() or prior().
-    declared, added = {parameter.name: parameter for parameter in parameters}, []
+    declared, added = {parameter.full_name: parameter for parameter in parameters}, []
 
     def scalar(name: str, meaning: str) -> Parameter:
         parameter = declared.get(name) or Parameter(name, spec.places["random"])
@@ -55,12 +60,12 @@ def with_effect_parameters(spec: ModelSpec, parameters: Sequence[Parameter]) -> 
                 raise rho.span.error("two effects with a correlation of ±1 are one; write it times a coefficient")
             names = tuple(effect.name for effect in part.effects)
             added.append(replace(rho, lower=max(rho.lower, -1), upper=min(rho.upper, 1), among_effects=names))
-    return [*(parameter for parameter in parameters if all(parameter.name != new.name for new in added)), *added]
+    return [*(parameter for parameter in parameters if all(parameter.full_name != new.name for new in added)), *added]
 
 
 def _check_effects(spec: ModelSpec, parameters: Sequence[Parameter]) -> None:
     if not spec.random:
-        for option in filter(spec.has, ("intpoints", "rowcounts")):
+        for option in filter(spec.has, ("intpoints",) if spec.groupings else ("intpoints", "rowcounts")):
             advice = "; for frequencies of independent rows, write [fw=column]" * (option == "rowcounts")
             raise spec.places[option].error(f"{option}() is for a model with random(){advice}")
         return
@@ -86,9 +91,14 @@ def _check_effects(spec: ModelSpec, parameters: Sequence[Parameter]) -> None:
 
 
 def declared_symbols(spec: ModelSpec, **constants: float) -> Symbols:
-    """Of all that params() and random() declare. `constants` are the names, such as K, that their lists may use."""
+    """Of all that params(), random() and classes() declare. `constants` are the names, such as K, that their lists may use."""
     constant = Expander(Symbols()).constants(**constants)
-    parameters = with_effect_parameters(spec, [declare(parameter, constant) for parameter in spec.params])
+    shared = [declare(parameter, Expander(Symbols()).constants()) for parameter in spec.shared_params]
+    own = [declare(parameter, constant, spec.owner) for parameter in spec.params]
+    parameters = with_mixing_parameters(spec, [*shared, *own])
+    for parameter in own if spec.owner else ():
+        if any(other.full_name == parameter.name for other in parameters):
+            raise parameter.span.error(f"the name '{parameter.name}' is already in use, for a shared parameter")
     check_names(parameters)
     return Symbols(parameters)
 
@@ -96,7 +106,7 @@ def declared_symbols(spec: ModelSpec, **constants: float) -> Symbols:
 def model_expander(
     spec: ModelSpec, symbols: Symbols, visible: Sequence[Parameter], functions: Mapping[str, Function]
 ) -> Expander:
-    """An expander that knows the `visible` parameters, the model's let() names, and its random effects."""
+    """An expander that knows the `visible` parameters, the model's let() names, its random effects and its classes."""
     expander = Expander(symbols, visible, spec.let, functions)
     scalars = {parameter.name: symbols.of_parameter[parameter].get(None) for parameter in visible}
     symbols.random = spec.random
@@ -108,6 +118,15 @@ def model_expander(
             slope = [symbols.read(Input(effect.slope.word), effect.slope.span)] if effect.slope else []
             symbols.effect_terms[effect.name] = build.multiply([scalars[sd_name(effect)], mixed, *slope])
     expander.named |= symbols.effect_terms
+    if spec.classes:
+        symbols.classes = symbols.classes or LatentClasses(
+            spec.classes, class_numbers(spec.classes, Expander(Symbols()).constants())
+        )
+        classes = symbols.classes
+        symbols.inputs[classes.symbol] = classes.input
+        expander.named[spec.classes.name], expander.classes = classes.symbol, classes.numbers
+        if classes.share is None:
+            symbols.classes = classes._replace(share=expander.expand(share_node(spec.classes)))
     return expander
 
 

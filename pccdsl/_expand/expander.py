@@ -14,6 +14,7 @@ from pccdsl import _limits
 from pccdsl._errors import ModelError, counted, listing, respelling, suggestion
 from pccdsl._expand import algebra, build, integrals, numlist, operators
 from pccdsl._expand.build import Expr
+from pccdsl._expand.classes import DependsOnTheClass, chosen_by_class, in_class
 from pccdsl._expand.exact import is_nearly_whole
 from pccdsl._expand.functions import FUNCTIONS, Function
 from pccdsl._expand.operators import STATISTICS
@@ -75,11 +76,15 @@ class Expander:
         extras: Mapping[str, Extra] | None = None,
     ) -> None:
         self.symbols = symbols
+        parameters = list(parameters)
         self.parameters = {parameter.name: parameter for parameter in parameters}
+        self._copies = {(each.name, each.copy_for[1]): each for each in parameters if each.copy_for}
+        self.classes: tuple[int, ...] = ()
+        """The latent classes for which the present part is being expanded."""
         self.functions = functions
         self.extras = extras or {}
         self.named: dict[str, Expr] = {}
-        """Further names in braces: the random effects, and the outcome {y}."""
+        """Further names in braces: the random effects, the latent class, and the outcome {y}."""
         self.labels: Sequence[str] = ()
         """The categories' names, for {label}."""
         self.warnings: dict[Node, str] = {}
@@ -159,6 +164,19 @@ class Expander:
 
     def _expand(self, node: Node, scope: Scope) -> Expr:
         self._grow(node, 1)
+        try:
+            return self._by_kind(node, scope)
+        except DependsOnTheClass as split:
+            subsets = split.subsets
+        every, branches = self.classes, {}
+        try:
+            for self.classes in subsets:
+                branches[self.classes] = self._expand(node, scope)
+        finally:
+            self.classes = every
+        return chosen_by_class(self.symbols, branches, node)
+
+    def _by_kind(self, node: Node, scope: Scope) -> Expr:
         match node.kind:
             case kind if kind in self.extras:
                 return self.extras[kind](node, lambda values: self._numbers(values, scope))
@@ -287,6 +305,14 @@ class Expander:
         return result
 
     def _known(self, node: Node, expression: Expr, role: str, advice: str = "") -> float:
+        if not expression.is_Number and self.classes and self.symbols.classes:
+            subsets: dict[Expr, tuple[int, ...]] = {}
+            for number in self.classes:
+                expression_there = in_class(expression, self.symbols.classes, number)
+                subsets[expression_there] = (*subsets.get(expression_there, ()), number)
+            if len(subsets) > 1 and all(each.is_Number for each in subsets):
+                raise DependsOnTheClass(list(subsets.values()))
+            expression = next((each for each in subsets if not each.is_Number), expression_there)
         value = build.value_of(expression)
         if value is None:
             names = sorted(map(str, self.symbols.symbols_in(expression)))
@@ -366,7 +392,11 @@ class Expander:
         return algebra.total(link.lower, algebra.product(link.upper - link.lower, share))
 
     def _equations(self, name: str) -> dict[int | None, Expr]:
-        return self.symbols.of_parameter[self.parameters[name]]
+        if not (self.parameters[name].copy_for and self.classes):
+            return self.symbols.of_parameter[self.parameters[name]]
+        if len(self.classes) > 1:
+            raise DependsOnTheClass([(number,) for number in self.classes])
+        return self.symbols.of_parameter[self._copies[name, self.classes[0]]]
 
     def _element(self, node: Node, name: str, index: int) -> Expr:
         if name not in self.parameters:
@@ -384,7 +414,7 @@ class Expander:
                 f"'{name}' has no element {index}, only {_ranges(indices)}; "
                 f"did you mean {name}[{nearest}], or to declare more in params()?"
             )
-        return self.symbols.of_parameter[parameter][index]
+        return self._equations(name)[index]
 
     def _macro(self, node: Node, scope: Scope) -> Expr:
         if node.word == "cond":
@@ -496,7 +526,7 @@ class Expander:
         if len(names) != len(node.children):
             raise node.span.error(f"'{node.word}' takes {counted(len(names), 'argument')}, not {len(node.children)}")
         arguments = [self._argument(child, scope) for child in node.children]
-        key = (scope.keeps_order, *((argument.expression, argument.in_order) for argument in arguments))
+        key = (scope.keeps_order, self.classes, *((argument.expression, argument.in_order) for argument in arguments))
         known = self._expanded.setdefault(node.word, {})
         if key in known:
             self._grow(node, known[key][1])

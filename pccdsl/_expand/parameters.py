@@ -112,10 +112,21 @@ class Parameter:
     link: Link | None = None
     """With one, all else here is on the link's scale, where there are no limits."""
 
+    copy_for: tuple[str, int] | None = None
+    """The index and the number of the latent class whose own copy of a ready model's parameter this is."""
+
+    @property
+    def prefix(self) -> str:
+        """What tells it from other parameters of the same name, such as "A.c2."."""
+        return "".join(f"{word}." for word in (self.owner, "".join(map(str, self.copy_for or ()))) if word)
+
+    @property
+    def full_name(self) -> str:
+        return self.prefix + self.name
+
     @property
     def equations(self) -> list[str]:
-        stem = f"{self.link.name}_{self.name}" if self.link else self.name
-        stem = f"{self.owner}.{stem}" if self.owner else stem
+        stem = self.prefix + (f"{self.link.name}_{self.name}" if self.link else self.name)
         return [stem] if self.indices is None else [f"{stem}{index}" for index in self.indices]
 
     @property
@@ -229,9 +240,9 @@ def check_names(parameters: Iterable[Parameter]) -> None:
     declared: set[tuple[str, str]] = set()
     equations: set[str] = set()
     for parameter in parameters:
-        if (parameter.owner, parameter.name) in declared:
+        if (parameter.prefix, parameter.name) in declared:
             raise parameter.span.error(f"the parameter '{parameter.name}' is declared twice")
-        declared.add((parameter.owner, parameter.name))
+        declared.add((parameter.prefix, parameter.name))
         if twice := equations.intersection(parameter.equations):
             raise parameter.span.error(f"two equations would be named '{min(twice)}'; rename one parameter")
         equations.update(parameter.equations)

@@ -10,15 +10,15 @@ import sympy
 from pccdsl._errors import ModelError
 from pccdsl._expand.build import Expr
 from pccdsl._expand.parameters import Parameter
-from pccdsl._syntax.arguments import RandomPart
+from pccdsl._syntax.arguments import ClassesSpec, RandomPart
 from pccdsl._syntax.source import Span
 
 
 class Input(NamedTuple):
-    """`reading` is "value", "level" (of a factor), "equals" (the `text`), "missing", "response" or "effect".
+    """`reading` is "value", "level" (of a factor), "equals" (the `text`), "missing", "response", "effect" or "class".
 
     A "computed" covariate is not read, but worked out from other inputs. An "effect" is one of the standard normal
-    draws behind random().
+    draws behind random(), and a "class" is the number of a latent class.
     """
 
     column: str
@@ -28,6 +28,22 @@ class Input(NamedTuple):
 
 OUTCOME = Input("y", "response")
 """The {y} in the distribution of a number."""
+
+
+class LatentClasses(NamedTuple):
+    """What classes() declares. `share` is the prior probability of the class whose number is `symbol`."""
+
+    spec: ClassesSpec
+    numbers: tuple[int, ...]
+    share: Expr = None
+
+    @property
+    def symbol(self) -> Expr:
+        return sympy.Symbol(f"class({self.spec.name})")
+
+    @property
+    def input(self) -> Input:
+        return Input(self.spec.name, "class")
 
 
 class Symbols:
@@ -42,6 +58,9 @@ class Symbols:
         """As random() has them, or as a ready model has spelt them out."""
         self.effect_terms: dict[str, Expr] = {}
         """What each effect's name stands for."""
+        self.classes: LatentClasses | None = None
+        self.by_class: list[dict[int, Expr]] = []
+        """Each part of the expressions that was decided for one class after another, with what it is in each."""
         self.named_in_formulas: dict[str, Span] = {}
         """The scalar parameters that the user's expressions refer to."""
         self.tested_for_missing: set[str] = set()
@@ -92,11 +111,19 @@ class Symbols:
 
     @property
     def covariates(self) -> list[Input]:
-        return [key for key in self.inputs.values() if key.reading not in ("response", "effect")]
+        return [key for key in self.inputs.values() if key.reading not in ("response", "effect", "class")]
 
     @property
     def standard_effects(self) -> set[Expr]:
         return {symbol for symbol, key in self.inputs.items() if key.reading == "effect"}
+
+    @property
+    def depends_on_the_class(self) -> bool:
+        """Whether the latent class stands in any expression but that of the shares."""
+        if self.classes is None:
+            return False
+        others = [expression for expression in self.expressions if expression is not self.classes.share]
+        return any(part.is_Symbol and self.inputs.get(part) == self.classes.input for part in distinct_parts(others))
 
     def symbols_in(self, expression: Expr) -> set[Expr]:
         """Like `free_symbols`, but a part that let() shares is visited once."""

@@ -40,6 +40,11 @@ class BatchForm(ABC):
     Results have the precision of `observed`.
     """
 
+    @property
+    def width(self) -> int:
+        """How many numbers a row has. A family of one outcome states it, so that it can be one of several responses."""
+        return 0
+
     @abstractmethod
     def encoded(self, outcome: Outcome) -> Floats:
         """Write the outcomes as rows × numbers."""

@@ -20,8 +20,8 @@ from pccdsl._errors import DataError, ModelError, listing
 from pccdsl._expand.symbols import Input
 from pccdsl._likelihood.batch_form import BatchForm, Plan, Predictors
 from pccdsl._likelihood.effects.grouping import Grouping
-from pccdsl._likelihood.formulas.jax_form import predictors
-from pccdsl._likelihood.integrators.jax_form import Groups, integrated_logliks
+from pccdsl._likelihood.formulas.jax_form import evaluate, predictors
+from pccdsl._likelihood.integrators.jax_form import Groups, mixture_logliks
 from pccdsl._likelihood.model import LikelihoodModel
 from pccdsl._likelihood.observations.outcome import Outcome
 from pccdsl._likelihood.observations.sample import Sample
@@ -29,7 +29,7 @@ from pccdsl._likelihood.problem import refuse_too_many_links
 from pccdsl._lower.numerics.arithmetic import only_if
 
 WEIGHT, POSITION, UNIT, UNIT_SIZE = range(4)
-"""The first columns of the matrix. A unit is a row, or with random() an outermost group. Its size is in rows."""
+"""The first columns of the matrix. A unit is a row, or with groups an outermost one. Its size is in rows."""
 
 
 def by_position(values: Any, subject: str) -> Any:
@@ -135,22 +135,24 @@ class Batches:
         matrix = matrix.astype(theta.dtype)
         at, inputs = self._predictors(theta, matrix, layout, offsets)
         observed, weights = jax.lax.stop_gradient(matrix[:, layout.first_observed :]), matrix[:, WEIGHT]
-        if not layout.sizes:
-            return self.form.logliks(layout.plan, observed, Predictors(at, inputs)), weights
-        *parts, units = self._groups(matrix, layout)
+        *parts, units = self._groups(matrix, layout) if layout.sizes else [None]
         effects = self.model.effects
-        refuse_too_many_links(effects, [groups.most for groups in parts])
-        by_part = [(effects.inputs[span], groups) for span, groups in zip(effects.spans, parts, strict=True)]
+        classes = effects.classes and effects.classes.for_jax
+        refuse_too_many_links(effects, [groups.most for groups in parts if groups])
+        by_part = [(effects.inputs[span], groups) for span, groups in zip(effects.spans, parts, strict=False)]
 
         def integrated(of_rows: Array) -> Array:
             def row_logliks(at: Array, inputs: Array, _dtype: Array) -> Array:
                 return of_rows(layout.plan, observed, Predictors(at, inputs))
 
-            return integrated_logliks(row_logliks, at, inputs, by_part, units, self.nodes, self.modes, theta.dtype)
+            sizes = self.nodes, self.modes
+            return mixture_logliks(row_logliks, at, inputs, by_part, units, *sizes, theta.dtype, classes or None)
 
         values = integrated(self.form.logliks)
         if self.form.selects_groups:
             values -= integrated(self.form.selection_logliks)
+        if units is None:
+            return values, weights
         sizes = jax.ops.segment_sum(jnp.ones_like(weights), units.codes, units.most)
         is_whole = ((units.codes < units.most) & (sizes[units.codes] == matrix[:, UNIT_SIZE])).all()
         if not isinstance(is_whole, jax.core.Tracer) and not is_whole:
@@ -165,7 +167,7 @@ class Batches:
     def drawn(
         self, key: Array, theta: Array, matrix: Array, layout: Layout, offsets: Mapping[str, Array]
     ) -> tuple[Array, Layout]:
-        """Draw new effects for the groups, and then new outcomes."""
+        """Draw new effects and classes for the groups, and then new outcomes."""
         many = "a row stands for several observations, which cannot share one draw; give each a row of its own"
         if reason := self.form.why_no_draws or many * layout.has_frequencies:
             raise ModelError(f"simulate does not apply here: {reason}")
@@ -177,6 +179,18 @@ class Batches:
             of_rows = jax.vmap(partial(jax.random.fold_in, own_key))(matrix[:, UNIT_SIZE + 1 + part].astype("uint32"))
             draw = partial(jax.random.normal, shape=(span.stop - span.start,), dtype=matrix.dtype)
             inputs = {**inputs, **dict(zip(effects.inputs[span], jax.vmap(draw)(of_rows).T, strict=True))}
+        if classes := effects.classes:
+            key, own_key = jax.random.split(key)
+            of_rows = jax.vmap(partial(jax.random.fold_in, own_key))(matrix[:, UNIT].astype("uint32"))
+            numbers = jnp.asarray(classes.numbers, matrix.dtype)
+
+            def log_shares(number: Array) -> Array:
+                own = {**inputs, classes.input: jnp.full(len(matrix), number)}
+                mantissas, logs = evaluate([classes.formula.for_jax], at, own, len(matrix), matrix.dtype)
+                return (logs + jnp.log(mantissas))[0]
+
+            chosen = jax.vmap(jax.random.categorical)(of_rows, jax.vmap(log_shares)(numbers).T)
+            inputs = {**inputs, classes.input: numbers[chosen]}
         observed = jax.lax.stop_gradient(matrix[:, layout.first_observed :])
         plan, observed = self.form.drawn(key, layout.plan, observed, Predictors(at, inputs))
         return jnp.hstack([matrix[:, : layout.first_shown], self.form.shown(observed), observed]), layout._replace(
@@ -214,14 +228,15 @@ class Batches:
             parameter = self.model.coefficients.blocks[number].parameter
             if parameter.is_bounded:
                 at[number] = only_if((at[number] >= parameter.lower) & (at[number] <= parameter.upper), at[number])
+        if classes := self.model.effects.classes:
+            inputs[classes.input] = jnp.zeros(len(matrix), matrix.dtype)
         return Predictors(at, inputs)
 
     def _offset_place(self, name: str) -> tuple[int, list[int]]:
         """Find the parameter that has this name, with all its equations; or else the one equation that has it."""
         places, blocks = {}, self.model.coefficients.blocks
         for number, parameter in enumerate(block.parameter for block in blocks):
-            whole = f"{parameter.owner}.{parameter.name}".removeprefix(".")
-            places[whole] = number, list(range(len(parameter.equations)))
+            places[parameter.full_name] = number, list(range(len(parameter.equations)))
             places |= {equation: (number, [place]) for place, equation in enumerate(parameter.equations)}
         if name not in places:
             raise ModelError(f"offsets= names {name!r}, but the model's parameters are {listing(places, 20)}")

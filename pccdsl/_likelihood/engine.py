@@ -152,8 +152,10 @@ class RowLikelihood:
             totals = Totals.zero(len(coefficients) if derivatives else 0)
             for chunk, all_weights, sign in lane:
                 terms, chunk_weights = chunk.at(coefficients, derivatives), all_weights[chunk.span]
-                totals.value += sign * float(chunk_weights @ terms.values)
-                totals.magnitude += float(chunk_weights @ np.abs(terms.values))
+                # In a mixture, a row that is impossible in one component has the weight 0 there.
+                values = terms.values if chunk_weights.all() else np.where(chunk_weights == 0, 0, terms.values)
+                totals.value += sign * float(chunk_weights @ values)
+                totals.magnitude += float(chunk_weights @ np.abs(values))
                 if derivatives and np.isfinite(totals.value):
                     terms.add_derivatives(totals, chunk_weights, sign)
                 if scores:

@@ -107,8 +107,9 @@ class CategoryProbabilities(Marginal):
     def columns(self) -> list[str]:
         return [f"{self.response}={label}" if self.response else label for label in self.labels]
 
-    def by_row(self, rows: Rows, coefficients: Floats) -> Floats:
-        return normalised(self.model.formula_set(self.formulas, rows.count).values(rows, coefficients))
+    def by_row(self, rows: Rows, coefficients: Floats, normalise: bool = True) -> Floats:
+        logs = self.model.formula_set(self.formulas, rows.count).values(rows, coefficients)
+        return normalised(logs) if normalise else np.exp(logs).T
 
     def jax_form(self, at: Sequence[Array], inputs: Inputs, rows: int) -> Array:
         mantissas, logs = self._evaluated(at, inputs, rows)

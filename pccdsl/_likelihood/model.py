@@ -159,8 +159,15 @@ class LikelihoodModel(ABC):
         """All that is read from a row, apart from its outcome."""
         return list(dict.fromkeys([*self.design.inputs, *self.expansion.symbols.covariates]))
 
+    @property
+    def settable_inputs(self) -> list[Input]:
+        """What at= can set: the inputs, and any latent class."""
+        return [*self.inputs, self.effects.classes.input] if self.effects.classes else self.inputs
+
     def rows(self, inputs: Mapping[Input, Floats], count: int) -> Rows:
-        """Build rows from their inputs, with any random effects at 0."""
+        """Build rows from their inputs, with any random effects at 0, and in the last class unless they have one."""
+        if classes := self.effects.classes:
+            inputs = {classes.input: np.full(count, classes.numbers[-1]), **inputs}
         return self.effects.placed(Rows.of(self.design, inputs, count), np.zeros((len(self.effects), count)))
 
     def formulas_of(self, expressions: Sequence[Expr], scaled: bool) -> list[Formula]:
@@ -172,8 +179,8 @@ class LikelihoodModel(ABC):
         return {}
 
     def formula_set(self, formulas: Sequence[Formula], rows: int) -> FormulaSet:
-        """Prepare formulas for about this many rows, allowing for their repetition at the nodes of quadrature."""
-        return FormulaSet(formulas, self.coefficients, rows * (_USUAL_NODES if self.expansion.spec.random else 1))
+        """Prepare formulas for about this many rows, allowing for their repetition in a mixture."""
+        return FormulaSet(formulas, self.coefficients, rows * (_USUAL_NODES if self.expansion.spec.is_mixture else 1))
 
     def transform(self, omitted: Iterable[int] = (), one_to_one: bool = False) -> Transform:
         """Build the map from unconstrained coordinates. A sampler needs it `one_to_one`; the optimiser does not."""

@@ -13,7 +13,7 @@ from typing import Any, Generic, Self, cast, final
 import numpy as np
 from typing_extensions import TypeVar
 
-from pccdsl._arrays import Array, Floats, Indices, ScaledCoefficients, Unconstrained, UserCoefficients
+from pccdsl._arrays import Array, Flags, Floats, Indices, ScaledCoefficients, Unconstrained, UserCoefficients
 from pccdsl._data.identities import distinct_rows
 from pccdsl._errors import ModelError
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
@@ -25,6 +25,7 @@ from pccdsl._likelihood.effects.layout import EffectLayout
 from pccdsl._likelihood.effects.random_predictors import scores_in_effects
 from pccdsl._likelihood.engine import Likelihood, Purpose, RowLikelihood
 from pccdsl._likelihood.integrators.choice import integrator_for
+from pccdsl._likelihood.integrators.classes import in_every_class
 from pccdsl._likelihood.integrators.conditioned import selection_of
 from pccdsl._likelihood.integrators.integrator import Integrator
 from pccdsl._likelihood.integrators.jax_form import unit_logliks
@@ -167,7 +168,7 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
             held = dict(zip(positions.tolist(), transform.constrain(np.zeros(transform.size))[positions], strict=True))
             others = [each for each in transform.constraints if each.positions[0] not in held]
             transform = Transform(transform.count, others, transform.held | held, transform.units)
-        return replace(self, transform=transform).with_integrator(Integrator())
+        return replace(self, transform=transform).with_integrator(self.integrator.without_effects())
 
     def with_slopes_centred(self, coefficients: UserCoefficients) -> Self:
         """Change to coordinates in which correlated random slopes are centred, as judged at these coefficients."""
@@ -243,14 +244,28 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
 
     def admits(self, u: Unconstrained) -> bool:
         """Say whether the model is valid at `u`, beyond its log-likelihood being finite."""
-        return self.by_row.admits(self.scaled(u))
+        return self.in_every_class.admits(self.scaled(u))
+
+    @cached_property
+    def in_every_class(self) -> RowLikelihood:
+        """The distinct rows once for each latent class. Those of `by_row` are all in one, if the model has any."""
+        return in_every_class(self.by_row)
+
+    def invalid_rows(self, scaled: ScaledCoefficients) -> Flags:
+        """Mark the rows to blame where the model is not valid, as classes × rows. One may be impossible in some."""
+        flags = self.in_every_class.invalid_rows(scaled).reshape(-1, self.by_row.rows.count)
+        if len(flags) == 1 or not flags.any():
+            return flags
+        is_nan = np.isnan(self.in_every_class.values(scaled)).reshape(flags.shape)
+        return next((each for each in (flags & flags.all(axis=0), is_nan) if each.any()), flags)
 
     @cached_property
     def shape(self) -> Shape:
         """What the family knows of this likelihood, with the outcome's typical sizes in the unit of the search."""
         shape, unit = self.model.shape(self.outcome), self.transform.units.outcome
         sizes = tuple(size / unit for size in shape.typical_sizes)
-        return replace(shape, typical_sizes=sizes, has_one_maximum=shape.has_one_maximum and self.prior is None)
+        has_one_maximum = shape.has_one_maximum and self.prior is None and not self.spec.classes
+        return replace(shape, typical_sizes=sizes, has_one_maximum=has_one_maximum)
 
     @property
     def is_simulated(self) -> bool:
@@ -260,7 +275,8 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
     @property
     def work_of_a_step(self) -> float:
         """Roughly how many numbers are computed for one Hessian. Checks beyond the fit itself are rationed by it."""
-        return self.integrator.evaluations(len(self.coefficients)) * self.by_row.work(self.transform.size)
+        copies = len(self.model.effects.classes or [None])
+        return copies * self.integrator.evaluations(len(self.coefficients)) * self.by_row.work(self.transform.size)
 
     @property
     def tolerance(self) -> float:
@@ -277,7 +293,7 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
 
 
 def refuse_too_many_links(effects: EffectLayout, group_counts: Sequence[int]) -> None:
-    parts = zip(effects.parts, group_counts, strict=True)
+    parts = zip(effects.parts, group_counts, strict=False)
     *others, largest = sorted([0, *(len(part.effects) * count for part, count in parts)])
     if (largest + sum(others)) * sum(others) > _MOST_LINKS_IN_JAX:
         raise ModelError(
@@ -296,14 +312,15 @@ def bound_form(problem: Problem) -> tuple[Callable[[Array], Array], Floats]:
     inputs = {key: values.copy() for key, values in problem.by_row.rows.inputs.items()}
     layout, grouping, rule = problem.model.effects, problem.integrator.grouping, problem.integrator.rule
     codes = grouping.codes if grouping else ()
-    parts = [(layout.inputs[span], groups) for span, groups in zip(layout.spans, codes, strict=True)]
+    parts = [(layout.inputs[span], groups) for span, groups in zip(layout.spans, codes, strict=False)]
+    classes = layout.classes and (layout.classes.for_jax, codes[-1] if codes else None)
     distinct = problem.distinct
     sizes = (rule.nodes, rule.modes) if rule else (1, 1)
 
     def logliks(theta: Array) -> Array:
-        values = unit_logliks(row_logliks, parameters, theta, inputs, parts, *sizes)
+        values = unit_logliks(row_logliks, parameters, theta, inputs, parts, *sizes, classes)
         if of_selection:
-            values -= unit_logliks(of_selection, parameters, theta, inputs, parts, *sizes)
+            values -= unit_logliks(of_selection, parameters, theta, inputs, parts, *sizes, classes)
         return values if distinct is None else values[distinct]
 
     return logliks, problem.sampling_units()[1].copy()

@@ -124,5 +124,5 @@ def smooth_vector(name: str, positions: Indices, indices: Sequence[int], has_a_l
 
 def vector_names(block: Block) -> list[str]:
     """Name the smooths of a smooth vector, which has one for each regressor."""
-    stem = ".".join(filter(None, [block.parameter.owner, block.parameter.name]))
+    stem = block.parameter.full_name
     return [f"{stem}:{regressor.name}" if regressor.factors else stem for regressor in block.regressors]

@@ -12,6 +12,7 @@ from pccdsl._estimate.inference.diagnostics import causes_first
 from pccdsl._report.page import Summary, page
 from pccdsl._report.presentation import Picture, Presentation
 from pccdsl._report.text import Section, number, section_of
+from pccdsl._results.by_row.classes import class_profiles, class_shares
 from pccdsl._results.by_row.effects import group_effects
 from pccdsl._results.by_row.logliks import residuals
 from pccdsl._results.checks.goodness import goodness_of_fit
@@ -71,7 +72,8 @@ def _coefficients(fitted: Fitted) -> Section:
     table, hidden, rows = coefficient_table(fitted), spline_positions(fitted), []
     for position, cells in enumerate(section_of(table).rows):
         if any(owners) and (position == 0 or owners[position] != owners[position - 1]):
-            rows.append([f"[{owners[position] or ('correlation' if position else 'shared')}]"])
+            unowned = "correlation" if fitted.parameter_of(position).is_correlation else "shared"
+            rows.append([f"[{owners[position] or unowned}]"])
         if position in hidden and position not in fitted.estimates.status:
             continue
         if status := fitted.estimates.status.get(position):
@@ -96,7 +98,7 @@ def _exponentials(fitted: Fitted) -> list[Section]:
 def fit_page(presentation: Presentation, reports: Sequence[Report], eform: bool = False) -> str:
     expansion, (pictures, more) = presentation.fitted.model.expansion, presentation.for_the_page()
     checks, tables = _checks_of_fit(presentation.fitted)
-    pictures, more = [*pictures, *_effects_and_smooths(presentation.fitted), *checks], [*more, *tables]
+    pictures, more = [*pictures, *_mixture_and_smooths(presentation.fitted), *checks], [*more, *tables]
     more = [added for added in more if added.command not in (report.command for report in reports)]
     source = expansion.spec.source
     subject = source.name.replace("\\", "/").rpartition("/")[2] if source.name else "a likelihood model"
@@ -104,13 +106,16 @@ def fit_page(presentation: Presentation, reports: Sequence[Report], eform: bool 
     return page(f"Fit of {subject}", summary, pictures, source.original, expansion.formulas, expansion.meaning)
 
 
-def _effects_and_smooths(fitted: Fitted) -> list[Picture]:
-    from pccdsl._report.plots import caterpillar_plot, smooths_plot
+def _mixture_and_smooths(fitted: Fitted) -> list[Picture]:
+    from pccdsl._report.plots import caterpillar_plot, classes_plot, smooths_plot
 
     pictures, percent = [], f"{fitted.model.expansion.spec.level:g}%"
     if fitted.estimates.smoothing is not None:
         figure = smooths_plot(smooth_curves(fitted, None), smooth_table(fitted))
         pictures.append((f"The smooths, with pointwise {percent} bands.", figure))
+    if fitted.model.effects.classes and fitted.estimation_problem() is not None and fitted.estimates.converged:
+        figure = classes_plot(class_shares(fitted), class_profiles(fitted, None))
+        pictures.append((f"The classes' shares, and what each class is like, with {percent} intervals.", figure))
     if fitted.model.effects.parts and fitted.estimation_problem() is not None:
         figure = caterpillar_plot(group_effects(fitted), fitted.critical(None))
         pictures.append((f"Each group's effect, with its {percent} posterior interval.", figure))
@@ -123,7 +128,7 @@ def _checks_of_fit(fitted: Fitted) -> tuple[list[Picture], list[Report]]:
     if (problem := fitted.estimation_problem()) is None or not fitted.estimates.converged:
         return [], []
     rows, random = problem.sample.selection.unsplit, np.random.default_rng(0)
-    if len(rows) > _MOST_CHECKED and not problem.spec.random:
+    if len(rows) > _MOST_CHECKED and not problem.spec.groupings:
         rows = rows.take(np.sort(random.choice(len(rows), _MOST_CHECKED, replace=False)))
     try:
         with muted():

@@ -50,7 +50,9 @@ def _link_of(name: str, link: Link) -> str:
 def as_listing(expansion: Expansion) -> str:
     lines = []
     if text := expansion.short_for:
-        lines += ["Short for", *(f"  {line}" for line in text.splitlines()), ""]
+        lines += ["Short for", *(f"  {line}" for line in text.splitlines())]
+        copies = dict.fromkeys(each.name for each in expansion.symbols.parameters if each.copy_for)
+        lines += [f"  with a copy of {listing(copies)} for each class", ""] if copies else [""]
     lines += ["Parameters", *(list(map(_described, expansion.symbols.parameters)) or ["  none"])]
     lines += ["", expansion.meaning, *(f"  {name}: {as_text(expression)}" for name, expression in expansion.formulas)]
     return "\n".join(lines)

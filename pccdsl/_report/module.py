@@ -21,7 +21,7 @@ from pccdsl._lower.program import Program
 _HEAD = '''"""A log-likelihood in JAX, written by pccdsl. It needs only JAX (and NumPy, which comes with it).
 
     loglik(theta, data)         the weighted sum
-    loglik_rows(theta, data)    one value for each row used; with random(), for each outermost group
+    loglik_rows(theta, data)    one value for each row used; with groups, for each outermost one
     COEFFICIENTS                the names of theta's entries
 
 `data` maps column names to arrays, with NaN or None for what is missing; it is not checked for other faults.
@@ -107,6 +107,7 @@ def as_module(model: LikelihoodModel, functions: Mapping[str, Function]) -> str:
             (layout.inputs[span], [column.word for column in part.columns])
             for part, span in zip(layout.parts, layout.spans, strict=True)
         ],
+        "CLASSES": layout.classes and (layout.classes.for_jax, [column.word for column in layout.classes.spec.columns]),
         "NODES": rule and rule.nodes,
         "MODES": rule and rule.modes,
         "CONDITION": [formula.for_jax for formula in formulas_of(conditions, tested, scaled=False)],

@@ -14,7 +14,7 @@ import pandas as pd
 import scipy
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from pccdsl._report.text import printable
 
@@ -292,6 +292,31 @@ def caterpillar_plot(table: pd.DataFrame, critical: float) -> Figure:
             label_ticks(axes, list(shown["group"]), room=45)
         thinned = f" ({len(ranks)} of {len(part):,} are drawn)" * (len(ranks) < len(part))
         axes.set(ylabel=literal(name), xlabel="group" if is_named else f"groups, by rank{thinned}")
+    return figure
+
+
+def classes_plot(shares: pd.Series, profiles: pd.DataFrame) -> Figure:
+    """Draw the classes' shares, and a panel for each `kind` of the `profiles`, with a colour for each class."""
+    by_kind = dict(list(profiles.groupby("kind", sort=False)))
+    figure, (first, *others) = panels(1 + len(by_kind), columns=2, size=(5, 3.2))
+    colours = dict(zip(shares.index, COLOURS if len(shares) <= len(COLOURS) else COLOURS[:1] * len(shares), strict=False))
+    first.bar(shares.index.astype(int), shares, color=list(colours.values()))
+    first.set(xlabel=literal(f"class {shares.name}"), ylabel="share")
+    first.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes, (kind, part) in zip(others, by_kind.items(), strict=True):
+        labels, handles = list(dict.fromkeys(part["label"])), []
+        for number, (name, own) in enumerate(part.groupby("class", sort=False)):
+            places = np.arange(len(own)) + 0.5 * (number + 0.5) / len(shares) - 0.25
+            places = places if any(labels) else np.array([int(name)])
+            axes.vlines(places, own["lb"], own["ub"], color=colours[name], linewidth=1)
+            handles += axes.plot(places, own["est"], "o-", color=colours[name], markersize=4, linewidth=0.6)
+        axes.set(ylabel=literal(kind))
+        if any(labels):
+            label_ticks(axes, labels, room=45)
+            axes.set_ylim(-0.03, 1.03)
+            legend(axes, handles, [f"{shares.name} = {name}" for name in shares.index])
+        else:
+            axes.set(xlabel=first.get_xlabel(), xticks=shares.index.astype(int), xlim=first.get_xlim())
     return figure
 
 

@@ -30,6 +30,10 @@ class Presentation:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
 
+    def of_response(self, response: str | None) -> Presentation:
+        """The presentation that draws this response, where each has its own."""
+        return self
+
     def sections(self) -> list[Section]:
         """Tables that follow that of the coefficients."""
         return []

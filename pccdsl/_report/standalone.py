@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     WEIGHT: Any = ...
     ROW_COUNTS: Any = ...
     RANDOM: Any = ...
+    CLASSES: Any = ...
     NODES: Any = ...
     MODES: Any = ...
     CONDITION: Any = ...
@@ -97,12 +98,14 @@ def loglik_rows(theta: Any, data: Any) -> Array:
     inputs = {key: read_input(data, *key) for key in INPUTS}
     parts = [(effects, groups_of(data, columns)) for effects, columns in RANDOM]
     row_logliks = jax_form_on(data, len(weights))
-    return unit_logliks(row_logliks, PARAMETERS, 1.0 * jnp.asarray(theta), inputs, parts, NODES, MODES)
+    classes = CLASSES and (CLASSES[0], groups_of(data, CLASSES[1]) if CLASSES[1] else None)
+    inputs |= {CLASSES[0][0]: np.zeros(len(weights))} if CLASSES else {}
+    return unit_logliks(row_logliks, PARAMETERS, 1.0 * jnp.asarray(theta), inputs, parts, NODES, MODES, classes)
 
 
 def loglik(theta: Any, data: Any) -> Array:
     values, (data, weights) = loglik_rows(theta, data), rows_used(data)
-    if RANDOM:
-        units = unit_of_each_row([groups_of(data, columns) for _, columns in RANDOM])
+    if groupings := [columns for _, columns in [*RANDOM, CLASSES or (None, [])] if columns]:
+        units = unit_of_each_row([groups_of(data, columns) for columns in groupings])
         weights = weights[np.unique(units, return_index=True)[1]]
     return values @ jnp.asarray(weights, values.dtype)

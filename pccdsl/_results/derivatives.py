@@ -192,6 +192,36 @@ class Variables:
             return self.constant(np.repeat(kernel.evaluate(formula.program, np.zeros((0, 1)), 0).value, rows.count))
         return self.composed(partials_of(formula, given, self.order), inner)
 
+    def weighted(self, jets: Floats, rows: Rows, coefficients: Floats) -> Floats:
+        """Prepare the jets of rows at the nodes of a mixture for an average that takes the nodes' weights as fixed.
+
+        Those of effects are. The shares of classes depend on the coefficients and the covariates, so each row's jets
+        are multiplied by those of its share over that share's value. `jets` may have further axes after the rows.
+        """
+        classes = self.model.effects.classes
+        if classes is None or classes.averaged not in rows.inputs:
+            return jets
+        shares = self.of_expression(
+            classes.expression, classes.symbols, self.with_slopes_of_regressors(rows), coefficients
+        )
+        ratios = np.divide(
+            shares, shares[:, :1, :1], out=self.constant(np.ones(rows.count)), where=shares[:, :1, :1] > 0
+        )
+        by_result = jets.reshape(-1, *self.shape)
+        return product(by_result, ratios.repeat(len(by_result) // rows.count, axis=0)).reshape(jets.shape)
+
+    def averaged(
+        self, marginal: Marginal, rows: Rows, shares: Floats, coefficients: Floats, **options: bool
+    ) -> tuple[Floats, Floats]:
+        """Compute `marginal.averaged` for rows at the nodes of a mixture, with the derivatives of its weights."""
+        values, gradients = marginal.averaged(rows, shares, coefficients, **options)
+        if (classes := self.model.effects.classes) and classes.averaged in rows.inputs:
+            for span in self.spans(rows.count):
+                some = rows.take(span)
+                scores = self.weighted(self.constant(np.ones(some.count)), some, coefficients)[:, 1:, 0]
+                gradients = gradients + (marginal.by_row(some, coefficients, **options).T * shares[span]) @ scores
+        return values, gradients
+
     def with_slopes_of_regressors(self, rows: Rows) -> Rows:
         """Add the regressors' slopes in the columns to the rows' inputs, where the jets of predictors look for them."""
         if not self.columns:
@@ -260,7 +290,8 @@ class Variables:
                     np.asarray(self._compiled[name](coefficients, one, values)) for one in np.eye(len(self.columns))
                 ]
             jets = np.stack([each[0][0], *(both[1] for both in each)], axis=-1)
-            yield jets.swapaxes(0, 1)[: rows.count - start]
+            some = rows.take(slice(start, start + size))
+            yield self.weighted(jets.swapaxes(0, 1)[: some.count], some, coefficients)
 
 
 def product(one: Floats, other: Floats) -> Floats:

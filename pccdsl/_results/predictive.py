@@ -96,8 +96,8 @@ class Predictive:
     """A model's predictive distribution. A family overrides `marginals`, and the methods that it can support."""
 
     why_no_outcome = "it has no outcome to predict"
-    default_expression: str | None = None
-    """The expression that `margins` takes by default, in a family that has no `marginals`."""
+    has_independent_responses = False
+    """Whether it has several, which are independent given the effects and the class. `gof` then tests that too."""
     why_invalid = "an expression is not valid"
     """The reason that messages give for a row without a prediction."""
 
@@ -122,6 +122,14 @@ class Predictive:
             for marginal in self.marginals
         }
 
+    def default_expression(self, response: str | None) -> str | None:
+        """Give the expression that `margins` takes by default, for a response that has no marginal."""
+        return None
+
+    def counted_once_by(self, responses: Sequence[str]) -> str | None:
+        """Name the column in whose groups these responses count once. An average then takes one row of each group."""
+        return None
+
     def is_joint_with_columns(self, rows: Rows, coefficients: Floats) -> bool:
         """Tell whether the likelihood also models some of the columns that results take as given."""
         return False
@@ -130,6 +138,9 @@ class Predictive:
         if not self.responses:
             advice = ", or give expr=" if purpose in ("predict", "margins", "contrast") else ""
             raise refusal(purpose, self.why_no_outcome + advice)
+
+    def require_response(self, response: str) -> None:
+        self.chosen_marginals(response, "response=")
 
     def chosen_marginals(self, response: str | None, purpose: str) -> list[Marginal]:
         """Find the marginal of the named response, or all of them if `response` is None."""
@@ -220,10 +231,13 @@ class Predictive:
             if variables.columns:
                 parts = variables.of_marginals([marginal], repeated, coefficients)
                 jets = np.concatenate([part[:, members].sum(axis=1) for part in parts])
-            elif isinstance(marginal, CategoryProbabilities):
-                jets = np.column_stack(marginal.with_gradients(repeated, coefficients, members))
             else:
-                jets = np.column_stack(marginal.with_gradients(repeated, coefficients))
+                both = (
+                    marginal.with_gradients(repeated, coefficients, members)
+                    if isinstance(marginal, CategoryProbabilities)
+                    else marginal.with_gradients(repeated, coefficients)
+                )
+                jets = variables.weighted(np.column_stack(both), repeated, coefficients)
             return weighted_over_nodes(jets.reshape(repeated.count, -1), shares)
 
         averaging = Averaging(
@@ -269,7 +283,11 @@ class Predictive:
     def warn_of_missing_outcomes(self, table: Table, outcome: Outcome, what: str) -> None:
         """Say what the rows without an outcome are given in place of a posterior. `what` is the family's word."""
         if unknown := int(outcome.is_missing.sum()):
-            given = ", given the outcomes of any other rows in their groups" if self.model.effects.parts else " alone"
+            given = (
+                ", given the outcomes of any other rows in their groups"
+                if self.model.expansion.spec.groupings
+                else " alone"
+            )
             caution(f"{table.name}: {counted(unknown, 'row')} without an outcome got the model's {what}{given}")
 
     def outcome_to_condition_on(self, table: Table) -> Outcome:

@@ -1,4 +1,4 @@
-"""The options whose arguments have a grammar of their own: params(), random(), vce() and those of a mixed probit."""
+"""The options whose arguments have a grammar of their own: params(), random(), classes(), vce() and a mixed probit's."""
 
 from __future__ import annotations
 
@@ -108,6 +108,40 @@ def _read_effect(span: Span) -> RandomEffect:
         raise span.error("name the effect, and for a slope its column, as in random(u v(x): subject)")
     slope = None if match.group(2) is None else options.column_name(span.part(*match.span(2)))
     return RandomEffect(plain_name(match.group(1)), span, slope)
+
+
+# The argument of classes().
+
+
+@dataclass(frozen=True)
+class ClassesSpec:
+    """Latent classes, of each combination of the `columns` or else of each row. A `mass` gives their shares."""
+
+    name: str
+    span: Span
+    numbers: Node
+    columns: tuple[Node, ...] = ()
+    mass: Node | None = None
+
+    @property
+    def share_name(self) -> str:
+        return f"share_{self.name}"
+
+    @property
+    def part(self) -> RandomPart:
+        """Its groups, in the form in which those of random() are read."""
+        return RandomPart((), self.columns)
+
+
+def read_classes(option: Option) -> ClassesSpec:
+    head, *tail = options.split(option.argument, r",(?=\s*[^\W\d])", 1)
+    index, *grouping = options.split(head, r":(?=\s*(?:[^\W\d]|`|$))", 1)
+    name = re.match(options.NAME, index.text)
+    if name is None or not index.part(name.end()).text:
+        raise head.error("name the index and list the classes, as in classes(c 1/3), or classes(c 1/3: patient)")
+    columns = tuple(map(options.column_name, options.split(grouping[0], "#"))) if grouping else ()
+    given = options.read(tail[0], {"mass": Option.expression}) if tail else {}
+    return ClassesSpec(plain_name(name.group()), head, parse(index.part(name.end()), "numlist"), columns, **given)
 
 
 # The options of a mixed probit: ordinal(), continuous(), corr() and tails().

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +12,14 @@ from pccdsl import _limits
 from pccdsl._errors import respelling
 from pccdsl._syntax import options
 from pccdsl._syntax.arguments import (
+    ClassesSpec,
     CorrelationSpec,
     ParameterSpec,
     RandomPart,
     ResponseBlock,
     Vce,
     read_block,
+    read_classes,
     read_correlation,
     read_parameters,
     read_random,
@@ -87,15 +90,50 @@ class ModelSpec:
     iterate: int = 300
     nrtolerance: float = 1e-5
     start: dict[str, tuple[float, Span]] = field(default_factory=dict)
+    classes: ClassesSpec | None = None
+    blocks: tuple[tuple[Node, ModelSpec], ...] = ()
+    """Each name in a response(), with the options of that block alone."""
+    once: Node | None = None
+    owner: str = ""
+    """In the model of one of several responses, its name. The text's top-level parameters are then `shared_params`."""
+    shared_params: tuple[ParameterSpec, ...] = ()
+    is_ready: bool = False
+    """Whether `params` are those of a ready model or of dist(), which has been written out."""
 
     def has(self, option: str) -> bool:
         return option in self.places
 
     @property
     def grouping_columns(self) -> dict[str, Span]:
-        """All that random() and rowcounts() read to arrange the rows, each with its place."""
-        nodes = [*(column for part in self.random for column in part.columns), *filter(None, [self.rowcounts])]
+        """All that random(), classes(), once() and rowcounts() read to arrange the rows, each with its place."""
+        nodes = [column for part in self.groupings for column in part.columns]
+        nodes += filter(None, [self.rowcounts, *(block.once for _, block in self.blocks)])
         return {node.word: node.span for node in nodes}
+
+    @property
+    def groupings(self) -> tuple[RandomPart, ...]:
+        """The parts of random(), and then any groups that share a class. With any, a weight counts whole groups."""
+        return (*self.random, self.classes.part) if self.classes and self.classes.columns else self.random
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether a row's distribution is a mixture over something unseen."""
+        return bool(self.random or self.classes)
+
+    def is_of_the_mixing(self, name: str) -> bool:
+        """Say whether a parameter of this name is one of the effects' distribution, or of the classes' shares."""
+        if self.random and name.startswith(("sd_", "rho_")):
+            return True
+        return self.classes is not None and name in {self.classes.share_name, *self.names_in([self.classes.mass])}
+
+    def names_in(self, nodes: Iterable[Node | None]) -> set[str]:
+        """Collect the names in braces that these expressions hold, directly or through let()."""
+        kinds = ("reference", "element", "macro", "spline")
+        names = {part.word for node in nodes if node for part in node.walk() if part.kind in kinds}
+        for definition in reversed(self.let):
+            if definition.word in names:
+                names |= {part.word for part in definition.walk() if part.kind in kinds}
+        return names
 
 
 def _labels(option: Option) -> tuple[str, ...]:
@@ -151,6 +189,15 @@ def _intpoints(option: Option) -> int:
     return nodes
 
 
+def _response(option: Option) -> tuple[tuple[Node, ModelSpec], ...]:
+    head, *tail = options.split(option.argument, ",", 1)
+    if not tail or not head.text or "(" in options.outline(head):
+        raise option.span.error("write the responses, a comma, then their model, as in response(A B, logit)")
+    fields: dict[str, Any] = {}
+    block = ModelSpec(option.span.source, _read_options(tail[0], fields), **fields)
+    return tuple((name, block) for name in map(options.column_name, options.words(head)))
+
+
 # Each option's name, the field of ModelSpec that it fills, and how its argument is read.
 _OPTIONS: dict[str, tuple[str | None, options.Reader]] = {
     "numcat": ("numcat", lambda option: option.whole_number(1, _limits.CATEGORIES)),
@@ -191,10 +238,13 @@ _OPTIONS: dict[str, tuple[str | None, options.Reader]] = {
     "tails": ("tails", read_tails),
     "random": ("random", read_random),
     "rowcounts": ("rowcounts", Option.column),
+    "classes": ("classes", read_classes),
+    "response": ("blocks", _response),
+    "once": ("once", Option.column),
     "INTPoints": ("intpoints", _intpoints),
 }
 _READERS = {name.lower(): reader for name, reader in _OPTIONS.items()}
-_REPEATABLE = ("params", "let", "ordinal", "continuous", "constraints", "random")
+_REPEATABLE = ("params", "let", "ordinal", "continuous", "constraints", "random", "response")
 
 
 def read_model(text: str, name: str = "") -> ModelSpec:
@@ -208,13 +258,21 @@ def read_model(text: str, name: str = "") -> ModelSpec:
             raise command.error("only pccfit, pccprob and nlcom are run; take other commands out of the log")
     model, *reports = commands
     fields: dict[str, Any] = {}
-    places: dict[str, Span] = {}
     if re.match(r"pccfit\b", model.text):
         head, *tail = options.split(model.part(len("pccfit")), ",", 1)
         if not tail:
             raise model.error("a comma must come before the options, as in: pccfit x, numcat(3) ologit")
         fields, model = _read_head(head), tail[0]
-    for option in options.scan(model, _OPTIONS, _REPEATABLE):
+    places = _read_options(model, fields)
+    if "once" in places:
+        raise places["once"].error("once() stands within response(), as in response(death, once(patient) …)")
+    return ModelSpec(source, places, tuple(map(_read_report, reports)), **fields)
+
+
+def _read_options(span: Span, fields: dict[str, Any]) -> dict[str, Span]:
+    """Add the options in a span to the `fields` of a ModelSpec, and return their places."""
+    places: dict[str, Span] = {}
+    for option in options.scan(span, _OPTIONS, _REPEATABLE):
         target, read = _READERS[option.name]
         value = read(option)
         places.setdefault(option.name, option.span)
@@ -222,7 +280,7 @@ def read_model(text: str, name: str = "") -> ModelSpec:
             raise option.span.error("covariates are given both after pccfit and in covariates()")
         if target is not None:
             fields[target] = fields[target] + value if target in fields else value
-    return ModelSpec(source, places, tuple(map(_read_report, reports)), **fields)
+    return places
 
 
 def _without_quietly(span: Span) -> Span:

@@ -73,6 +73,10 @@ def _column_names(frame: pd.DataFrame) -> pd.DataFrame:
 def _check_model(recipe: Recipe, pieces: Pieces, vce: Vce) -> None:
     if vce.kind == "bootstrap":
         _refuse_bootstrap()
+    spec = recipe.compiled.spec
+    for once in (block.once for _, block in spec.blocks if block.once):
+        if not any([node.word for node in part.columns] == [once.word] for part in spec.groupings):
+            raise once.span.error("shards keep only the groups of random() and classes() whole, so once() needs one of those")
     parameters = recipe.compiled.family.expansion().symbols.parameters
     for parameter in parameters:
         if parameter.smooth:
@@ -169,7 +173,7 @@ def _maximum(
         over, u = problem.integrator, problem.off_the_boundary(problem.unconstrained(start))
         assert isinstance(over, OverShards)
         if outermost:
-            _refuse_crossed_groups(over, problem.spec.random, outermost)
+            _refuse_crossed_groups(over, problem.spec.groupings, outermost)
         findings = None
         if surface_of(problem).value(u) > -np.inf:
             problem, findings = maximum_near(Search(_ClimbOnly(strategy), watch), problem, start)
@@ -177,6 +181,7 @@ def _maximum(
         scaled = problem.scaled(u)
         invalid = list(ask(over.shards, over.integration, invalid_rows, scaled=scaled, is_finite=findings is not None))
         if findings is not None and not invalid:
+            findings.diagnostics += [each for each in of_pilot.diagnostics if each.kind == "several_maxima"]
             if of_pilot.optimum.other_maxima:
                 findings.warnings.append(
                     "In the pilot sample the log-likelihood has several local maxima, and only one was followed on "
@@ -198,9 +203,9 @@ def fit_shards(
     _check_model(recipe, pieces, vce)
     with showing_progress(progress) as bar:
         outermost = None
-        if compiled.spec.random:
+        if compiled.spec.groupings:
             bar.update("bringing each group's rows together")
-            pieces, outermost = with_whole_groups(pieces, compiled.spec.random, source.names)
+            pieces, outermost = with_whole_groups(pieces, compiled.spec.groupings, source.names)
         bar.update("finding the levels and a start")
         pilot = Pilot(recipe, pieces)
         if (grouping := pilot.problem.integrator.grouping) and grouping.outermost is None:

@@ -38,8 +38,8 @@ class Diagnostic:
     ----------
     kind : str
         One of not_converged, boundary, separation, unidentified, weak, collinear, empty_category, dropped_rows,
-        no_variance, integration, derivatives and distribution. The manual's page on diagnostics says what to do about
-        each.
+        no_variance, integration, derivatives, distribution and several_maxima. The manual's page on diagnostics says
+        what to do about each.
     coefficients : list of str
         The names of the coefficients that it concerns.
     message : str

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -129,6 +130,26 @@ class Findings:
     smoothing: Smoothing | None = None
     added_spread: Floats | None = None
     """A factor of the covariance that estimating the smooths' weights adds, under any vce()."""
+
+    def add_from(self, check: Callable[[Findings], None], label: str) -> None:
+        """Run a check of one part of the model. What it adds gets the `label`, unless another part has added it too."""
+        before = len(self.diagnostics), len(self.warnings), len(self.notes)
+        check(self)
+        if not label:
+            return
+        added = self.diagnostics[before[0] :]
+        messages = [each.message for each in self.diagnostics[: before[0]]]
+        del self.diagnostics[before[0] :]
+        for doubt in added:
+            if not any(message.endswith(doubt.message) for message in messages):
+                self.diagnostics.append(replace(doubt, message=label + doubt.message))
+        for texts, start in zip((self.warnings, self.notes), before[1:], strict=True):
+            earlier, new = texts[:start], texts[start:]
+            for text in new:
+                alike = [place for place, each in enumerate(earlier) if each.endswith(text)]
+                earlier = [text if place in alike else each for place, each in enumerate(earlier)]
+                earlier += [] if alike else [label + text]
+            texts[:] = earlier
 
 
 def general_findings(problem: Problem, optimum: Optimum) -> Findings:

@@ -41,10 +41,11 @@ def check_groupings(problem: Problem, vce: Vce) -> None:
     """Refuse, before the search, groupings that have one level or do not go with this vce(). Warn of likely slips."""
     if (grouping := problem.integrator.grouping) is None:
         return
-    for part, count in zip(problem.model.effects.parts, grouping.counts, strict=True):
+    for part, count in zip(problem.spec.groupings, grouping.counts, strict=True):
         if count < 2:
             cause = f"{problem.sample.selection.table.name} has one level of {part.grouping} in the rows used"
-            raise DataError(str(part.columns[0].span.error(f"{cause}, so its effect has no variance to estimate")))
+            lack = "its effect has no variance to estimate" if part.effects else "all the rows are in one class"
+            raise DataError(str(part.columns[0].span.error(f"{cause}, so {lack}")))
     _doubt_the_spelling(problem)
     if grouping.outermost is None and vce.kind != "oim":
         raise ModelError(
@@ -73,7 +74,7 @@ def report_on_effects(problem: Problem, findings: Findings) -> None:
     """Add to the findings how the random effects were integrated, the rule's error, and advice on their boundaries."""
     if (rule := problem.integrator.rule) is None:
         return
-    parts = zip(problem.model.effects.parts, problem.integrator.group_counts, strict=True)
+    parts = zip(problem.model.effects.parts, problem.integrator.group_counts, strict=False)
     groups = listing(f"{count:,} groups of {part.grouping}" for part, count in parts)
     scaled = problem.scaled(findings.optimum.point.u)
     error = problem.integrator.error(problem.integrated, scaled)

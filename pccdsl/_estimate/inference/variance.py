@@ -215,7 +215,7 @@ def _refit(problem: Problem, plan: BootstrapPlan, weights: Floats) -> Floats | f
         if (is_still_moving & depends_on_flat_direction(gradients, geometry.regular, geometry.flat)).any():
             return math.nan
     scaled = problem.scaled(u)
-    return scaled if problem.by_row.admits(scaled) else math.nan
+    return scaled if problem.in_every_class.admits(scaled) else math.nan
 
 
 def bootstrap(problem: Problem, optimum: Optimum, vce: Vce, runner: Runner) -> tuple[Floats, int | None, int]:
@@ -286,7 +286,7 @@ def refit_together(problem: Problem, origin: Unconstrained, basis: Floats, weigh
             at[going] += steps
             has_arrived = np.abs(steps).max(axis=1) <= _LAST_STEP
             for draw in going[has_arrived]:
-                if problem.by_row.admits(scaled := transform.constrain(origin + basis @ at[draw])):
+                if problem.in_every_class.admits(scaled := transform.constrain(origin + basis @ at[draw])):
                     results[draw] = scaled
             going = going[~has_arrived]
     return results

@@ -88,7 +88,7 @@ def _maximum_at_edge(problem: Problem, failed: Optimum, watch: Watcher | None) -
 
     Return None if the family has no barrier, or if the path does not end on the edge.
     """
-    barrier = problem.by_row.barrier(problem.scaled(failed.start))
+    barrier = problem.in_every_class.barrier(problem.scaled(failed.start))
     if barrier is None:
         return None
     pseudo = barrier.likelihood

@@ -70,7 +70,7 @@ def _with_sds(problem: Problem, coefficients: UserCoefficients, shrinkage: float
     with np.errstate(all="ignore"):
         for centring in problem.centrings or ():
             slopes[centring.span] = centring.mixing.T @ slopes[centring.span]
-        groups = [codes for codes, part in zip(grouping.codes, layout.parts, strict=True) for _ in part.effects]
+        groups = [codes for codes, part in zip(grouping.codes, layout.parts, strict=False) for _ in part.effects]
         for position, codes, slope in zip(layout.sds.tolist(), groups, slopes, strict=True):
             sums, information = np.bincount(codes, slope), np.bincount(codes, slope**2)
             variance = max((sums**2 - information).sum() / (information**2).sum(), 0.2 / information.mean())

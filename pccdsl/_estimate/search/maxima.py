@@ -24,7 +24,7 @@ from pccdsl._estimate.search.strategy import FamilyProblem, Search
 from pccdsl._likelihood.coordinates.constraints import Bounded
 from pccdsl._likelihood.problem import Problem
 
-_PILOT_UNITS = 12_000
+PILOT_UNITS = 12_000
 """On far larger data, starts are compared on a sample of this many units, which trades accuracy for speed."""
 _RANDOM_STARTS = 6
 """The number of climbs from random points, if the first climb fails or finds the likelihood not concave."""
@@ -42,8 +42,8 @@ def find_maximum(search: Search, problem: FamilyProblem, given: Mapping[int, flo
     """Climb from the general starts. The problem is returned in the coordinates that the optimum is in."""
     spec, watch, early_steps = problem.spec, search.watch, search.strategy.steps_before_reparameterising
     surface, units = surface_of(problem), len(problem.likelihood.weights)
-    if units > 4 * _PILOT_UNITS and spec.iterate > 2 and not early_steps:
-        chosen = np.random.default_rng(1).choice(units, max(_PILOT_UNITS, units // 30), replace=False)
+    if units > 4 * PILOT_UNITS and spec.iterate > 2 and not early_steps:
+        chosen = np.random.default_rng(1).choice(units, max(PILOT_UNITS, units // 30), replace=False)
         if optima := _from_pilot(problem, surface, chosen, given, watch):
             return problem, chosen_among(optima, given)
     starts = Starts(problem, problem.likelihood, given)
@@ -69,7 +69,7 @@ def _from_pilot(
     problem: Problem, surface: Surface, chosen: Indices, given: Mapping[int, float], watch: Watcher | None
 ) -> list[Optimum]:
     """Search a pilot sample, and then climb all the data only from the pilot's best distinct maxima."""
-    pilot = problem.likelihood.subset(np.sort(chosen[:_PILOT_UNITS]))
+    pilot = problem.likelihood.subset(np.sort(chosen[:PILOT_UNITS]))
     small, starts = Objective(pilot, problem.transform), Starts(problem, pilot, given)
     first = maximise_and_check(
         small, first_valid(problem, small, starts), starts.centre, problem.spec.iterate, problem.tolerance
@@ -95,7 +95,7 @@ def _from_pilot(
 
 def _nearer(problem: Problem, chosen: Indices, u: Unconstrained) -> Unconstrained:
     """Take two steps on a larger sample. They cost less than the one step on all the data that they save."""
-    if len(chosen) < 2 * _PILOT_UNITS:
+    if len(chosen) < 2 * PILOT_UNITS:
         return u
     larger = Objective(problem.likelihood.subset(np.sort(chosen)), problem.transform)
     start = larger.point(u)

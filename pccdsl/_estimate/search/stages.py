@@ -1,6 +1,7 @@
 """The one search, from a problem to its maximum and what is doubtful about it, for any family and integrator.
 
-1. Propose starts: the general ones, the family's own, or those from the model without its effects.
+1. Propose starts: the general ones, the family's own, those from the model without its effects, or divisions into
+   latent classes.
 2. Screen them, on a pilot sample or with the fewest points.
 3. Climb.
 4. Challenge the maximum with profiles across the ranges, with boundaries, and with any starts(). Climb again on a gain.
@@ -23,6 +24,7 @@ import numpy as np
 from pccdsl import _limits
 from pccdsl._arrays import Unconstrained, UserCoefficients
 from pccdsl._errors import listing
+from pccdsl._estimate.inference.classes import in_each_class, report_on_classes
 from pccdsl._estimate.inference.estimates import Findings, general_findings
 from pccdsl._estimate.inference.integration import (
     error_of_formulas,
@@ -36,6 +38,7 @@ from pccdsl._estimate.optimiser.objective import surface_of
 from pccdsl._estimate.optimiser.optimum import Optimum, is_at_maximum
 from pccdsl._estimate.optimiser.tolerances import TOLERANCES
 from pccdsl._estimate.search.barrier import Edge, report_on_the_edge, within_validity
+from pccdsl._estimate.search.classes import best_of_many_starts
 from pccdsl._estimate.search.climbing import (
     approach,
     climb,
@@ -58,6 +61,13 @@ _STEPS_OF_A_SCREENING = 300
 
 def maximum_likelihood(search: Search, problem: Problem, given: Mapping[int, float]) -> tuple[Problem, Findings]:
     """Run all stages. The problem is returned with the coordinates and the integration that the search ended on."""
+    if problem.spec.classes:
+        problem, optimum, of_starts = best_of_many_starts(search, problem, given)
+        problem, findings = _conclude(search, problem, optimum)
+        if of_starts is not None:
+            findings.notes.append(of_starts.note)
+            findings.diagnostics.extend(filter(None, [of_starts.doubt]))
+        return problem, findings
     problem, optimum = _first_maximum(search, problem, given)
     if not problem.spec.has("starts"):
         return _conclude(search, problem, optimum)
@@ -78,7 +88,7 @@ def maximum_near(search: Search, problem: Problem, coefficients: UserCoefficient
 
 def rough_maximum(search: Search, problem: Problem, given: Mapping[int, float]) -> float:
     """Find the highest log-likelihood, on the optimiser's scale, well enough to compare models."""
-    if problem.spec.random or problem.likelihood is not problem.integrated:
+    if problem.spec.is_mixture or problem.likelihood is not problem.integrated:
         findings = maximum_likelihood(search, problem, given)[1]
         return findings.optimum.point.value if findings.loglik is None else findings.loglik
     if not search.strategy.has_own_start(problem):
@@ -157,11 +167,13 @@ def _diagnose(
     if edge is not None:
         report_on_the_edge(problem, findings, edge)
     report_on_effects(problem, findings)
+    report_on_classes(problem, findings)
     if search.is_rough_for(problem):
         findings.notes.append("This is a rough fit, whose integration error was not measured.")
     else:
         report_on_simulation(problem, findings)
-        search.strategy.add_findings(problem, findings)
+        for label, in_class in in_each_class(problem, optimum.point.u):
+            findings.add_from(partial(search.strategy.add_findings, in_class), label and f"Class {label}: ")
     report_on_smooths(problem, findings, have_weights_settled)
     _report_on_priors(problem, findings)
     return findings

@@ -93,7 +93,7 @@ class Starts:
             self.constants += [position for position in constants if position in transform.free]
         self.centre = inside(transform, scaled)
 
-    def _with_given(self, u: Unconstrained) -> Unconstrained:
+    def with_given(self, u: Unconstrained) -> Unconstrained:
         """Put the user's starting values into `u`, and rescale the rest of a simplex so that it sums to 1."""
         if not self.given:
             return u
@@ -154,7 +154,7 @@ class Starts:
         for number in range(count):
             spread = _JITTERS[number % len(_JITTERS)]
             noise = random.normal(size=len(self.centre)) * spread
-            yield self._with_given(Unconstrained(self.centre + (np.abs(noise) if number % 4 == 3 else noise)))
+            yield self.with_given(Unconstrained(self.centre + (np.abs(noise) if number % 4 == 3 else noise)))
 
     def candidates(self) -> Iterator[Unconstrained]:
         """Yield starts, the most promising first. The last may be invalid, and serves to explain the failure."""
@@ -163,7 +163,7 @@ class Starts:
             tried.append(self._to_the_size_of_the_outcome(sizes))
             if tried[-1][0][0] == 0:
                 yield tried[-1][1]
-        for u in map(self._with_given, self._patterns()):
+        for u in map(self.with_given, self._patterns()):
             tried.append((self._merit(u), u))
             if tried[-1][0] >= (0, _PLAUSIBLE_LOGLIK):
                 yield u
@@ -185,7 +185,7 @@ class Starts:
             np.searchsorted(transform.free, self.constants).tolist(), (*sizes, *logs, 1 / sizes[0])
         )
         trial_values |= dict.fromkeys(range(len(transform.free), transform.size), tuple(logs))
-        start = self._with_given(self.centre)
+        start = self.with_given(self.centre)
         # The last size is the outcome's spread, so `logs[-2]` is its logarithm. A start will do that fits about as well
         # as a normal distribution.
         return self._coordinate_search(self._merit(start), start, trial_values, -logs[-2] - _BELOW_A_NORMAL_FIT)
@@ -210,7 +210,7 @@ class Starts:
             for value in own_values:
                 if merit >= (0, enough):
                     return merit, u
-                trial = self._with_given(Unconstrained(np.where(np.arange(len(u)) == position, value, u)))
+                trial = self.with_given(Unconstrained(np.where(np.arange(len(u)) == position, value, u)))
                 # From an invalid start, only fewer faults count.
                 if (trial_merit := self._merit(trial)) > (
                     merit[0],
@@ -234,10 +234,11 @@ def invalid_start_error(problem: Problem, u: Unconstrained) -> Error:
     table, distinct = problem.sample.selection.table, problem.distinct
     with np.errstate(all="ignore"):
         scaled = problem.scaled(u)
-        bad = problem.by_row.invalid_rows(scaled)
-        if not bad.any():
+        by_class = problem.invalid_rows(scaled)
+        if not (bad := by_class.any(axis=0)).any():
             return _invalid_derivatives_error(problem, scaled)
-        first = problem.by_row.rows.take(slice(int(bad.argmax()), int(bad.argmax()) + 1))
+        row = int(bad.argmax()) + len(bad) * int(by_class[:, bad.argmax()].argmax())
+        first = problem.in_every_class.rows.take(slice(row, row + 1))
         flags = bad if distinct is None else bad[distinct]
         error = problem.model.explain(InvalidRows(table, problem.outcome, flags, first, scaled))
     place = table.place(int(flags.argmax()))

@@ -25,6 +25,10 @@ class CategoricalBatches(BatchForm):
     formulas: Sequence[JaxFormula]
     is_normalised: bool
 
+    @property
+    def width(self) -> int:
+        return self.expansion.categories.count
+
     def encoded(self, outcome: Outcome) -> Floats:
         assert isinstance(outcome, Outcomes)
         return outcome.weights[outcome.patterns]

@@ -314,10 +314,10 @@ def observations_in(counts: Floats, spec: ModelSpec) -> Observed:
     """Turn rows × categories of counts into an exact observation, with a frequency, for each positive count."""
     row, category = np.nonzero(counts > 0)
     frequencies = counts[row, category]
-    if not spec.random:
+    if not spec.groupings:
         return Observed(row, Outcomes.exactly(category, counts.shape[1]), frequencies)
-    # Under random() a weight counts whole groups, so each person needs a row. The integrator merges them again.
+    # Where there are groups a weight counts whole ones, so each person needs a row. The integrator merges them again.
     if frequencies.sum() > _limits.REPEATED_ROWS:
-        raise DataError(f"with random(), counts() is over the limit of {_limits.REPEATED_ROWS:,} people")
+        raise DataError(f"within groups, counts() is over the limit of {_limits.REPEATED_ROWS:,} people")
     row, category = (np.repeat(values, frequencies.astype(int)) for values in (row, category))
     return Observed(row, Outcomes.exactly(category, counts.shape[1]))

@@ -106,7 +106,7 @@ def as_user_model(spec: ModelSpec, count: int, base: int) -> ModelSpec:
         else:
             further.append(stated)
     random = tuple(_for_each_category(part, count, base) for part in spec.random) if spec.has("mlogit") else spec.random
-    return replace(spec, params=(*ready_params.values(), *further), expr=written.expr, random=random)
+    return replace(spec, params=(*ready_params.values(), *further), expr=written.expr, random=random, is_ready=True)
 
 
 def categories_in(table: Table, spec: ModelSpec) -> Categories:

@@ -16,8 +16,9 @@ from pccdsl._arrays import Floats, Indices, UserCoefficients
 from pccdsl._errors import ModelError
 from pccdsl._families.categorical.model import CategoricalProblem
 from pccdsl._families.categorical.outcomes import Outcomes
+from pccdsl._likelihood.problem import Problem
 from pccdsl._report.presentation import Refit
-from pccdsl._results.by_row.effects import posterior_draws
+from pccdsl._results.by_row.effects import with_effects_given
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.quantities.estimability import Estimability
 from pccdsl._results.quantities.probabilities import Probabilities
@@ -76,8 +77,8 @@ def sensitivity(fitted: Fitted, refit: Refit, noise: float, reps: int, seed: int
             "the share of precision (1/variance) lost to coarsening."
         ),
     ]
-    if problem.spec.random:
-        notes.append(f"With random(), these two are means over {_COMPLETIONS} draws of the categories.")
+    if problem.spec.is_mixture:
+        notes.append(f"In a mixture, these two are means over {_COMPLETIONS} draws of the categories.")
     if any(failures):
         notes.append(f"{sum(failures)} of {len(failures)} refits did not converge, and are left out.")
     values, estimability = _estimable(best)
@@ -123,7 +124,7 @@ def _complete_data_hessian(problem: CategoricalProblem, fitted: Fitted, random: 
     """Compute the Hessian had every category been known, averaged over the posterior of the categories."""
     by_row, scaled = problem.by_row, problem.scaling.scaled(fitted.estimates.values)
     count = problem.model.expansion.categories.count
-    if not problem.spec.random:
+    if not problem.spec.is_mixture:
         # The log-likelihood is a sum over rows, so each counts in each category with its posterior probability.
         posterior = fitted.predictive.given_outcome(by_row.rows, by_row.outcome, scaled)[0]
         row, category = np.nonzero(posterior > 0)
@@ -131,15 +132,17 @@ def _complete_data_hessian(problem: CategoricalProblem, fitted: Fitted, random: 
         complete = by_row.on(by_row.rows.take(row), Outcomes.exactly(category, count), weights)
         return problem.with_rows(complete).likelihood.totals(scaled).hessian
 
-    draw_effects = posterior_draws(fitted, problem.sample.selection.table, random)
+    model, outcome, coefficients = problem.model, problem.outcome, fitted.estimates.values
+    rows = model.rows(problem.sample.inputs, len(problem.sample.weights))
 
     def hessian_of_a_completion() -> Floats:
-        effects = draw_effects(fitted.estimates.values)
-        assert effects is not None
-        rows = problem.model.effects.placed(by_row.rows, effects)
-        posterior = fitted.predictive.given_outcome(rows, by_row.outcome, scaled)[0]
+        given = with_effects_given(model, rows, outcome, problem.integrator.grouping, coefficients, random)
+        posterior = fitted.predictive.given_outcome(given, outcome, coefficients)[0]
         drawn = Outcomes.exactly(random.multinomial(1, posterior).argmax(axis=1), count)
-        return problem.with_rows(by_row.on(by_row.rows, drawn, by_row.weights)).likelihood.totals(scaled).hessian
+        complete = Problem.of(model, problem.sample, drawn, problem.scaling).penalised_by(problem.penalty)
+        if problem.integrator.rule is not None:
+            complete = complete.with_integrator(complete.integrator.with_rule(problem.integrator.rule))
+        return np.asarray(complete.likelihood.totals(scaled).hessian)
 
     return np.asarray(np.mean([hessian_of_a_completion() for _ in range(_COMPLETIONS)], axis=0))
 

@@ -150,7 +150,7 @@ def check_options(spec: ModelSpec) -> None:
     if not outcome_nodes(spec):
         place = spec.places[next(filter(spec.has, (*FORMS, "dist")))]
         raise place.error("say where the outcome is: add outcome(COLUMN) or between(LOWEST HIGHEST)")
-    if spec.truncated.of == "groups" and not spec.random:
+    if spec.truncated.of == "groups" and not spec.is_mixture:
         raise spec.places["truncated"].error("the groups are those of random(); add that")
     if spec.has("normalise") and not (spec.density or spec.mass):
         raise spec.places["normalise"].error("normalise goes with density() or mass(), which it divides by their total")

@@ -104,6 +104,7 @@ def written_out(spec: ModelSpec) -> Named:
         let=(*spec.let, *definitions),
         cdf=own.cdf,
         mass=own.mass,
+        is_ready=True,
     )
     is_from_zero = entry.get("kind") == "duration" and not spec.has("support")
     if is_from_zero:
@@ -134,7 +135,7 @@ def _choices(words: tuple[Span, ...]) -> tuple[str, str | None]:
 
 
 def _parameters(spec: ModelSpec, own: tuple[ParameterSpec, ...]) -> tuple[list[ParameterSpec], list[ParameterSpec]]:
-    """Merge the user's params() with the distribution's `own`. Also return those that are of the random effects."""
+    """Merge the user's params() with the distribution's `own`. Also return those of the mixing distribution."""
     # Errors about these parameters must point at the user's own text.
     merged = {parameter.name: replace(parameter, span=spec.places["dist"]) for parameter in own}
     of_effects, seen = [], set()
@@ -144,7 +145,7 @@ def _parameters(spec: ModelSpec, own: tuple[ParameterSpec, ...]) -> tuple[list[P
         seen.add(stated.name)
         if stated.name in merged:
             merged[stated.name] = _within_its_limits(stated, merged[stated.name])
-        elif spec.random and stated.name.startswith(("sd_", "rho_")):
+        elif spec.is_of_the_mixing(stated.name):
             of_effects.append(stated)
         else:
             hint = f"; it has {listing(merged)}"

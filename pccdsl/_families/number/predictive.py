@@ -64,7 +64,9 @@ class NumberPredictive(Predictive):
         "the formula is no distribution, its tail is too heavy for a mean, a range or a tail has the probability 0, or "
         "a cure leaves a mean or a quantile infinite, as it does not leave {censoredmean(0, t)}"
     )
-    default_expression = "{mean()}"
+
+    def default_expression(self, response: str | None) -> str:
+        return "{mean()}"
 
     @property
     def columns(self) -> list[str]:
@@ -139,9 +141,9 @@ class NumberPredictive(Predictive):
             if "mean" in names:
                 note += f" For what is observed, {', and '.join(map(terms.__getitem__, options))}."
             notes.append(note)
-        if MEAN_BETWEEN in names and spec.random and self._is_truncated_given_effects:
+        if MEAN_BETWEEN in names and spec.is_mixture and self._is_truncated_given_effects:
             notes.append("As the model truncates each row given its effects, so does {mean(a, b)}.")
-        if "hazard" in names and spec.random:
+        if "hazard" in names and spec.is_mixture:
             notes.append("The hazard is that of the survivors over all groups, of whom the frail are ever fewer.")
         return notes
 
@@ -171,12 +173,12 @@ class NumberPredictive(Predictive):
                 return piece.means(variables)
             sums, totals = piece.partial_means(variables, *ends)
             if statistic.name in (_PARTIAL_MEAN, _SHARE_BETWEEN):
-                return piece.mixture.average(sums if statistic.name == _PARTIAL_MEAN else totals)
+                return piece.average(variables, sums if statistic.name == _PARTIAL_MEAN else totals)
             if statistic.name != MEAN_BETWEEN:
-                return piece.mixture.average(sums) + _held_at_the_ends(piece, variables, *ends)
+                return piece.average(variables, sums) + _held_at_the_ends(piece, variables, *ends)
             if self._is_truncated_given_effects:
-                return piece.mixture.average(quotient(sums, totals))
-            return quotient(piece.mixture.average(sums), piece.mixture.average(totals))
+                return piece.average(variables, quotient(sums, totals))
+            return quotient(piece.average(variables, sums), piece.average(variables, totals))
 
         effects = prior_effects(self.model.effects, rows, coefficients, variables.columns)
         mixtures = Mixtures(self.model, rows, coefficients, effects, variables.columns)

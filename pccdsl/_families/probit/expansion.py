@@ -11,7 +11,7 @@ from pccdsl import _limits
 from pccdsl._errors import suggestion
 from pccdsl._expand import build, numlist
 from pccdsl._expand.build import Expr, number
-from pccdsl._expand.effects import model_expander, with_effect_parameters
+from pccdsl._expand.effects import model_expander, with_mixing_parameters
 from pccdsl._expand.expander import Expander
 from pccdsl._expand.expansion import Coding, Expansion
 from pccdsl._expand.functions import FUNCTIONS, Function
@@ -182,7 +182,7 @@ def expand_probit(
     `stages_in_data` has the stages of the responses without levels().
     """
     constant = Expander(Symbols()).constants()
-    shared = with_effect_parameters(spec, [declare(parameter, constant) for parameter in spec.params])
+    shared = with_mixing_parameters(spec, [declare(parameter, constant) for parameter in spec.params])
     shared = _with_df(spec, shared) if spec.tails == "t" else shared
     listed = [(name, block) for block in spec.responses for name in block.names]
     stages = [_stages(block, stages_in_data.get(name.word, ()), constant) for name, block in listed]

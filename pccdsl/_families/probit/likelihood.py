@@ -85,7 +85,7 @@ class ProbitLikelihood(RowLikelihood):
         assert isinstance(outcome, Responses)
         self.responses, self.planned_at = outcome.values, planned_at
         # A stage that is all but certain at one value of a random effect need not be so at another.
-        self.rule = rule = replace(rule, neglect=0) if model.effects.parts else rule
+        self.rule = rule = replace(rule, neglect=0) if model.expansion.spec.is_mixture else rule
         self.is_over_factors = is_better_over_factors(model, rows, self.responses, planned_at, rule)
         chunks = self._over_factors(model, rows) if self.is_over_factors else self._over_stages(model, rows)
         super().__init__(model, rows, outcome, weights, chunks)

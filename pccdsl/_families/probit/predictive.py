@@ -265,9 +265,9 @@ class ProbitPredictive(Predictive):
 
     def latent(self, rows: Rows, outcome: Outcome, coefficients: Floats) -> Latent:
         assert isinstance(outcome, Responses)
-        if self.model.expansion.spec.random:
+        if self.model.expansion.spec.is_mixture:
             raise ModelError(
-                "latent() does not go with random(): the distribution depends on each group's unknown effect"
+                "latent() does not go with random() or a mixture: the distribution depends on what is unknown of a group"
             )
         limits = outcome.values.copy()
         for response, (lowest, highest) in zip(self.model.expansion.responses, limits, strict=True):

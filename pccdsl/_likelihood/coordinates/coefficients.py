@@ -12,8 +12,9 @@ import numpy as np
 from pccdsl._arrays import Indices
 from pccdsl._data.design import CONSTANT, Design, Regressor
 from pccdsl._errors import listing, suggestion
+from pccdsl._expand.build import Expr
 from pccdsl._expand.parameters import Parameter
-from pccdsl._expand.symbols import Input
+from pccdsl._expand.symbols import Input, Symbols, distinct_parts
 from pccdsl._likelihood.formulas.formula import formulas_of
 from pccdsl._likelihood.formulas.jax_form import JaxParameter
 
@@ -59,6 +60,23 @@ class Coefficients:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def blocks_in(self, expressions: Sequence[Expr], symbols: Symbols) -> list[Block]:
+        """List the blocks of the parameters that these expressions hold."""
+        held = {
+            symbols.equations[part][0]
+            for part in distinct_parts(expressions)
+            if part.is_Symbol and part in symbols.equations
+        }
+        return [self.blocks[number] for number in sorted(held)]
+
+    def inputs_of(self, expressions: Sequence[Expr], symbols: Symbols) -> list[Input]:
+        """List the inputs on which these expressions depend, directly or through their parameters."""
+        direct = [
+            symbols.inputs[part] for part in distinct_parts(expressions) if part.is_Symbol and part in symbols.inputs
+        ]
+        regressors = [regressor for block in self.blocks_in(expressions, symbols) for regressor in block.regressors]
+        return list(dict.fromkeys([*direct, *self.design.inputs_of(regressors)]))
 
     @cached_property
     def for_jax(self) -> list[JaxParameter]:

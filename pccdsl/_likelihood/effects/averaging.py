@@ -1,4 +1,4 @@
-"""Averages of predictions over the rows' random effects, by quadrature that is refined until the result converges."""
+"""Averages of predictions over the rows' random effects and classes, by quadrature that is refined to convergence."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _HERMITE_NODES = {2: (10, 15, 22, 33, 50, 75, 110), 3: (7, 10, 14, 20, 30, 44), 
 """By the number of dimensions, the Gauss–Hermite nodes in each that are tried in turn. The cost is their product."""
 _LARGEST_SILENT_CHANGE = 1e-3
 """The relative change between the last two rules that gets a warning. The error of the finer one is far smaller."""
+_LARGEST_SILENT_MASS = 1e-4
+"""The share of a mass() beyond the last class that an average may leave out. It would show in the fourth digit."""
 _SHARE_FAR_OUT = 0.1
 """The share of a result that may come from between the two radii. With less, under 0.1% lies beyond the wider."""
 
@@ -183,13 +185,67 @@ class DiscreteEffects(RowEffects):
         return self.values[:, self.groups[rows]].transpose(2, 0, 1), self.shares[:, self.groups[rows]]
 
 
+@dataclass(frozen=True, eq=False)
+class ClassEffects(RowEffects):
+    """Latent classes with the probabilities `shares`, as classes × rows, and any effects `within` them.
+
+    `places` has, in the same shape, the row of `within` for each class. If the shares are the prior's, they depend on
+    the coefficients, and the repeated rows are marked so that derivatives can allow for that.
+    """
+
+    shares: Floats
+    within: RowEffects | None
+    places: Indices
+    is_prior: bool = False
+
+    @property
+    def slack(self) -> float:
+        return self.within.slack if self.within else 0.0
+
+    def rules(self, reach: float) -> Iterator[AveragingRule]:
+        """Yield the rules of the effects, with their weights once for each class."""
+        for rule in self.within.rules(reach) if self.within else [AveragingRule(np.zeros((0, 1)), np.ones(1))]:
+            yield AveragingRule(rule.nodes, np.tile(rule.weights, len(self.shares)))
+
+    def at(self, rule: AveragingRule, rows: Indices) -> tuple[Floats, Floats]:
+        assert self.layout.classes is not None
+        count, own = len(self.shares), AveragingRule(rule.nodes, rule.weights[: len(rule.weights) // len(self.shares)])
+        effects, weights = np.zeros((len(self.layout), 1, count * len(rows))), np.ones((1, count * len(rows)))
+        if self.within:
+            effects, weights = self.within.at(own, self.places[:, rows].ravel())
+        numbers = np.broadcast_to(np.repeat(self.layout.classes.numbers, len(rows)), weights.shape)
+        shares = self.shares[:, rows].ravel()
+        weights = np.where(shares == 0, 0, weights * shares).reshape(-1, len(rows))
+        return np.concatenate([effects, numbers[None]]).reshape(-1, *weights.shape), weights
+
+    def repeated(self, rows: Rows, rule: AveragingRule, chosen: Indices) -> tuple[Rows, Floats]:
+        assert self.layout.classes is not None
+        repeated, weights = super().repeated(rows, rule, chosen)
+        marks = {self.layout.classes.averaged: np.ones(repeated.count)} if self.is_prior else {}
+        return repeated.with_inputs(marks), weights
+
+
 def prior_effects(
     layout: EffectLayout, rows: Rows, coefficients: Floats, moving: Sequence[Input] = ()
 ) -> RowEffects | None:
-    """Return the distribution of the effects in new groups, or None if there are none to average over.
+    """Return the distribution of the effects and the class in new groups, or None if there is nothing to average over.
 
-    An effect that `EffectLayout.known` has marked in a row keeps its value there.
+    An effect that `EffectLayout.known` has marked in a row keeps its value there, and so does a class that is known.
     """
+    effects, classes = normal_effects(layout, rows, coefficients, moving), layout.classes
+    if classes is None or not layout.depends_on_the_class or classes.known in rows.inputs:
+        return effects
+    shares = classes.by_row(rows, coefficients)
+    totals = shares.sum(axis=0)
+    if (lost := 1 - np.nanmin(totals, initial=1)) > _LARGEST_SILENT_MASS:
+        caution(f"up to {lost:.2g} of the mass() lies beyond the classes, so this result is too near them; list more")
+    return ClassEffects(layout, shares / totals, effects, np.broadcast_to(np.arange(rows.count), shares.shape), True)
+
+
+def normal_effects(
+    layout: EffectLayout, rows: Rows, coefficients: Floats, moving: Sequence[Input] = ()
+) -> RowEffects | None:
+    """Return the same for the effects alone."""
     if not layout.is_used.any():
         return None
     if (is_known := layout.known_in(rows)) is None:

@@ -17,6 +17,7 @@ from pccdsl._expand.build import Expr
 from pccdsl._expand.effects import correlation_names, sd_name
 from pccdsl._expand.symbols import Input, Symbols, distinct_parts
 from pccdsl._likelihood.coordinates.coefficients import Coefficients
+from pccdsl._likelihood.effects.shares import ClassShares
 from pccdsl._likelihood.observations.rows import Rows
 
 
@@ -25,10 +26,13 @@ class EffectLayout:
 
     `positions` has the sds' places among the coefficients, and then the correlations'. `entries` has the row and the
     column in L that go with each. `spans` has each part's slice of the effects. For each random predictor, `carriers`
-    has the effect through whose input it is passed to the kernels.
+    has the effect through whose input it is passed to the kernels. Any latent `classes` are no effects, but
+    are unseen as those are, and results average over both.
     """
 
-    def __init__(self, symbols: Symbols, coefficients: Coefficients) -> None:
+    def __init__(self, symbols: Symbols, coefficients: Coefficients, classes: ClassShares | None = None) -> None:
+        self.classes = classes or (ClassShares(symbols, coefficients) if symbols.classes else None)
+        self.depends_on_the_class = symbols.depends_on_the_class
         self.parts = symbols.random
         self.effects = [effect for part in self.parts for effect in part.effects]
         self.inputs = [Input(effect.name, "effect") for effect in self.effects]
@@ -37,7 +41,7 @@ class EffectLayout:
         names = {(number, number): sd_name(effect) for number, effect in enumerate(self.effects)}
         for part, start in zip(self.parts, ends, strict=False):
             names |= {(start + row, start + column): name for (row, column), name in correlation_names(part).items()}
-        offsets = {block.parameter.name: block.offset for block in coefficients.blocks if not block.parameter.owner}
+        offsets = {block.parameter.full_name: block.offset for block in coefficients.blocks}
         self.positions = np.array([offsets[name] for name in names.values()], np.intp)
         self.entries = tuple(np.array(list(names), np.intp).reshape(-1, 2).T)
         self.sds = self.positions[: len(self.effects)]
@@ -53,8 +57,12 @@ class EffectLayout:
         return len(self.effects)
 
     def placed(self, rows: Rows, effects: Floats) -> Rows:
-        """Return the rows with these standardised effects as inputs. They are effects × rows."""
-        return rows.with_inputs(dict(zip(self.inputs, effects, strict=True))) if self.inputs else rows
+        """Return the rows with these standardised effects as inputs. They are effects × rows.
+
+        One more row of `effects`, if there is one, has the numbers of the rows' classes.
+        """
+        keys = [*self.inputs, self.classes.input] if self.classes and len(effects) > len(self) else self.inputs
+        return rows.with_inputs(dict(zip(keys, effects, strict=True))) if keys else rows
 
     def known(self, rows: Rows, effects: Floats, is_known: Flags) -> Rows:
         """Place effects × rows in the rows, and mark those that are known, so that results do not average over them."""

@@ -30,6 +30,8 @@ JaxParameter = tuple[int, int, list[list[tuple[Any, int | None]]]]
 
 A factor is an input and the level that it must equal, if any; or the formula of a computed covariate.
 """
+JaxClasses = tuple[Any, list[float], JaxFormula]
+"""The input that holds a row's latent class, the classes' numbers, and the formula of their shares."""
 RowLogliks = Callable[[Sequence[Array], Inputs, Any], Array]
 """A family's JAX form: from the predictors, the inputs and a dtype to each row's log-likelihood."""
 

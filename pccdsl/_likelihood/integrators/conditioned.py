@@ -55,6 +55,9 @@ class Conditioned(IntegratedLikelihood):
     def of_rows(self, coefficients: Floats) -> RowEffects:
         return self.outcomes.of_rows(coefficients)
 
+    def draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
+        return self.outcomes.draw(coefficients, random)
+
     def _rough_draw(self, coefficients: Floats, random: np.random.Generator) -> list[Floats]:
         return self.outcomes._rough_draw(coefficients, random)
 

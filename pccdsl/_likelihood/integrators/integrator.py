@@ -172,6 +172,10 @@ class Integrator:
     def with_rule(self, rule: EffectsRule) -> Integrator:
         return self
 
+    def without_effects(self) -> Integrator:
+        """Return the integrator of the same model with every random effect at 0."""
+        return Integrator()
+
     def error(self, likelihood: Likelihood, scaled: Floats) -> RuleError:
         """Estimate the error of a likelihood that this integrator has made."""
         return RuleError(0.0)

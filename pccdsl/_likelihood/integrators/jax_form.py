@@ -1,6 +1,6 @@
-"""Adaptive quadrature and the Laplace approximation as pure JAX functions. `to_jax()` copies from this file.
+"""Quadrature, the Laplace approximation and the sum over classes as pure JAX functions.
 
-The fast form of quadrature shares the nodes and the search for the mode, in which `xp` is NumPy or jax.numpy.
+`to_jax()` copies from this file. The fast form of quadrature shares the nodes and the search for the mode, in which `xp` is NumPy or jax.numpy.
 Values of the effects are arrays of nodes × groups × effects.
 """
 
@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pccdsl._arrays import Array
-from pccdsl._likelihood.formulas.jax_form import Inputs, JaxParameter, RowLogliks, predictors
+from pccdsl._likelihood.formulas.jax_form import Inputs, JaxClasses, JaxParameter, RowLogliks, evaluate, predictors
+from pccdsl._lower.numerics.arithmetic import freeze
 
 ModeSearch = tuple[Array, Array, Array, Array]
 """The state of the search. For each group it has the best effects so far, the next step, spread and log-density.
@@ -193,18 +194,70 @@ def unit_logliks(
     parts: Sequence[tuple[Sequence[Any], Any]],
     nodes: int,
     modes: int = 1,
+    classes: tuple[JaxClasses, Any] | None = None,
 ) -> Array:
-    """Compute the log-likelihood of each row, or with random() of each unit.
+    """Compute the log-likelihood of each row, or where there are groups of each unit.
 
-    Each of the `parts` is the inputs of its effects, and each row's group. One node means Laplace's approximation.
+    Each of the `parts` is the inputs of its effects, and each row's group. One node means Laplace's approximation. With
+    any `classes` come the groups that share one, or None.
     """
     at = predictors(parameters, theta, inputs)
-    if not parts:
-        return row_logliks(at, inputs, theta.dtype)
-    all_codes = [*(part[1] for part in parts), unit_of_each_row([part[1] for part in parts])]
-    *groups, units = (Groups(codes, int(codes.max()) + 1) for codes in all_codes)
-    by_part = [(part[0], own) for part, own in zip(parts, groups, strict=True)]
-    return integrated_logliks(row_logliks, at, inputs, by_part, units, nodes, modes, theta.dtype)
+    codes = [*(part[1] for part in parts), *([] if classes is None or classes[1] is None else [classes[1]])]
+    groups = [Groups(each, int(each.max()) + 1) for each in (*codes, unit_of_each_row(codes))] if codes else [None]
+    by_part = [(part[0], own) for part, own in zip(parts, groups, strict=False)]
+    return mixture_logliks(
+        row_logliks, at, inputs, by_part, groups[-1], nodes, modes, theta.dtype, classes and classes[0]
+    )
+
+
+def mixture_logliks(
+    row_logliks: RowLogliks,
+    at: Sequence[Array],
+    inputs: Inputs,
+    parts: Sequence[tuple[Sequence[Any], Any]],
+    units: Groups | None,
+    nodes: int,
+    modes: int,
+    dtype: Any,
+    classes: JaxClasses | None,
+) -> Array:
+    """Integrate each unit over its effects, and sum it over its classes. Without `units`, each row is one.
+
+    With classes, the `inputs` must hold some class for each row. It is replaced by each in turn.
+    """
+    if classes is None and units is None:
+        return row_logliks(at, inputs, dtype)
+    if classes is None:
+        return integrated_logliks(row_logliks, at, inputs, parts, units, nodes, modes, dtype)
+    key, numbers, share = classes
+    rows, effects = len(inputs[key]), [effect for part in parts for effect in part[0]]
+    groups = units or Groups(np.arange(rows), rows)
+    firsts = jnp.zeros(groups.most, int).at[groups.codes].set(jnp.arange(rows))
+
+    def in_class(number: Array) -> Array:
+        own = {**inputs, key: jnp.full(rows, number), **dict.fromkeys(effects, jnp.zeros(rows, dtype))}
+        frozen = jax.lax.stop_gradient(at), {name: jax.lax.stop_gradient(values) for name, values in own.items()}
+        # A group that is impossible in this class must pass on no derivative, since those need not be finite.
+        is_out = jax.ops.segment_sum(1 * (row_logliks(*frozen, dtype) == -jnp.inf), *groups) > 0
+        is_out |= (evaluate([share], *frozen, rows, dtype)[0][0] == 0)[firsts]
+        unused = is_out[groups.codes]
+
+        def where_possible(at: Sequence[Array], inputs: Inputs, dtype: Any) -> Array:
+            held = {name: freeze(unused, values) for name, values in inputs.items()}
+            return jnp.where(unused, 0, row_logliks([freeze(unused[None], each) for each in at], held, dtype))
+
+        if not parts:
+            logs = jax.ops.segment_sum(where_possible(at, own, dtype), *groups)
+        else:
+            logs = integrated_logliks(where_possible, at, own, parts, groups, nodes, modes, dtype)
+        if parts and nodes > 1:
+            owners = jnp.zeros(len(logs), int).at[parts[0][1].codes].set(groups.codes)
+            logs = jax.ops.segment_sum(logs, owners, groups.most)
+        mantissas, log_shares = evaluate([share], at, own, rows, dtype, unused[None])
+        log_shares = (log_shares + jnp.log(jnp.where(unused, 1, mantissas)))[0]
+        return jnp.where(is_out, -jnp.inf, logs + log_shares[firsts])
+
+    return jax.nn.logsumexp(jax.vmap(in_class)(jnp.asarray(numbers, dtype)), axis=0)
 
 
 def integrated_logliks(

@@ -293,13 +293,13 @@ def read_finite_inputs(table: Table, keys: Iterable[Input], design: Design) -> d
 def frequency_column(spec: ModelSpec, table: Table) -> str | None:
     """Name the column that says how many people a row stands for, if there is one. A group's weight is not that."""
     frequencies = spec.weight.column if spec.weight and spec.weight.kind == "fw" else None
-    column = spec.rowcounts if spec.random else frequencies
+    column = spec.rowcounts if spec.groupings else frequencies
     return column.word if column and table.has(column.word) else None
 
 
 def read_frequencies(table: Table, spec: ModelSpec) -> Floats:
-    """Read how many people each row stands for: by rowcounts() under random(), and otherwise by its weight."""
-    return read_row_counts(table, spec).astype(float) if spec.random else read_weights(table, spec)
+    """Read how many people each row stands for: by rowcounts() within groups, and otherwise by its weight."""
+    return read_row_counts(table, spec).astype(float) if spec.groupings else read_weights(table, spec)
 
 
 # Which rows reach a part of the model through the branches of cond(), and a warning about counts that uses this.

@@ -129,7 +129,7 @@ class _Chain:
             return -math.inf
         scaled = self.problem.scaling.scaled(UserCoefficients(values))
         value = self.problem.likelihood.totals(scaled, False).value * self.problem.observations_per_weight
-        return value if math.isfinite(value) and self.problem.by_row.admits(scaled) else -math.inf
+        return value if math.isfinite(value) and self.problem.in_every_class.admits(scaled) else -math.inf
 
     def _log_posterior(self, standard: Floats) -> float:
         """Compute it under a prior that is flat in the user's coefficients, but for the far tails of the doubtful."""

@@ -45,7 +45,7 @@ def predict_expression(
     subject, critical = Written.of_text(fitted, text, response), fitted.critical(level)
     if subject.forms[0].has_average and any(map(np.ndim, at.values())):
         raise ModelError("{average()} is over the estimation rows, so at= can give each covariate only one value")
-    setting = {name: value for name, value in at.items() if not np.ndim(value)}
+    setting = {name: value for name, value in at.items() if not np.ndim(value) or not subject.forms[0].has_average}
     estimand = Estimand(
         fitted, subject, Order.NEVER, setting, effects=Effects.FITTED if conditional else Effects.AVERAGED
     )

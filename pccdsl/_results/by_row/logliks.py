@@ -13,8 +13,7 @@ from pccdsl._arrays import Floats, Indices
 from pccdsl._data.table import Table
 from pccdsl._errors import DataError, ModelError, caution, counted, listing, said_once
 from pccdsl._likelihood.effects.grouping import Grouping, of_groups, read_groups
-from pccdsl._likelihood.integrators.choice import over_effects
-from pccdsl._likelihood.integrators.integrator import Integrator
+from pccdsl._likelihood.integrators.choice import over_groups
 from pccdsl._likelihood.observations.outcome import Observed
 from pccdsl._likelihood.observations.rows import Rows
 from pccdsl._likelihood.observations.sample import frequency_column, read_row_counts
@@ -26,18 +25,18 @@ from pccdsl._syntax.model import ModelSpec
 
 
 def unit_index(spec: ModelSpec, table: Table) -> tuple[pd.Index, Indices]:
-    """Label the units, which are rows, or with random() outermost groups. Also return the number of each row's unit."""
-    if not spec.random:
+    """Label the units, which are rows, or outermost groups if there are any. Also return the number of each row's unit."""
+    if not spec.groupings:
         return table.index, np.arange(len(table))
-    grouping = grouping_of(spec.random, table)
+    grouping = grouping_of(spec.groupings, table)
     if grouping.outermost is None:
         return pd.Index(["all"]), grouping.units
-    part = spec.random[grouping.outermost]
+    part = spec.groupings[grouping.outermost]
     return pd.Index(list(map("#".join, read_groups(part, table)[1])), name=part.grouping), grouping.units
 
 
 def loglik_rows(fitted: Fitted, table: Table, at: Mapping[str, Any]) -> pd.Series:
-    """Compute the log-likelihood of each row, or with random() of each outermost group."""
+    """Compute the log-likelihood of each row, or of each outermost group if there are any."""
     index, logliks = _by_unit(fitted, table, at, with_scores=False)
     return pd.Series(logliks[:, 0], index=index, name="loglik")
 
@@ -60,7 +59,7 @@ def _by_unit(fitted: Fitted, table: Table, at: Mapping[str, Any], with_scores: b
     if len(observed.row):
         units, firsts, renumbered = np.unique(unit[new.complete][observed.row], return_index=True, return_inverse=True)
         rows = new.rows if np.array_equal(observed.row, np.arange(new.rows.count)) else new.rows.take(observed.row)
-        grouping = grouping_of(spec.random, new.table).take(observed.row) if spec.random else None
+        grouping = grouping_of(spec.groupings, new.table).take(observed.row) if spec.groupings else None
         evaluate = _evaluator(fitted, rows, observed, renumbered, grouping, with_scores)
         places = new.table.take(observed.row[firsts])
         results[units] = only_estimable(_with_omitted_terms_only(fitted), places, evaluate)
@@ -88,10 +87,7 @@ def _evaluator(
     def evaluate(coefficients: Floats) -> Floats:
         with np.errstate(all="ignore"):
             by_row = model.likelihood(rows, outcome, np.ones(rows.count), coefficients)
-            integrator = Integrator()
-            if grouping is not None:
-                integrator = over_effects(model, grouping).refined(by_row, coefficients)
-            likelihood = integrator.likelihood(by_row)
+            likelihood = over_groups(model, grouping).refined(by_row, coefficients).likelihood(by_row)
             values = likelihood.scores(coefficients) if with_scores else likelihood.values(coefficients)[None]
         if grouping is not None:
             # Without the rows that say nothing, the groups may be numbered otherwise, or no longer be crossed.
@@ -124,7 +120,7 @@ def _warn_of_arbitrary(fitted: Fitted, *reasons: str) -> None:
 def observations_of(fitted: Fitted, table: Table) -> Observed:
     """Read the table's outcomes, and warn of the responses and rows that have none."""
     absent = fitted.predictive.absent_responses(table)
-    if absent and len(absent) == len(fitted.predictive.marginals):
+    if absent and len(absent) == len(fitted.predictive.responses):
         raise DataError(f"{table.name} has no column for any of the model's responses ({listing(absent)})")
     if absent:
         caution(f"{table.name} has no column for {listing(absent, 20)}; taken as not scored")
@@ -166,14 +162,14 @@ def residuals(fitted: Fitted, table: Table, random: np.random.Generator, each_pe
     new, spec = new_rows(fitted, table), model.expansion.spec
     observed = observations_of(fitted, new.table)
     repeats = np.ones(len(observed.row)) if observed.frequencies is None else observed.frequencies
-    if each_person and not spec.random and (weight := frequency_column(spec, table)):
+    if each_person and not spec.groupings and (weight := frequency_column(spec, table)):
         people = repeats * np.nan_to_num(new.table.numbers(weight))[observed.row]
         repeats = thinned(people, _MOST_PEOPLE_DRAWN, random).astype(float)
     taken = np.repeat(np.arange(len(repeats)), repeats.astype(int))
     row, outcome = observed.row[taken], observed.outcome.take(taken)
     scores = np.zeros((len(predictive.responses), 0))
     if len(row):
-        groups = grouping_of(spec.random, new.table).take(row) if spec.random else None
+        groups = grouping_of(spec.groupings, new.table).take(row) if spec.groupings else None
         with np.errstate(all="ignore"):
             rows = with_effects_given(model, new.rows.take(row), outcome, groups, coefficients, random)
             scores = predictive.normal_scores(rows, outcome, coefficients, random)

@@ -13,6 +13,7 @@ import pandas as pd
 from pccdsl._arguments import aligned
 from pccdsl._arrays import Flags, Floats
 from pccdsl._data.columns import FrameColumns
+from pccdsl._data.files import read_table
 from pccdsl._data.frames import frame_of
 from pccdsl._data.identities import warn_of_other_labels
 from pccdsl._data.missing_codes import warn_of_missing_codes
@@ -31,7 +32,7 @@ from pccdsl._likelihood.observations.sample import (
     warn_of_fractional_counts,
 )
 from pccdsl._results.by_row.coefficient_draws import coefficient_draws
-from pccdsl._results.by_row.effects import RowsInGroups, given_their_groups, in_new_groups, posterior_draws
+from pccdsl._results.by_row.effects import given_their_groups, in_fitted_groups, in_new_groups, posterior_draws
 from pccdsl._results.fitted import Fitted
 from pccdsl._results.predictive import NewRows, Predictive
 from pccdsl._results.quantities.estimability import Estimability, Evaluate, at_alternatives, judge
@@ -51,7 +52,7 @@ def new_rows(fitted: Fitted, table: Table, at: Mapping[str, Any] | None = None, 
     also = also or Symbols()
     # The inputs to read, each a column with a way of reading it.
     wanted = list(dict.fromkeys([*model.inputs, *also.covariates]))
-    given = _as_table(at or {}, table, wanted)
+    given = _as_table(at or {}, table, [*model.settable_inputs, *wanted])
 
     def source(column: str) -> Table:
         return given if given.has(column) else table
@@ -80,6 +81,7 @@ def new_rows(fitted: Fitted, table: Table, at: Mapping[str, Any] | None = None, 
     if at:
         # These are read after the check for missing-value codes: a 99 in at= is the caller's own choice.
         inputs |= read_finite_inputs(given.where(complete), [key for key in wanted if key not in inputs], design)
+        inputs |= model.effects.classes.chosen_in(given.where(complete)) if model.effects.classes else {}
     refuse_unless_finite(design.computed, inputs, usable)
     warn_of_fractional_counts(usable, symbols, inputs)
     rows = model.rows(inputs, len(usable))
@@ -151,13 +153,14 @@ def predict(fitted: Fitted, table: Table, posterior: bool, conditional: bool, at
     columns = predictive.columns
     effects = Effects.POSTERIOR if posterior else Effects.FITTED if conditional else Effects.AVERAGED
     subject = Predictions(predictive.marginals, predictive.predicted_statistics)
-    estimand, outcome = Estimand(fitted, subject, Order.NEVER, effects=effects), None
+    estimand, outcome = Estimand(fitted, subject, Order.NEVER, at, effects=effects), None
+    if posterior and (classes := fitted.model.effects.classes) and classes.known in new.rows.inputs:
+        raise ModelError("posterior= averages over the classes that the outcomes point to, so at= cannot choose one")
     if estimand.effects is Effects.POSTERIOR and new.rows.count:
         outcome = predictive.outcome_to_condition_on(new.table)
         new = given_their_groups(fitted.model, new, outcome)
     elif estimand.effects is Effects.FITTED and new.rows.count:
-        rows = RowsInGroups(fitted, new).rows
-        new = replace(new, rows=rows, effects_at=partial(prior_effects, fitted.model.effects, rows))
+        new = in_fitted_groups(fitted, new)
     values = only_estimable(fitted, new.table, partial(predicted, predictive, new, outcome))
     predictions = pd.DataFrame(dict(zip(columns, new.spread(values).T, strict=True)), index=table.index)
     predictions.attrs["notes"] = estimand.notes
@@ -168,7 +171,7 @@ def simulate(fitted: Fitted, table: Table, random: np.random.Generator) -> pd.Da
     """Draw a new outcome for each row at the estimates, with new effects for each group."""
     fitted.predictive.require_outcome("simulate")
     coefficients = fitted.estimates.values
-    new = in_new_groups(fitted, new_rows(fitted, table), random)
+    new = in_new_groups(fitted, new_rows(fitted, _for_draws(fitted, table)), random)
     if fitted.predictive.is_joint_with_columns(new.rows, coefficients):
         caution(
             "the model gives the joint probability of the category and of other columns, but only the category is "
@@ -189,19 +192,28 @@ def impute(fitted: Fitted, table: Table, count: int, random: np.random.Generator
             "vary too little; impute from a smoother model"
         )
     draw = coefficient_draws(fitted, random)
-    draw_effects = posterior_draws(fitted, table, random)
-    new = new_rows(fitted, table)
+    new = new_rows(fitted, _for_draws(fitted, table))
     outcome = predictive.outcome_to_condition_on(new.table)
+    in_groups = posterior_draws(fitted, new, outcome, random)
     # Omitted terms can matter only in other data than the fit's own.
     blank = undetermined(fitted, new, outcome, only_omitted=True)
 
     def completed() -> pd.DataFrame:
         coefficients = draw()
-        in_groups = new.with_effects(fitted.model.effects, draw_effects(coefficients))
-        return predictive.imputed(in_groups, outcome, coefficients, blank, random)
+        return predictive.imputed(in_groups(coefficients), outcome, coefficients, blank, random)
 
     with said_once():
         return [completed() for _ in range(count)]
+
+
+def _for_draws(fitted: Fitted, table: Table) -> Table:
+    """Give each person a row, where the people of one row cannot share a class, or have several outcomes to draw."""
+    spec = fitted.model.expansion.spec
+    if frequency_column(spec, table) is None or not (spec.blocks or (spec.classes and not spec.groupings)):
+        return table
+    with muted():
+        frame = RowsOfPeople(spec, new_rows(fitted, table)).repeated_frame()
+    return replace(read_table(frame), name=table.name, value_labels=table.value_labels)
 
 
 class RowsOfPeople:

@@ -105,7 +105,7 @@ def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOS
     with np.errstate(all="ignore"):
         table, is_shared_out = _observed_and_expected(fitted, people, random)
         obstacle = _why_no_test(fitted, people)
-        statistic, df, pvalue = (math.nan, 0, math.nan) if obstacle else _test(fitted, people, reps, random)
+        statistic, df, pvalue, pair = (math.nan, 0, math.nan, "") if obstacle else _test(fitted, people, reps, random)
     notes = []
     if is_shared_out:
         notes.append("What is censored or coarsened is shared among the classes by draws from the model.")
@@ -117,6 +117,7 @@ def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOS
         notes.append(
             f"Statistic {statistic:.2f} on {df} differences; {p_statement(pvalue)}, from {reps:,} simulated data sets."
         )
+        notes += filter(None, [pair])
     table = table_of(table.to_dict("list"), notes)
     table.attrs["_counts"] = ("observed", "expected")
     return GoodnessOfFit(table, statistic, df, pvalue)
@@ -177,8 +178,8 @@ def _observed_and_expected(fitted: Fitted, people: _People, random: np.random.Ge
     return table if any(predictive.responses) else table.drop(columns="response"), is_shared_out
 
 
-def _test(fitted: Fitted, people: _People, reps: int, random: np.random.Generator) -> tuple[float, int, float]:
-    """Run the test at one draw of the coefficients. Return its statistic, degrees of freedom and p-value."""
+def _test(fitted: Fitted, people: _People, reps: int, random: np.random.Generator) -> tuple[float, int, float, str]:
+    """Run the test at one draw of the coefficients. Return its statistic, degrees of freedom, p-value and any note."""
     draw = coefficient_draws(fitted, random)
     # Near an edge of validity a draw may lie beyond it.
     for coefficients in (*(draw() for _ in range(_DRAWS_FOR_THE_TEST)), fitted.estimates.values):
@@ -186,7 +187,14 @@ def _test(fitted: Fitted, people: _People, reps: int, random: np.random.Generato
         if not np.isnan(scores).any():
             break
     cells = PearsonTable.of(fitted.predictive, rows, people.outcome, coefficients)
-    return projected_test(cells, scores, fitted.estimates.factor, reps, random)
+    note, pairs = "", list(itertools.combinations(fitted.predictive.responses, 2))
+    if (associations := cells.associations(scores[:, None])[0]).size:
+        worst = int(np.abs(associations).argmax())
+        note = (
+            "The test includes whether each pair of responses is independent, given the model. The strongest "
+            f"association that is left is that of {' and '.join(pairs[worst])} (z = {associations[worst]:.1f})."
+        )
+    return *projected_test(cells, scores, fitted.estimates.factor, reps, random), note
 
 
 OWN_LEVELS = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
@@ -203,6 +211,8 @@ _MOST_GROUPS, _MOST_CUTS_IN_ALL_GROUPS = 10, 32
 """Limits on a response's groups of rows. More cells show finer misfit, but cost power against a broad one."""
 _PEOPLE_IN_A_CELL = 12
 """Rows are divided into groups only as far as leaves so many in the average cell."""
+_LEAST_VARIANCE_OF_A_SUM = 0.25
+"""It is added to the variance of a sum of products, so that one odd person in an all but certain class is no proof."""
 _SCORES_AT_ONCE = 1_000_000
 """How many normal scores are simulated at a time, which bounds the memory."""
 
@@ -222,7 +232,7 @@ class PearsonTable:
     def of(predictive: Predictive, rows: Rows, outcome: Outcome, coefficients: Floats) -> PearsonTable:
         """Group the rows by how high an outcome the model expects of them."""
         members = []
-        for classes in predictive.classes(rows, outcome):
+        for classes, is_observed in zip(predictive.classes(rows, outcome), predictive.is_observed(outcome), strict=True):
             cuts = classes.cuts(coefficients)
             size = cuts.shape[1] if predictive.responses[classes.response] else len(OWN_LEVELS)
             most = min(_MOST_CUTS_IN_ALL_GROUPS // size, rows.count // (_PEOPLE_IN_A_CELL * (size + 1)))
@@ -231,7 +241,11 @@ class PearsonTable:
             distinct = np.unique(height)
             edges = distinct[:-1] if len(distinct) <= groups else np.quantile(height, np.arange(1, groups) / groups)
             group = np.unique(np.searchsorted(edges, height), return_inverse=True)[1]
-            members.append(np.eye(group.max() + 1)[group])
+            indicators = np.eye(group.max() + 1)[group]
+            if predictive.has_independent_responses:
+                # Nothing is learnt of a response that a row lacks, so its draw would only add noise.
+                indicators = (indicators * is_observed[:, None])[:, is_observed @ indicators > 0]
+            members.append(indicators)
         return PearsonTable(predictive, rows, outcome, coefficients, members)
 
     def take(self, row: Indices) -> PearsonTable:
@@ -265,6 +279,23 @@ class PearsonTable:
             cells.append(-np.diff(above, axis=1).reshape(len(own), -1))
         return np.hstack(cells)
 
+    def associations(self, scores: Floats) -> Floats:
+        """Compute data sets × pairs of responses: the standardised sum of the products of their residuals.
+
+        A residual is the number of a response's class less its mean. Latent classes reproduce each response's own
+        table, so only these products can show that two responses depend on each other beyond what they share.
+        """
+        if not self.predictive.has_independent_responses:
+            return np.zeros((scores.shape[1], 0))
+        residuals, variances = [], []
+        for own, cuts, limits, members in zip(scores, self._cuts, self._cuts_as_scores, self.members, strict=True):
+            is_observed, mean = members.sum(axis=1), (1 - cuts).sum(axis=1)
+            residuals.append((sum(own > limit for limit in limits.T) - mean) * is_observed)
+            variances.append(((1 - cuts) @ (2 * np.arange(cuts.shape[1]) + 1) - mean**2) * is_observed)
+        by_set, one, other = np.stack(residuals, axis=1), *np.triu_indices(len(residuals), 1)
+        spreads = np.sqrt(np.array(variances) @ np.array(variances).T + _LEAST_VARIANCE_OF_A_SUM)
+        return np.asarray(((by_set @ by_set.swapaxes(1, 2)) / spreads)[:, one, other])
+
 
 def projected_test(
     cells: PearsonTable, scores: Floats, factor: Floats, reps: int, random: np.random.Generator
@@ -287,19 +318,23 @@ def projected_test(
     _, sizes, directions = np.linalg.svd(np.nan_to_num(moves) * 1e3 * scale * np.sqrt(times), full_matrices=False)
     dropped = directions[sizes**2 > _MOST_VARIANCE_FROM_THE_DRAW]
     df = int((expected > 1e-3).sum()) - sum(members.shape[1] for members in cells.members) - len(dropped)
+    associations = cells.associations(scores[:, None])
+    df = max(df, 0) + associations.size
     if df <= 0:
         return np.nan, 0, np.nan
 
     def statistics(values: Floats) -> Floats:
         return np.asarray((values**2).sum(axis=1) - ((values @ dropped.T) ** 2).sum(axis=1))
 
-    root = np.linalg.cholesky(cells.predictive.correlations(at)) if len(scores) > 1 else np.ones((1, 1))
-    observed = float(statistics(differences[None])[0])
+    are_independent = len(scores) == 1 or cells.predictive.has_independent_responses
+    root = np.eye(len(scores)) if are_independent else np.linalg.cholesky(cells.predictive.correlations(at))
+    observed = float(statistics(differences[None])[0] + (associations**2).sum())
     batch = max(1, _SCORES_AT_ONCE // (few.rows.count * len(root)))
     as_large = 0
     for start in range(0, reps, batch):
         drawn = np.tensordot(root, random.standard_normal((len(root), min(batch, reps - start), few.rows.count)), 1)
-        as_large += int((statistics((few.counts(drawn) - of_few) * scale) >= observed - 1e-9).sum())
+        simulated = statistics((few.counts(drawn) - of_few) * scale) + (few.associations(drawn) ** 2).sum(axis=1)
+        as_large += int((simulated >= observed - 1e-9).sum())
     return observed, df, (1 + as_large) / (1 + reps)
 
 

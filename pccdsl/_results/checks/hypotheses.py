@@ -211,8 +211,8 @@ def _tested_at_a_limit(estimand: Estimand, values: Floats, gradients: Floats) ->
     return names
 
 
-def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool) -> pd.Series:
-    """Test the smaller fit against the larger, and warn where the chi-squared distribution may not hold."""
+def likelihood_ratio_statistic(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool) -> tuple[float, int]:
+    """Compute the statistic and the difference in free coefficients, or refuse fits that have no such test."""
     larger, smaller = larger_fit.estimates, smaller_fit.estimates
     if not same_sample and larger.nobs == smaller.nobs:
         kinds = {fitted.model.expansion.outcome_kind for fitted in (larger_fit, smaller_fit)}
@@ -235,13 +235,31 @@ def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool)
     if larger_fit.is_penalised or smaller_fit.is_penalised:
         raise ModelError("a likelihood-ratio test is not valid for a penalised fit, whose llf is no maximum; use wald")
     df, statistic = larger.rank - smaller.rank, 2 * (larger.loglik - smaller.loglik)
-    if df <= 0:
+    if df <= 0 and _count_of_classes(larger_fit) <= _count_of_classes(smaller_fit):
         raise ModelError(
             f"call lrtest on the larger fit: this one has {larger.rank} free coefficients, and the other {smaller.rank}"
         )
     if statistic < -1e-6:
         raise ModelError(
             "the smaller model fits better, so the models are not nested, or the larger has not reached its maximum"
+        )
+    return statistic, df
+
+
+def _count_of_classes(fitted: Fitted) -> int:
+    """Count the classes that have shares of their own. Those under a mass() are values of one number."""
+    classes = fitted.model.effects.classes
+    return 1 if classes is None else 2 if classes.spec.mass else len(classes)
+
+
+def likelihood_ratio(larger_fit: Fitted, smaller_fit: Fitted, same_sample: bool) -> pd.Series:
+    """Test the smaller fit against the larger, and warn where the chi-squared distribution may not hold."""
+    larger, smaller = larger_fit.estimates, smaller_fit.estimates
+    statistic, df = likelihood_ratio_statistic(larger_fit, smaller_fit, same_sample)
+    if _count_of_classes(larger_fit) != _count_of_classes(smaller_fit):
+        raise ModelError(
+            "the statistic for a number of classes is not chi-squared: a class vanishes at a limit of its share, where "
+            "its own coefficients mean nothing. Give reps=199 or --reps 199 for a parametric bootstrap, or compare bic"
         )
     if signs := signs_of_not_nesting(larger_fit, smaller_fit):
         caution(
@@ -350,8 +368,6 @@ def signs_of_not_nesting(larger: Fitted, smaller: Fitted) -> list[str]:
 
 def _slopes_by_equation(fitted: Fitted) -> dict[str, set[str]]:
     return {
-        f"{block.parameter.owner}.{block.parameter.name}".lstrip("."): {
-            column for regressor in block.regressors for column in _columns(fitted, regressor)
-        }
+        block.parameter.full_name: {column for regressor in block.regressors for column in _columns(fitted, regressor)}
         for block in fitted.model.coefficients.blocks
     }

@@ -66,10 +66,14 @@ class Estimand:
         """The rows that averages are taken over. A loaded fit needs its data only if this is asked for."""
         subject = self.subject
         also = subject.symbols.covariates if self.order is Order.LAST else subject.inputs_of_averages
-        require_covariates(self.at, [*self.fitted.model.inputs, *subject.symbols.covariates])
-        read = {key.column.casefold() for key in (*self.fitted.model.inputs, *also)}
+        require_covariates(self.at, [*self.fitted.model.settable_inputs, *subject.symbols.covariates])
+        read = {key.column.casefold() for key in (*self.fitted.model.settable_inputs, *also)}
         at = {name: value for name, value in self.at.items() if name.casefold() in read}
-        return population(self.fitted, at, self.among, also)
+        return population(self.fitted, at, self.among, also, self._once)
+
+    @property
+    def _once(self) -> str | None:
+        return self.fitted.predictive.counted_once_by(self.subject.responses)
 
     @cached_property
     def _variables(self) -> Variables:
@@ -106,7 +110,13 @@ class Estimand:
         inputs = set_inputs(self.fitted, self.at, own.symbols.covariates)
         for node, expression in zip(own.nodes, own.expressions, strict=True):
             for key in own.inputs_in(expression, False):
-                if key.reading != "effect" and key not in inputs:
+                if key.reading == "class" and key not in inputs and (classes := model.effects.classes):
+                    if unset := [each.column for each in classes.covariates if each not in inputs]:
+                        raise node.span.error(
+                            f"this is averaged over the classes, whose shares depend on {listing(dict.fromkeys(unset))}"
+                            f": set that or {key.column} in at(), or take {{average()}} over the rows"
+                        )
+                elif key.reading != "effect" and key not in inputs:
                     place = own.symbols.places[key.column]
                     place = place if place.source is node.span.source else node.span
                     written = coefficient_around(place)
@@ -153,7 +163,7 @@ class Estimand:
         forms = self.subject.forms
         holders: dict[str, list[str]] = {}
         for form in forms:
-            for sentence in (*self._about_the_order(form), *self._about_effects(form)):
+            for sentence in (*self._about_the_order(form), *self._about_effects(form), *self._about_classes(form)):
                 holders.setdefault(sentence, []).append(form.label)
         notes = self._about_the_rows()
         notes += [
@@ -179,6 +189,7 @@ class Estimand:
             notes = [
                 f"Averaged over the values of {names} among the {counted(people.size, 'observation')} with {condition}."
             ]
+        notes += [f"Each group of {self._once} counts once, by its first row."] if self._once else []
         if has_statistic and self.fitted.predictive.is_joint_with_columns(
             people.settings, self.fitted.estimates.values
         ):
@@ -247,6 +258,20 @@ class Estimand:
                 f"{_in_braces(left_out)} at 0: a random effect counts only where it is written."
             )
         return sentences
+
+    def _about_classes(self, form: Form) -> list[str]:
+        classes = self.fitted.model.effects.classes
+        has_statistic = form.has_statistic or form.averages_a_statistic
+        if classes is None or not (has_statistic or form.holds_the_class):
+            return []
+        if (name := classes.spec.name).casefold() in map(str.casefold, self.at):
+            is_averaged = self.averages_over_rows and self.people.columns
+            return ["Every row counts alike for a class, however likely it is to be in it."] if is_averaged else []
+        if self.effects is not Effects.AVERAGED:
+            return ["Averaged over the posterior of the classes."]
+        whole = "The whole expression is averaged" if form.holds_the_class else "Averaged"
+        whole = "Each statistic is averaged" if not form.holds_the_class and not form.is_one_term else whole
+        return [f"{whole} over the classes, by their shares; at({name}=…) asks of one."]
 
 
 def _in_braces(names: Sequence[str]) -> str:

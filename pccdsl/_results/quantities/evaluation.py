@@ -76,7 +76,8 @@ class Evaluation:
             return self._at(expression, repeated, _taken(unknowns, np.zeros(repeated.count, np.intp)))
 
         def averaged(repeated: Rows, shares: Floats, _: Indices) -> Floats:
-            return weighted_over_nodes(at(repeated).reshape(repeated.count, -1), shares)
+            jets = variables.weighted(at(repeated), repeated, self.coefficients)
+            return weighted_over_nodes(jets.reshape(repeated.count, -1), shares)
 
         effects = prior_effects(self.expressions.effects_in(expression), rows, self.coefficients, variables.columns)
         if effects is None:
@@ -152,7 +153,9 @@ class Evaluation:
         """Compute the jets of all the categories' probabilities among the people, which costs no more than one."""
         if "shares" not in self._known:
             marginal = self.expressions.fitted.predictive.probabilities(self.expressions.response)
-            both = self.people().averaged(partial(marginal.averaged, coefficients=self.coefficients), self.coefficients)
+            both = self.people().averaged(
+                partial(self.variables.averaged, marginal, coefficients=self.coefficients), self.coefficients
+            )
             self._known["shares"] = np.column_stack(both)[:, :, None]
         return self._known["shares"]
 

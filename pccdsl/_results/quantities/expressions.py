@@ -74,11 +74,12 @@ class Expressions:
     def __init__(self, fitted: Fitted, nodes: Sequence[Node], response: str | None) -> None:
         self.fitted, self.nodes, self.response = fitted, nodes, response
         if response is not None:
-            fitted.predictive.chosen_marginals(response, "response=")  # A wrong name must not pass for being unused.
+            fitted.predictive.require_response(response)  # A wrong name must not pass for being unused.
         expansion = fitted.model.expansion
         self.symbols = Symbols(expansion.symbols.parameters)
         # No fit has checked these integrals, so they get the finer rule at once.
         self.symbols.subdivisions = max(expansion.symbols.subdivisions, _limits.SUBDIVISIONS[1])
+        self.symbols.classes = expansion.symbols.classes
         self.terms: dict[Expr, Term] = {}
         self.snapshots: Snapshots = {}
         self._calls: dict[Call, Expr] = {}
@@ -212,7 +213,7 @@ class Expressions:
         if expression not in self._layouts:
             symbols = copy.copy(self.symbols)
             symbols.expressions = self._with_arguments(expression, in_averages=False)
-            layout = EffectLayout(symbols, self.fitted.model.coefficients)
+            layout = EffectLayout(symbols, self.fitted.model.coefficients, self.fitted.model.effects.classes)
             if not self.symbols.standard_effects & self.symbols_in(expression, False):
                 layout.is_used[:] = False  # It may hold an effect's sd, but that is a plain coefficient here.
             self._layouts[expression] = layout

@@ -39,6 +39,8 @@ def name_of_value(value: Value) -> str:
 
 
 def values_in_the_data(fitted: Fitted, column: str, purpose: str) -> Sequence[Value]:
+    if (classes := fitted.model.effects.classes) and column == classes.spec.name:
+        return list(classes.numbers.tolist())
     table = fitted.sample(purpose).selection.table
     if table.is_text(column):
         return sorted(table.distinct(column).texts)
@@ -76,7 +78,7 @@ def values_to_contrast(fitted: Fitted, entry: str, also: Sequence[Input]) -> tup
     """Read contrast's variable into a column and its values, and say whether the user has stated those."""
     if not isinstance(entry, str):
         raise ModelError('a contrast is of one covariate, as in "smoke" or "age = 20 30"')
-    columns = list(dict.fromkeys([*fitted.covariates, *(key.column for key in also)]))
+    columns = list(dict.fromkeys(key.column for key in (*fitted.model.settable_inputs, *also)))
     column, stated = _read_entry(fitted, re.sub(r"^\s*[ic]\.", "", entry), columns, "contrast")
     values = stated or fitted.model.design.levels.get(column) or values_in_the_data(fitted, column, "A contrast")
     if len(set(values)) < max(2, len(values)):
@@ -96,7 +98,8 @@ def covariate_grid(fitted: Fitted, over: Over, summaries: Mapping[str, Any]) -> 
         return {covariates[0]: [float(entry) for entry in entries]}
     if not all(isinstance(entry, str) for entry in entries):
         raise ModelError('over= names a covariate, as in "x" or "x = 0 1 2", or is a list of such names')
-    read = [_read_entry(fitted, entry, covariates, "over") for entry in entries]
+    settable = list(dict.fromkeys(key.column for key in fitted.model.settable_inputs))
+    read = [_read_entry(fitted, entry, settable, "over") for entry in entries]
     grid = {column: stated or _usual_values(fitted, column, summaries) for column, stated in read}
     if len(grid) < len(entries):
         raise ModelError('over= names a covariate twice; give its values together, as in "x = 0 1 2"')

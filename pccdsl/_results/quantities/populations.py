@@ -74,7 +74,7 @@ def require_covariates(names: Iterable[str], inputs: Iterable[Input]) -> None:
 def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input]) -> dict[Input, Floats]:
     """Read the inputs that `at` determines, each as an array of one value."""
     wanted = [*fitted.model.inputs, *also]
-    require_covariates(at, wanted)
+    require_covariates(at, [*fitted.model.settable_inputs, *wanted])
     table = Table(columns_of({name: [value] for name, value in at.items()}), "at()")
     try:
         inputs = read_inputs(table, [key for key in wanted if table.has(key.column)], fitted.model.design.levels)
@@ -83,13 +83,17 @@ def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input]) -> dict[Input
     for key, values in inputs.items():
         if np.isnan(values[0]) and key.column not in fitted.model.expansion.symbols.tested_for_missing:
             raise DataError(f"at(): '{key.column}' cannot be set to a missing value")
-    return inputs
+    classes = fitted.model.effects.classes
+    return inputs | classes.chosen_in(table) if classes else inputs
 
 
-def population(fitted: Fitted, at: Setting, among: Node | None, also: Sequence[Input]) -> Population:
+def population(
+    fitted: Fitted, at: Setting, among: Node | None, also: Sequence[Input], once: str | None = None
+) -> Population:
     """Make the population that has the values of `at`, and the estimation rows' values of all other covariates.
 
-    Only the rows that meet the condition `among` count. The inputs in `also` are read beside the model's own.
+    Only the rows that meet the condition `among` count. The inputs in `also` are read beside the model's own. Of
+    each group in the column `once`, only the first row counts.
     """
     model, inputs = fitted.model, set_inputs(fitted, at, also)
     unset = [key for key in dict.fromkeys([*model.inputs, *also]) if key not in inputs]
@@ -97,6 +101,9 @@ def population(fitted: Fitted, at: Setting, among: Node | None, also: Sequence[I
         return Population(model.rows(inputs, 1), np.ones(1), model.effects, [], 0)
     columns = list(dict.fromkeys(key.column for key in unset))
     sample = chosen_rows(fitted, among, f"Averaging over {listing(columns)} (at() does not set it)")
+    if once:
+        groups = sample.selection.table.distinct(once).codes
+        sample = sample.where(np.isin(np.arange(len(groups)), np.unique(groups, return_index=True)[1]))
     unread = [key for key in unset if key not in sample.inputs]
     read = {**read_inputs(sample.selection.table, unread, {}), **sample.inputs}
     weights, averaged = sample.weights, {key: read[key] for key in unset}

@@ -10,6 +10,7 @@ import numpy as np
 from pccdsl._arrays import Flags, Floats
 from pccdsl._errors import DataError
 from pccdsl._estimate.inference.profile import Profile
+from pccdsl._results.derivatives import Variables
 from pccdsl._results.fitted import Fitted, Quantity
 from pccdsl._results.predictive import Statistic
 from pccdsl._results.quantities.estimability import Estimability, at_alternatives, judge
@@ -49,7 +50,9 @@ class Probabilities:
             raise DataError("at these covariate values some category's expression is negative or not a number")
 
     def at_coefficients(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        compute = partial(self.marginal.averaged, coefficients=coefficients, normalise=not self.exact)
+        compute = partial(
+            Variables(self.fitted.model).averaged, self.marginal, coefficients=coefficients, normalise=not self.exact
+        )
         return self.estimand.people.averaged(compute, coefficients)
 
     @cached_property

@@ -43,6 +43,8 @@ class Form:
     averages_a_statistic: bool = False
     effects: tuple[str, ...] = ()
     """The random effects that it names."""
+    holds_the_class: bool = False
+    """Whether it depends on the latent class outside its statistics."""
     has_coefficients: bool = False
     """Whether it names a parameter or a coefficient, other than an effect's sd or correlation."""
 
@@ -75,7 +77,7 @@ def subject_of(fitted: Fitted, expr: str | None, response: str | None, purpose: 
     """Take the expression if there is one, and otherwise the probabilities or means of the responses."""
     if expr is not None:
         return Written.of_text(fitted, expr, response)
-    if default := fitted.predictive.default_expression:
+    if default := fitted.predictive.default_expression(response):
         return Written.of_text(fitted, default, response, default.strip("{()}"))
     return Predictions(fitted.predictive.chosen_marginals(response, purpose))
 
@@ -95,7 +97,7 @@ class Predictions(Subject):
 
     def averaged(self, people: Population, coefficients: Floats, variables: Variables) -> Floats:
         if not variables.columns:
-            computes = (partial(each.averaged, coefficients=coefficients) for each in self.marginals)
+            computes = (partial(variables.averaged, each, coefficients=coefficients) for each in self.marginals)
             return np.vstack([np.column_stack(people.averaged(each, coefficients)) for each in computes])[:, :, None]
 
         def summed(rows: Rows, shares: Floats) -> tuple[Floats, Floats]:
@@ -159,6 +161,7 @@ class Written(Subject):
                 for effect, term in zip(model.effects.effects, sds, strict=True)
                 if self.symbols.symbols_in(term) <= held
             ),
+            holds_the_class=any(key.reading == "class" for key in own.inputs_in(expression)),
             has_coefficients=bool(set(positions) - set(model.effects.positions.tolist())),
         )
 

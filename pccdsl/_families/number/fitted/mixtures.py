@@ -38,7 +38,11 @@ class Piece:
     def means(self, variables: Variables) -> Floats:
         """Compute the jets of each unit's mean."""
         means = self.mixture.distribution.means_with_derivatives(variables.order)
-        return self.mixture.average(self._composed(variables, means.take(self.mixture.members.ravel())))
+        return self.average(variables, self._composed(variables, means.take(self.mixture.members.ravel())))
+
+    def average(self, variables: Variables, jets: Floats) -> Floats:
+        """Average the jets of the `repeated` rows over the nodes."""
+        return self.mixture.average(variables.weighted(jets, self.repeated, self.coefficients))
 
     def partial_means(self, variables: Variables, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Compute the jets of E[Y 1(lower < Y ≤ upper)] and of P(lower < Y ≤ upper), for each of the `repeated` rows.
@@ -62,11 +66,11 @@ class Piece:
     def cdf(self, variables: Variables, y: Floats, with_density: bool = False) -> tuple[Floats, Floats]:
         """Compute the jets of each unit's F from those of its y. Also return the density, or zeros if it is unused."""
         jets, densities = self._cdf_by_node(variables, y, with_density)
-        return self.mixture.average(jets), self.mixture.average(densities)
+        return self.average(variables, jets), self.mixture.average(densities)
 
     def density(self, variables: Variables, y: Floats) -> Floats:
         """Compute the jets of each unit's density, or for a count its mass, from those of its y."""
-        return self.mixture.average(self._by_node(self.mixture.distribution.density, variables, y)[0])
+        return self.average(variables, self._by_node(self.mixture.distribution.density, variables, y)[0])
 
     def survival(self, variables: Variables, y: Floats) -> Floats:
         """Compute the jets of the probability of being still at risk at y: 1 − F, or for a count P(Y ≥ y)."""

@@ -55,6 +55,11 @@ class NumberBatches(BatchForm):
     def _log_event(self, plan: Plan, lower: Array, upper: Array, given: Predictors) -> Array:
         """Compute the log-probability of lying between these ends, or where they are equal, of that value."""
 
+    @property
+    def width(self) -> int:
+        """The two ends of the outcome, and those of its window of truncation."""
+        return 4
+
     def encoded(self, outcome: Outcome) -> Floats:
         return np.column_stack(list(outcome.columns()))
 
