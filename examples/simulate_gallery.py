@@ -38,4 +38,17 @@ table["length"] = np.where(
 table["speed"] = random.normal(200 * table["dose"] / (2.5 + table["dose"]), 10).round(1)
 table["p_male"] = random.beta(0.4, 0.4, ROWS).round(2)
 table["femur"] = random.normal(425 + 35 * (random.uniform(size=ROWS) < table["p_male"]), 20).round()
+
+# From here on, each four rows are the visits to one site, or of one patient.
+table["site"] = table["patient"] = group = np.arange(ROWS) // 4
+table["visit"], table["forest"] = np.arange(ROWS) % 4, random.normal(size=ROWS // 4).round(2)[group]
+is_occupied = random.uniform(size=ROWS // 4)[group] < expit(0.4 + table["forest"])
+table["seen"] = 1 * (is_occupied & (random.uniform(size=ROWS) < expit(0.2 + 0.7 * x)))
+frailty, table["drug"] = random.normal(size=ROWS // 4)[group], random.integers(2, size=ROWS // 4)[group]
+months = random.exponential(size=ROWS // 4)[group] * np.exp(2.5 + 0.6 * table["drug"] - 0.8 * frailty)
+table["months"], table["dead"] = np.minimum(months, 24).round(2) + 0.01, 1 * (months < 24)
+marker = random.normal(5 + 0.3 * table["visit"] + frailty, 0.6).round(2)
+table["marker"] = np.where(3 * table["visit"] <= months, marker, np.nan)
+times = np.array([6 * np.exp(0.5 * treated) * random.weibull(1.5, ROWS), random.exponential(12, ROWS), 10 + 0 * x])
+table["time"], table["cause"] = times.min(axis=0).round(3) + 0.001, np.array([1, 2, 0])[times.argmin(axis=0)]
 table.to_csv("gallery_simulated.csv", index=False, float_format="%g", lineterminator="\n")

@@ -22,6 +22,10 @@ SIMULATED_FROM = {
     "Zero-inflated counts": [0.3, 0.8, 0.3],
     "Choice among alternatives": [1, 0.5, -0.6],
     "Survival with late entry": [0.4, -0.3, 1.5, 1.5],
+    "Tests without a gold standard": [1, -0.5, 0.1, 0.9, 0.2, 0.8, 0.05, 0.7],
+    "Occupancy": [0.7, 0.2, 1, 0.4],
+    "Competing risks": [0.5, np.log(6), 1.5, np.log(12)],
+    "A marker and survival": [0.8, 1, 0.3, 5, 0.6, -0.6, -2.5],
     "Tobit": [20, 15, 10, 0, np.log(25)],
     "Overdispersed counts with exposure": [0.4, -0.5, 0.5],
     "Dose and response": [0.1, 3, 2],
@@ -53,7 +57,9 @@ def test_gallery_model_fits_without_a_doubt(name):
     assert result.bse.isna().sum() == GALLERY[name].count("fixed(")
     if name in SIMULATED_FROM:
         assert list((result.params - SIMULATED_FROM[name]) / result.bse) == pytest.approx([0] * len(result.bse), abs=3)
-        assert (result.bse < 0.2 * np.maximum(1, np.abs(SIMULATED_FROM[name]))).all()
+        # Models of 150 groups have less information than those of 600 rows.
+        precision = 0.35 if re.search(r": (site|patient)\)", GALLERY[name]) else 0.2
+        assert (result.bse < precision * np.maximum(1, np.abs(SIMULATED_FROM[name]))).all()
 
 
 @pytest.mark.parametrize(

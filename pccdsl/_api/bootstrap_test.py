@@ -25,7 +25,12 @@ _MOST_FAILURES = 0.1
 
 
 def bootstrap_test(
-    larger: tuple[Compiled, Fitted], smaller: tuple[Compiled, Fitted], statistic: float, df: int, reps: int, seed: int | None
+    larger: tuple[Compiled, Fitted],
+    smaller: tuple[Compiled, Fitted],
+    statistic: float,
+    df: int,
+    reps: int,
+    seed: int | None,
 ) -> pd.Series:
     """Draw data sets from the smaller fit, search both models on each, and count the statistics that are as large."""
     if not isinstance(reps, int | np.integer) or not 19 <= reps <= 100_000:
@@ -53,8 +58,12 @@ def bootstrap_test(
     statistics = np.array(simulated)[~np.isnan(simulated)]
     # A larger model that ends a rounding error below the smaller has the statistic 0.
     as_large = int((np.maximum(statistics, 0) >= statistic - 1e-6).sum())
-    result = pd.Series({"statistic": max(statistic, 0.0), "df": df, "pvalue": (1 + as_large) / (1 + len(statistics))}, dtype=object)
-    result.name = f"p from a parametric bootstrap: {as_large} of {counted(len(statistics), 'data set')} had as large a statistic"
+    result = pd.Series(
+        {"statistic": max(statistic, 0.0), "df": df, "pvalue": (1 + as_large) / (1 + len(statistics))}, dtype=object
+    )
+    result.name = (
+        f"p from a parametric bootstrap: {as_large} of {counted(len(statistics), 'data set')} had as large a statistic"
+    )
     result.attrs["notes"] = [result.name]
     if failures := reps - len(statistics):
         note = f"{failures} more could not be fitted, and are left out."

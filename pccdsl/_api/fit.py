@@ -165,7 +165,9 @@ class Fit(FitEstimates, FitInference, FitRows):
         from pccdsl._api.bootstrap_test import bootstrap_test
 
         statistic, df = hypotheses.likelihood_ratio_statistic(self._fitted, smaller._fitted, same)
-        return bootstrap_test((self._compiled, self._fitted), (smaller._compiled, smaller._fitted), statistic, df, reps, seed)
+        return bootstrap_test(
+            (self._compiled, self._fitted), (smaller._compiled, smaller._fitted), statistic, df, reps, seed
+        )
 
     def refit(
         self,

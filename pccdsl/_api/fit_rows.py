@@ -116,9 +116,8 @@ class FitRows(FitState):
 
         Examples
         --------
-        >>> from pathlib import Path
-        >>> fit = pccdsl.compile(Path("no_gold_standard.pcc")).fit("tests_simulated.csv")
-        >>> fit.classes({"A": [1, 0], "B": [1, 0], "C": [0, 0], "D": [None, 1]}).round(2)
+        >>> fit = pccdsl.compile("classes(c 1/2) outcome(length) dist(normal)").fit("gallery_simulated.csv")
+        >>> fit.classes({"length": [20, 24, 30]}).round(2)
               1     2
         0  0.00  0.00
         """

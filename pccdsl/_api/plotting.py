@@ -19,8 +19,14 @@ from pccdsl._results.quantities.profiles import ProfileRequest, profile_curve
 from pccdsl._results.smooths import smooth_curves, smooth_table, splines_of
 from pccdsl._types import Subsets
 
-_KEYWORDS_USED: dict[str, Set[str]] = {"smooths": {"level", "data"}, "effects": {"level", "data"}, "residuals": {"seed", "data"}}
-_KEYWORDS_USED |= {"classes": {"level", "data"}} | dict.fromkeys(("hazard", "density"), frozenset({"over", "data", "response"}))
+_KEYWORDS_USED: dict[str, Set[str]] = {
+    "smooths": {"level", "data"},
+    "effects": {"level", "data"},
+    "residuals": {"seed", "data"},
+}
+_KEYWORDS_USED |= {"classes": {"level", "data"}} | dict.fromkeys(
+    ("hazard", "density"), frozenset({"over", "data", "response"})
+)
 
 
 def figure_of(fit: FitInference, subject: Subsets, options: dict[str, Any]) -> Figure:

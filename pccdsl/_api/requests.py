@@ -92,7 +92,7 @@ def _on_stand_ins(compiled: Compiled, problem: Problem) -> Iterator[tuple[Reques
             elif _has_probability(compiled, request):
                 trial.predictive.probabilities(request.response)
             elif request.response:
-                trial.predictive.chosen_marginals(request.response, "response()")
+                trial.predictive.require_response(request.response)
         except ModelError as error:
             raise request.span.error(str(error)) from None
         if isinstance(request, ProbRequest):

@@ -277,7 +277,9 @@ def lrtest(
     larger: Annotated[str, Argument(metavar="LARGER", help="The saved fit of the larger model.")],
     smaller: Annotated[str, Argument(metavar="SMALLER", help="That of the smaller model, on the same rows.")],
     data: Data = None,
-    reps: Annotated[int | None, Option(help="Simulate so many data sets for p, as a number of classes needs. Give --data too.")] = None,
+    reps: Annotated[
+        int | None, Option(help="Simulate so many data sets for p, as a number of classes needs. Give --data too.")
+    ] = None,
     seed: Annotated[int, Option(help="The seed of those data sets.")] = 0,
     json: Json = False,
     out: Out = None,
@@ -350,12 +352,14 @@ def loglik_rows(fit: FitArgument, data: DataArgument, at: At = None, json: Json 
 def classes(fit: FitArgument, data: DataArgument, json: Json = False, out: Out = None, plot: Plot = None) -> None:
     """Each row's or group's posterior probabilities of the latent classes. The plot shows what each class is like.
 
-    Example: pccdsl classes fit.json tests_simulated.csv
+    Example: pccdsl classes fit.json gallery_simulated.csv
     """
     check_targets([fit, data], out, plot)
     result, rows = fit_from(fit), table_from(data)
     table = result.classes(rows)
-    deliver(table.reset_index() if table.index.name else table, json, out, plot, lambda: result.plot("classes", data=rows))
+    deliver(
+        table.reset_index() if table.index.name else table, json, out, plot, lambda: result.plot("classes", data=rows)
+    )
 
 
 @reads_tables

@@ -201,6 +201,17 @@ class Problem(Generic[FamilyModel, FamilyOutcome, FamilyRows]):
             self.model, replace(self.sample, weights=weights, weight_kind=kind).where(kept), self.outcome.take(kept)
         )
 
+    def part(self, model: LikelihoodModel, is_kept: Flags, outcome: Outcome) -> Problem[Any, Any, Any]:
+        """Make the problem of some rows under a part of the model, such as one response, for that part's own checks.
+
+        It has the same coordinates, and is integrated over nothing. `outcome` is that of the rows that are kept.
+        """
+        rows, sample = np.flatnonzero(is_kept), self.sample.where(is_kept)
+        scaled = self.by_row.rows.take(rows if self.distinct is None else self.distinct[rows])
+        by_row = model.likelihood(scaled, outcome, sample.weights / self.sample.unit_weight)
+        sample = replace(sample, whole=self.sample.whole)
+        return Problem(model, sample, outcome, self.scaling, self.transform, by_row, None, Integrator(), by_row)
+
     @property
     def spec(self) -> ModelSpec:
         return self.model.expansion.spec
@@ -313,7 +324,7 @@ def bound_form(problem: Problem) -> tuple[Callable[[Array], Array], Floats]:
     layout, grouping, rule = problem.model.effects, problem.integrator.grouping, problem.integrator.rule
     codes = grouping.codes if grouping else ()
     parts = [(layout.inputs[span], groups) for span, groups in zip(layout.spans, codes, strict=False)]
-    classes = layout.classes and (layout.classes.for_jax, codes[-1] if codes else None)
+    classes = (layout.classes.for_jax, codes[-1] if codes else None) if layout.classes else None
     distinct = problem.distinct
     sizes = (rule.nodes, rule.modes) if rule else (1, 1)
 

@@ -299,7 +299,9 @@ def classes_plot(shares: pd.Series, profiles: pd.DataFrame) -> Figure:
     """Draw the classes' shares, and a panel for each `kind` of the `profiles`, with a colour for each class."""
     by_kind = dict(list(profiles.groupby("kind", sort=False)))
     figure, (first, *others) = panels(1 + len(by_kind), columns=2, size=(5, 3.2))
-    colours = dict(zip(shares.index, COLOURS if len(shares) <= len(COLOURS) else COLOURS[:1] * len(shares), strict=False))
+    colours = dict(
+        zip(shares.index, COLOURS if len(shares) <= len(COLOURS) else COLOURS[:1] * len(shares), strict=False)
+    )
     first.bar(shares.index.astype(int), shares, color=list(colours.values()))
     first.set(xlabel=literal(f"class {shares.name}"), ylabel="share")
     first.xaxis.set_major_locator(MaxNLocator(integer=True))

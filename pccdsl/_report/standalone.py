@@ -105,7 +105,7 @@ def loglik_rows(theta: Any, data: Any) -> Array:
 
 def loglik(theta: Any, data: Any) -> Array:
     values, (data, weights) = loglik_rows(theta, data), rows_used(data)
-    if groupings := [columns for _, columns in [*RANDOM, CLASSES or (None, [])] if columns]:
+    if groupings := [part[1] for part in [*RANDOM, CLASSES] if part and part[1]]:
         units = unit_of_each_row([groups_of(data, columns) for columns in groupings])
         weights = weights[np.unique(units, return_index=True)[1]]
     return values @ jnp.asarray(weights, values.dtype)

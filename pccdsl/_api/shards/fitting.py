@@ -76,7 +76,9 @@ def _check_model(recipe: Recipe, pieces: Pieces, vce: Vce) -> None:
     spec = recipe.compiled.spec
     for once in (block.once for _, block in spec.blocks if block.once):
         if not any([node.word for node in part.columns] == [once.word] for part in spec.groupings):
-            raise once.span.error("shards keep only the groups of random() and classes() whole, so once() needs one of those")
+            raise once.span.error(
+                "shards keep only the groups of random() and classes() whole, so once() needs one of those"
+            )
     parameters = recipe.compiled.family.expansion().symbols.parameters
     for parameter in parameters:
         if parameter.smooth:

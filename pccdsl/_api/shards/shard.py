@@ -105,7 +105,7 @@ def ask(
 def invalid_rows(shard: Shard, problem: Problem, scaled: ScaledCoefficients, is_finite: bool) -> pd.DataFrame | None:
     """Return a few rows at which the model is not valid. There may be some even if the likelihood `is_finite`."""
     if (is_finite and problem.in_every_class.admits(scaled)) or not (
-        bad := problem.invalid_rows(scaled).any(axis=0)
+        bad := np.asarray(problem.invalid_rows(scaled).any(axis=0))
     ).any():
         return None
     table = problem.sample.selection.table

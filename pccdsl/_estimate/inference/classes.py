@@ -49,14 +49,21 @@ def mean_shares(problem: Problem, u: Unconstrained) -> Floats:
 
 
 def in_each_class(problem: Problem, u: Unconstrained) -> Iterator[tuple[str, Problem]]:
-    """Yield each class's label with the problem whose rows are all in it. Without classes, yield the problem itself."""
+    """Yield each class's label with the problem of the rows that can be in it, or without classes the problem itself."""
     if (classes := problem.model.effects.classes) is None:
         yield "", problem
         return
     by_row = problem.by_row
     for place in np.sort(np.argsort(-mean_shares(problem, u), kind="stable")[:_MOST_CHECKED]):
         rows = by_row.rows.with_inputs({classes.input: np.full(by_row.rows.count, classes.numbers[place])})
-        yield classes.labels[place], problem.with_rows(by_row.on(rows, by_row.outcome, by_row.weights))
+        in_class = problem.with_rows(by_row.on(rows, by_row.outcome, by_row.weights))
+        with np.errstate(all="ignore"):
+            is_possible = in_class.by_row.values(problem.scaled(u)) != -np.inf
+        is_kept = is_possible if problem.distinct is None else is_possible[problem.distinct]
+        if is_kept.all():
+            yield classes.labels[place], in_class
+        elif is_kept.any():
+            yield classes.labels[place], in_class.part(problem.model, is_kept, problem.outcome.take(is_kept))
 
 
 def report_on_classes(problem: Problem, findings: Findings) -> None:

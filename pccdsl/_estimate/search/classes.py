@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -190,13 +190,15 @@ class _Divisions:
 
     def drawn(self, number: int, best: Unconstrained | None) -> Floats:
         """Take the kinds of division in turn. Every third reworks that of the `best` end so far."""
+        if self.mixture.classes.spec.mass:
+            # These classes are values of one number, so a start says how large that is likely to be.
+            decay = self.random.exponential(10 / self.count)
+            return np.outer(np.exp(-decay * np.arange(self.count)), np.ones(len(self.chances)))
         if number % 3 == 2 and best is not None and self.count > 2:
             memberships = self._with_a_class_moved(best)
         else:
             kind = (self._around_centres, self._along_a_line, self._at_random)[(number - number // 3) % 3]
             memberships = 1.0 * (kind() == np.arange(self.count)[:, None])
-        if self.mixture.classes.spec.mass:
-            return np.exp(-self.random.exponential(10 / self.count) * np.arange(self.count))[:, None] + 0 * memberships
         return np.asarray((1 - _BLUR) * memberships + _BLUR * memberships.mean(axis=1, keepdims=True) + 1e-6)
 
     def _around_centres(self) -> Indices:
@@ -262,25 +264,41 @@ def _account(problem: Problem, maxima: Counter[float], best: float, is_pilot: bo
 # The numbering of interchangeable classes.
 
 
-def _exchanged(problem: Problem, coefficients: Floats, one: int, other: int) -> UserCoefficients:
-    """Exchange the coefficients of two classes, as far as the model's text suggests which those are."""
-    symbols, blocks, exchanged = problem.model.expansion.symbols, problem.coefficients.blocks, coefficients.copy()
-    assert symbols.classes is not None
-    shares = next((each for each in blocks if each.parameter.full_name == symbols.classes.spec.share_name), None)
+def _counterparts(problem: Problem, one: int, other: int) -> Iterator[tuple[Indices, Indices | None]]:
+    """Yield the coefficients of each equation that is one class's own, with those that have its role in the other.
+
+    They are found where an expression was decided class by class. An equation may have no counterpart.
+    """
+    symbols, blocks = problem.model.expansion.symbols, problem.coefficients.blocks
     for branches in (each for each in symbols.by_class if one in each and other in each):
-        equations = [
+        first, second = (
             [symbols.equations[part] for part in distinct_parts([branches[number]]) if part in symbols.equations]
             for number in (one, other)
-        ]
-        for pair in zip(*equations, strict=True) if len(equations[0]) == len(equations[1]) else ():
-            first, second = (blocks[parameter].positions[element] for parameter, element in pair)
-            if len(first) == len(second) and pair[0] != pair[1] and blocks[pair[0][0]] is not shares:
-                exchanged[first], exchanged[second] = coefficients[second], coefficients[first]
+        )
+        for own, others in ((first, second), (second, first)):
+            for place, (parameter, element) in enumerate(own):
+                positions = blocks[parameter].positions[element]
+                if len(own) != len(others):
+                    yield from [] if own[place] in others else [(positions, None)]
+                elif len(match := blocks[others[place][0]].positions[others[place][1]]) == len(positions):
+                    yield positions, match
+                else:
+                    yield positions, None
+
+
+def _exchanged(problem: Problem, coefficients: Floats, one: int, other: int) -> UserCoefficients:
+    """Exchange the coefficients of two classes. One that has no counterpart becomes NaN."""
+    classes, exchanged = problem.model.expansion.symbols.classes, coefficients.copy()
+    assert classes is not None
+    for own, match in _counterparts(problem, one, other):
+        exchanged[own] = np.nan if match is None else coefficients[match]
+    blocks = problem.coefficients.blocks
+    shares = next((block for block in blocks if block.parameter.full_name == classes.spec.share_name), None)
     if shares is not None:
         # With covariates, the first class is the base, whose coefficients are 0.
         has_base = shares.parameter.link is not None
         by_class = np.vstack([np.zeros((int(has_base), shares.shape[1])), shares.of(coefficients)])
-        places = np.searchsorted(symbols.classes.numbers, [one, other])
+        places = np.searchsorted(classes.numbers, [one, other])
         by_class[places] = by_class[places[::-1]]
         exchanged[shares.positions] = by_class[1:] - by_class[0] if has_base else by_class
     return UserCoefficients(exchanged)

@@ -235,7 +235,7 @@ def invalid_start_error(problem: Problem, u: Unconstrained) -> Error:
     with np.errstate(all="ignore"):
         scaled = problem.scaled(u)
         by_class = problem.invalid_rows(scaled)
-        if not (bad := by_class.any(axis=0)).any():
+        if not (bad := np.asarray(by_class.any(axis=0))).any():
             return _invalid_derivatives_error(problem, scaled)
         row = int(bad.argmax()) + len(bad) * int(by_class[:, bad.argmax()].argmax())
         first = problem.in_every_class.rows.take(slice(row, row + 1))

@@ -87,7 +87,7 @@ class SeveralBatches(BatchForm):
     def drawn(self, key: Array, plan: Plan, observed: Array, given: Predictors) -> tuple[Plan, Array]:
         """Draw each response. It goes on counting in the same rows."""
         plans: Plan = ()
-        columns = []
+        columns: list[Array] = []
         for own_key, each in zip(jax.random.split(key, len(self.forms)), self._each(observed, plan), strict=True):
             form, counts, own, part = each
             part, drawn = form.drawn(own_key, part, own, given)

@@ -68,7 +68,7 @@ class SeveralFamily(Family):
         return [column for family in self.families for column in family.deciding_columns(table)]
 
     def read_outcome(self, selection: Selection, settled: Expansion | None) -> tuple[Expansion, Outcome]:
-        """Read each response from the rows that have it, and drop those that count for none."""
+        """Read each response from the rows that have it, and drop those that have none."""
         from pccdsl._families.several.outcomes import joined_outcomes, warn_of_repeated_responses
         from pccdsl._likelihood.observations.sample import NoRowLeft, Selection
 
@@ -92,8 +92,10 @@ class SeveralFamily(Family):
         outcomes = joined_outcomes(table, whole.members, read)
         if settled is None:
             warn_of_repeated_responses(table, whole.members, outcomes, self.spec.groupings)
-        selection.drop(outcomes.is_missing, "no response is observed")
-        return whole, outcomes.take(~outcomes.is_missing)
+        # A row that only repeats a response of once() counts for nothing, but lacks nothing either.
+        has_any = np.isin(np.arange(len(table)), np.concatenate([[], *(each[0] for each in read if each)]))
+        selection.drop(~has_any, "no response is observed")
+        return whole, outcomes.take(has_any)
 
     def tallies(self, outcome: Outcome, weights: Floats) -> Floats | float:
         """Sharded data are refused if a response's form depends on all the rows, so nothing need be counted."""

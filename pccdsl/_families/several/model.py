@@ -56,7 +56,9 @@ class SeveralModel(LikelihoodModel):
     def read_outcome(self, table: Table) -> SeveralOutcomes:
         absent = self.absent_from(table)
         seen = [None if number in absent else each.observations(table) for number, each in enumerate(self.models)]
-        return joined_outcomes(table, self.expansion.members, [each and (each.row, each.outcome) for each in seen])
+        return joined_outcomes(
+            table, self.expansion.members, [(each.row, each.outcome) if each else None for each in seen]
+        )
 
     def likelihood(self, rows: Rows, outcome: Outcome, weights: Floats, near: Floats | None = None) -> RowLikelihood:
         return SeveralLikelihood(self, rows, outcome, weights)
@@ -218,7 +220,7 @@ class SeveralLikelihood(RowLikelihood):
 
     def invalid_rows(self, scaled: Floats) -> Flags:
         return np.asarray(
-            np.any([term.spread(term.likelihood.invalid_rows(scaled)) for term in self.terms.values()], 0)
+            np.any([term.spread(term.likelihood.invalid_rows(scaled).astype(float)) for term in self.terms.values()], 0)
         )
 
     def invalid_parts(self, scaled: Floats) -> int:

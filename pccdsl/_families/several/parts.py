@@ -26,18 +26,11 @@ _MOST_RESPONSES_DRAWN = 6
 
 
 def _each_alone(problem: Problem[Any, Any, Any]) -> Iterator[tuple[Member, Problem]]:
-    """Yield each response with a problem of its own rows, in the whole model's coordinates, and without integration."""
+    """Yield each response with the problem of the rows that have it."""
     model, outcome = problem.model, problem.outcome
     assert isinstance(model, SeveralModel) and isinstance(outcome, SeveralOutcomes)
-    for number, rows, own in outcome.observed():
-        sample = problem.sample.where(outcome.places[number] >= 0)
-        scaled_rows = problem.by_row.rows.take(rows if problem.distinct is None else problem.distinct[rows])
-        by_row = model.models[number].likelihood(scaled_rows, own, sample.weights / problem.sample.unit_weight)
-        alone = {"by_row": by_row, "distinct": None, "integrator": Integrator(), "integrated": by_row}
-        yield (
-            model.expansion.members[number],
-            replace(problem, model=model.models[number], sample=sample, outcome=own, **alone),
-        )
+    for number, _, own in outcome.observed():
+        yield model.expansion.members[number], problem.part(model.models[number], outcome.places[number] >= 0, own)
 
 
 class SeveralStrategy(Strategy[Problem]):

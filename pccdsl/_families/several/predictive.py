@@ -211,7 +211,7 @@ class SeveralPredictive(Predictive):
                 rank = pd.Series(np.nan_to_num(is_counted)).groupby(groups := new.whole.distinct(member.once).codes)
                 source = np.where(groups < 0, source, rank.transform("idxmax").to_numpy(np.intp))
             for column in drawn:
-                if column not in before or not np.array_equal(drawn[column].astype(str), before[column].astype(str)):
+                if column not in before or not drawn[column].equals(before[column]):
                     frame[column] = drawn[column].iloc[source].array
             notes += [f"{member.name}: {note}" for note in drawn.attrs.get("notes", ())]
         frame.attrs = {**frame.attrs, "notes": notes} if notes else frame.attrs

@@ -1,7 +1,7 @@
 """Quadrature, the Laplace approximation and the sum over classes as pure JAX functions.
 
-`to_jax()` copies from this file. The fast form of quadrature shares the nodes and the search for the mode, in which `xp` is NumPy or jax.numpy.
-Values of the effects are arrays of nodes × groups × effects.
+`to_jax()` copies from this file. The fast form of quadrature shares the nodes and the search for the mode, in which
+`xp` is NumPy or jax.numpy. Values of the effects are arrays of nodes × groups × effects.
 """
 
 from __future__ import annotations
@@ -225,9 +225,9 @@ def mixture_logliks(
 
     With classes, the `inputs` must hold some class for each row. It is replaced by each in turn.
     """
-    if classes is None and units is None:
-        return row_logliks(at, inputs, dtype)
     if classes is None:
+        if units is None:
+            return row_logliks(at, inputs, dtype)
         return integrated_logliks(row_logliks, at, inputs, parts, units, nodes, modes, dtype)
     key, numbers, share = classes
     rows, effects = len(inputs[key]), [effect for part in parts for effect in part[0]]

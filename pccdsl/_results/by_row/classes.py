@@ -98,6 +98,8 @@ def class_profiles(fitted: Fitted, level: float | None) -> pd.DataFrame:
                 elif not is_median:
                     kind = f"mean {subject.names[0]}"
             names = [""] if not all(subject.are_probabilities) else subject.names
-            table = pd.DataFrame({"class": label, "kind": kind, "label": names, "est": values, "lb": limits[0], "ub": limits[1]})
+            table = pd.DataFrame(
+                {"class": label, "kind": kind, "label": names, "est": values, "lb": limits[0], "ub": limits[1]}
+            )
             parts.append(table.iloc[1:] if len(table) == 2 else table)
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["class", "kind"])

@@ -226,14 +226,13 @@ def in_fitted_groups(fitted: Fitted, new: NewRows) -> NewRows:
     places = [found for found, _ in groups.matched(new.table)]
     _warn_of_other_groups(new.table, np.array(places) >= 0)
     mixture, count = mixture_in(groups.posterior), new.rows.count
-    chosen = np.arange(len(classes))[:, None].repeat(count, axis=1)
-    if classes.known in new.rows.inputs:
-        chosen = chosen == np.searchsorted(classes.numbers, new.rows.inputs[classes.input])
 
     def effects_at(coefficients: Floats) -> RowEffects:
         scaled, prior = groups.scaled(UserCoefficients(coefficients)), classes.by_row(new.rows, coefficients)
         shares = np.where(places[-1] >= 0, mixture.posterior(scaled)[:, places[-1]], prior / prior.sum(axis=0))
-        shares, within = 1.0 * chosen if classes.known in new.rows.inputs else shares, None
+        if classes.known in new.rows.inputs:
+            shares = np.asarray(classes.numbers[:, None] == new.rows.inputs[classes.input], float)
+        within = None
         if layout.parts:
             pairs = list(zip(mixture.effects_by_class(scaled), places, strict=False))
             means = np.concatenate([own.means[:, found] for (_, own), found in pairs], axis=2).reshape(-1, len(layout))

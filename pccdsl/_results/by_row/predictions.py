@@ -153,7 +153,7 @@ def predict(fitted: Fitted, table: Table, posterior: bool, conditional: bool, at
     columns = predictive.columns
     effects = Effects.POSTERIOR if posterior else Effects.FITTED if conditional else Effects.AVERAGED
     subject = Predictions(predictive.marginals, predictive.predicted_statistics)
-    estimand, outcome = Estimand(fitted, subject, Order.NEVER, at, effects=effects), None
+    estimand, outcome = Estimand(fitted, subject, Order.NEVER, dict(at), effects=effects), None
     if posterior and (classes := fitted.model.effects.classes) and classes.known in new.rows.inputs:
         raise ModelError("posterior= averages over the classes that the outcomes point to, so at= cannot choose one")
     if estimand.effects is Effects.POSTERIOR and new.rows.count:

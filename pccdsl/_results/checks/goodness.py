@@ -232,7 +232,9 @@ class PearsonTable:
     def of(predictive: Predictive, rows: Rows, outcome: Outcome, coefficients: Floats) -> PearsonTable:
         """Group the rows by how high an outcome the model expects of them."""
         members = []
-        for classes, is_observed in zip(predictive.classes(rows, outcome), predictive.is_observed(outcome), strict=True):
+        for classes, is_observed in zip(
+            predictive.classes(rows, outcome), predictive.is_observed(outcome), strict=True
+        ):
             cuts = classes.cuts(coefficients)
             size = cuts.shape[1] if predictive.responses[classes.response] else len(OWN_LEVELS)
             most = min(_MOST_CUTS_IN_ALL_GROUPS // size, rows.count // (_PEOPLE_IN_A_CELL * (size + 1)))
@@ -319,6 +321,8 @@ def projected_test(
     dropped = directions[sizes**2 > _MOST_VARIANCE_FROM_THE_DRAW]
     df = int((expected > 1e-3).sum()) - sum(members.shape[1] for members in cells.members) - len(dropped)
     associations = cells.associations(scores[:, None])
+    # The few associations would be lost among many cells, so they are weighted to vary as much as those do.
+    weight = math.sqrt(max(1, df / max(1, associations.size)))
     df = max(df, 0) + associations.size
     if df <= 0:
         return np.nan, 0, np.nan
@@ -328,12 +332,14 @@ def projected_test(
 
     are_independent = len(scores) == 1 or cells.predictive.has_independent_responses
     root = np.eye(len(scores)) if are_independent else np.linalg.cholesky(cells.predictive.correlations(at))
-    observed = float(statistics(differences[None])[0] + (associations**2).sum())
+    observed = float(statistics(differences[None])[0] + weight * (associations**2).sum())
     batch = max(1, _SCORES_AT_ONCE // (few.rows.count * len(root)))
     as_large = 0
     for start in range(0, reps, batch):
         drawn = np.tensordot(root, random.standard_normal((len(root), min(batch, reps - start), few.rows.count)), 1)
-        simulated = statistics((few.counts(drawn) - of_few) * scale) + (few.associations(drawn) ** 2).sum(axis=1)
+        simulated = statistics((few.counts(drawn) - of_few) * scale) + weight * (few.associations(drawn) ** 2).sum(
+            axis=1
+        )
         as_large += int((simulated >= observed - 1e-9).sum())
     return observed, df, (1 + as_large) / (1 + reps)
 
