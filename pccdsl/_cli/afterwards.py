@@ -9,6 +9,7 @@ from typer import Argument, Exit, Option
 
 import pccdsl
 from pccdsl._cli.arguments import (
+    ABOUT_A_CEMETERY,
     Among,
     At,
     Data,
@@ -26,12 +27,14 @@ from pccdsl._cli.arguments import (
     Response,
     Seed,
     fit_from,
+    is_a_cemetery_without_its_rows,
     model_from,
     reads_tables,
     table_from,
 )
 from pccdsl._cli.models import NOT_CONVERGED
 from pccdsl._cli.output import check_targets, deliver, drop_cautions, files_first, post_target, show
+from pccdsl._errors import DataError, caution
 from pccdsl._paths import check_target
 
 
@@ -162,6 +165,10 @@ def predict(
     """
     check_targets([fit, data, fitted_to], out)
     result, rows, setting = fit_from(fit, fitted_to), table_from(data), " ".join(at or ())
+    if is_a_cemetery_without_its_rows(result, rows):
+        if posterior:
+            raise DataError(f"{fit} {ABOUT_A_CEMETERY}")
+        caution(f"these predictions use no trait or age of a row, since {fit} {ABOUT_A_CEMETERY}")
     table = result.predict(
         rows, posterior=posterior, conditional=conditional, at=setting, expr=expr, level=level, response=response
     )

@@ -74,9 +74,22 @@ def table_from(path: str) -> Table:
 
 
 def fit_from(path: str, data: str | None = None) -> pccdsl.Fit:
-    fit = pccdsl.load(path, data=None if data is None else table_from(data))
+    rows = None if data is None else table_from(data)
+    fit = pccdsl.load(path, data=rows)
+    if rows is not None and is_a_cemetery_without_its_rows(fit, rows):
+        raise pccdsl.DataError(f"{path} {ABOUT_A_CEMETERY}")
     warn_unless_converged(fit, path)
     return fit
+
+
+ABOUT_A_CEMETERY = (
+    "is a cemetery's curve, fitted to rows that demography cemetery makes from a list, and writes with --show-model "
+    "--out. That command checks the fit itself. For each skeleton's age, use age estimate with --prior"
+)
+
+
+def is_a_cemetery_without_its_rows(fit: pccdsl.Fit, rows: Table) -> bool:
+    return "deaths" in fit.attachments.get("demography", {}) and not (rows.has("first") or rows.has("f1"))
 
 
 def warn_unless_converged(fit: pccdsl.Fit, path: str) -> None:

@@ -33,6 +33,8 @@ NAMES_OF_INTERVALS = {
 }
 _NOT_EXCLUDED = 3.84
 """The deviance at the limit of a 95% interval."""
+_OVERRULED = 9.0
+"""The deviance of an age that lies three standard errors from what the traits say."""
 _LAST_STRETCH, _CROWDED = 0.05, 0.1
 """A case presses against the reference's end if that share of its ages holds this much of the posterior.
 
@@ -89,7 +91,7 @@ class Method:
         if self.validation and not self.calibration.changes_estimates:
             checked = (
                 "are not calibrated, since the reference's people, each scored by a fit without them "
-                f"({self.validation.folds} folds), show no clear need for it"
+                f"({self.validation.folds} folds), support no change"
             )
         elif self.validation:
             checked = (
@@ -103,6 +105,7 @@ class Method:
         return [
             f"Prior: {self.grid.prior.name}. Intervals: {self.level:g}%, {NAMES_OF_INTERVALS[self.interval]}.",
             f"The estimates {errors}, and {checked}.",
+            *filter(None, [self.validation.shortfall] if self.validation else []),
         ]
 
     def estimates(self, cases: Cases, true_ages: Floats | None = None) -> tuple[AgeEstimates, AgeEstimates]:
@@ -145,7 +148,7 @@ def assess(method: Method, cases: Cases, older_than: list[float]) -> list[Findin
     reduced = _results(method, cases.take(again).without(left_out[:, again]), older_than) if len(again) else []
     without, findings = dict(zip(again.tolist(), reduced, strict=True)), []
     for case, (result, reason, count) in enumerate(zip(results, reasons, cases.trait_counts, strict=True)):
-        remarks, is_hopeless = list(reason.remarks), reason.is_hopeless
+        remarks, is_hopeless = [*reason.remarks, *result.remarks], reason.is_hopeless
         if count and not len(cases.covariates.possible(case)):
             lacking = listing(name for name in reference.others if not reference.levels.get(name))
             remarks = [f"{lacking} is missing; state the probabilities of its values, as in {lacking}_1=0.5"]
@@ -168,7 +171,7 @@ def assess(method: Method, cases: Cases, older_than: list[float]) -> list[Findin
             said.append(f"presses against the reference's {end} age ({age:.3g}), so the traits set no {limit} limit")
         statuses = {
             "no estimate": is_hopeless,
-            "doubtful": reason.is_contradictory,
+            "doubtful": reason.is_contradictory or result.remarks,
             "no traits": not count,
             "open-ended": open_ends,
         }
@@ -205,13 +208,18 @@ def _results(method: Method, cases: Cases, older_than: list[float]) -> list[Find
     for end in _ENDS:
         allowed = np.array([_allows(reference, view.likelihoods, end) for view in views])
         is_open[end] = (allowed & [_presses(reference, view.posteriors, end) for view in views]).any(axis=0)
+        if end == "oldest":
+            is_open[end] |= posteriors.above(reference.ages[1]) > _IN_A_TAIL
         is_allowed[end] = is_open[end] | (allowed.any(axis=0) & _leaves_people_out(reference, end))
+    pairs = zip(columns["median"], estimates.likelihoods.deviances, strict=True)
+    at_median = np.array([np.interp(age, estimates.likelihoods.grid.ages, own) for age, own in pairs])
+    is_overruled = (at_median > _OVERRULED) & (not method.has_default_prior)
     return [
         Finding(
             dict(row),
             posteriors.densities[case],
             open_ends=[end for end in _ENDS if is_open[end][case]],
-            remarks=[],
+            remarks=["the prior overrules the traits, which speak against this age"] * int(is_overruled[case]),
             allowed_ends=[end for end in _ENDS if is_allowed[end][case]],
         )
         for case, row in enumerate(pd.DataFrame(columns).to_dict("records"))

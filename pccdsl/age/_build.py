@@ -133,7 +133,7 @@ def build(
     by_interval = {
         kind: calibration.scored(estimates, ages, estimates.interval(0.95, kind), is_odd) for kind in INTERVALS
     }
-    fit = Validation(
+    validation = Validation(
         Path(table.name).name,
         datetime.date.today().isoformat(),
         version(),
@@ -141,7 +141,10 @@ def build(
         estimates.calibration,
         list(_rates(by_interval, reference.ages[0])),
         variables.covariates if variables else {},
-    ).stored_in(fit)
+    )
+    if validation.shortfall:
+        caution(f"{validation.shortfall} They are too narrow, or a few people are far from their stated ages")
+    fit = validation.stored_in(fit)
     if save is not None:
         fit.save(save)
     if plot is not None:

@@ -122,6 +122,11 @@ _SD_BETWEEN_KNOTS = 0.2
 """Of the logarithm of the widening, so that a few people cannot bend it."""
 _WEIGHT_OF_THE_FIT = 150
 """In people. With as many, the count of covered ages has as much say in the widening as their densities have."""
+_PEOPLE_TO_JUDGE_COVERAGE = 300
+"""With fewer, a coverage is uncertain by more than a point, and alone widens nothing. With twice as many it counts in
+full."""
+_NOTABLE_WIDENING = 1.1
+"""A smaller factor is what the count of covered ages can give by chance, and says nothing against the model."""
 _BY_CHANCE = 0.01
 """How often a reference whose model is right may get some calibration all the same."""
 
@@ -142,6 +147,11 @@ class Calibration:
     @property
     def changes_estimates(self) -> bool:
         return self.tails > 0 or self.of_likelihood != 1 or any(widening != 1 for widening in self.widenings)
+
+    @property
+    def shows_misfit(self) -> bool:
+        is_one_small_factor = len(set(self.widenings)) == 1 and 1 <= self.widenings[0] < _NOTABLE_WIDENING
+        return self.tails > 0 or self.of_likelihood != 1 or not is_one_small_factor
 
     def applied(self, likelihoods: Likelihoods) -> Likelihoods:
         squares = np.interp(likelihoods.likeliest, self.ages, self.widenings) ** 2
@@ -198,18 +208,26 @@ def calibrated(likelihoods: Likelihoods, true_ages: Floats) -> Calibration:
     bounds = [(0, 1), *[(-0.7, 1.5)] * len(ages)]
     best = optimize.minimize(loss, np.zeros(len(bounds)), bounds=bounds, options={"eps": 1e-5, "ftol": 1e-5}).x
 
-    def widened(log: float) -> AgeEstimates:
-        return AgeEstimates(likelihoods, at(np.append(best[0], best[1:] + log)))
+    def widened(values: Floats, log: float) -> Floats:
+        return np.append(values[0], values[1:] + log)
 
-    def coverage(log: float) -> float:
-        lower, upper = widened(log).interval(0.95, "equal")
-        return float(((lower <= true_ages) & (true_ages <= upper)).mean())
+    def needed(values: Floats) -> float:
+        """Find the logarithm of the further widening with which 95% of these people are covered."""
+        logs, coverages = np.linspace(-0.3, 0.5, 17), []
+        for log in logs:
+            lower, upper = AgeEstimates(likelihoods, at(widened(values, log))).interval(0.95, "equal")
+            coverages.append(((lower <= true_ages) & (true_ages <= upper)).mean())
+        # The slight rise makes the coverages increase strictly, and breaks a tie toward no change.
+        return float(np.interp(0.95, np.maximum.accumulate(coverages) + 1e-6 * logs, logs))
 
-    logs = np.linspace(-0.3, 0.5, 17)
-    # The slight rise makes the coverages increase strictly, and breaks a tie toward no change.
-    needed = np.interp(0.95, np.maximum.accumulate([coverage(log) for log in logs]) + 1e-6 * logs, logs)
-    best[1:] += needed * len(true_ages) / (len(true_ages) + _WEIGHT_OF_THE_FIT)
-    estimates = AgeEstimates(likelihoods, at(best * _share_to_keep(2 * (loss(0 * best) - loss(best)), len(best))))
+    people, none = len(true_ages), 0 * best
+    best = widened(best, needed(best) * people / (people + _WEIGHT_OF_THE_FIT))
+    kept = best * _share_to_keep(2 * (loss(none) - loss(best)), len(best))
+    if (share := np.clip(people / _PEOPLE_TO_JUDGE_COVERAGE - 1, 0, 1)) and (log := share * needed(kept)) > 0:
+        # What coverage still lacks is made up by one factor for all ages, as far as that is no worse than none.
+        logs = np.linspace(log, 0, 5)
+        kept = widened(kept, next((each for each in logs if loss(widened(kept, each)) <= loss(none)), 0.0))
+    estimates = AgeEstimates(likelihoods, at(kept))
     return replace(estimates.calibration, of_likelihood=_further_widening(estimates.likelihoods))
 
 
@@ -256,6 +274,14 @@ class Validation:
 
     def stored_in(self, fit: Fit) -> Fit:
         return fit.attach(_ATTACHMENT, asdict(self))
+
+    @property
+    def shortfall(self) -> str | None:
+        """A sentence that says so if the intervals covered clearly fewer of the reference's people than they should."""
+        everybody = self.table("equal", "true").iloc[0]
+        if stats.binom.cdf(round(everybody.coverage * everybody.n), everybody.n, 0.95) > _BY_CHANCE:
+            return None
+        return f"Out of fold, the 95% intervals covered only {everybody.coverage:.0%} of the reference's people."
 
     def table(self, interval: str, by: str) -> pd.DataFrame:
         rates = pd.DataFrame(self.rates)

@@ -15,9 +15,11 @@ from pccdsl import Fit, load
 from pccdsl._arguments import age_classes, numbers_in, plain_numbers_in
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data.files import is_saved_fit, read_table
-from pccdsl._errors import DataError, ModelError, caution
+from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._paths import exists
 
+LONGEST_LIFE = 120.0
+"""In years. Only one person is known to have lived longer."""
 OFFSET = 0.002
 """Added to each age, since a Weibull density is 0 or infinite at age 0."""
 _EVEN_SHARE = 0.02
@@ -41,6 +43,7 @@ class AgePrior:
     low: float
     high: float
     told: tuple[float, float] = (-np.inf, np.inf)
+    is_in_years: bool = False
 
 
 @lru_cache(maxsize=16)
@@ -123,14 +126,46 @@ def _fitted_prior(fit: Fit, told: tuple[float, float]) -> AgePrior:
     limits, shares = _shares_of_deaths(fit)
     middles, heights = (limits[:-1] + limits[1:]) / 2, np.maximum(shares, 0) / np.diff(limits)
     name = f"that of a fit to the ages at death of {fit.sum_of_weights:,.0f} people"
-    return AgePrior(name, lambda at: np.asarray(np.interp(at, middles, heights)), limits[0], limits[-1], told)
+    is_in_years = "deaths" in fit.attachments.get("demography", {})
+    return AgePrior(
+        name, lambda at: np.asarray(np.interp(at, middles, heights)), limits[0], limits[-1], told, is_in_years
+    )
 
 
 def _shares_of_deaths(fit: Fit) -> tuple[Floats, Floats]:
     """Give limits of age, and the fitted shares of the deaths between them."""
     known = fit.attachments.get("demography", {})
     if "deaths" in known:
-        return np.array(known["deaths"]["limits"], float), np.array(known["deaths"]["shares"], float)
+        limits, shares = (np.array(known["deaths"][name], float) for name in ("limits", "shares"))
+        return _with_a_tail(limits, shares, known["is_open"])
+    try:
+        return _predicted_shares(fit, known)
+    except DataError:
+        if not fit.covariates:
+            raise
+        raise ModelError(
+            f"the fit that is the prior has the covariates {listing(fit.covariates)}, and a saved fit holds no rows to "
+            "average those over. Fit it without them or by demography cemetery, or open it with load(path, data=…)"
+        ) from None
+
+
+def _with_a_tail(limits: Floats, shares: Floats, is_open: bool) -> tuple[Floats, Floats]:
+    """Spread the last year of a cemetery's curve, which holds all who reach it, and would be a spike in a prior.
+
+    If the table is open, they go on dying at the rate of the year before. Otherwise that year gets the same density.
+    """
+    widths = np.diff(limits)
+    if len(shares) < 2 or not shares[-1] / widths[-1] > shares[-2] / widths[-2] > 0:
+        return limits, shares
+    if not is_open or limits[-2] + 1 >= LONGEST_LIFE:
+        return limits, np.append(shares[:-1], shares[-2] * widths[-1] / widths[-2])
+    later, rate = np.arange(limits[-2], LONGEST_LIFE + 1e-6), np.log1p(shares[-2] / shares[-1]) / widths[-2]
+    return np.append(limits[:-2], later), np.append(
+        shares[:-1], -shares[-1] * np.diff(np.exp(-rate * (later - later[0])))
+    )
+
+
+def _predicted_shares(fit: Fit, known: Mapping[str, Any]) -> tuple[Floats, Floats]:
     if fit.responses == {"": None}:
         ends = fit.nlcom(f"{{quantile({_OUTSIDE})}}", f"{{quantile({1 - _OUTSIDE})}}").est.clip(lower=0)
         limits = np.linspace(ends.min(), ends.max(), _STEPS_OF_A_FIT + 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -31,15 +32,22 @@ from pccdsl.age._cases import (
     stated_for,
     without_side,
 )
-from pccdsl.age._posterior import AgeGrid, read_prior
+from pccdsl.age._posterior import LONGEST_LIFE, AgeGrid, read_prior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OLDEST_IN_YEARS = 125
 """A reference with higher ages counts them in months, weeks or days."""
-_LONGEST_LIFE = 120.0
-"""In years. Only one person is known to have lived longer."""
+_OTHER_UNITS = {"months": "months?|mos?|mths?|monaten?|mois", "weeks": "weeks?|wks?|wochen", "days": "days?|tagen?"}
+
+
+def unit_named_in(column: str) -> str | None:
+    """Find a unit other than years in the name of a column of ages, such as age_months or age (weeks)."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).casefold()
+    return next(
+        (unit for unit, words in _OTHER_UNITS.items() if re.search(rf"(^|[\W_]|age)({words})($|[\W_])", name)), None
+    )
 
 
 @dataclass(frozen=True)
@@ -132,7 +140,13 @@ class Reference:
 
     @property
     def may_be_in_years(self) -> bool:
-        return self.ages[1] <= _OLDEST_IN_YEARS
+        return self.ages[1] <= _OLDEST_IN_YEARS and unit_named_in(self.age) is None
+
+    def require_years(self, what: str) -> None:
+        if not self.may_be_in_years:
+            unit = unit_named_in(self.age)
+            sign = f"'{self.age}' says {unit}" if unit else f"reach {self.ages[1]:.4g}"
+            raise ModelError(f"{what} ages in years, and the reference's {sign}; fit the reference again in years")
 
     def write_picture(self, path: PathLike, figure: Figure) -> None:
         """With the warnings about this reference under it, since a picture travels without them."""
@@ -143,7 +157,9 @@ class Reference:
     def grid(self, prior: Any) -> AgeGrid:
         """Make the grid of ages under this prior, which is cut at the longest human life if ages are in years."""
         chosen = read_prior(prior, self.summary)
-        if self.may_be_in_years and chosen.low < (longest := max(_LONGEST_LIFE, self.ages[1])) < chosen.high:
+        if chosen.is_in_years:
+            self.require_years("a cemetery's curve is of")
+        if self.may_be_in_years and chosen.low < (longest := max(LONGEST_LIFE, self.ages[1])) < chosen.high:
             chosen = replace(chosen, name=f"{chosen.name}, cut at {longest:g} years", high=longest)
         return AgeGrid(chosen)
 

@@ -21,6 +21,7 @@ from pccdsl._shipping import version
 from pccdsl.age._assessment import Finding, Method
 from pccdsl.age._cases import Cases
 from pccdsl.age._plots import report_plot
+from pccdsl.age._reference import unit_named_in
 
 _STATUSES = {
     "ok": "estimated without doubt",
@@ -45,7 +46,9 @@ def case_report(
     method: Method, cases: Cases, names: Sequence[Any], findings: Sequence[Finding], paperwork: Paperwork
 ) -> str:
     reference = method.reference
-    unit = paperwork.age_unit or ("years" if reference.may_be_in_years else f"units of {reference.age}")
+    unit = paperwork.age_unit or (
+        "years" if reference.may_be_in_years else unit_named_in(reference.age) or f"units of {reference.age}"
+    )
     pages = [
         _Page(method, cases, case, finding, unit).values(names[case], paperwork)
         for case, finding in enumerate(findings)

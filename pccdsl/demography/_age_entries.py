@@ -64,6 +64,8 @@ _UNITS = {
     r"d|days?|tage?n?": 365.25,
 }
 _AMOUNT = rf"(\d+(?:[.,]\d+)?|[.,]\d+) ?({'|'.join(_UNITS)})?\.?"
+_YEARS, _MONTHS, *_ = _UNITS
+_YEARS_THEN_MONTHS = rf"(?<![\d.,])(\d+) ?(?:{_YEARS})\.?,? ?(\d\d?) ?(?:{_MONTHS})\b\.?"
 _TO = r" ?(?:-+|/|\.\.+|\bto\b|\bbis\b|à) ?"
 _THIRDS = (r"fr(?:ü|ue?)h|early", r"mittel|mid(?:dle)?", r"sp(?:ä|ae?)t|late")
 _SUBDIVIDED = ("ad(ult|ultus|ulta)?", "mat(ur|ure|urus|ura)?")
@@ -98,6 +100,8 @@ def _single(number: str, unit: str | None) -> AgeRange:
 def _in_numbers(text: str) -> AgeRange | None:
     if re.fullmatch(_GESTATION, text):
         return _FOETUS
+    text = re.sub(r"(\d*) ?½", lambda found: f"{found[1] or 0}.5", text)
+    text = re.sub(_YEARS_THEN_MONTHS, lambda found: f"{int(found[1]) + int(found[2]) / 12:.4f} y", text)
     text = re.sub(r"^(birth|geburt)\b", "0", re.sub(r"^\+ ?de ", "over ", text))
     text = re.sub(r"^\[(.*\d) ?- ?(\d+) ?\[", r"\1-<\2", text)
     text = re.sub(r"^\[|\]|\((?=\d+\))|(?<=\d)\)", "", text)
@@ -193,6 +197,8 @@ def read_age(text: str, own: Mapping[str, AgeRange]) -> AgeRange:
     ages = own.get(key) or (_in_words(bare, own) if is_coded else _in_numbers(bare) or _in_words(bare, own))
     if ages is None and (beside_a_name := re.fullmatch(r"[^\W\d][^(]*\((.*\d.*)\)", bare)):
         ages = _in_numbers(beside_a_name[1].strip())
+    if ages is None and (after_a_name := re.fullmatch(r"([^\W\d][^,:]*)[,:] ?(\d.*)", bare)):
+        ages = _in_numbers(after_a_name[2]) if _in_words(after_a_name[1].strip(), own) else None
     if ages is None:
         is_another_class = re.match(r"infant|fr[üu]e?h|sp[äa]e?t|mittel|early|late|young|middle|old", key)
         hint = "" if is_another_class else suggestion(key, [*own, *_SPELT_OUT]).removesuffix("?")

@@ -15,6 +15,7 @@ from pccdsl._errors import DataError, ModelError, caution, listing
 from pccdsl._paths import PathLike, check_outputs, check_target
 from pccdsl._report.files import PICTURE_ENDINGS, write_picture, write_whole
 from pccdsl._types import AgeClassTable, At, Data, Numlist
+from pccdsl.age._reference import unit_named_in
 from pccdsl.demography._graves import Graves, age_columns, read_graves
 from pccdsl.demography._groups import life_tables
 from pccdsl.demography._likelihoods import Design, check_method
@@ -60,7 +61,12 @@ def prepared(
         raise ModelError(f"{what}, so the method must be a curve: {listing(CURVES)}")
     design = Design(tuple(terms.values()), growth)
     if reference is None:
-        graves = read_graves(rows, age_columns(rows, age, from_, to), count, by, classes, upper, list(terms))
+        graves = read_graves(rows, columns := age_columns(rows, age, from_, to), count, by, classes, upper, list(terms))
+        if unit := unit_named_in(columns[0]):
+            graves.warnings.append(
+                f"the name '{columns[0]}' says {unit}, but a number without a unit is read as years. Write the unit in "
+                f"each cell, as in 6-12 {unit}, or convert the ages"
+            )
         return graves, make_plan(graves, method, ages, oldest, design), None
     if any(option is not None for option in (age, from_, to, classes, upper)):
         raise ModelError(

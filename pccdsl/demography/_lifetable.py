@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pccdsl import Fit, load
-from pccdsl._arguments import AgeClasses, age_classes, numbers_in
+from pccdsl._arguments import AgeClasses, age_classes, numbers_in, setting
 from pccdsl._arrays import Floats
 from pccdsl._data.encoding import as_utf8, read_bytes
 from pccdsl._data.files import read_table
@@ -85,6 +85,9 @@ def _long(source: Shares, layout: Layout, living: str, level: float | None) -> p
     unknown = np.array(labels)[layout.is_beyond_the_data]
     table.loc[table.label.isin(unknown), ["se", "lb", "ub"]] = np.nan
     table["est"] = table.est.round(10)
+    is_ex = table.quantity == "life_expectancy"
+    table.loc[is_ex, "lb"] = table.lb[is_ex].clip(lower=0)
+    table.loc[is_ex, "ub"] = np.minimum(table.ub[is_ex], layout.classes[-1] - layout.classes[:-1])
     assumptions = layout.assumption[:-1] + ", and deaths as falling at mid-class" * _is_mid_class(layout)
     notes = [*results.attrs["notes"], f"{assumptions}. The living are in proportion to {living}."]
     notes += [f"The data say nothing of {listing(unknown)}, so there are no intervals."] * bool(len(unknown))
@@ -226,6 +229,14 @@ def lifetable(
         layout, assumed = _of_classes(fit.attrs.get("ages") if ages is None else ages, len(source.values))
     table = _wide(source, layout, people or np.nan, level) if wide else _long(source, layout, living, level)
     table.attrs["notes"][:0] = map(Doubt, assumed)
+    if isinstance(fit, Fit) and Record.of(fit) is not None:
+        if not wide:
+            # Life expectancy gets the same intervals as in the table of `cemetery`.
+            limits = wide_table(layout, source, people, level)[0][["ex_lb", "ex_ub"]].to_numpy()
+            is_ex = table.quantity == "life_expectancy"
+            table.loc[is_ex, ["lb", "ub"]] = np.where(table.loc[is_ex, ["lb", "ub"]].isna(), np.nan, limits)
+        if unset := [name for name in fit.covariates if name.casefold() not in map(str.casefold, setting(at))]:
+            table.attrs["notes"].append(f"Averaged over the people's {listing(unset)}; at= or --at sets that.")
     if isinstance(source, DeathShares) and source.covariance is None:
         table.attrs["notes"].append("This estimate comes without a covariance matrix, so there are no intervals.")
     table.attrs["warnings"] = doubts

@@ -334,7 +334,9 @@ def groups_to_fit(graves: Graves, method: str) -> dict[str, Deaths]:
     groups = {name: deaths for name, deaths in graves.groups.items() if deaths.people >= fewest}
     if not groups:
         where = "" if "" in graves.groups else " in a group"
-        raise DataError(f"a fit needs {fewest} people or more{where}; --method spread takes any number")
+        raise DataError(
+            f"a fit needs {fewest} people or more{where}; for ranges of age, --method spread takes any number"
+        )
     if small := [
         f"'{name}' ({people_text(deaths.people)})" for name, deaths in graves.groups.items() if name not in groups
     ]:

@@ -18,7 +18,7 @@ from scipy.special import chdtrc, stdtr
 from pccdsl import Fit
 from pccdsl._arrays import Floats, Indices
 from pccdsl._data.table import Table
-from pccdsl._errors import DataError, ModelError, counted, listing, recorded
+from pccdsl._errors import DataError, counted, listing, recorded
 from pccdsl._tables import p_statement
 from pccdsl.age._assessment import verdicts_on
 from pccdsl.age._calibration import batches, likelihoods_of, unknown_codes, validation_of
@@ -51,6 +51,8 @@ _FEWEST_EXPECTED = 2
 """A stage that is expected less often counts as expected this often, so that one odd skeleton fails no check."""
 _MUCH_BEYOND = 0.1
 """With a greater share of the deaths outside the reference's ages, life expectancy moves by a year or so with them."""
+_MUCH_AT_THE_END = 0.03
+"""No historical population had so many centenarians."""
 _LEFT_OUT = ("no estimate", "no traits")
 
 
@@ -63,10 +65,7 @@ class Skeletons:
     def __init__(self, fit: Fit, table: Table, ages: Any, oldest: float | None) -> None:
         with recorded() as self.doubts:
             self.reference, self.table = Reference(fit, None), table
-        if not self.reference.may_be_in_years:
-            raise ModelError(
-                f"a life table needs ages in years, and the reference's reach {self.reference.ages[1]:.4g}"
-            )
+        self.reference.require_years("a life table needs")
         first, last = 5 * np.floor(np.array(self.reference.ages) / 5)
         starts = np.arange(first, min(last, LAST_USUAL_CLASS) + 1, 5) if ages is None else class_starts(ages)
         oldest = max(OLDEST_ON_A_CURVE, np.ceil(self.reference.ages[1]), starts[-1] + 5) if oldest is None else oldest
@@ -144,7 +143,7 @@ class Skeletons:
         graves.without_age = float(counts[~is_used].sum())
         if not counts[is_used].any():
             raise DataError(f"{self.table.name}: no skeleton has traits that give an age; {named.warning.iloc[0]}")
-        if (validation := validation_of(self.reference.fit)) and validation.calibration.changes_estimates:
+        if (validation := validation_of(self.reference.fit)) and validation.calibration.shows_misfit:
             graves.warnings.append(
                 "the reference's model needed calibration for single ages, so it describes the traits imperfectly. The "
                 "curve is fitted with the model as it stands, and its intervals may be too narrow"
@@ -216,6 +215,8 @@ class Skeletons:
         deaths = np.zeros((len(data), len(middles)))
         for own, shares, _ in shares_by_pattern(fit, data, len(middles)):
             deaths[own] = counts[own, None] * shares
+        posteriors = self.evidence[self.members[group]] * deaths
+        posteriors *= (counts / np.maximum(posteriors.sum(axis=1), 1e-300))[:, None]
         settings = np.unique(cases.covariates.setting[cases.covariates.shares > 0])
         at = cases.covariates.values(np.repeat(settings, len(middles)))
         means, sds = reference.moments(at, np.tile(middles, len(settings)))
@@ -228,7 +229,10 @@ class Skeletons:
             if not (is_counted := (band := band[self.members[group]]) >= 0).any():
                 continue
             below = stdtr(reference.df, standardised(cuts[:, None], means[number], sds[number]))
-            expected = np.nan_to_num(np.diff(below, axis=0)) @ (of_setting[:, is_counted] @ deaths[is_counted]).ravel()
+            # A trait may be scored at some ages only, as a diaphysis is before its epiphyses fuse.
+            scored = deaths[is_counted] * (is_counted @ posteriors + 1e-12) / (posteriors.sum(axis=0) + 1e-12)
+            scored *= (counts[is_counted] / scored.sum(axis=1))[:, None]
+            expected = np.nan_to_num(np.diff(below, axis=0)) @ (of_setting[:, is_counted] @ scored).ravel()
             observed = np.bincount(band[is_counted], counts[is_counted], len(labels))
             parts.append(
                 pd.DataFrame({"trait": trait.name, "stage": labels, "observed": observed, "expected": expected})
@@ -254,6 +258,11 @@ class Skeletons:
             warnings.append(message)
         elif 1 - within >= 0.005:
             notes.append(f"{message}.")
+        if (at_the_end := record.shares[-1]) > _MUCH_AT_THE_END:
+            warnings.append(
+                f"the curve lets {at_the_end:.0%} reach {record.cells[-2]:g}, and the table has them die there. "
+                "The traits hardly tell old ages apart, so do not report life expectancy in old age"
+            )
 
 
 def _reading(trait: FittedTrait, columns: Sequence[str]) -> str:

@@ -9,6 +9,8 @@ from support import quiet, shared_file
 
 import pccdsl
 from pccdsl import age
+from pccdsl.age._calibration import Likelihoods, calibrated
+from pccdsl.age._posterior import AgeGrid, AgePrior
 
 WEAK = "ordinal(A B C, params(s:, positive) mean(ln(age)) sd({s}))"
 FIRST, LAST = "A=0 B=0 C=0", "A=3 B=3 C=3"
@@ -38,7 +40,7 @@ def test_a_right_model_on_few_people_gets_no_calibration(built):
     with quiet():
         bare, table = pccdsl.compile(WEAK).fit(adults(150, 0)), age.estimate(built, FIRST)
     assert table.ub[0] == approx(estimate(bare, FIRST).ub, rel=1e-6)
-    assert "no clear need" in " ".join(table.attrs["notes"])
+    assert "support no change" in " ".join(table.attrs["notes"])
 
 
 def test_no_calibration_removes_a_flag(built):
@@ -86,3 +88,29 @@ def test_the_youngest_of_spitalfields():
         built = age.build(shared_file("data/spitalfields.csv"), shared_file("data/spitalfields_var_info.csv"))
     row = estimate(built, "TO=1 ST=1 MI=1 MA=1 AP=1")
     assert (row.status, row["mean"] < 26, row.ub < 45) == ("open-ended", True, True)
+
+
+@pytest.mark.parametrize(("people", "is_widened"), [(250, False), (700, True)])
+def test_a_slight_lack_of_coverage_is_made_up_on_a_large_reference_only(people, is_widened):
+    """Each likelihood is normal, with an sd that is 5% too small: too little for a test to show."""
+    grid = AgeGrid(AgePrior("uniform", np.ones_like, 0, 100), 1024)
+    errors = 1.05 * stats.norm.ppf((np.arange(people) + 0.5) / people)
+    centres = np.random.default_rng(0).uniform(30, 70, people)
+    likelihoods = Likelihoods(grid, ((grid.ages - centres[:, None]) / 3) ** 2, errors**2)
+    found = calibrated(likelihoods, centres + 3 * errors)
+    assert found.widenings == approx([1.05 if is_widened else 1] * len(found.ages), abs=0.01)
+    assert not found.shows_misfit
+
+
+def test_a_reference_that_covers_too_few_says_so(built):
+    stored = built.attachments["age"]
+    poor = built.attach("age", {**stored, "rates": [row | {"coverage": 0.88} for row in stored["rates"]]})
+    with quiet():
+        said = ["covered only 88%" in " ".join(age.estimate(each, FIRST).attrs["notes"]) for each in (built, poor)]
+    assert said == [False, True]
+
+
+def test_a_prior_that_overrules_the_traits_makes_a_case_doubtful(built):
+    found = estimate(built, "A=1 B=1 C=1", prior=stats.norm(75, 3))
+    assert (found.status, "overrules the traits" in found.warning) == ("doubtful", True)
+    assert estimate(built, "A=1 B=1 C=1", prior=stats.norm(35, 3)).status == "ok"

@@ -192,3 +192,13 @@ def test_a_missing_age_in_one_column_makes_no_title(tmp_path):
     with quiet():
         table = demography.cemetery(tmp_path / "graves.csv", method="spread")
     assert (table.attrs["people"], table.attrs["without_age"]) == (5, 1)
+
+
+def test_compound_ages_are_read_and_a_column_of_months_is_doubted():
+    with quiet():
+        entries = ["2 years 6 months", "1y 6m - 3y", "1½", "adult, 25-35"]
+        table = demography.cemetery({"age": entries}, method="spread", upper="excluded")
+    read = {row["entry"]: row["read_as"] for row in table.attrs["entries"]["rows"]}
+    assert [read[entry] for entry in entries] == ["2 to <3", "1.5 to <3", "1 to <2", "25 to <35"]
+    with pytest.warns(pccdsl.Caution, match="says months, but a number without a unit is read as years"):
+        demography.cemetery({"age (months)": ["6-12", "12-24"]}, age="age (months)", method="spread", ages="0 50")

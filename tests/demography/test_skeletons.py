@@ -157,3 +157,48 @@ def test_beyond_the_reference_the_traits_tell_nothing_new(reference):
 def test_refusals(site, reference, options, message):
     with pytest.raises(pccdsl.ModelError, match=message):
         rostock(site, reference, **options)
+
+
+def test_those_who_outlive_the_curve_make_no_spike_in_a_prior(reference):
+    random = np.random.default_rng(2)
+    table = rostock(scored(random, 20 + random.exponential(35, 150).clip(max=85)), reference, covariates=None)
+    assert any("has them die there" in warning for warning in table.attrs["warnings"])
+    with quiet():
+        found = age.estimate(reference, "stage=3", prior=table.attrs["fit"], interval="hdi").iloc[0]
+    assert found["mode"] < 90 < 100 < found.ub
+    assert found.status == "open-ended"
+
+
+def test_a_reference_in_months_does_not_meet_a_life_table_in_years(reference, site, tmp_path):
+    random = np.random.default_rng(3)
+    ages = random.uniform(20, 95, 100)
+    in_months = fit(
+        TRAITS.replace("age", "age_months").replace("stage_months", "stage"),
+        scored(random, ages).assign(age_months=ages),
+    )
+    with pytest.raises(pccdsl.ModelError, match="'age_months' says months"):
+        rostock(site, in_months)
+    with pytest.raises(pccdsl.ModelError, match="curve is of ages in years"):
+        age.estimate(in_months, "stage=1", prior=rostock(site, reference).attrs["fit"])
+    with quiet():
+        age.estimate(in_months, "stage=1", report=tmp_path / "case.html")
+    assert "years" not in (tmp_path / "case.html").read_text()
+
+
+def test_a_trait_that_is_scored_in_the_young_only_is_no_misfit(reference):
+    random = np.random.default_rng(4)
+    ages = 20 + np.log1p(random.exponential(size=400) * 0.06 / 0.008) / 0.06
+    skeletons = scored(random, ages)
+    table = rostock(skeletons.assign(stage=skeletons.stage.where(ages < 50)), reference, covariates=None)
+    assert not [warning for warning in table.attrs["warnings"] if "observed stages" in warning]
+
+
+def test_a_saved_cemetery_says_what_it_is_for(reference, site, run):
+    table = rostock(site, reference, save="site.json")
+    with quiet():
+        long = demography.lifetable("site.json")
+    assert list(long[long.quantity == "life_expectancy"].ub) == approx(list(table.ex_ub), rel=1e-6)
+    assert "Averaged over the people's sex" in " ".join(long.attrs["notes"])
+    site.to_csv("site.csv", index=False)
+    for words in (("gof", "site.json", "--data", "site.csv"), ("predict", "site.json", "site.csv", "--posterior")):
+        assert "use age estimate with --prior" in str(run(*words, status=2))

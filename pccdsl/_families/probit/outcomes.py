@@ -131,7 +131,11 @@ def _stage_ranges(table: Table, name: str, response: Response) -> Floats:
             possible = set()
         if not possible or len(possible) <= max(possible) - min(possible):
             is_date = cells.looks_like_date(column.cells[position])
-            advice = table.date_advice(name) if is_date else "add it to levels(), or to missing()"
+            advice = (
+                table.date_advice(name)
+                if is_date
+                else "add it to levels() or to missing(), or for a saved fit give --missing"
+            )
             problem = (
                 f"'{text[:60]}' is not a stage or a run of stages; the levels are "
                 f"{listing(response.stage_names, 20)}; {advice}"
