@@ -48,4 +48,5 @@ bench: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/embedding.py
 	$(BIN)/python benchmarks/integrals.py
 	$(BIN)/python benchmarks/probit_speed.py
+	$(BIN)/python benchmarks/classes.py speed
 	$(BIN)/python benchmarks/shards.py

@@ -82,6 +82,8 @@ def exponentials(fitted: Fitted, level: float | None = None) -> pd.DataFrame:
         )
     if model.effects.parts:
         notes.append("They hold within a group, given the random effects. contrast gives those of the population.")
+    if model.effects.classes:
+        notes.append("They hold within a class, but for those of the shares. contrast gives those of the population.")
     if fitted.is_penalised:
         notes.append("The fit is penalised, so its priors have pulled them.")
     if (overflows := table.est.isin([0, np.inf])).any():

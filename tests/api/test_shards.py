@@ -64,6 +64,24 @@ def test_a_folder(tmp_path, text, options):
     assert_same_fit(doubtful_fit(text, as_folder(data, tmp_path), **options), doubtful_fit(text, data, **options))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "classes(c 1/2) params(share_c 1/2: x, simplex) response(a b d, logit) starts(2)",
+        "classes(c 1/2: school) response(count, dist(poisson)) response(top, once(school) logit) starts(2)",
+    ],
+)
+def test_classes_and_several_responses(tmp_path, text):
+    random, school = np.random.default_rng(1), np.arange(ROWS) % 45
+    is_second = random.uniform(size=ROWS) < 0.35
+    data = pd.DataFrame({name: 1 * (random.uniform(size=ROWS) < 0.1 + 0.8 * is_second) for name in "abd"})
+    data = data.assign(x=random.normal(size=ROWS), school=school, top=1 * (school % 4 == 0))
+    data["count"] = random.poisson(2 + 4 * (school % 3 == 0))
+    with quiet():
+        sharded, whole = fit(text, as_folder(data, tmp_path)), fit(text, data)
+    assert [sharded.llf, *sharded.params, *sharded.bse] == approx([whole.llf, *whole.params, *whole.bse], abs=1e-6)
+
+
 def test_a_probit_with_a_response_that_one_shard_lacks(tmp_path):
     data, text = probit_data(600, 1), f"ordinal(A, {POWER}) {MEASURED} corr(full)"
     data = data.assign(W=data.W.where(data.index < 350)).dropna(subset=["A", "W"], how="all")

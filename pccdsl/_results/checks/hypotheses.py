@@ -114,7 +114,8 @@ def first_equation_test(fitted: Fitted) -> dict[str, float] | None:
     estimates, blocks = fitted.estimates, fitted.model.coefficients.blocks
     # The thresholds of a ready ordered model are declared first, but its first equation is the linear predictor.
     block = next((block for block in blocks if not block.parameter.ordered), None)
-    if block is None:
+    # Among classes or responses, the first equation would pass for all.
+    if block is None or fitted.model.effects.classes or fitted.model.expansion.spec.blocks:
         return None
     slopes = [int(at) for at, regressor in zip(block.positions[0], block.regressors, strict=True) if regressor.factors]
     slopes = [position for position in slopes if estimates.status.get(position) != "omitted"]
