@@ -26,7 +26,8 @@ KINDS = ("items", "normal", "poisson", "regression", "groups")
 def items_text(count, classes, shares=""):
     names = " ".join(f"y{number}" for number in range(count))
     chance = "{cond({k} == 2, {p[{c}]}, 1 - {p[{c}]})}"
-    return f"classes(c 1/{classes}) {shares} response({names}, categories(0 1) params(p 1/{classes}:, range(0 1)) expr({chance}))"
+    block = f"categories(0 1) params(p 1/{classes}:, range(0 1)) expr({chance})"
+    return f"classes(c 1/{classes}) {shares} response({names}, {block})"
 
 
 def as_items(answers):
@@ -136,7 +137,7 @@ def speed(starts):
     """Both read the same file. flexmix has no standard errors for these items, so its time is without them."""
     random = np.random.default_rng(33)
     x = random.normal(size=100_000)
-    truth = (np.outer(x, [0, 0.7, -0.5]) + [0, -0.3, -0.8] + random.gumbel(size=(len(x), 3))).argmax(axis=1)
+    truth = (np.outer(x, [0, 0.7, -0.5]) - np.array([0, 0.3, 0.8]) + random.gumbel(size=(len(x), 3))).argmax(axis=1)
     answers = 1 * (random.uniform(size=(len(x), 10)) < random.uniform(0.1, 0.9, (3, 10))[truth])
     with tempfile.TemporaryDirectory() as folder:
         as_items(answers).assign(x=x).to_csv(path := Path(folder) / "items.csv", index=False)
@@ -160,7 +161,7 @@ def checked(seed):
     limits = special.ndtri(np.where(is_ill, [0.85, 0.8, 0.75, 0.7, 0.8], [0.1, 0.2, 0.15, 0.1, 0.25]))
     linked = np.vstack([0.6 * noise[1] + 0.8 * noise[0], noise[1:]])
     items, dependent = (
-        pccdsl.compile(items_text(5, 2)).fit(as_items(1 * (each.T < limits))) for each in (noise, linked)
+        pccdsl.compile(items_text(5, 2)).fit(as_items(1 * (limits > each.T))) for each in (noise, linked)
     )
     numbers = pccdsl.compile("classes(c 1/2) outcome(y) dist(normal) starts(3)").fit({"y": noise[0] + 3 * is_ill[:, 0]})
     lower, upper = items.conf_int().loc["y0.p2:_cons"]

@@ -41,7 +41,7 @@ def bootstrap_test(
             f"there is no bootstrap with {option}(): the model does not say how the outcomes came to be censored or "
             "coarsened, so simulated ones would say more than these do. Compare aic or bic"
         )
-    if spec.weight and spec.weight.kind != "fw" or (spec.weight and spec.groupings):
+    if (spec.weight and spec.weight.kind != "fw") or (spec.weight and spec.groupings):
         raise ModelError("a bootstrap draws each observation by itself, so it takes no weights but frequencies of rows")
     table = larger[1].problem("A bootstrap").sample.selection.unsplit
     random, simulated = np.random.default_rng(seed), []

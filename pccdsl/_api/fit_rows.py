@@ -119,7 +119,9 @@ class FitRows(FitState):
         >>> fit = pccdsl.compile("classes(c 1/2) outcome(length) dist(normal)").fit("gallery_simulated.csv")
         >>> fit.classes({"length": [20, 24, 30]}).round(2)
               1     2
-        0  0.00  0.00
+        0  0.01  0.99
+        1  0.51  0.49
+        2  1.00  0.00
         """
         return posterior_classes(self._fitted, self._table(data, "classes"))
 

@@ -35,7 +35,7 @@ def allows_quadrature(parts: Sequence[RandomPart]) -> bool:
 
 
 def with_mixing_parameters(spec: ModelSpec, parameters: Sequence[Parameter]) -> list[Parameter]:
-    """The declared parameters, followed by the effects' standard deviations and correlations, and the classes' shares."""
+    """The declared parameters, then the effects' standard deviations and correlations, and the classes' shares."""
     return with_class_parameters(spec, _with_effect_parameters(spec, parameters), Expander(Symbols()).constants())
 
 
@@ -91,7 +91,7 @@ def _check_effects(spec: ModelSpec, parameters: Sequence[Parameter]) -> None:
 
 
 def declared_symbols(spec: ModelSpec, **constants: float) -> Symbols:
-    """Of all that params(), random() and classes() declare. `constants` are the names, such as K, that their lists may use."""
+    """Of all that params(), random() and classes() declare. Their lists may use the `constants`, such as K."""
     constant = Expander(Symbols()).constants(**constants)
     shared = [declare(parameter, Expander(Symbols()).constants()) for parameter in spec.shared_params]
     own = [declare(parameter, constant, spec.owner) for parameter in spec.params]

@@ -1,4 +1,4 @@
-"""The options whose arguments have a grammar of their own: params(), random(), classes(), vce() and a mixed probit's."""
+"""The options with a grammar of their own: params(), random(), classes(), vce() and a mixed probit's."""
 
 from __future__ import annotations
 

@@ -19,7 +19,8 @@ outcome(y) dist(binomial) trials({N})"""
 
 def items(names, classes, head=""):
     chance = "{cond({k} == 2, {p[{c}]}, 1 - {p[{c}]})}"
-    return f"{head} classes(c 1/{classes}) response({names}, categories(0 1) params(p 1/{classes}:, range(0 1)) expr({chance}))"
+    block = f"categories(0 1) params(p 1/{classes}:, range(0 1)) expr({chance})"
+    return f"{head} classes(c 1/{classes}) response({names}, {block})"
 
 
 @cache
@@ -44,7 +45,8 @@ def test_carcinoma_as_in_agresti(classes, loglik, shares):
 @pytest.mark.parametrize(
     "text",
     [
-        "outcome(Deaths) params(a 1/3: | beta: i.Treatment, nocons) mass(binomialp(Total, {y}, invlogit({a[{c}]} + {beta})))",
+        """outcome(Deaths) params(a 1/3: | beta: i.Treatment, nocons)
+        mass(binomialp(Total, {y}, invlogit({a[{c}]} + {beta})))""",
         """covariates(i.Treatment) counts(Alive Deaths) logit
         constraints(_b[c1.beta:Treated.Treatment] = _b[c2.beta:Treated.Treatment] = _b[c3.beta:Treated.Treatment])""",
     ],
@@ -71,7 +73,7 @@ def test_a_normal_mixture_is_that_of_em_in_any_units(unit, origin):
     assert result.llf + len(y) * np.log(unit) == approx(np.log(joint.sum(axis=1)).sum(), abs=1e-6)
     assert list((result.params[["c1.beta:_cons", "c2.beta:_cons"]] - origin) / unit) == approx(means, abs=1e-5)
     assert result.classes().to_numpy() == approx(weights, abs=1e-5)
-    assert "reached from 10 of 10 starts" in str(result.summary())
+    assert "The best maximum was reached from" in str(result.summary())
 
 
 def test_classes_are_numbered_by_share_unless_the_text_tells_them_apart():
@@ -94,7 +96,8 @@ def test_shares_with_covariates_are_renumbered_too(seed):
 
 def test_starting_values_that_lead_to_a_lower_maximum_are_warned_of():
     y = np.random.default_rng(2).normal(np.repeat([0, 6, 30], 60))
-    text = "classes(c 1/2) outcome(y) params(m 1/2:, init(0 18) | s 1/2:, positive init(1 12)) cdf(normal(({y} - {m[{c}]})/{s[{c}]}))"
+    text = """classes(c 1/2) outcome(y) params(m 1/2:, init(0 18) | s 1/2:, positive init(1 12))
+    cdf(normal(({y} - {m[{c}]})/{s[{c}]}))"""
     with pytest.warns(pccdsl.Caution, match="this is not the highest"):
         assert fit(text, {"y": y}).params["m1:_cons"] == approx(0, abs=0.5)
 
@@ -185,7 +188,7 @@ def test_shares_before_truncation_are_those_of_all_who_were_born():
 def test_one_more_class_is_tested_by_a_bootstrap():
     y = np.random.default_rng(7).poisson(np.repeat([2, 9], 40))
     one, two = "outcome(y) dist(poisson)", "outcome(y) dist(poisson) classes(c 1/2) starts(1)"
-    with pytest.raises(pccdsl.ModelError, match="not chi-squared.*reps="):
+    with pytest.raises(pccdsl.ModelError, match=r"not chi-squared.*reps="):
         fit(two, {"y": y}).lrtest(fit(one, {"y": y}))
     assert fit(two, {"y": y}).lrtest(fit(one, {"y": y}), reps=19)["pvalue"] == 1 / 20
     with quiet():

@@ -49,7 +49,7 @@ def mean_shares(problem: Problem, u: Unconstrained) -> Floats:
 
 
 def in_each_class(problem: Problem, u: Unconstrained) -> Iterator[tuple[str, Problem]]:
-    """Yield each class's label with the problem of the rows that can be in it, or without classes the problem itself."""
+    """Yield each class's label with the problem of the rows that can be in it, or else the problem itself."""
     if (classes := problem.model.effects.classes) is None:
         yield "", problem
         return
@@ -86,8 +86,9 @@ def report_on_classes(problem: Problem, findings: Findings) -> None:
     entropy = -(posterior * np.log(np.maximum(posterior, 1e-300))).sum(axis=0) @ weights / weights.sum()
     means = listing((f"{share:.3f}" for share in shares @ weights / weights.sum()), 12)
     findings.notes.append(
-        f"Each {unit} is in one of {len(classes)} classes, with the {'mean ' * bool(classes.covariates)}shares {means}. "
-        f"The relative entropy is {1 - entropy / np.log(len(classes)):.2f}, where 1 means that every class is certain."
+        f"Each {unit} is in one of {len(classes)} classes, with the {'mean ' * bool(classes.covariates)}shares "
+        f"{means}. The relative entropy is {1 - entropy / np.log(len(classes)):.2f}, where 1 means that every class "
+        "is certain."
     )
     if findings.optimum.converged:
         scale = problem.sample.unit_weight if problem.sample.weight_kind == "fw" else 1.0
@@ -117,8 +118,8 @@ def _check_identification(problem: Problem, findings: Findings, classes: ClassSh
         findings.diagnostics.append(Diagnostic("boundary", [names[position] for position in of_shares], message))
     elif unidentified:
         message = (
-            f"These data may not identify {len(classes)} classes: either two of them are alike, or the outcomes are too "
-            "few to tell so many apart. Use fewer classes, or more outcomes for each, or tie some with constraints()."
+            f"These data may not identify {len(classes)} classes: either two of them are alike, or the outcomes are "
+            "too few to tell so many apart. Use fewer classes or more outcomes, or tie some with constraints()."
         )
         findings.diagnostics.append(Diagnostic("unidentified", unidentified, message))
     elif (is_small := sizes < _FEWEST_GROUPS).any() and sizes.sum() > 10 * _FEWEST_GROUPS and not problem.sample.whole:

@@ -267,7 +267,7 @@ class ProbitPredictive(Predictive):
         assert isinstance(outcome, Responses)
         if self.model.expansion.spec.is_mixture:
             raise ModelError(
-                "latent() does not go with random() or a mixture: the distribution depends on what is unknown of a group"
+                "latent() does not go with random() or a mixture: it would depend on what is unknown of a group"
             )
         limits = outcome.values.copy()
         for response, (lowest, highest) in zip(self.model.expansion.responses, limits, strict=True):

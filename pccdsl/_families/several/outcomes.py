@@ -134,5 +134,5 @@ def warn_of_repeated_responses(
             if is_repeated and not member.once and list(own.columns()):
                 caution(
                     f"{member.name} never varies within the groups of {part.grouping}, but counts in each of their "
-                    f"rows. If it is one observation for each group, add once({part.columns[-1].word}) to its response()"
+                    f"rows. If each group has one observation, add once({part.columns[-1].word}) to its response()"
                 )

@@ -16,7 +16,6 @@ from pccdsl._families.several.expansion import Member
 from pccdsl._families.several.model import SeveralModel
 from pccdsl._families.several.outcomes import SeveralOutcomes
 from pccdsl._families.several.predictive import SeveralPredictive
-from pccdsl._likelihood.integrators.integrator import Integrator
 from pccdsl._likelihood.problem import Problem
 from pccdsl._report.presentation import Picture, Presentation
 from pccdsl._results.saved import Report

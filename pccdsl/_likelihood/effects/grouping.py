@@ -18,7 +18,7 @@ from pccdsl._syntax.arguments import RandomPart
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """The groups of the rows. For each of a model's `groupings`, `codes` has each row's, numbered from 0 without gaps."""
+    """For each of a model's `groupings`, `codes` has each row's group, numbered from 0 without gaps."""
 
     codes: tuple[Indices, ...]
 

@@ -175,7 +175,7 @@ class ClassLikelihood(IntegratedLikelihood):
     def _mixed(self, coefficients: Floats, with_scores: bool) -> tuple[Floats, Floats, Possible, Floats | None]:
         """Compute each group's value, and the classes' probabilities as classes × groups.
 
-        The last result has the scores of the possible units, if they are wanted and the rule gives them with the values.
+        The last result has the scores of the possible units, if wanted and if the rule gives them with the values.
         """
         (possible, values), scores = self._below(coefficients), None
         if self.rule is None or not len(possible.rows):
@@ -280,7 +280,7 @@ class ClassLikelihood(IntegratedLikelihood):
         ]
 
     def effects_by_class(self, coefficients: Floats) -> list[tuple[Floats, GroupEffects]]:
-        """For each part, give its groups' probabilities of the classes, and their effects in each, with classes first."""
+        """For each part, give its groups' probabilities of the classes, and their effects in each, classes first."""
         shares, possible, places = self._with_effects(coefficients)
         each = possible.likelihood.of_groups(coefficients) if self.rule else []
         return [

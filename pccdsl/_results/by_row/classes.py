@@ -29,7 +29,7 @@ def classes_of(fitted: Fitted) -> ClassShares:
 
 
 def posterior_classes(fitted: Fitted, table: Table) -> pd.DataFrame:
-    """Compute the probabilities of the classes for each row or group of a table, given its outcomes, by Bayes's rule."""
+    """Compute each row's or group's probabilities of the classes, given its outcomes, by Bayes's rule."""
     classes, model, parts = classes_of(fitted), fitted.model, fitted.model.expansion.spec.groupings
     new = new_rows(fitted, table)
     observed = observations_of(fitted, new.table)

@@ -25,7 +25,7 @@ from pccdsl._syntax.model import ModelSpec
 
 
 def unit_index(spec: ModelSpec, table: Table) -> tuple[pd.Index, Indices]:
-    """Label the units, which are rows, or outermost groups if there are any. Also return the number of each row's unit."""
+    """Label the units, which are rows or else the outermost groups. Also return the number of each row's unit."""
     if not spec.groupings:
         return table.index, np.arange(len(table))
     grouping = grouping_of(spec.groupings, table)
