@@ -29,6 +29,7 @@ def test_no_modules_import_each_other_but_model_and_fit():
 
 def test_only_the_integrators_own_folder_names_a_particular_rule():
     folder = "pccdsl._likelihood.integrators."
-    general = {folder + name for name in ("choice", "conditioned", "integrated", "integrator", "jax_form")}
+    # The sum over classes is exact and is part of the model, so it is no rule that another could replace.
+    general = {folder + name for name in ("choice", "classes", "conditioned", "integrated", "integrator", "jax_form")}
     outsiders = [module for module in TREES if not module.startswith(folder)]
     assert {name for module in outsiders for name in imported_by(module) if name.startswith(folder)} == general

@@ -72,7 +72,7 @@ def test_smooths_and_priors_are_each_class_s_own():
     random = np.random.default_rng(1)
     x, is_second = random.uniform(-3, 3, 500), random.uniform(size=500) < 0.4
     data = {"x": x, "y": random.normal(np.where(is_second, 6 + np.sin(2 * x), 0.3 * x), 0.5)}
-    result = fit("pccfit s(x), classes(c 1/2) outcome(y) dist(normal) starts(4)", data)
+    result = fit("pccfit s(x, 16), classes(c 1/2) outcome(y) dist(normal)", data)
     grid = np.linspace(-2.5, 2.5, 6)
     for number, truth in ((1, 0.3 * grid), (2, 6 + np.sin(2 * grid))):
         assert list(result.predict({"x": grid}, at={"c": number})["mean"]) == approx(truth, abs=0.3)

@@ -132,7 +132,8 @@ def test_draws_and_checks_follow_the_mixture(case):
     assert (abs(again.params - result.params) < 3.5 * again.bse).all()
     for _, residuals in pd.DataFrame(result.residuals(seed=1)).items():
         assert stats.kstest(residuals.dropna(), "norm").pvalue > 0.01
-    assert np.median([result.gof(seed=seed, reps=99).pvalue for seed in range(3)]) > 0.02
+    # Each seed draws other classes, and so gives another uniform p-value.
+    assert np.mean([result.gof(seed=seed, reps=99).pvalue for seed in range(5)]) > 0.1
     if not case.is_by_row:
         unknown = data.drop_duplicates("g").assign(x=0.0, **case.family.hidden)
         ranks = np.mean([frame.y.astype(float).rank() for frame in result.impute(unknown, m=10, seed=1)], axis=0)

@@ -41,6 +41,8 @@ _FEWEST_STARTS_WITH_A_MASS = 4
 _TIMES_REACHED, _MOST_SEEN_ONCE = 4, 0.1
 """The search may end once the best maximum has been reached so often, and this share of the starts at most has ended at
 a maximum that no other has. That share estimates the chance that one more start finds a new one (Good 1953)."""
+_CLOSE_RIVAL = 10.0
+"""Only maxima within this of the best count as new ones, since many poor maxima are no sign of a better one."""
 _MOST_WORK = 2e8
 """Beyond the fewest starts, none is begun once the starts times the work of a step exceed this: about a minute."""
 _M_STEPS, _STEPS_OF_A_CLIMB = 4, 150
@@ -166,8 +168,9 @@ def _distinct(values: Sequence[float]) -> Counter[float]:
 
 
 def _seem_known(maxima: Counter[float]) -> bool:
-    times = list(maxima.values())
-    return bool(times) and times[0] >= _TIMES_REACHED and times.count(1) <= _MOST_SEEN_ONCE * sum(times)
+    best = max(maxima, default=-math.inf)
+    seen_once = sum(times == 1 and best - value < _CLOSE_RIVAL for value, times in maxima.items())
+    return maxima[best] >= _TIMES_REACHED and seen_once <= _MOST_SEEN_ONCE * maxima.total()
 
 
 class _Divisions:

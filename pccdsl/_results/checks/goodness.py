@@ -109,6 +109,8 @@ def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOS
     notes = []
     if is_shared_out:
         notes.append("What is censored or coarsened is shared among the classes by draws from the model.")
+    if fitted.model.effects.classes:
+        notes.append("The latent classes are drawn from their posterior, so the figures vary somewhat with the seed.")
     if problem.sample.nobs > most:
         notes.append(f"Of a random sample of {people.rows.count:,} observations.")
     if obstacle or not df:
