@@ -33,7 +33,7 @@ CLASSES_TOLD_APART = 30
 """Classes with shares or parameters of their own. A formula holds those of all, and its Hessian grows as the square."""
 EFFECTS = 12
 CORRELATED_EFFECTS = 6
-LINKED_EFFECTS = 4_000
+LINKED_EFFECTS = 100_000
 """Beyond those of the largest grouping, the values of effects that rows tie to each other. They make a dense matrix."""
 SMOOTH_ELEMENTS = 400
 REPEATED_ROWS = 20_000_000

@@ -78,13 +78,12 @@ def report_on_effects(problem: Problem, findings: Findings) -> None:
     groups = listing(f"{count:,} groups of {part.grouping}" for part, count in parts)
     scaled = problem.scaled(findings.optimum.point.u)
     error = problem.integrator.error(problem.integrated, scaled)
-    in_loglik = error.loglik * problem.sample.unit_weight
-    if math.isnan(in_loglik):
+    as_weighted = error.weighted(problem.sample.unit_weight)
+    if math.isnan(error.loglik):
         findings.diagnostics.append(Diagnostic("integration", [], _NOT_VALID))
     else:
-        findings.notes.append(f"{groups}. {rule.statement(in_loglik)}")
-        findings.integration = {"points": rule.points, "loglik_error": abs(in_loglik)}
-        as_weighted = RuleError(in_loglik, of_further_modes=error.of_further_modes * problem.sample.unit_weight)
+        findings.notes.append(f"{groups}. {rule.statement(as_weighted)}")
+        findings.integration = {"points": rule.points, "loglik_error": abs(as_weighted.loglik)}
         doubts = rule.doubts(as_weighted, _biases_of_sds(problem, findings, error))
         findings.diagnostics += [Diagnostic("integration", names, message) for names, message in doubts]
     _advise_on_boundaries(problem, findings)

@@ -128,7 +128,7 @@ class Approach:
 
 
 def _secant_steps(
-    problem: Problem,
+    problem: Problem | Objective,
     u: Unconstrained,
     curvature: Floats | None,
     noise: float,
@@ -171,7 +171,7 @@ def _approach_by(
     stand_in = problem.with_integrator(cheaper)
     likelihood = stand_in.integrated
     assert isinstance(likelihood, IntegratedLikelihood)
-    rough = Objective(problem.penalising(likelihood.with_rough_hessian()), problem.transform)
+    rough = Objective(problem.penalising(likelihood.roughly()), problem.transform)
     enough = TOLERANCES.final_gain if stand_in is problem else TOLERANCES.coarse_noise
     has_many_units = len(likelihood.weights) > _UNITS_FOR_AN_OUTER_PRODUCT * len(u)
     nearer, steps = u, 0
@@ -183,7 +183,7 @@ def _approach_by(
         else:
             break
         allowed = min(_STEPS_IN_A_ROUND, problem.spec.iterate - steps)
-        reached, gain, _ = _secant_steps(stand_in, nearer, curvature, 0.0, allowed, watch, enough)
+        reached, gain, _ = _secant_steps(rough, nearer, curvature, 0.0, allowed, watch, enough)
         if math.isnan(gain):
             break
         nearer, steps = reached.point.u, steps + reached.iterations

@@ -37,6 +37,8 @@ def over_groups(
         return OverClasses(None, repeats) if layout.classes else Integrator()
     weights = np.ones(int(grouping.units.max()) + 1) if weights is None else weights
     rule = rule_for(model) if layout.parts else None
+    if rule is not None and not layout.classes:
+        rule = rule.for_groups(grouping, layout.spans)
     copies = len(layout.classes) if layout.classes else 1
     if isinstance(rule, Quadrature) and rule.dimensions > 1 and not rule.fits_in_memory(copies * len(weights)):
         raise DataError(

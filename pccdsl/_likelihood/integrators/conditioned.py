@@ -33,9 +33,9 @@ class Conditioned(IntegratedLikelihood):
             return cast(Self, outcomes)  # None of these rows is truncated.
         return type(self)(outcomes, self.selection.on(selection, grouping, weights))
 
-    def with_rough_hessian(self) -> Self:
+    def roughly(self) -> Self:
         twin = copy(self)
-        twin.outcomes, twin.selection = self.outcomes.with_rough_hessian(), self.selection.with_rough_hessian()
+        twin.outcomes, twin.selection = self.outcomes.roughly(), self.selection.roughly()
         return twin
 
     def values(self, coefficients: Floats) -> Floats:

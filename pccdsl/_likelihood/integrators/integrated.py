@@ -58,8 +58,8 @@ class IntegratedLikelihood(ABC):
     def scores(self, coefficients: Floats) -> Floats:
         return self.values_and_scores(coefficients)[1]
 
-    def with_rough_hessian(self) -> Self:
-        """Return the same likelihood with a Hessian that costs less and has fewer digits, if there is such a one."""
+    def roughly(self) -> Self:
+        """Return the same likelihood at less cost and with fewer digits, for steps toward the maximum, if it can be."""
         return self
 
     @abstractmethod

@@ -6,6 +6,7 @@ in a fit, it can estimate its `error`, and be `refined` or made `cheaper`. A new
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -32,14 +33,26 @@ class RuleError:
     """For each part of the effects, the slope of `loglik` in the logarithm of its sds. Empty if it was not measured."""
     of_further_modes: float = 0.0
     """About how much of `loglik` lies around modes of the groups' posteriors that the rule does not see."""
+    of_determinant: float = 0.0
+    """Beside `loglik`, the standard error that comes from an estimated determinant."""
 
     def __add__(self, other: RuleError) -> RuleError:
-        slopes = self.sd_slopes + other.sd_slopes
-        return RuleError(self.loglik + other.loglik, slopes, self.of_further_modes + other.of_further_modes)
+        return RuleError(
+            self.loglik + other.loglik,
+            self.sd_slopes + other.sd_slopes,
+            self.of_further_modes + other.of_further_modes,
+            math.hypot(self.of_determinant, other.of_determinant),
+        )
+
+    def weighted(self, weight: float) -> RuleError:
+        """Convert the errors to those of a log-likelihood that is so many times as large. The slopes are left out."""
+        return RuleError(
+            self.loglik * weight, np.zeros(0), self.of_further_modes * weight, self.of_determinant * weight
+        )
 
     def __sub__(self, other: RuleError) -> RuleError:
         """The error of a ratio of two integrals. Modes that are missed in either one need looking for."""
-        return self + RuleError(-other.loglik, -other.sd_slopes, other.of_further_modes)
+        return self + replace(other, loglik=-other.loglik, sd_slopes=-other.sd_slopes)
 
 
 class DataSize(NamedTuple):
@@ -77,8 +90,11 @@ class EffectsRule(ABC):
     """Whether it takes finite differences in the effects, and so needs their scales to be well conditioned."""
     needs_the_groups: ClassVar[bool] = False
     """Whether it is too inexact to serve for rows that are each taken as a group of their own."""
-    note_on_the_posterior: ClassVar[str | None] = None
-    """What a table of the groups' effects should add about it."""
+
+    @property
+    def note_on_the_posterior(self) -> str | None:
+        """What a table of the groups' effects should add about it."""
+        return None
 
     @abstractmethod
     def likelihood(
@@ -96,7 +112,7 @@ class EffectsRule(ABC):
         """The number of values of the effects at which each group is evaluated."""
 
     @abstractmethod
-    def statement(self, error: float) -> str:
+    def statement(self, error: RuleError) -> str:
         """Say in a sentence how the integral was taken, and how well. `error` is that of the user's log-likelihood."""
 
     def doubts(self, error: RuleError, biases: Sequence[SdBias]) -> list[RuleDoubt]:
@@ -115,6 +131,10 @@ class EffectsRule(ABC):
     def is_costly(self) -> bool:
         """Whether a search had better begin with the model that lacks the effects."""
         return False
+
+    def for_groups(self, grouping: Grouping, spans: Sequence[slice]) -> EffectsRule:
+        """Return the like rule that suits these groups. `spans` has the effects of each part."""
+        return self
 
     def for_any_data(self, is_concave: bool) -> EffectsRule:
         """Return the rule for an exported module, which cannot refine it. If `is_concave`, there is one mode."""

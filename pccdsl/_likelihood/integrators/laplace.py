@@ -7,9 +7,10 @@ at their modes.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -24,11 +25,13 @@ from pccdsl._likelihood.effects.random_predictors import FIVE_POINTS, THREE_POIN
 from pccdsl._likelihood.engine import RowLikelihood
 from pccdsl._likelihood.formulas.assembly import Totals
 from pccdsl._likelihood.integrators.integrated import GroupEffects, IntegratedLikelihood
-from pccdsl._likelihood.integrators.integrator import HARMFUL_ERROR, EffectsRule, RuleDoubt, RuleError, SdBias
+from pccdsl._likelihood.integrators.integrator import HARMFUL_ERROR, DataSize, EffectsRule, RuleDoubt, RuleError, SdBias
 from pccdsl._likelihood.integrators.jax_form import around, hermite_rule, toward_mode
 from pccdsl._likelihood.integrators.laplace_point import LaplacePoint, ModeSearch
 from pccdsl._likelihood.integrators.modes import Modes, missed_by
-from pccdsl._likelihood.integrators.precision import Pattern
+from pccdsl._likelihood.integrators.pattern import Pattern
+from pccdsl._likelihood.integrators.precision import quickest_probes
+from pccdsl._likelihood.integrators.schur import PROBES_AT_ONCE
 
 _STEP = 3e-4
 """The step of the differences that give the Hessian, in each coefficient's natural scale."""
@@ -46,18 +49,27 @@ _HARMFUL_BIAS = 0.25
 """A bias of an sd, in its standard errors, that takes the coverage of a 95% interval down to about 94%."""
 _EVALUATIONS_FOR_A_COEFFICIENT = 20
 """The Hessian takes two gradients for each coefficient, and each of those a search for the mode and a stencil."""
+_MOST_FACTORISED = 4_000
+"""Up to so many linked effects, the log-likelihood has the exact determinant. Its factor then takes about a second."""
+_SMALL_ERROR, _LARGE_ERROR = 0.1, 0.3
+"""Probes are added until the determinant's standard error in the log-likelihood is the first. Its error changes so
+slowly with the coefficients that this moves them by about 0.01 standard errors. Above the second there is a warning."""
+_MOST_PROBES = 128
+"""With so many, the determinant takes most of a fit's time. The effects' posterior always has so many."""
 
 
 class LaplaceLikelihood(IntegratedLikelihood):
     """The likelihood under Laplace's approximation. Its Hessian is from finite differences of its gradient.
 
     They are taken in the entries of the Cholesky factor L, in which an sd of 0 or a correlation of ±1 is no boundary.
+    `probes` is that of `Precision`.
     """
 
     def __init__(
-        self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None = None
+        self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None = None, probes: int = 0
     ) -> None:
         super().__init__(by_row, grouping, weights, repeats)
+        self.probes = probes
         self.layout.require_plain_formulas()
         self.of_distinct = grouping.take(self.distinct)
         self.pattern, units = Pattern(self.of_distinct, self.layout.spans), self.of_distinct.units
@@ -68,12 +80,13 @@ class LaplaceLikelihood(IntegratedLikelihood):
         self._last_hessian: tuple[Floats, Floats, Floats, Floats] | None = None
 
     def on(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats) -> Self:
-        return type(self)(by_row, grouping, weights)
+        return type(self)(by_row, grouping, weights, None, self.probes)
 
-    def with_rough_hessian(self) -> Self:
-        """Return a copy whose Hessian is from one-sided differences, at half the cost and with half the digits."""
+    def roughly(self) -> Self:
+        """Return a copy with the quickest determinant, whose Hessian is from one-sided differences."""
         twin = copy(self)
-        twin._sides, twin._last_hessian = (1,), None
+        twin._sides, twin._last_hessian, twin._last_point = (1,), None, None
+        twin.probes = quickest_probes(self.pattern)
         return twin
 
     def _with_factor(self, coefficients: Floats) -> Floats:
@@ -82,18 +95,21 @@ class LaplaceLikelihood(IntegratedLikelihood):
         replaced[self.layout.positions] = self.layout.factor(coefficients)[self.layout.entries]
         return replaced
 
-    def _point(self, replaced: Floats, stencil: Stencil = FIVE_POINTS) -> LaplacePoint | None:
+    def _point(self, replaced: Floats, stencil: Stencil, probes: int) -> LaplacePoint | None:
         factor = np.zeros((len(self.layout), len(self.layout)))
         factor[self.layout.entries] = replaced[self.layout.positions]
         with self._lock, np.errstate(all="ignore"):
-            return self.search.at(replaced, factor, stencil) if np.isfinite(replaced).all() else None
+            return self.search.at(replaced, factor, stencil, probes) if np.isfinite(replaced).all() else None
 
     def point(self, coefficients: Floats) -> LaplacePoint | None:
         """Return the approximation at these coefficients, or None if no mode is found. The last one is cached."""
         with self._lock:
             if self._last_point is None or not np.array_equal(self._last_point[0], coefficients):
                 self._last_point = None
-                self._last_point = coefficients.copy(), self._point(self._with_factor(coefficients))
+                self._last_point = (
+                    coefficients.copy(),
+                    self._point(self._with_factor(coefficients), FIVE_POINTS, self.probes),
+                )
             return self._last_point[1]
 
     def values(self, coefficients: Floats) -> Floats:
@@ -131,6 +147,12 @@ class LaplaceLikelihood(IntegratedLikelihood):
             place, to_steps, weights, hessian = self._last_hessian
             if (np.abs(to_steps @ (replaced - place)) < _SAME_HESSIAN).all() and np.array_equal(weights, by_row):
                 return hessian
+        probes = self.probes or quickest_probes(self.pattern)
+        if probes != self.probes and (alike := self._point(replaced, FIVE_POINTS, probes)) is not None:
+            # The estimated determinant errs alike at neighbouring points, so its differences keep about four digits.
+            gradient = alike.row_scores() @ by_row
+        else:
+            probes = self.probes
 
         def differences(move: Floats, stencil: Stencil) -> list[Floats]:
             self.search.last = point.mode, point.precision
@@ -138,7 +160,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
             for side in (1, -1):
                 if (
                     len(found) < len(self._sides)
-                    and (moved := self._point(replaced + side * move, stencil)) is not None
+                    and (moved := self._point(replaced + side * move, stencil, probes)) is not None
                 ):
                     found.append(side * (moved.row_scores() @ by_row - gradient))
                     self.search.last = 2 * point.mode - moved.mode, point.precision
@@ -215,19 +237,40 @@ class LaplaceLikelihood(IntegratedLikelihood):
 
 @dataclass(frozen=True)
 class Laplace(EffectsRule):
-    """Laplace's approximation. It cannot be refined, so it is judged by the bias that it gives the sds."""
+    """Laplace's approximation. It is judged by the bias that it gives the sds. Only its determinant can be refined."""
 
     is_by_choice: bool
     """Whether the model could have had quadrature instead."""
+    probes: int = 0
+    """The number of random vectors from which the determinant is estimated, or 0 if it is exact."""
     nodes = 1
     differentiates_numerically = True
     needs_the_groups = True
-    note_on_the_posterior = "Under Laplace's approximation, the mean is the mode."
+
+    @property
+    def note_on_the_posterior(self) -> str:
+        estimated = " The standard deviations are estimated by random probes, to a few percent." * bool(self.probes)
+        return f"Under Laplace's approximation, the mean is the mode.{estimated}"
+
+    def for_groups(self, grouping: Grouping, spans: Sequence[slice]) -> Laplace:
+        """Estimate the determinant if these groups link too many effects for a factor."""
+        may_be_too_many = len(spans) > 1 and sum(grouping.counts) * spans[-1].stop > _MOST_FACTORISED
+        is_too_many = may_be_too_many and Pattern(grouping, spans).linked > _MOST_FACTORISED
+        return replace(self, probes=PROBES_AT_ONCE * is_too_many)
+
+    def refined(self, error_of: Callable[[EffectsRule], RuleError], size: DataSize) -> EffectsRule:
+        if not (0 < self.probes < _MOST_PROBES and (excess := error_of(self).of_determinant / _SMALL_ERROR) > 1):
+            return self
+        batches = math.ceil(self.probes * excess**2 / PROBES_AT_ONCE)
+        return replace(self, probes=min(PROBES_AT_ONCE * batches, _MOST_PROBES))
+
+    def for_the_posterior(self, size: DataSize) -> EffectsRule:
+        return replace(self, probes=self.probes and _MOST_PROBES)
 
     def likelihood(
         self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None
     ) -> LaplaceLikelihood:
-        return LaplaceLikelihood(by_row, grouping, weights, repeats)
+        return LaplaceLikelihood(by_row, grouping, weights, repeats, self.probes)
 
     @property
     def points(self) -> int:
@@ -253,11 +296,17 @@ class Laplace(EffectsRule):
             errors = np.array([_errors_of_part(likelihood, point, part) for part in range(parts)])
         smaller, larger, missed = errors.T
         loglik = float(((smaller + larger) / 2 + missed).sum())
-        return RuleError(loglik, (larger - smaller) / (2 * _STRETCH), float(missed.sum()))
+        of_determinant = point.precision.error_of_determinant(likelihood.weights)
+        return RuleError(loglik, (larger - smaller) / (2 * _STRETCH), float(missed.sum()), of_determinant)
 
-    def statement(self, error: float) -> str:
-        size = f"about {error:+.2g}" if abs(error) > 1e-4 else "less than 0.0001"
-        return f"By Laplace's approximation; importance sampling would change the log-likelihood by {size}."
+    def statement(self, error: RuleError) -> str:
+        size = f"about {float(f'{error.loglik:.2g}'):+g}" if abs(error.loglik) > 1e-4 else "less than 0.0001"
+        estimated = (
+            f" Its determinant is estimated from {self.probes} random probes, which gives the log-likelihood a "
+            f"standard error of {error.of_determinant:.1g} at most."
+        )
+        said = f"By Laplace's approximation; importance sampling would change the log-likelihood by {size}."
+        return said + estimated * bool(self.probes)
 
     def doubts(self, error: RuleError, biases: Sequence[SdBias]) -> list[RuleDoubt]:
         remedy = "Leave out intpoints(1) for" if self.is_by_choice else "Compare with a simpler random(), which allows"
@@ -265,7 +314,15 @@ class Laplace(EffectsRule):
             "Some groups' effects have a posterior with several peaks, and Laplace's approximation sees one. The "
             f"others would add about {error.of_further_modes:.2g} to the log-likelihood. {remedy} quadrature."
         )
-        return ([RuleDoubt([], about_modes)] if error.of_further_modes > HARMFUL_ERROR else []) + [
+        about_probes = (
+            "So many effects are linked that their determinant is estimated, and the log-likelihood has a standard "
+            f"error of up to {error.of_determinant:.1g}. Allow for that when you compare models."
+        )
+        general = {
+            about_modes: error.of_further_modes > HARMFUL_ERROR,
+            about_probes: error.of_determinant > _LARGE_ERROR,
+        }
+        return [RuleDoubt([], message) for message, applies in general.items() if applies] + [
             RuleDoubt(
                 names,
                 f"Laplace's approximation is poor here, as with few binary rows in a group: it makes {listing(names)} "

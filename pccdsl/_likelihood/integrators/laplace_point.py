@@ -16,7 +16,8 @@ import numpy as np
 from pccdsl._arrays import Floats, Indices
 from pccdsl._likelihood.effects.centring import orthogonalising
 from pccdsl._likelihood.effects.random_predictors import RandomPredictorLikelihood, Stencil
-from pccdsl._likelihood.integrators.precision import Pattern, Precision
+from pccdsl._likelihood.integrators.pattern import Pattern
+from pccdsl._likelihood.integrators.precision import Precision, quickest_probes
 
 _MOST_STEPS = 200
 """The search for the mode gives up after this many Newton steps, so that a hopeless trial point takes bounded time."""
@@ -57,11 +58,14 @@ class ModeSearch:
         """Sum a term for each row and a term for each effect within the units."""
         return np.asarray(np.bincount(self.units, of_rows) + np.bincount(self.pattern.units, of_effects), float)
 
-    def at(self, coefficients: Floats, factor: Floats, stencil: Stencil) -> LaplacePoint | None:
-        """Return the approximation, or None if no mode is found. `factor` is L, and replaces the sds and rhos."""
+    def at(self, coefficients: Floats, factor: Floats, stencil: Stencil, probes: int) -> LaplacePoint | None:
+        """Return the approximation, or None if no mode is found.
+
+        `factor` is L, and replaces the sds and rhos. `probes` is that of `Precision`.
+        """
         for start in [*filter(None, [self.last]), (np.zeros(self.pattern.size), None)]:
             try:
-                point = LaplacePoint(self, coefficients, factor, stencil, *start)
+                point = LaplacePoint(self, coefficients, factor, stencil, probes, *start)
             except np.linalg.LinAlgError:
                 continue
             self.last = point.mode, point.precision
@@ -82,6 +86,7 @@ class LaplacePoint:
         coefficients: Floats,
         factor: Floats,
         stencil: Stencil,
+        probes: int,
         start: Floats,
         precision: Precision | None,
     ) -> None:
@@ -92,7 +97,7 @@ class LaplacePoint:
         derivatives = self.rows.derivatives(coefficients, self.predictors, self._scores, self._steps(), stencil)
         curvatures = -derivatives.first[:, self.rows.places]
         self._derivatives, self._curvatures = derivatives, (curvatures + curvatures.swapaxes(0, 1)) / 2
-        self.precision = self._precision(self._curvatures)
+        self.precision = self._precision(self._curvatures, probes)
 
     def _move_to(self, effects: Floats) -> None:
         self.mode, self.predictors = effects, _times(self.loadings, effects[self.pattern.index])
@@ -113,17 +118,19 @@ class LaplacePoint:
         # The last term keeps the step above 0 where an sd is 0.
         return np.asarray(_STEP * spreads / (1 + spreads * slopes) + 1e-50)
 
-    def _precision(self, curvatures: Floats) -> Precision:
-        return Precision(self.pattern, _product(self.loadings.swapaxes(0, 1), _product(curvatures, self.loadings)))
+    def _precision(self, curvatures: Floats, probes: int) -> Precision:
+        by_row = _product(self.loadings.swapaxes(0, 1), _product(curvatures, self.loadings))
+        return Precision(self.pattern, by_row, probes)
 
     def _rough_precision(self) -> Precision:
         curvatures = self.rows.rough_curvatures(self.coefficients, self.predictors, self._scores, self._steps())
+        probes = quickest_probes(self.pattern)
         try:
-            return self._precision(curvatures)
+            return self._precision(curvatures, probes)
         except np.linalg.LinAlgError:
             # Away from the mode, a row's log-likelihood may be convex. Its eigenvalues are then made positive.
             sizes, axes = np.linalg.eigh(curvatures.T)
-            return self._precision((axes * np.abs(sizes)[:, None] @ axes.swapaxes(1, 2)).T)
+            return self._precision((axes * np.abs(sizes)[:, None] @ axes.swapaxes(1, 2)).T, probes)
 
     def _climb(self, precision: Precision | None) -> None:
         """Take Newton steps to the mode. The precision matrix is reused for as long as the steps shrink quickly."""

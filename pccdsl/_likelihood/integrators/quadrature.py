@@ -409,9 +409,9 @@ class Quadrature(EffectsRule):
     def _name(self) -> str:
         return f"{' × '.join([str(self.nodes)] * self.dimensions)} nodes"
 
-    def statement(self, error: float) -> str:
+    def statement(self, error: RuleError) -> str:
         name = self._name + (" around each of a group's modes" if self.modes > 1 else "")
-        return f"By quadrature with {name}, the log-likelihood is good to about {max(abs(error), 1e-8):.1g}."
+        return f"By quadrature with {name}, the log-likelihood is good to about {max(abs(error.loglik), 1e-8):.1g}."
 
     def advice(self, error: float) -> str:
         return f"The log-likelihood moves by {error:.2g} with more than the {self._name}. Raise intpoints()."

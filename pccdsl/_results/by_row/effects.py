@@ -38,7 +38,7 @@ class FittedGroups:
                 "this model has no random()" + ", and no groups that share a class" * bool(self.layout.classes)
             )
         problem = fitted.problem("A group's effect")
-        self.scaled = problem.scaling.scaled
+        self.scaled, self.rule = problem.scaling.scaled, problem.integrator.rule
         self.names = [read_groups(part, problem.sample.selection.table)[1] for part in self.parts]
         self.posterior = problem.integrator.for_the_posterior(problem.by_row, self.scaled(fitted.estimates.values))
 
@@ -81,7 +81,7 @@ def group_effects(fitted: Fitted) -> pd.DataFrame:
             tables.append(pd.DataFrame(columns))
     table = pd.concat(tables, ignore_index=True).drop(columns=["effect"] if len(layout) == 1 else [])
     notes = ["Posterior means, standard deviations and modes, with the coefficients taken as known."]
-    if note := rule_for(fitted.model).note_on_the_posterior:
+    if note := groups.rule and groups.rule.note_on_the_posterior:
         notes.append(note)
     return table_of(table.to_dict("list"), notes)
 
