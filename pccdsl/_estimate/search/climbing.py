@@ -183,10 +183,16 @@ def _approach_by(
         else:
             break
         allowed = min(_STEPS_IN_A_ROUND, problem.spec.iterate - steps)
-        reached, gain, _ = _secant_steps(rough, nearer, curvature, 0.0, allowed, watch, enough)
+        reached, gain, curvature = _secant_steps(rough, nearer, curvature, 0.0, allowed, watch, enough)
         if math.isnan(gain):
             break
         nearer, steps = reached.point.u, steps + reached.iterations
+        if reached.settled and stand_in is problem:
+            # The rough maximum may lie a little off, and a step or two here saves an exact Hessian.
+            allowed = min(2, problem.spec.iterate - steps)
+            reached = _secant_steps(problem, nearer, curvature, 0.0, allowed, watch, enough)[0]
+            nearer, steps = reached.point.u, steps + reached.iterations
+            break
         if reached.settled or steps >= problem.spec.iterate:
             break
     return (nearer, steps) if surface_of(problem).value(nearer) > -math.inf else (u, 0)

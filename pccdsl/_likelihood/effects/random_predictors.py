@@ -68,6 +68,10 @@ class RandomPredictorLikelihood:
         scores[self.places] /= self._effects[self.layout.carriers]
         return self._counted(values), self._counted(scores)
 
+    def hessian(self, coefficients: Floats, predictors: Floats, weights: Floats) -> Floats:
+        """Compute the Hessian of the rows' weighted sum. Its entries for the sds and correlations have no meaning."""
+        return self._likelihood.totals(self._set(coefficients, predictors), True, weights * self.repeats).hessian
+
     def in_effects(self, scores: Floats) -> Floats:
         """Convert the rows' scores to derivatives in each effect, as effects × rows."""
         return np.asarray((self.layout.multipliers(self.rows) * scores[self.places][:, None]).sum(axis=0))
@@ -83,21 +87,21 @@ class RandomPredictorLikelihood:
     ) -> Derivatives:
         """Take central differences of the exact scores. Five points keep about eleven digits, and three keep six."""
 
-        def along(step: Floats) -> tuple[Floats, Floats]:
-            first, second = np.zeros_like(scores), -sum(point[2] for point in stencil) * scores
+        def along(step: Floats, first: Floats, second: Floats) -> None:
+            """Add to `first` and `second`, in place because the scores may be many."""
             for times, in_first, in_second in stencil:
                 moved = self.values_and_scores(coefficients, predictors + times * step[:, None])[1]
-                first += in_first * moved
-                second += in_second * moved
-            return first, second
+                moved -= scores
+                first += np.multiply(moved, in_first, out=moved)
+                second += np.multiply(moved, in_second / in_first, out=moved)
 
         axes = np.diag(steps)
-        first, second = np.empty((len(axes), *scores.shape)), np.empty((*axes.shape, *scores.shape))
+        first, second = np.zeros((len(axes), *scores.shape)), np.zeros((*axes.shape, *scores.shape))
         for predictor, step in enumerate(axes):
-            first[predictor], second[predictor, predictor] = along(step)
+            along(step, first[predictor], second[predictor, predictor])
         for one, other in itertools.combinations(range(len(axes)), 2):
-            mixed = (along(axes[one] + axes[other])[1] - second[one, one] - second[other, other]) / 2
-            second[one, other] = second[other, one] = mixed
+            along(axes[one] + axes[other], np.zeros_like(scores), both := np.zeros_like(scores))
+            second[one, other] = second[other, one] = (both - second[one, one] - second[other, other]) / 2
         first /= steps[:, None, None]
         second /= np.outer(steps, steps)[:, :, None, None]
         return Derivatives(first, second)

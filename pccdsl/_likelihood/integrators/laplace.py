@@ -75,7 +75,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
         self.pattern, units = Pattern(self.of_distinct, self.layout.spans), self.of_distinct.units
         self.search = ModeSearch(RandomPredictorLikelihood(by_row, self.distinct, self.repeats), self.pattern, units)
         self._membership = scipy.sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
-        self._sides: tuple[int, ...] = (1, -1)
+        self._is_rough = False
         self._last_point: tuple[Floats, LaplacePoint | None] | None = None
         self._last_hessian: tuple[Floats, Floats, Floats, Floats] | None = None
 
@@ -85,7 +85,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
     def roughly(self) -> Self:
         """Return a copy with the quickest determinant, whose Hessian is from one-sided differences."""
         twin = copy(self)
-        twin._sides, twin._last_hessian, twin._last_point = (1,), None, None
+        twin._is_rough, twin._last_hessian, twin._last_point = True, None, None
         twin.probes = quickest_probes(self.pattern)
         return twin
 
@@ -136,52 +136,56 @@ class LaplaceLikelihood(IntegratedLikelihood):
                 jacobian = np.eye(len(coefficients))
                 jacobian[np.ix_(places, places)] = first
                 totals.gradient = gradient @ jacobian
-                totals.half_hessian = jacobian.T @ self._hessian(point, gradient, by_row) @ jacobian / 2
+                totals.half_hessian = jacobian.T @ self._hessian(point, gradient, weights) @ jacobian / 2
                 totals.half_hessian[np.ix_(places, places)] += np.tensordot(gradient[places], second, 1) / 2
         return totals
 
-    def _hessian(self, point: LaplacePoint, gradient: Floats, by_row: Floats) -> Floats:
-        """Take differences of the gradient along the point's natural moves. `by_row` has the rows' weights."""
+    def _hessian(self, point: LaplacePoint, gradient: Floats, weights: Floats) -> Floats:
+        """Take differences of the gradient along the point's natural moves. `weights` are the units'.
+
+        Coefficients that leave the determinant alone, as the mean's do in a normal model, need no differences. A rough
+        Hessian takes all but L's entries as such.
+        """
         replaced = point.coefficients
         if self._last_hessian is not None:
-            place, to_steps, weights, hessian = self._last_hessian
-            if (np.abs(to_steps @ (replaced - place)) < _SAME_HESSIAN).all() and np.array_equal(weights, by_row):
+            place, to_steps, last_weights, hessian = self._last_hessian
+            if (np.abs(to_steps @ (replaced - place)) < _SAME_HESSIAN).all() and np.array_equal(last_weights, weights):
                 return hessian
-        probes = self.probes or quickest_probes(self.pattern)
-        if probes != self.probes and (alike := self._point(replaced, FIVE_POINTS, probes)) is not None:
-            # The estimated determinant errs alike at neighbouring points, so its differences keep about four digits.
-            gradient = alike.row_scores() @ by_row
-        else:
-            probes = self.probes
+        with np.errstate(all="ignore"):
+            to_steps = np.asarray(np.linalg.inv(moves := _STEP * point.natural_moves()), float)
+            is_direct = point.leaves_the_curvatures_alone() | self._is_rough
+            is_direct[self.layout.positions] = False
+            changes, direct = np.zeros(moves.shape), np.flatnonzero(is_direct)
+            for number in np.flatnonzero(~is_direct):
+                changes[number] = self._change_along(moves[:, number], point, gradient, weights)
+            hessian = np.asarray(to_steps.T @ changes)
+            if len(direct):
+                hessian[direct] = hessian[:, direct].T
+                hessian[np.ix_(direct, direct)] = point.hessian_without_the_determinant(direct, weights)
+        self.search.last = point.mode, point.precision
+        self._last_hessian = replaced, to_steps, weights, hessian
+        return hessian
 
-        def differences(move: Floats, stencil: Stencil) -> list[Floats]:
+    def _change_along(self, move: Floats, point: LaplacePoint, gradient: Floats, weights: Floats) -> Floats:
+        """Take the difference of the gradient over one move.
+
+        The errors of the three-point stencil and of an estimated determinant nearly cancel between two sides. If only
+        one side is valid, the differences are taken with five points and the point's own determinant.
+        """
+        sides, by_row = 1 if self._is_rough else 2, weights[self.of_distinct.units]
+
+        def differences(share: float, stencil: Stencil, probes: int) -> list[Floats]:
             self.search.last = point.mode, point.precision
             found: list[Floats] = []
-            for side in (1, -1):
-                if (
-                    len(found) < len(self._sides)
-                    and (moved := self._point(replaced + side * move, stencil, probes)) is not None
-                ):
-                    found.append(side * (moved.row_scores() @ by_row - gradient))
+            for side in (share, -share):
+                if len(found) < sides and (moved := self._point(point.coefficients + side * move, stencil, probes)):
+                    found.append((moved.row_scores() @ by_row - gradient) / side)
                     self.search.last = 2 * point.mode - moved.mode, point.precision
             return found
 
-        def column(move: Floats) -> list[Floats]:
-            """Take the differences along one move.
-
-            The error of the three-point stencil cancels between two sides. If only one is valid, five points are used.
-            """
-            if len(found := differences(move, THREE_POINTS)) == len(self._sides):
-                return found
-            found = differences(move, FIVE_POINTS) or [100 * each for each in differences(move / 100, FIVE_POINTS)]
-            return found or [np.nan * move]
-
-        with np.errstate(all="ignore"):
-            to_steps = np.asarray(np.linalg.inv(moves := _STEP * point.natural_moves()), float)
-            hessian = np.asarray(to_steps.T @ [np.mean(column(move), axis=0) for move in moves.T])
-        self.search.last = point.mode, point.precision
-        self._last_hessian = replaced, to_steps, by_row, hessian
-        return hessian
+        if len(found := differences(1, THREE_POINTS, self.probes or quickest_probes(self.pattern))) < sides:
+            found = differences(1, FIVE_POINTS, self.probes) or differences(0.01, FIVE_POINTS, self.probes)
+        return np.mean(found, axis=0) if found else np.nan * move
 
     def _mode_and_covariances(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the mode of all effects, and each row's posterior covariance as rows × effects × effects."""

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pccdsl._arrays import Floats, Indices
+from pccdsl._arrays import Flags, Floats, Indices
 from pccdsl._likelihood.effects.centring import orthogonalising
 from pccdsl._likelihood.effects.random_predictors import RandomPredictorLikelihood, Stencil
 from pccdsl._likelihood.integrators.pattern import Pattern
@@ -34,6 +34,8 @@ _ROUNDING_OF_A_UNIT = 1e-12
 """A unit's log-density may fall by this share in a step, since near the mode its changes are rounding error."""
 _MOST_BACKTRACKS = 50
 """The line search gives up after this many trials, when a step has shrunk to about 1e-15 of itself."""
+_NO_CHANGE = 1e-9
+"""A slope of the scores that changes by less than this share over a finite-difference step does so by rounding."""
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
@@ -194,6 +196,23 @@ class LaplacePoint:
         for position, row, column in zip(layout.positions, *layout.entries, strict=True):
             scores[position] = (self.search.multipliers[:, row] * in_loadings[:, column]).sum(axis=0)
         return scores
+
+    def leaves_the_curvatures_alone(self) -> Flags:
+        """Mark the coefficients with which no row's W changes, either directly or through the mode."""
+        first, second = (np.abs(each).max(axis=-1) for each in (self._derivatives.first, self._derivatives.second))
+        changes = (second * self._steps()[:, None, None]).max(axis=(0, 1))
+        is_constant = changes <= _NO_CHANGE * first.max(axis=0)
+        return np.asarray(is_constant & is_constant[self.rows.places].all() & (first.max(axis=0) > 0))
+
+    def hessian_without_the_determinant(self, chosen: Indices, weights: Floats) -> Floats:
+        """Differentiate Σ ℓ − z′z/2 twice in some coefficients outside L, while z follows the mode.
+
+        `weights` are the units'.
+        """
+        at_fixed_effects = self.rows.hessian(self.coefficients, self.predictors, weights[self.search.units])
+        mixed = np.array([self._to_effects(self._derivatives.first[:, each]) for each in chosen])
+        moves = np.array([self.precision.solve(each) for each in mixed])
+        return np.asarray(at_fixed_effects[np.ix_(chosen, chosen)] + (mixed * weights[self.pattern.units]) @ moves.T)
 
     def natural_moves(self) -> Floats:
         """Return, as columns, changes of the coefficients on the scale over which the likelihood varies.
