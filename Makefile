@@ -43,6 +43,7 @@ bench: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/small_models.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/effects_speed.py
+	$(BIN)/python benchmarks/crossed.py
 	$(BIN)/python benchmarks/corners.py
 	$(BIN)/python benchmarks/after_a_fit.py
 	$(BIN)/python benchmarks/embedding.py

@@ -4,6 +4,7 @@ Usage: python benchmarks/speed.py [NAME ...], with names from COMPARISONS. Every
 after imports, with the disk cache off unless it says otherwise. Peak memory is read from Linux's /proc.
 """
 
+import importlib.util
 import os
 import shutil
 import statistics
@@ -11,10 +12,12 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import threadpoolctl
 from timing import COVARIATES, ORDERED, in_fresh_process, ordered_data, report_case, timed, verdict
 
 MULTINOMIAL = "params(a 2/{K}: x1-x10) expr({cond({k}==1, 1, exp({a[{k}]}))})"
@@ -37,9 +40,8 @@ def ours(model, rows, categories=10, coarsened=0, calls=3):
             "|".join(str((first + step) % 10 + 1) for step in range(size)) for size in (2, 3, 4) for first in range(10)
         ]
         data["y"] = pd.Categorical.from_codes(10 * (width - 2) + (data.y - 1 - random.integers(0, width)) % 10, runs)
-    text = {"ordered": ORDERED, "multinomial": MULTINOMIAL, "spline": SPLINE % "", "spline with x": SPLINE % " x1"}[
-        model
-    ]
+    splines = {"spline": SPLINE % "", "spline with x": SPLINE % " x1"}
+    text = {"ordered": ORDERED, "multinomial": MULTINOMIAL, "logit": "covariates(x1-x10) logit", **splines}[model]
 
     def work():
         fit = pccdsl.compile(f"numcat({categories}) outcome(y) {text}").fit(data)
@@ -78,6 +80,34 @@ def statsmodels(model, rows):
 
     runs = [timed(work) for _ in range(1 if model == "ordered" else 2)]
     report_case(first=runs[0][0], again=runs[-1][0], loglik=runs[0][1][0])
+
+
+def glum():
+    from glum import GeneralizedLinearRegressor
+
+    data = ordered_data(10**6, 2)
+
+    def work():
+        x, y = data[COVARIATES].to_numpy(), data.y.to_numpy() - 1
+        fit = GeneralizedLinearRegressor(family="binomial", alpha=0).fit(x, y)
+        return fit, fit.std_errors(x, y, robust=False)
+
+    runs = [timed(work) for _ in range(3)]
+    chances = runs[0][1][0].predict(data[COVARIATES].to_numpy())
+    loglik = np.log(np.where(data.y == 2, chances, 1 - chances)).sum()
+    report_case(first=runs[0][0], again=min(runs[1][0], runs[2][0]), loglik=loglik)
+
+
+def one_product():
+    """Time X′WX for the logit's table, in chunks that fit the cache, on two threads."""
+    x = np.vstack([ordered_data(10**6, 2)[COVARIATES].to_numpy().T, np.ones(10**6)])
+    weights, spans = np.full(10**6, 0.2), [slice(start, start + 8192) for start in range(0, 10**6, 8192)]
+
+    def product(some):
+        return sum(x[:, span] * weights[span] @ x[:, span].T for span in some)
+
+    with ThreadPoolExecutor(2) as pool, threadpoolctl.threadpool_limits(1):
+        return min(timed(lambda: sum(pool.map(product, [spans[::2], spans[1::2]])))[0] for _ in range(5))
 
 
 def by_hand(rows):
@@ -187,6 +217,13 @@ def in_r(package, call, data, covariance="vcov(fit)"):
     return {"first": seconds, "again": seconds, "loglik": loglik, "peak_mb": peak / 1024}
 
 
+def has_module(name):
+    if importlib.util.find_spec(name) is None:
+        print(f"  {name} is not installed, so it is skipped (pip install {name})")
+        return False
+    return True
+
+
 def case(*arguments):
     return in_fresh_process(__file__, *arguments)
 
@@ -212,6 +249,17 @@ def ordered_against_statsmodels():
     verdict("OrderedModel / second call", peer["again"] / own["again"], 10, True)
 
 
+def logit_on_a_million_rows():
+    if not has_module("glum"):
+        return
+    rounds = [(case("ours", "logit", 10**6, 2), case("glum")) for _ in range(3)]
+    own, peer = (sorted(runs, key=lambda run: run["again"])[1] for runs in zip(*rounds, strict=True))
+    show(pccdsl=own, glum=peer)
+    agree(own, peer)
+    verdict("glum / second call", peer["again"] / own["again"], 2.5, True)
+    print(f"  the floor, one X′WX for each of three passes over the rows: {3 * one_product():.3f} s")
+
+
 def ordered_on_a_million_rows():
     own, coarse, hand = case("ours", "ordered", 10**6), case("ours", "ordered", 10**6, 10, 1), case("by_hand", 10**6)
     clm = in_r("ordinal", "clm(y ~ ., data = d)", ordered_data(10**6))
@@ -219,10 +267,10 @@ def ordered_on_a_million_rows():
     agree(own, hand, clm)
     if clm:
         verdict("clm / first call", clm["first"] / own["first"], 15, True)
-        verdict("clm / second call", clm["first"] / own["again"], 30, True)
+        verdict("clm / second call", clm["first"] / own["again"], 35, True)
     verdict("second call / hand-written JAX", own["again"] / hand["again"], 1.5, False)
     verdict("first call / hand-written JAX", own["first"] / hand["first"], 1.5, False)
-    verdict("two to four categories / exactly observed", coarse["again"] / own["again"], 3, False)
+    verdict("two to four categories / exactly observed", coarse["again"] / own["again"], 2, False)
 
 
 def million_row_file():
@@ -340,6 +388,7 @@ def bootstrap_draws():
 
 COMPARISONS = [
     ordered_against_statsmodels,
+    logit_on_a_million_rows,
     ordered_on_a_million_rows,
     million_row_file,
     multinomial,
@@ -353,7 +402,7 @@ COMPARISONS = [
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--case"]:
-        {each.__name__: each for each in (ours, from_file, statsmodels, by_hand, bootstrap, grouped, survival)}[
+        {each.__name__: each for each in (ours, from_file, statsmodels, glum, by_hand, bootstrap, grouped, survival)}[
             sys.argv[2]
         ](*sys.argv[3:])
     else:

@@ -68,6 +68,39 @@ class Chunk(Protocol):
     def at(self, coefficients: Floats, with_derivatives: bool) -> Terms: ...
 
 
+@dataclass(frozen=True, eq=False)
+class ChunkInParts:
+    """A chunk whose rows are of several kinds. Each part has the places of its rows, and evaluates those."""
+
+    span: slice
+    parts: Sequence[tuple[Indices, Chunk]]
+
+    def at(self, coefficients: Floats, with_derivatives: bool) -> Terms:
+        return _TermsInParts([(places, part.at(coefficients, with_derivatives)) for places, part in self.parts])
+
+
+@dataclass(frozen=True, eq=False)
+class _TermsInParts:
+    parts: Sequence[tuple[Indices, Terms]]
+
+    def _joined(self, arrays: Sequence[Floats]) -> Floats:
+        joined = np.empty((*arrays[0].shape[:-1], sum(array.shape[-1] for array in arrays)))
+        for (places, _), array in zip(self.parts, arrays, strict=True):
+            joined[..., places] = array
+        return joined
+
+    @cached_property
+    def values(self) -> Floats:
+        return self._joined([terms.values for _, terms in self.parts])
+
+    def scores(self) -> Floats:
+        return self._joined([terms.scores() for _, terms in self.parts])
+
+    def add_derivatives(self, totals: Totals, weights: Floats, sign: float) -> None:
+        for places, terms in self.parts:
+            terms.add_derivatives(totals, weights[places], sign)
+
+
 @dataclass(frozen=True)
 class Barrier:
     """Pseudo-observations whose log-likelihood falls to −∞ where the model stops being valid."""

@@ -7,7 +7,7 @@ has the model with its settled regressors, the likelihood's fast form, and batch
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TypeAlias
@@ -23,10 +23,11 @@ from pccdsl._families.categorical.batches import CategoricalBatches
 from pccdsl._families.categorical.expansion import CategoricalExpansion
 from pccdsl._families.categorical.jax_form import coarsened_logliks
 from pccdsl._families.categorical.outcomes import Outcomes, observations_in, outcome_columns, read_counts, read_outcomes
+from pccdsl._families.categorical.runs import Run, expression_of, merged_into_runs
 from pccdsl._likelihood.coordinates.coefficients import Block
-from pccdsl._likelihood.engine import Barrier, BatchDerivatives, RowLikelihood
+from pccdsl._likelihood.engine import Barrier, BatchDerivatives, Chunk, ChunkInParts, RowLikelihood
 from pccdsl._likelihood.formulas.cells import AllCells, possible_cells
-from pccdsl._likelihood.formulas.formula import Formula, formulas_with_shared_sums
+from pccdsl._likelihood.formulas.formula import Formula, formulas_of, formulas_with_shared_sums
 from pccdsl._likelihood.formulas.formula_set import FormulaSet, LogSumChunk
 from pccdsl._likelihood.formulas.jax_form import RowLogliks
 from pccdsl._likelihood.invalid import InvalidRows, no_valid_start, symbol_values
@@ -43,6 +44,8 @@ _MOST_NUMBERS_IN_A_BATCH = 1_000_000
 """Beyond this the arithmetic outweighs the overhead that a batch saves."""
 _ROWS_TO_GUIDE_A_START = 200
 """These show whether a trial start has fewer faults than another, at a cost that does not grow with the data."""
+_ROWS_WORTH_SETTING_APART = 4000
+"""A row with one term costs half as much in a chunk without sums. From so many on, that repays the further calls."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,22 @@ class CategoricalModel(LikelihoodModel):
     def is_shifted_distribution(self) -> bool:
         """Whether each expression has the same sign in every row, so that one row shows if any is negative."""
         return structure.signs_are_the_same_in_every_row(self.expansion.expressions, self._varies_by_row)
+
+    def with_runs(self, expressions: FormulaSet, weights: Floats) -> tuple[FormulaSet, Floats]:
+        """Give the formulas and the patterns' weights of the numerator. In a cumulative model, a run is one formula."""
+        has_ordered_thresholds = all(each.shape[0] == 1 or each.parameter.ordered for each in self.coefficients.blocks)
+        runs, merged = merged_into_runs(weights, expressions.expected_rows)
+        if not (runs and has_ordered_thresholds and self.is_normalised and self.is_shifted_distribution):
+            return expressions, weights
+        if runs not in self._formulas_with_runs:
+            own = self.expansion.expressions
+            with_runs = [*own, *(expression_of(run, own) for run in runs)]
+            self._formulas_with_runs[runs] = formulas_of(with_runs, self.expansion.symbols, True, self._snapshots)
+        return expressions.of_other(self._formulas_with_runs[runs]), merged
+
+    @cached_property
+    def _formulas_with_runs(self) -> dict[tuple[Run, ...], list[Formula]]:
+        return {}
 
     def _varies_by_row(self, term: Expr) -> bool:
         symbols = self.expansion.symbols
@@ -170,13 +189,21 @@ class CoarsenedLikelihood(RowLikelihood):
     ) -> None:
         assert isinstance(outcome, Outcomes)
         self.expressions = expressions
-        cells_per_row = float(np.count_nonzero(outcome.weights, axis=1)[outcome.patterns].mean())
+        terms, of_terms = model.with_runs(expressions, outcome.weights)
+        cells = np.count_nonzero(of_terms, axis=1)[outcome.patterns]
 
-        def chunk_of(span: slice) -> LogSumChunk:
-            part, patterns = rows.take(span), outcome.patterns[span]
-            return expressions.chunk(span, part, possible_cells(expressions.formulas, part, outcome.weights, patterns))
+        def of_rows(span: slice, part: Rows, patterns: Indices) -> LogSumChunk:
+            return terms.chunk(span, part, possible_cells(terms.formulas, part, of_terms, patterns))
 
-        chunks = map_in_lanes(chunk_of, expressions.spans(rows.count, cells_per_row))
+        def chunk_of(span: slice) -> Chunk:
+            part, patterns, is_sum = rows.take(span), outcome.patterns[span], cells[span] > 1
+            if rows.will_change or is_sum.sum() == 0 or (~is_sum).sum() < _ROWS_WORTH_SETTING_APART:
+                return of_rows(span, part, patterns)
+            part = replace(part, inputs={key: part.inputs[key] for key in part.inputs.keys() & terms.inputs})
+            kinds = np.flatnonzero(is_sum), np.flatnonzero(~is_sum)
+            return ChunkInParts(span, [(own, of_rows(span, part.take(own), patterns[own])) for own in kinds])
+
+        chunks = map_in_lanes(chunk_of, terms.spans(rows.count, float(cells.mean())))
         super().__init__(model, rows, outcome, weights, chunks)
         if not model.is_normalised:
             self.normalisers = expressions.whole_chunks(self.settings[0])

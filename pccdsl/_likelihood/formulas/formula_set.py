@@ -44,12 +44,20 @@ class FormulaSet:
     """
 
     def __init__(self, formulas: Sequence[Formula], coefficients: Coefficients, expected_rows: int) -> None:
-        self.formulas, self.coefficients = formulas, coefficients
+        self.formulas, self.coefficients, self.expected_rows = formulas, coefficients, expected_rows
         self.count = sum(len(formula.template.members) for formula in formulas)
         shared = {sums for formula in formulas for sums in formula.sums.values()}
         self.shared_terms = sum(sums.weights.shape[1] for sums in shared)
+        with_terms = [*formulas, *(sums.terms for sums in shared)]
+        self.inputs = {key for formula in with_terms for key in formula.template.inputs}
         self.workload = max(1, expected_rows * min(self.count, 4))
         self.index = PairIndex(formulas, coefficients.blocks)
+
+    def of_other(self, formulas: Sequence[Formula]) -> FormulaSet:
+        """Prepare other formulas with the same workload, so that those with the same programs share their kernels."""
+        other = FormulaSet(formulas, self.coefficients, self.expected_rows)
+        other.workload = self.workload
+        return other
 
     def spans(self, rows: int, cells_per_row: float) -> list[slice]:
         """Split the rows into runs whose cells and scores fit the processor's cache."""
