@@ -33,8 +33,8 @@ CLASSES_TOLD_APART = 30
 """Classes with shares or parameters of their own. A formula holds those of all, and its Hessian grows as the square."""
 EFFECTS = 12
 CORRELATED_EFFECTS = 6
-LINKED_EFFECTS = 100_000
-"""Beyond those of the largest grouping, the values of effects that rows tie to each other. They make a dense matrix."""
+LINKED_EFFECTS = 50_000
+"""Beyond those of the largest grouping, the values of effects that rows tie to each other. So many were measured."""
 SMOOTH_ELEMENTS = 400
 REPEATED_ROWS = 20_000_000
 UNPACKED_BYTES = 4_000_000_000

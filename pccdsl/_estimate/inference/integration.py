@@ -83,7 +83,8 @@ def report_on_effects(problem: Problem, findings: Findings) -> None:
         findings.diagnostics.append(Diagnostic("integration", [], _NOT_VALID))
     else:
         findings.notes.append(f"{groups}. {rule.statement(as_weighted)}")
-        findings.integration = {"points": rule.points, "loglik_error": abs(as_weighted.loglik)}
+        in_loglik = abs(as_weighted.loglik) + as_weighted.of_determinant
+        findings.integration = {"points": rule.points, "loglik_error": in_loglik}
         doubts = rule.doubts(as_weighted, _biases_of_sds(problem, findings, error))
         findings.diagnostics += [Diagnostic("integration", names, message) for names, message in doubts]
     _advise_on_boundaries(problem, findings)

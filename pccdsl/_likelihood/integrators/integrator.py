@@ -34,7 +34,7 @@ class RuleError:
     of_further_modes: float = 0.0
     """About how much of `loglik` lies around modes of the groups' posteriors that the rule does not see."""
     of_determinant: float = 0.0
-    """Beside `loglik`, the standard error that comes from an estimated determinant."""
+    """Beside `loglik`, three standard errors of an estimated determinant."""
 
     def __add__(self, other: RuleError) -> RuleError:
         return RuleError(

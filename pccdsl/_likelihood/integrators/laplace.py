@@ -30,7 +30,7 @@ from pccdsl._likelihood.integrators.jax_form import around, hermite_rule, toward
 from pccdsl._likelihood.integrators.laplace_point import LaplacePoint, ModeSearch
 from pccdsl._likelihood.integrators.modes import Modes, missed_by
 from pccdsl._likelihood.integrators.pattern import Pattern
-from pccdsl._likelihood.integrators.precision import quickest_probes
+from pccdsl._likelihood.integrators.precision import MOST_FACTORISED
 from pccdsl._likelihood.integrators.schur import PROBES_AT_ONCE
 
 _STEP = 3e-4
@@ -49,10 +49,8 @@ _HARMFUL_BIAS = 0.25
 """A bias of an sd, in its standard errors, that takes the coverage of a 95% interval down to about 94%."""
 _EVALUATIONS_FOR_A_COEFFICIENT = 20
 """The Hessian takes two gradients for each coefficient, and each of those a search for the mode and a stencil."""
-_MOST_FACTORISED = 4_000
-"""Up to so many linked effects, the log-likelihood has the exact determinant. Its factor then takes about a second."""
-_SMALL_ERROR, _LARGE_ERROR = 0.1, 0.3
-"""Probes are added until the determinant's standard error in the log-likelihood is the first. Its error changes so
+_SMALL_ERROR, _LARGE_ERROR = 0.3, 1.0
+"""Probes are added until the determinant's error in the log-likelihood is within the first. That error changes so
 slowly with the coefficients that this moves them by about 0.01 standard errors. Above the second there is a warning."""
 _MOST_PROBES = 128
 """With so many, the determinant takes most of a fit's time. The effects' posterior always has so many."""
@@ -69,7 +67,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
         self, by_row: RowLikelihood, grouping: Grouping, weights: Floats, repeats: Floats | None = None, probes: int = 0
     ) -> None:
         super().__init__(by_row, grouping, weights, repeats)
-        self.probes = probes
+        self._probes = probes
         self.layout.require_plain_formulas()
         self.of_distinct = grouping.take(self.distinct)
         self.pattern, units = Pattern(self.of_distinct, self.layout.spans), self.of_distinct.units
@@ -80,14 +78,17 @@ class LaplaceLikelihood(IntegratedLikelihood):
         self._last_hessian: tuple[Floats, Floats, Floats, Floats] | None = None
 
     def on(self, by_row: RowLikelihood, grouping: Grouping, weights: Floats) -> Self:
-        return type(self)(by_row, grouping, weights, None, self.probes)
+        return type(self)(by_row, grouping, weights, None, self._probes)
 
     def roughly(self) -> Self:
         """Return a copy with the quickest determinant, whose Hessian is from one-sided differences."""
         twin = copy(self)
         twin._is_rough, twin._last_hessian, twin._last_point = True, None, None
-        twin.probes = quickest_probes(self.pattern)
         return twin
+
+    @property
+    def probes(self) -> int:
+        return self.search.quickest_probes if self._is_rough else self._probes
 
     def _with_factor(self, coefficients: Floats) -> Floats:
         """Copy the coefficients, with the entries of L in the places of the sds and correlations."""
@@ -183,7 +184,7 @@ class LaplaceLikelihood(IntegratedLikelihood):
                     self.search.last = 2 * point.mode - moved.mode, point.precision
             return found
 
-        if len(found := differences(1, THREE_POINTS, self.probes or quickest_probes(self.pattern))) < sides:
+        if len(found := differences(1, THREE_POINTS, self.probes or self.search.quickest_probes)) < sides:
             found = differences(1, FIVE_POINTS, self.probes) or differences(0.01, FIVE_POINTS, self.probes)
         return np.mean(found, axis=0) if found else np.nan * move
 
@@ -258,8 +259,8 @@ class Laplace(EffectsRule):
 
     def for_groups(self, grouping: Grouping, spans: Sequence[slice]) -> Laplace:
         """Estimate the determinant if these groups link too many effects for a factor."""
-        may_be_too_many = len(spans) > 1 and sum(grouping.counts) * spans[-1].stop > _MOST_FACTORISED
-        is_too_many = may_be_too_many and Pattern(grouping, spans).linked > _MOST_FACTORISED
+        may_be_too_many = len(spans) > 1 and sum(grouping.counts) * spans[-1].stop > MOST_FACTORISED
+        is_too_many = may_be_too_many and Pattern(grouping, spans).linked > MOST_FACTORISED
         return replace(self, probes=PROBES_AT_ONCE * is_too_many)
 
     def refined(self, error_of: Callable[[EffectsRule], RuleError], size: DataSize) -> EffectsRule:
@@ -300,14 +301,14 @@ class Laplace(EffectsRule):
             errors = np.array([_errors_of_part(likelihood, point, part) for part in range(parts)])
         smaller, larger, missed = errors.T
         loglik = float(((smaller + larger) / 2 + missed).sum())
-        of_determinant = point.precision.error_of_determinant(likelihood.weights)
+        of_determinant = 3 * point.precision.error_of_determinant(likelihood.weights)
         return RuleError(loglik, (larger - smaller) / (2 * _STRETCH), float(missed.sum()), of_determinant)
 
     def statement(self, error: RuleError) -> str:
         size = f"about {float(f'{error.loglik:.2g}'):+g}" if abs(error.loglik) > 1e-4 else "less than 0.0001"
         estimated = (
-            f" Its determinant is estimated from {self.probes} random probes, which gives the log-likelihood a "
-            f"standard error of {error.of_determinant:.1g} at most."
+            f" Its determinant is estimated from {self.probes} random probes, which leaves the log-likelihood good to "
+            f"{error.of_determinant:.1g}."
         )
         said = f"By Laplace's approximation; importance sampling would change the log-likelihood by {size}."
         return said + estimated * bool(self.probes)
@@ -319,8 +320,8 @@ class Laplace(EffectsRule):
             f"others would add about {error.of_further_modes:.2g} to the log-likelihood. {remedy} quadrature."
         )
         about_probes = (
-            "So many effects are linked that their determinant is estimated, and the log-likelihood has a standard "
-            f"error of up to {error.of_determinant:.1g}. Allow for that when you compare models."
+            "So many effects are linked that their determinant is estimated, and the log-likelihood may be off "
+            f"by {error.of_determinant:.1g}. Allow for that when you compare models."
         )
         general = {
             about_modes: error.of_further_modes > HARMFUL_ERROR,

@@ -54,6 +54,7 @@ class ModeSearch:
     def __init__(self, rows: RandomPredictorLikelihood, pattern: Pattern, units: Indices) -> None:
         self.rows, self.pattern, self.units = rows, pattern, units
         self.multipliers = rows.layout.multipliers(rows.rows)
+        self.quickest_probes = quickest_probes(pattern)
         self.last: tuple[Floats, Precision] | None = None
 
     def by_unit(self, of_rows: Floats, of_effects: Floats) -> Floats:
@@ -122,11 +123,13 @@ class LaplacePoint:
 
     def _precision(self, curvatures: Floats, probes: int) -> Precision:
         by_row = _product(self.loadings.swapaxes(0, 1), _product(curvatures, self.loadings))
-        return Precision(self.pattern, by_row, probes)
+        precision = Precision(self.pattern, by_row, probes)
+        self.search.quickest_probes = min(self.search.quickest_probes, quickest_probes(self.pattern, precision.steps))
+        return precision
 
     def _rough_precision(self) -> Precision:
         curvatures = self.rows.rough_curvatures(self.coefficients, self.predictors, self._scores, self._steps())
-        probes = quickest_probes(self.pattern)
+        probes = self.search.quickest_probes
         try:
             return self._precision(curvatures, probes)
         except np.linalg.LinAlgError:

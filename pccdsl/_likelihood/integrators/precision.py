@@ -15,13 +15,18 @@ from pccdsl._arrays import Floats
 from pccdsl._likelihood.integrators.pattern import Pattern
 from pccdsl._likelihood.integrators.schur import PROBES_AT_ONCE, FactorisedSchur, IterativeSchur
 
+MOST_FACTORISED = 4_000
+"""Up to so many linked effects, the log-likelihood has the exact determinant. Its factor then takes about a second."""
 _MOST_FACTORISED_AT_EVERY_STEP = 500
-"""With more linked effects, iterating is faster than a factor. It then serves wherever four digits are enough."""
+"""With more linked effects, iterating is as a rule faster than a factor, and serves wherever four digits are enough."""
+_EFFECTS_WORTH_A_STEP = 120
+"""A factor of n linked effects takes about as long as iterating does if a rough solve needs (n / this)² steps."""
 
 
-def quickest_probes(pattern: Pattern) -> int:
-    """Give the `probes` with which a `Precision` takes the least time."""
-    return PROBES_AT_ONCE if pattern.linked > _MOST_FACTORISED_AT_EVERY_STEP else 0
+def quickest_probes(pattern: Pattern, steps: int = 0) -> int:
+    """Give the `probes` with which a `Precision` takes the least time, if it is known to need so many `steps`."""
+    is_ill_conditioned = steps > (pattern.linked / _EFFECTS_WORTH_A_STEP) ** 2 and pattern.linked <= MOST_FACTORISED
+    return PROBES_AT_ONCE if pattern.linked > _MOST_FACTORISED_AT_EVERY_STEP and not is_ill_conditioned else 0
 
 
 class Precision:
@@ -45,6 +50,7 @@ class Precision:
         regressions = np.einsum("pij,jp->ip", self._inverses[pattern.links.rows], links)
         parts = pattern, pattern.among_the_rest.summed(by_row[np.ix_(pattern.rest, pattern.rest)]), links, regressions
         self._schur = IterativeSchur(*parts, probes) if probes else FactorisedSchur(*parts)
+        self.steps = self._schur.steps
 
     @property
     def half_log_determinant(self) -> Floats:

@@ -39,6 +39,8 @@ class Schur(ABC):
     """ln |S|/2, split into one term for each effect so that it can be summed by unit."""
     variances: Floats
     """The same split of the variance with which that is estimated."""
+    steps: int = 0
+    """How many iterations a rough solve takes, which shows how well the matrix is conditioned."""
 
     def __init__(self, pattern: Pattern, own: Floats, links: Floats, regressions: Floats) -> None:
         self.pattern, self.own, self.links, self.regressions = pattern, own, links, regressions
@@ -163,7 +165,7 @@ class IterativeSchur(Schur):
         if not (self._diagonal > 0).all():
             raise np.linalg.LinAlgError
         self._scales = self._diagonal[:, None] ** -0.5
-        Lanczos(self._scaled_times, _probes(self.size, 0)[:, :1], _RESIDUAL_OF_A_CHECK)
+        self.steps = Lanczos(self._scaled_times, _probes(self.size, 0)[:, :1], _RESIDUAL_OF_A_CHECK).values.size
 
     def _by_column(self, of_links: Floats) -> Floats:
         return np.asarray(np.bincount(self.pattern.links.columns, of_links, self.size), float)
@@ -196,7 +198,8 @@ class IterativeSchur(Schur):
             by_effect = (signs.T * products).sum(axis=0)
             # Gauss quadrature gives the total to twice as many digits as its terms have.
             terms += (by_effect + ((of_values * steps.weights**2).sum() - by_effect.sum()) / self.size) / self.probes
-            variances += 2 * (products**2).sum(axis=0) / self.probes**2
+            # With signs, z′ F z has twice the sum of F's squares off the diagonal as its variance (Hutchinson 1990).
+            variances += 2 * PROBES_AT_ONCE * (signs.T * products).var(axis=0, ddof=1) / self.probes**2
             left, right = (np.ascontiguousarray(self._scales * each) for each in _derivative_of_the_sum(steps))
             among += _entries_of_product(left, right, own.rows, own.columns) / self.probes
             for entries, regression in zip(between, self.matrices, strict=True):
@@ -209,7 +212,7 @@ class IterativeSchur(Schur):
 
     @property
     def variances(self) -> Floats:  # type: ignore[override]
-        return self._estimates[1] / 4
+        return np.asarray(self._estimates[1] / 4)
 
     def inverse_entries(self) -> tuple[Floats, Floats]:
         """Add the derivative through P. It is the diagonal with which the estimate times S has 1 on its own."""
