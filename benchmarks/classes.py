@@ -120,7 +120,7 @@ def search(pool, count):
     print(table.round(3).to_string())
     missed = table[table.lead < -0.01]
     print(f"Higher than EM in {(table.lead > 0.01).sum()}; the median fit takes {table.seconds.median():.1f} s.")
-    verdict("structures in which the best of EM is reached", count - len(missed), 0.96 * count)
+    verdict("structures in which the best of EM is reached", count - len(missed), 0.96 * count, at_least=True)
     verdict("misses without a diagnostic", sum(not doubts for doubts in missed.doubts), 0, at_least=False)
 
 
@@ -150,7 +150,7 @@ def speed(starts):
         )
     theirs, loglik = map(float, output.stdout.split())
     print(f"flexmix, {starts} starts: {theirs:.1f} s, log-likelihood {loglik:.4f}")
-    verdict("times faster than flexmix", theirs / seconds, 10)
+    verdict("times faster than flexmix", theirs / seconds, 10, at_least=True)
 
 
 def checked(seed):
