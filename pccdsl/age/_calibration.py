@@ -122,9 +122,9 @@ _SD_BETWEEN_KNOTS = 0.2
 """Of the logarithm of the widening, so that a few people cannot bend it."""
 _WEIGHT_OF_THE_FIT = 150
 """In people. With as many, the count of covered ages has as much say in the widening as their densities have."""
-_PEOPLE_TO_JUDGE_COVERAGE = 300
-"""With fewer, a coverage is uncertain by more than a point, and alone widens nothing. With twice as many it counts in
-full."""
+_FEW_PEOPLE = 300
+"""With fewer, a coverage is uncertain by more than a point, and alone widens nothing. With twice as many a reference
+counts as large."""
 _NOTABLE_WIDENING = 1.1
 """A smaller factor is what the count of covered ages can give by chance, and says nothing against the model."""
 _BY_CHANCE = 0.01
@@ -201,9 +201,12 @@ def calibrated(likelihoods: Likelihoods, true_ages: Floats) -> Calibration:
     def at(values: Floats) -> Calibration:
         return Calibration(ages, np.exp(values[1:]).tolist(), float(values[0]))
 
+    def losses(values: Floats) -> Floats:
+        return AgeEstimates(likelihoods, at(values)).losses(true_ages)[is_usable]
+
     def loss(values: Floats) -> float:
         bending = (np.diff(values[1:]) ** 2).sum() / (2 * _SD_BETWEEN_KNOTS**2)
-        return float(AgeEstimates(likelihoods, at(values)).losses(true_ages)[is_usable].sum() + bending)
+        return float(losses(values).sum() + bending)
 
     bounds = [(0, 1), *[(-0.7, 1.5)] * len(ages)]
     best = optimize.minimize(loss, np.zeros(len(bounds)), bounds=bounds, options={"eps": 1e-5, "ftol": 1e-5}).x
@@ -222,8 +225,11 @@ def calibrated(likelihoods: Likelihoods, true_ages: Floats) -> Calibration:
 
     people, none = len(true_ages), 0 * best
     best = widened(best, needed(best) * people / (people + _WEIGHT_OF_THE_FIT))
-    kept = best * _share_to_keep(2 * (loss(none) - loss(best)), len(best))
-    if (share := np.clip(people / _PEOPLE_TO_JUDGE_COVERAGE - 1, 0, 1)) and (log := share * needed(kept)) > 0:
+    largeness = float(np.clip(people / _FEW_PEOPLE - 1, 0, 1))
+    # In a small reference, how odd one person seems depends on the split. So the one who gains most is no evidence.
+    of_one_person = (1 - largeness) * (losses(none) - losses(best)).max(initial=0)
+    kept = best * _share_to_keep(2 * (loss(none) - loss(best) - of_one_person), len(best))
+    if largeness and (log := largeness * needed(kept)) > 0:
         # What coverage still lacks is made up by one factor for all ages, as far as that is no worse than none.
         logs = np.linspace(log, 0, 5)
         kept = widened(kept, next((each for each in logs if loss(widened(kept, each)) <= loss(none)), 0.0))

@@ -102,6 +102,15 @@ def test_a_slight_lack_of_coverage_is_made_up_on_a_large_reference_only(people, 
     assert not found.shows_misfit
 
 
+@pytest.mark.parametrize("odd", [1, 4])
+def test_one_odd_person_does_not_calibrate_a_small_reference(odd):
+    grid = AgeGrid(AgePrior("uniform", np.ones_like, 0, 100), 1024)
+    errors = np.append(stats.norm.ppf((np.arange(150) + 0.5) / 150), [6.0] * odd)
+    centres = np.random.default_rng(0).uniform(30, 70, len(errors))
+    likelihoods = Likelihoods(grid, ((grid.ages - centres[:, None]) / 3) ** 2, errors**2)
+    assert calibrated(likelihoods, centres + 3 * errors).changes_estimates == (odd > 1)
+
+
 def test_a_reference_that_covers_too_few_says_so(built):
     stored = built.attachments["age"]
     poor = built.attach("age", {**stored, "rates": [row | {"coverage": 0.88} for row in stored["rates"]]})
