@@ -108,6 +108,12 @@ def test_a_best_maximum_that_few_starts_reach_is_a_diagnostic():
     assert "several_maxima" in kinds(result)
 
 
+def test_classes_that_collapse_onto_a_row_do_not_crowd_out_the_maximum():
+    result = fit(f"{NORMAL} starts(20)", {"y": np.append(two_normals().y, 16)})
+    assert result.converged and result.params.filter(like="sd").min() > 0.5
+    assert "went higher" in " ".join(str(result.summary()).split())
+
+
 def test_more_classes_than_the_data_identify_are_named():
     table = {"A": [0, 0, 1, 1], "B": [0, 1, 0, 1], "n": [50, 12, 15, 40]}
     result = doubtful_fit(items("A B", 2, "pccfit [fw=n],"), table)

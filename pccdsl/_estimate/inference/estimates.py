@@ -229,7 +229,9 @@ def conclude(
         + diagnostics.about_rows(problem)
     )
     flat = to_user @ geometry.flat
-    interior, deep_inside = (problem.user_coefficients(diagnostics.interior_point(optimum, far)) for far in (5, 0.5))
+    with np.errstate(all="ignore"):  # A fit that has not converged may lie anywhere.
+        inner = [problem.user_coefficients(diagnostics.interior_point(optimum, far)) for far in (5, 0.5)]
+    interior, deep_inside = inner
     neutral = np.zeros((0, len(values)))
     if "boundary" in status.values():
         neutral = problem.user_coefficients(diagnostics.interior_point(optimum, 0))[None]

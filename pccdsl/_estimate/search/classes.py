@@ -52,7 +52,8 @@ _SMALL_GAIN, _SAME_END = 1e-5, 0.005
 _BLUR = 0.05
 """The part of a group that is spread over all classes in a division, so that no probability starts at 0 or 1."""
 _MOST_FINISHED = 4
-"""How many of the highest ends may be climbed to the top, if the higher ones prove to be no maxima."""
+"""How many of the highest ends may be climbed to the top, if the higher ones prove to be no maxima. As many again may
+be of those that several starts reached, since each collapse of a class onto a few rows ends at a value of its own."""
 _LARGEST_SCORE = 4.0
 """Standardised scores are squeezed within this, so that no division is of one outlier against the rest."""
 
@@ -85,7 +86,8 @@ def best_of_many_starts(
     ends = _ends(search, problem, likelihood, common)
     maxima = _distinct([end.point.value for end in ends])
     finished: list[tuple[Problem, Optimum, float]] = []
-    for value in list(maxima)[:_MOST_FINISHED]:
+    repeated = [value for value, times in maxima.items() if times > 1]
+    for value in sorted({*list(maxima)[:_MOST_FINISHED], *repeated[:_MOST_FINISHED]}, reverse=True):
         lead = max((reached for _, each, reached in finished if each.converged), default=-math.inf) - value
         if lead > (TOLERANCES.rival_in_a_pilot if is_pilot else 0):
             break
