@@ -32,8 +32,8 @@ def class_numbers(classes: ClassesSpec, constant: numlist.Constant) -> tuple[int
     numbers, place = tuple(numlist.whole_numbers(classes.numbers, constant)), classes.numbers.span
     if len(numbers) < 2:
         raise place.error(
-            f"this is one class, and a mixture needs two or more. List them, as in classes({classes.name} 1/"
-            f"{max(numbers[0], 2)}); for a model without classes, leave out classes()"
+            f"this lists one class, and a mixture needs two or more. List all their numbers, as in "
+            f"classes({classes.name} 1/{max(numbers[0], 2)}); for a model without classes, leave out classes()"
         )
     if numbers[0] < 0 or sorted(set(numbers)) != list(numbers):
         raise place.error("the classes' numbers are 0 or more, and ascending")
@@ -133,6 +133,6 @@ def check_classes(spec: ModelSpec, symbols: Symbols) -> None:
     places = {word: place for _, block in spec.blocks for word, place in block.places.items()} | spec.places
     if option := places.get("counts") or places.get("once"):
         raise option.error(
-            f"this makes several rows of one, or one of several, so say which share a class, as in classes({name} "
+            f"with this a row is not one person, so say which rows share a class, as in classes({name} "
             f"{classes.spec.numbers.span.text}: id)"
         )

@@ -81,6 +81,23 @@ def test_smooths_and_priors_are_each_class_s_own():
     assert certain.bse.gt(0).all()
 
 
+def test_a_mean_share_counts_each_group_once():
+    random = np.random.default_rng(1)
+    v = random.normal(size=100)
+    g = np.repeat(np.arange(100), np.where(v > 0, 8, 2))
+    y = random.poisson(np.where(v + random.logistic(size=100) > 0, 9, 2)[g])
+    text = "classes(c 1/2: g) params(share_c 1/2: v, simplex) outcome(y) dist(poisson) starts(1)"
+    result = fit(text, data := pd.DataFrame({"g": g, "v": v[g], "y": y}))
+    shares = special.expit(result.params["logit_share_c2:_cons"] + result.params["logit_share_c2:v"] * v)
+    assert result.nlcom("{average({share_c[2]})}").est[0] == approx(shares.mean())
+    slope = result.params["logit_share_c2:v"] * (shares * (1 - shares)).mean()
+    assert result.margins(expr="{share_c[2]}").est[0] == approx(slope)
+    with pytest.warns(pccdsl.Caution, match="a group with more rows counts more"):
+        result.nlcom("(a: {average({share_c[2]})}) (b: {mean()})")
+    with pytest.warns(pccdsl.Caution, match="no result for 1 group without"):
+        assert result.classes(data.assign(y=data.y.mask(data.g == 0))).isna().any(axis=1).sum() == 1
+
+
 def test_the_commands_classify_draw_and_report(run):
     run("fit", TESTS, GALLERY, "--save", "fit.json", "--report", "fit.html", "--plot", "fit.png")
     rows = json.loads(run("classes", "fit.json", GALLERY, "--json", "--plot", "classes.svg").stdout)["rows"]

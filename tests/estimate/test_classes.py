@@ -114,6 +114,25 @@ def test_classes_that_collapse_onto_a_row_do_not_crowd_out_the_maximum():
     assert "went higher" in " ".join(str(result.summary()).split())
 
 
+def test_a_narrow_class_within_a_wide_one_is_found():
+    """Simulated after Cohen's tone data: many lie almost exactly on one line, and some loosely around it."""
+    random = np.random.default_rng(0)
+    x, kind = random.uniform(1.3, 3, 150), np.repeat([0, 1, 2], [80, 55, 15])
+    y = random.normal(np.where(kind == 0, 1.9 + 0.04 * x, x), np.array([0.05, 0.004, 0.25])[kind])
+    text = "pccfit x, classes(c 1/2) outcome(y) dist(normal)"
+    with quiet():
+        assert fit(text, {"x": x, "y": y}).params.filter(like="sd").min() == approx(0.004, rel=0.3)
+
+
+def test_classes_that_coincide_are_named_and_have_no_errors():
+    y = np.random.default_rng(1).binomial(np.repeat([6, 60], 50), 0.5)
+    result = doubtful_fit("classes(c 1/3) outcome(y) dist(poisson) starts(3)", {"y": y})
+    assert any("coincide" in each.message for each in result.diagnostics)
+    assert list(result.bse.filter(like="beta").isna()) == list(
+        result.params.filter(like="beta").round(3).duplicated(False)
+    )
+
+
 def test_more_classes_than_the_data_identify_are_named():
     table = {"A": [0, 0, 1, 1], "B": [0, 1, 0, 1], "n": [50, 12, 15, 40]}
     result = doubtful_fit(items("A B", 2, "pccfit [fw=n],"), table)

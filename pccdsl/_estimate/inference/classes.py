@@ -20,6 +20,8 @@ _EMPTY = 1e-3
 """A class is empty if it is expected to hold fewer groups than this."""
 _FEWEST_GROUPS = 5
 """A class of fewer may be a chance cluster, which often gives a higher maximum than the true classes do."""
+_ALIKE = 1e-3
+"""Two classes coincide if no group's likelihoods in them differ by this share of its likelihood in the mixture."""
 _MOST_CHECKED = 6
 """A family's checks are made in so many classes at most: those with the largest shares."""
 _ABOUT_TRUNCATION = (
@@ -116,9 +118,20 @@ def _check_identification(problem: Problem, findings: Findings, classes: ClassSh
             f"{len(classes) - is_empty.sum()} classes, and stands. The data support no more."
         )
         findings.diagnostics.append(Diagnostic("boundary", [names[position] for position in of_shares], message))
+    elif twins := _coinciding(problem, findings.optimum.point.u):
+        own = _coefficients_of(problem, classes.numbers[twins])
+        findings.status = dict.fromkeys(own, "unidentified") | findings.status
+        findings.explained |= {*own, *of_shares}
+        message = (
+            f"Classes {listing(labels[twins])} coincide with each other, so the data do not support {len(classes)} "
+            "classes. Their shares are split arbitrarily, and no standard error of a result for one of them, or of a "
+            "difference between them, means anything. Use fewer classes."
+        )
+        concerned = [names[position] for position, why in sorted(findings.status.items()) if why == "unidentified"]
+        findings.diagnostics.append(Diagnostic("unidentified", concerned, message))
     elif unidentified:
         message = (
-            f"These data may not identify {len(classes)} classes: either two of them are alike, or the outcomes are "
+            f"These data may not identify {len(classes)} classes: the outcomes may be "
             "too few to tell so many apart. Use fewer classes or more outcomes, or tie some with constraints()."
         )
         findings.diagnostics.append(Diagnostic("unidentified", unidentified, message))
@@ -129,6 +142,27 @@ def _check_identification(problem: Problem, findings: Findings, classes: ClassSh
             "outliers, and its standard errors mean little. Compare the fit with fewer classes."
         )
         findings.diagnostics.append(Diagnostic("weak", [names[position] for position in of_shares], message))
+
+
+def _coinciding(problem: Problem, u: Unconstrained) -> list[int]:
+    """Find the places of the classes that give every group the same likelihood as another class does."""
+    mixture, scaled = _mixture(problem), problem.scaled(u)
+    with np.errstate(all="ignore"):
+        likelihoods = mixture.posterior(scaled) / _shares_by_unit(problem, u)[0]
+    are_alike = np.array([(np.abs(likelihoods - own) < _ALIKE).all(axis=1) for own in likelihoods])
+    return [int(place) for place in np.flatnonzero(are_alike.sum(axis=1) > 1)]
+
+
+def _coefficients_of(problem: Problem, numbers: Floats) -> list[int]:
+    """Find the coefficients that are these classes' own, and that no other class uses."""
+    symbols, blocks = problem.model.expansion.symbols, problem.coefficients.blocks
+    used: dict[bool, set[int]] = {True: set(), False: set()}
+    for branches in symbols.by_class:
+        for number, expression in branches.items():
+            held = symbols.symbols_in(expression) & symbols.equations.keys()
+            for parameter, element in map(symbols.equations.__getitem__, held):
+                used[number in numbers] |= set(blocks[parameter].positions[element].tolist())
+    return sorted(used[True] - used[False])
 
 
 def _check_mass(problem: Problem, findings: Findings, totals: Floats) -> None:

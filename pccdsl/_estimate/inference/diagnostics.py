@@ -195,7 +195,7 @@ def about_coefficients(
             f"so those shown are arbitrary. Remove a "
             "parameter, or hold one with fixed(). "
         )
-        if problem.shape.has_one_maximum:
+        if problem.shape.has_one_maximum or problem.spec.classes:
             message += "Any result that still has a standard error is not affected."
         else:
             message += "The other results hold only if this is the highest maximum, which starts(20) would check."

@@ -91,7 +91,9 @@ def best_of_many_starts(
         lead = max((reached for _, each, reached in finished if each.converged), default=-math.inf) - value
         if lead > (TOLERANCES.rival_in_a_pilot if is_pilot else 0):
             break
-        u = next(end.point.u for end in ends if end.point.value == value)
+        # On a level ridge, the end nearest the centre shows that it is one. Another might pass for a boundary.
+        alike = [end.point.u for end in ends if 0 <= value - end.point.value < _SAME_END]
+        u = min(alike, key=lambda each: float(np.abs(each - centre).max()))
         if surface_of(problem).value(u := _off_the_limits(u, centre, problem) if is_pilot else u) > -math.inf:
             finished.append((*climb(search, problem, u, centre), value))
     if not finished:
@@ -194,11 +196,13 @@ class _Divisions:
         self.scores = _LARGEST_SCORE * np.tanh(standard[np.sort(firsts)] / _LARGEST_SCORE)
 
     def drawn(self, number: int, best: Unconstrained | None) -> Floats:
-        """Take the kinds of division in turn. Every third reworks that of the `best` end so far."""
+        """Take the kinds of division in turn. Some rework that of the `best` end so far."""
         if self.mixture.classes.spec.mass:
             # These classes are values of one number, so a start says how large that is likely to be.
             decay = self.random.exponential(10 / self.count)
             return np.outer(np.exp(-decay * np.arange(self.count)), np.ones(len(self.chances)))
+        if number % 5 == 4 and best is not None:
+            return self._with_a_class_narrowed(best, number // 5)
         if number % 3 == 2 and best is not None and self.count > 2:
             memberships = self._with_a_class_moved(best)
         else:
@@ -236,6 +240,17 @@ class _Divisions:
 
     def _at_random(self) -> Indices:
         return self.random.integers(self.count, size=len(self.chances))
+
+    def _with_a_class_narrowed(self, best: Unconstrained, turn: int) -> Floats:
+        """Leave one class only the half of its groups that it fits best. No other division starts a narrow class."""
+        scaled = self.problem.scaled(best)
+        memberships = np.nan_to_num(self.mixture.posterior(scaled)) + 1e-6
+        narrowed = np.argsort(memberships @ self.chances, kind="stable")[turn % self.count]
+        is_narrowed = np.arange(self.count)[:, None] == narrowed
+        order = np.argsort(-self.mixture.given(is_narrowed + 0 * memberships).values(scaled), kind="stable")
+        taken = np.cumsum((memberships[narrowed] * self.chances)[order])
+        memberships[narrowed, order[taken > taken[-1] / 2]] = 1e-12
+        return np.asarray(memberships / memberships.sum(axis=0))
 
     def _with_a_class_moved(self, best: Unconstrained) -> Floats:
         """Dissolve one class, and split another in two, as in split-and-merge EM (Ueda et al. 2000)."""

@@ -134,7 +134,10 @@ class SeveralPredictive(Predictive):
             if own := [statistic for predictive, statistic in asked if predictive is each]:
                 notes += [type(note)(f"{name}: {note}") for note in each.notes_on(own)]
                 if rivals := self._sharing_a_column(member.name):
-                    notes.append(f"{name}: this is net of {listing(rivals)}, as if that could not happen.")
+                    notes.append(
+                        f"{name}: its distribution is net of {listing(rivals)}, as if that could not happen. A "
+                        "cumulative incidence needs the chance of escaping that as a factor."
+                    )
         return notes
 
     def _outcome_columns(self, name: str) -> set[str]:

@@ -32,7 +32,7 @@ def posterior_classes(fitted: Fitted, table: Table) -> pd.DataFrame:
     """Compute each row's or group's probabilities of the classes, given its outcomes, by Bayes's rule."""
     classes, model, parts = classes_of(fitted), fitted.model, fitted.model.expansion.spec.groupings
     new = new_rows(fitted, table)
-    observed = observations_of(fitted, new.table)
+    observed = observations_of(fitted, new.table, is_by_row=not parts)
     index, unit = table.index, np.arange(len(table))
     if parts:
         unit = grouping_of(parts, table).codes[-1]
@@ -52,6 +52,8 @@ def posterior_classes(fitted: Fitted, table: Table) -> pd.DataFrame:
             some = counted(impossible, "group" if parts else "row")
             caution(f"{table.name}: no result for {some} whose outcomes are impossible in every class")
         results[unit[new.complete][firsts]] = only_estimable(fitted, new.table.take(firsts), evaluate)
+    if parts and (lacking := len(index) - len(np.unique(unit[new.complete][observed.row]))):
+        caution(f"{table.name}: no result for {counted(lacking, 'group')} without any outcome")
     posteriors = pd.DataFrame(results, index, classes.labels)
     posteriors.attrs["notes"] = [
         f"The probabilities of {classes.spec.name}, given the outcomes, with the coefficients taken as known."

@@ -117,15 +117,15 @@ def _warn_of_arbitrary(fitted: Fitted, *reasons: str) -> None:
         )
 
 
-def observations_of(fitted: Fitted, table: Table) -> Observed:
-    """Read the table's outcomes, and warn of the responses and rows that have none."""
+def observations_of(fitted: Fitted, table: Table, is_by_row: bool = True) -> Observed:
+    """Read the table's outcomes. Warn of responses that have none, and if the result `is_by_row`, of such rows."""
     absent = fitted.predictive.absent_responses(table)
     if absent and len(absent) == len(fitted.predictive.responses):
         raise DataError(f"{table.name} has no column for any of the model's responses ({listing(absent)})")
     if absent:
         caution(f"{table.name} has no column for {listing(absent, 20)}; taken as not scored")
     observed = fitted.model.observations(table)
-    if lacking := len(table) - int(np.count_nonzero(np.diff(observed.row, prepend=-1))):
+    if is_by_row and (lacking := len(table) - int(np.count_nonzero(np.diff(observed.row, prepend=-1)))):
         caution(f"{table.name}: no result for {counted(lacking, 'row')} in which the outcome is missing")
     if fitted.model.expansion.spec.rowcounts is None:
         return observed

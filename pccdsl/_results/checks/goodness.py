@@ -108,7 +108,7 @@ def goodness_of_fit(fitted: Fitted, seed: int | None, reps: int, most: int = MOS
         statistic, df, pvalue, pair = (math.nan, 0, math.nan, "") if obstacle else _test(fitted, people, reps, random)
     notes = []
     if is_shared_out:
-        notes.append("What is censored or coarsened is shared among the classes by draws from the model.")
+        notes.append("What is censored or coarsened is shared among the rows of this table by draws from the model.")
     if fitted.model.effects.classes:
         notes.append("The latent classes are drawn from their posterior, so the figures vary somewhat with the seed.")
     if problem.sample.nobs > most:

@@ -72,8 +72,28 @@ class Estimand:
         return population(self.fitted, at, self.among, also, self._once)
 
     @property
-    def _once(self) -> str | None:
-        return self.fitted.predictive.counted_once_by(self.subject.responses)
+    def _once(self) -> list[str]:
+        """The columns whose groups count once in an average, however many rows they have."""
+        if any(of_shares := self._are_of_the_shares) and all(of_shares):
+            assert self.fitted.model.effects.classes is not None
+            return [column.word for column in self.fitted.model.effects.classes.spec.columns]
+        return list(filter(None, [self.fitted.predictive.counted_once_by(self.subject.responses)]))
+
+    @cached_property
+    def _are_of_the_shares(self) -> list[bool]:
+        """For each quantity, whether it varies only with the covariates of the shares of groups' classes."""
+        model, subject = self.fitted.model, self.subject
+        if not ((classes := model.effects.classes) and classes.spec.columns and isinstance(subject, Written)):
+            return []
+        verdicts = []
+        for form, expression in zip(subject.forms, subject.expanded.expressions, strict=True):
+            read = {key for key in subject.expanded.inputs_in(expression) if key.reading != "effect"}
+            for number in subject.expanded.parameters_in(expression):
+                read |= set(model.design.inputs_of(model.coefficients.blocks[number].regressors))
+            has_statistic = form.has_statistic or form.averages_a_statistic
+            is_of_rows = has_statistic or not read <= {classes.input, *classes.covariates}
+            verdicts += [not is_of_rows] if is_of_rows or read else []
+        return verdicts
 
     @cached_property
     def _variables(self) -> Variables:
@@ -189,7 +209,14 @@ class Estimand:
             notes = [
                 f"Averaged over the values of {names} among the {counted(people.size, 'observation')} with {condition}."
             ]
-        notes += [f"Each group of {self._once} counts once, by its first row."] if self._once else []
+        notes += [f"Each group of {'#'.join(self._once)} counts once, by its first row."] if self._once else []
+        if any(self._are_of_the_shares) and not all(self._are_of_the_shares):
+            notes.append(
+                Doubt(
+                    "A class's share is averaged over the rows here, so a group with more rows counts more. Ask for "
+                    "the shares by themselves, and each group counts once."
+                )
+            )
         if has_statistic and self.fitted.predictive.is_joint_with_columns(
             people.settings, self.fitted.estimates.values
         ):

@@ -88,12 +88,12 @@ def set_inputs(fitted: Fitted, at: Setting, also: Iterable[Input]) -> dict[Input
 
 
 def population(
-    fitted: Fitted, at: Setting, among: Node | None, also: Sequence[Input], once: str | None = None
+    fitted: Fitted, at: Setting, among: Node | None, also: Sequence[Input], once: Sequence[str] = ()
 ) -> Population:
     """Make the population that has the values of `at`, and the estimation rows' values of all other covariates.
 
     Only the rows that meet the condition `among` count. The inputs in `also` are read beside the model's own. Of
-    each group in the column `once`, only the first row counts.
+    each group in the columns `once`, only the first row counts.
     """
     model, inputs = fitted.model, set_inputs(fitted, at, also)
     unset = [key for key in dict.fromkeys([*model.inputs, *also]) if key not in inputs]
@@ -102,8 +102,8 @@ def population(
     columns = list(dict.fromkeys(key.column for key in unset))
     sample = chosen_rows(fitted, among, f"Averaging over {listing(columns)} (at() does not set it)")
     if once:
-        groups = sample.selection.table.distinct(once).codes
-        sample = sample.where(np.isin(np.arange(len(groups)), np.unique(groups, return_index=True)[1]))
+        groups = np.column_stack([sample.selection.table.distinct(column).codes for column in once])
+        sample = sample.where(np.isin(np.arange(len(groups)), np.unique(groups, return_index=True, axis=0)[1]))
     unread = [key for key in unset if key not in sample.inputs]
     read = {**read_inputs(sample.selection.table, unread, {}), **sample.inputs}
     weights, averaged = sample.weights, {key: read[key] for key in unset}
