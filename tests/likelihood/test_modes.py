@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import doubtful_fit, fit, kinds
 
 import pccdsl
-from pccdsl._likelihood.integrators.choice import over_effects
+from pccdsl._likelihood.integrators.choice import over_groups
 from pccdsl._likelihood.problem import bound_form
 
 PARABOLA = (
@@ -61,7 +61,7 @@ def test_two_effects_with_mirrored_peaks():
     text = "random(u v: g) params(m:) loglik(lnnormalden(y, cond(kind, ({u} - {v} + {m})^2, {u} + {v}), .2))"
     problem = pccdsl.compile(text)._compiled.problem({"y": y, "g": g, "kind": kind})
     at = np.array([0.3, 1, 1, 0])
-    integrator = over_effects(problem.model, problem.integrator.grouping).refined(problem.by_row, at)
+    integrator = over_groups(problem.model, problem.integrator.grouping).refined(problem.by_row, at)
     # The sum and the difference are independent, each with the variance 2.
     z, step = np.linspace(-12, 12, 12_001, retstep=True)
     of_differences = stats.norm.pdf(y[1::2], (z[:, None] + 0.3) ** 2, 0.2).T @ stats.norm.pdf(z, 0, 2**0.5) * step
