@@ -208,7 +208,7 @@ class IterativeSchur(Schur):
 
     @property
     def half_log_determinant(self) -> Floats:  # type: ignore[override]
-        return np.asarray(np.log(self._diagonal) + self._estimates[0]) / 2
+        return np.asarray((np.log(self._diagonal) + self._estimates[0]) / 2)
 
     @property
     def variances(self) -> Floats:  # type: ignore[override]
