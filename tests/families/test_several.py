@@ -226,7 +226,7 @@ def test_each_family_checks_its_own_response():
         ("outcome(a) logit once(g)", r"once\(\) stands within response"),
         ("params(beta:) response(a, logit)", "'beta' is already in use, for a shared parameter"),
         ("random(u: g) response(a, numcat(3) mlogit)", "effects of its own"),
-        ("classes(c 1/2) response(a b, once(g) logit)", "say which share a class"),
+        ("classes(c 1/2) response(a b, once(g) logit)", "say which rows share a class"),
     ],
 )
 def test_a_faulty_text_is_refused_with_its_cause(text, message):
