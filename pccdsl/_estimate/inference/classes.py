@@ -94,11 +94,16 @@ def report_on_classes(problem: Problem, findings: Findings) -> None:
     )
     if findings.optimum.converged:
         scale = problem.sample.unit_weight if problem.sample.weight_kind == "fw" else 1.0
-        _check_identification(problem, findings, classes, posterior @ weights * scale)
+        _check_identification(problem, findings, classes, posterior @ weights * scale, _coinciding(posterior, shares))
 
 
-def _check_identification(problem: Problem, findings: Findings, classes: ClassShares, sizes: Floats) -> None:
-    """Name too many classes as the cause of what is empty or not identified. `sizes` are their expected numbers."""
+def _check_identification(
+    problem: Problem, findings: Findings, classes: ClassShares, sizes: Floats, twins: list[int]
+) -> None:
+    """Name too many classes as the cause of what is empty or not identified.
+
+    `sizes` are the classes' expected numbers of groups, and `twins` the places of those that coincide.
+    """
     names, labels, noun = (
         problem.coefficients.names,
         np.array(classes.labels),
@@ -118,7 +123,7 @@ def _check_identification(problem: Problem, findings: Findings, classes: ClassSh
             f"{len(classes) - is_empty.sum()} classes, and stands. The data support no more."
         )
         findings.diagnostics.append(Diagnostic("boundary", [names[position] for position in of_shares], message))
-    elif twins := _coinciding(problem, findings.optimum.point.u):
+    elif twins:
         own = _coefficients_of(problem, classes.numbers[twins])
         findings.status = dict.fromkeys(own, "unidentified") | findings.status
         findings.explained |= {*own, *of_shares}
@@ -144,11 +149,10 @@ def _check_identification(problem: Problem, findings: Findings, classes: ClassSh
         findings.diagnostics.append(Diagnostic("weak", [names[position] for position in of_shares], message))
 
 
-def _coinciding(problem: Problem, u: Unconstrained) -> list[int]:
+def _coinciding(posterior: Floats, shares: Floats) -> list[int]:
     """Find the places of the classes that give every group the same likelihood as another class does."""
-    mixture, scaled = _mixture(problem), problem.scaled(u)
     with np.errstate(all="ignore"):
-        likelihoods = mixture.posterior(scaled) / _shares_by_unit(problem, u)[0]
+        likelihoods = posterior / shares
     are_alike = np.array([(np.abs(likelihoods - own) < _ALIKE).all(axis=1) for own in likelihoods])
     return [int(place) for place in np.flatnonzero(are_alike.sum(axis=1) > 1)]
 

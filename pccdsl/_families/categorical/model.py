@@ -70,8 +70,10 @@ class CategoricalModel(LikelihoodModel):
     def with_runs(self, expressions: FormulaSet, weights: Floats) -> tuple[FormulaSet, Floats]:
         """Give the formulas and the patterns' weights of the numerator. In a cumulative model, a run is one formula."""
         has_ordered_thresholds = all(each.shape[0] == 1 or each.parameter.ordered for each in self.coefficients.blocks)
+        if not (has_ordered_thresholds and self.is_normalised and self.is_shifted_distribution):
+            return expressions, weights
         runs, merged = merged_into_runs(weights, expressions.expected_rows)
-        if not (runs and has_ordered_thresholds and self.is_normalised and self.is_shifted_distribution):
+        if not runs:
             return expressions, weights
         if runs not in self._formulas_with_runs:
             own = self.expansion.expressions

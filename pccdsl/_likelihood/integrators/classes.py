@@ -7,6 +7,7 @@ by Fisher's identity and the Hessian by Louis's, as under quadrature, but here t
 from __future__ import annotations
 
 import threading
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -77,10 +78,10 @@ class ClassLikelihood(IntegratedLikelihood):
 
     def given(self, memberships: Floats) -> Self:
         """Return the function of the EM step with these memberships. It shares the layers below with this one."""
-        twin = type(self).__new__(type(self))
-        twin.__dict__ = {**self.__dict__, "memberships": memberships}
+        twin = copy(self)
+        twin.memberships = memberships
         if self._blocks:
-            twin.__dict__["_blocks"] = [(span, block.given(memberships[:, span])) for span, block in self._blocks]
+            twin._blocks = [(span, block.given(memberships[:, span])) for span, block in self._blocks]
         return twin
 
     @cached_property

@@ -8,7 +8,7 @@ Saad 2017; for crossed effects, Kündig and Sigrist 2025).
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -30,8 +30,9 @@ _MOST_STEPS = 1000
 
 
 class Schur(ABC):
-    """`own` has the entries of C. `links` and `regressions` have those of B and D⁻¹ B, as main effects × entries.
+    """The Schur complement S, with its solves, its determinant and some entries of its inverse.
 
+    `own` has the entries of C. `links` and `regressions` have those of B and D⁻¹ B, as main effects × entries.
     The constructor raises a LinAlgError if the matrix is not positive definite.
     """
 
@@ -151,7 +152,9 @@ def _probes(size: int, batch: int) -> Floats:
 
 
 class IterativeSchur(Schur):
-    """With P the diagonal of S and A = P^-½ S P^-½, ln |S| is ln |P| + tr f(A), where f(x) = ln x − (x − 1).
+    """The Schur complement by conjugate gradients, with its determinant by stochastic Lanczos quadrature.
+
+    With P the diagonal of S and A = P^-½ S P^-½, ln |S| is ln |P| + tr f(A), where f(x) = ln x − (x − 1).
 
     The trace is the mean of z′ f(A) z over the `probes` z. The term x − 1 has the trace 0, and takes out most of the
     variance. The entries of the inverse are the exact derivatives of this estimate in S. They are unbiased, and with
@@ -223,8 +226,8 @@ class IterativeSchur(Schur):
         return between - self.regressions * added[self.pattern.links.columns], among + is_diagonal * added[own.rows]
 
 
-def _derivative_of_the_sum(steps: Lanczos) -> Iterator[Floats]:
-    """Yield L and R, such that L R′ is the derivative in A of Σ z′ f(A) z.
+def _derivative_of_the_sum(steps: Lanczos) -> tuple[Floats, Floats]:
+    """Give L and R, such that L R′ is the derivative in A of Σ z′ f(A) z.
 
     Along the Ritz vectors it has the divided differences of f (Daleckii and Krein), whose matrix has a low rank.
     """
@@ -235,8 +238,8 @@ def _derivative_of_the_sum(steps: Lanczos) -> Iterator[Floats]:
     is_kept = np.abs(sizes) > _SMALL_RESIDUAL * (steps.weights**2).sum(axis=1, keepdims=True)
     order = np.argsort(~is_kept, axis=1, kind="stable")[:, : is_kept.sum(axis=1).max()]
     vectors = steps.vectors(np.take_along_axis(axes.mT, order[:, :, None], axis=1))
-    yield (right := vectors.reshape(-1, vectors.shape[2]).T) * np.take_along_axis(sizes, order, axis=1).ravel()
-    yield right
+    right = vectors.reshape(-1, vectors.shape[2]).T
+    return right * np.take_along_axis(sizes, order, axis=1).ravel(), right
 
 
 def _entries_of_product(left: Floats, right: Floats, rows: Indices, columns: Indices) -> Floats:
